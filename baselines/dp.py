@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from baselines.bellman import Bellman
 from baselines.policy import StepwisePolicy
+from baselines.solvers.bellman import Bellman
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import FORECAST, Reading
 from plmp_gym.errors import PLMPError

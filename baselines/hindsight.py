@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.bellman import Bellman
+from baselines.solvers.bellman import Bellman
 from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet, fleet_of
@@ -55,7 +55,7 @@ def best_response(prosumer: Prosumer, day: Array, price: Array) -> Array:
     bellman = Bellman(storage, discrete=False)
     if storage.efficiency == 1 and bellman.is_exact:
         return _by_induction(bellman, price)
-    from baselines import linear
+    from baselines.solvers import linear
 
     return linear.plan(storage, price.T, prosumer.prices.day_ahead[day]).T
 
@@ -74,7 +74,7 @@ def _together(fleet: Fleet, episodes: Episodes, weight: Array) -> Array:
 
 def _quadratic(storage: Storage, day: Array, price: Array, response_on: Any) -> Array:
     """Episodes of one day share their matrix, so each day is factorised once."""
-    from baselines import quadratic
+    from baselines.solvers import quadratic
 
     shares = np.empty_like(price)
     for each in np.unique(day):

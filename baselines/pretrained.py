@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from baselines.network import Network
 from baselines.policy import Policy
+from baselines.weights.policy_file import Network
 from plmp_gym.arrays import Array
 from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
-SHIPPED = Path(__file__).parent / "policies"
+SHIPPED = Path(__file__).parent / "weights"
 
 
 class Pretrained(Policy):

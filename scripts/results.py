@@ -14,7 +14,7 @@ import pandas as pd
 
 import training
 from baselines import Comparison, compare
-from baselines.intervals import over_episodes
+from baselines.evaluation.intervals import over_episodes
 from baselines.pretrained import SHIPPED
 from plmp_gym.files import write_text
 from plmp_gym.plots.style import add_legend, new_figure, policy_colours, save_figure

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import plmp_gym
-from baselines.fleets import play_built_in
+from baselines.evaluation.fleets import play_built_in
+from baselines.evaluation.playing import Record, replay
 from baselines.hindsight import equilibrium
-from baselines.playing import Record, replay
 from plmp_gym.envs.episodes import Episodes, Sampler, split_days
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.market.network import ACTIVE_FLOW

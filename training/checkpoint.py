@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from baselines.network import is_same
+from baselines.weights.policy_file import is_same
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError

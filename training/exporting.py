@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from baselines.network import ACTIVATIONS, Network, describe
+from baselines.weights.policy_file import ACTIVATIONS, Network, describe
 from plmp_gym.envs import actions
 from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.errors import PLMPError

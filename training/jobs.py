@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from baselines import Comparison, compare
-from baselines.network import Network
+from baselines.weights.policy_file import Network
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
 from plmp_gym.files import safe_name

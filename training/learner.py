@@ -16,9 +16,9 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import ConstantSchedule
 
+from baselines.evaluation.playing import Player, replay
 from baselines.hindsight import equilibrium
-from baselines.network import describe
-from baselines.playing import Player, replay
+from baselines.weights.policy_file import describe
 from plmp_gym.envs.batched import FleetVectorEnv
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.errors import PLMPError

@@ -14,7 +14,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines import Comparison
-from baselines.intervals import Estimates, estimate_all, format_table, over_seeds_and_days, to_frame
+from baselines.evaluation.intervals import (
+    Estimates,
+    estimate_all,
+    format_table,
+    over_seeds_and_days,
+    to_frame,
+)
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list
 from plmp_gym.envs.fleet import Fleet

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from baselines.comparison import Comparison
-from baselines.validation import Validation
+from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.violations import Validation
 from plmp_gym import plots
 from plmp_gym.case.model import Case
 from plmp_gym.market.market import Market

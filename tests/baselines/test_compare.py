@@ -8,7 +8,7 @@ from scipy import stats
 
 import plmp_gym
 from baselines import Comparison, FullDynamicProgramming, Pretrained, compare
-from baselines.intervals import over_groups, over_seeds_and_days
+from baselines.evaluation.intervals import over_groups, over_seeds_and_days
 from plmp_gym import PLMPError
 from tests import DATA
 

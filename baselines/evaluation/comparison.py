@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.intervals import (
+from baselines.evaluation.intervals import (
     Estimates,
     estimate_all,
     format_table,

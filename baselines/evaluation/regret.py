@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from baselines.comparison import Comparison
 from baselines.dp import DynamicProgramming
+from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.playing import Player, Record, replay
 from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import equilibrium
 from baselines.mpc import ModelPredictive
-from baselines.network import Network, describe
-from baselines.playing import Player, Record, replay
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
+from baselines.weights.policy_file import Network, describe
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, seeded
 from plmp_gym.envs.episodes import Episodes, has_test_days

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from baselines.evaluation.intervals import format_table, over_episodes
+from baselines.evaluation.playing import Record, play, replay
+from baselines.evaluation.regret import BUILT_IN, own_players
 from baselines.hindsight import best_response, equilibrium, joint_optimum
-from baselines.intervals import format_table, over_episodes
-from baselines.playing import Record, play, replay
-from baselines.regret import BUILT_IN, own_players
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, seeded
 from plmp_gym.envs.actions import to_shares

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.fleets import play_built_in
+from baselines.evaluation.fleets import play_built_in
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, check_list, seeded
 from plmp_gym.envs.episodes import Episodes

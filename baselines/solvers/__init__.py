@@ -1,0 +1,1 @@
+"""The programs behind the policies and hindsight."""

@@ -1,0 +1,1 @@
+"""The shipped policies, and the file format that holds them."""
