@@ -9,9 +9,9 @@ from time import perf_counter
 import numpy as np
 import pandapower as pp
 
-from plmp_gym.case.grids.grid import read_grid
-from plmp_gym.case.grids.opening import open_grid
 from plmp_gym.market.ac import power_flow
+from plmp_gym.readers.grids.grid import read_grid
+from plmp_gym.readers.grids.opening import open_grid
 
 GRIDS = ("cigre_mv", "cigre_lv", "case33bw", "kerber_dorfnetz", "oberrhein", "schutterwald")
 BATCHED_SAMPLES = 2000

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from plmp_gym.case.profiles import read_profiles
-from plmp_gym.case.source import Source
+from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.profiles import read_profiles
 
 NAMES = ["homes", "shops", "solar"]
 ZONE = "Europe/Zurich"

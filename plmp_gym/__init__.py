@@ -4,13 +4,13 @@ Importing the package registers `PLMP-ESS-v0` and `PLMP-ESS-Discrete-v0`. The na
 here and in `plmp_gym.plots`, are public; every other module is private.
 """
 
-from plmp_gym.case.load import load_case
 from plmp_gym.case.model import Case
 from plmp_gym.envs import registration as _registration
 from plmp_gym.envs.registration import parallel_env
 from plmp_gym.errors import InfeasibleError, PLMPError, PLMPWarning
 from plmp_gym.market.clearing import clear
 from plmp_gym.market.market import Market
+from plmp_gym.readers.case_file.load import load_case
 
 __all__ = [
     "Case",

@@ -9,8 +9,8 @@ import pandapower as pp
 import pandapower.networks
 from pandapower.toolbox import clear_result_tables
 
-from plmp_gym.case.case_file import DATA_FOLDER
 from plmp_gym.files import write_text
+from plmp_gym.readers.case_file.document import DATA_FOLDER
 
 
 def cigre_mv() -> pp.pandapowerNet:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from plmp_gym.case.case_file import DATA_FOLDER
 from plmp_gym.files import write_text
+from plmp_gym.readers.case_file.document import DATA_FOLDER
 
 SCENARIO = "simbench/networks/1-complete_data-mixed-all-0-sw"
 COLUMNS = {

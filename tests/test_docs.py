@@ -57,7 +57,7 @@ def test_links_lead_to_files_and_headings(page):
 def test_every_case_key_is_documented():
     from pydantic import BaseModel
 
-    from plmp_gym.case import schema
+    from plmp_gym.readers.case_file import schema
 
     models = [
         kind

@@ -1,1 +1,1 @@
-"""Reading a case: its file, grid, profiles and germ. Import from the modules."""
+"""The `Case` that everything else uses: a feeder, a germ, demand and costs, as arrays."""

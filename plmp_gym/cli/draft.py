@@ -4,8 +4,8 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from plmp_gym.case.case_file import quoted
-from plmp_gym.case.schema import FORMAT
+from plmp_gym.readers.case_file.document import quoted
+from plmp_gym.readers.case_file.schema import FORMAT
 
 USUAL_VOLTAGE_PU = (0.95, 1.05)
 SUSPICIOUS_SCALE = 0.02

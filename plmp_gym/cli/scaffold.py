@@ -7,14 +7,19 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from plmp_gym.case.assemble import assemble
-from plmp_gym.case.case_file import DATA_FOLDER, DEFAULT_FILE_NAME, CaseFile, attach_files
-from plmp_gym.case.grids.opening import grid_json, open_grid
-from plmp_gym.case.source import Source
 from plmp_gym.cli.first_case import first_case
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market.clearing import clear
+from plmp_gym.readers.case_file.assemble import assemble
+from plmp_gym.readers.case_file.document import (
+    DATA_FOLDER,
+    DEFAULT_FILE_NAME,
+    CaseFile,
+    attach_files,
+)
+from plmp_gym.readers.grids.opening import grid_json, open_grid
+from plmp_gym.readers.source import Source
 
 NOTICE = "NOTICE.md"
 

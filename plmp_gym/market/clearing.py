@@ -7,8 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.case.case_file import CaseFile
-from plmp_gym.case.load import build_case
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, PLMPWarning, suggest
 from plmp_gym.files import PathLike
@@ -16,6 +14,8 @@ from plmp_gym.market import store
 from plmp_gym.market.cache import cached
 from plmp_gym.market.market import Market
 from plmp_gym.market.solution import Solution
+from plmp_gym.readers.case_file.document import CaseFile
+from plmp_gym.readers.case_file.load import build_case
 
 _SOLVERS = {"fast": ("clarabel",), "reference": ("clarabel", "scs")}
 

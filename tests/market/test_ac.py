@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from plmp_gym.case.grids.grid import read_grid
-from plmp_gym.case.grids.opening import open_grid
 from plmp_gym.market import ac
 from plmp_gym.market.ac import power_flow
-from tests.case.grids import assert_matches_runpp, net_demand, runpp, small_net
+from plmp_gym.readers.grids.grid import read_grid
+from plmp_gym.readers.grids.opening import open_grid
+from tests.readers.grids.nets import assert_matches_runpp, net_demand, runpp, small_net
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Reading the user's files into a `Case`: the case file, its grid and its tables."""

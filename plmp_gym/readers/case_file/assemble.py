@@ -1,0 +1,115 @@
+"""From a case file's settings to a `Case`."""
+
+import math
+from datetime import date, datetime, timedelta
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.case.bounds import MAX_BASIS_TERMS
+from plmp_gym.case.distributions import Variable
+from plmp_gym.case.feeder import Feeder
+from plmp_gym.case.germ import Germ
+from plmp_gym.case.model import Case, Generator, Slack
+from plmp_gym.errors import PLMPError
+from plmp_gym.readers.case_file import schema
+from plmp_gym.readers.case_file.consistency import validate
+from plmp_gym.readers.case_file.demand import build_demand
+from plmp_gym.readers.case_file.document import CaseFile
+from plmp_gym.readers.case_file.mistakes import Mistakes
+from plmp_gym.readers.tables.profiles import Profiles, read_profiles, read_samples
+
+# Arrays of germs need a variable, even in a case where nothing is uncertain.
+_PLACEHOLDER_GERM = {"unused": schema.Normal(distribution="normal")}
+
+
+def assemble(file: CaseFile) -> Case:
+    """Read the grid and the profiles, and resolve every name."""
+    mistakes = Mistakes(str(file.source.path))
+    settings, grid = validate(file.table, mistakes)
+    germ = _germ(settings, mistakes)
+    with mistakes.under("profiles"):
+        profiles = read_profiles(settings.profiles, settings.columns, **settings.reader_options)
+        with mistakes.under("example_day"):
+            example_day = _day_number(settings.example_day, profiles)
+    mistakes.raise_any()
+    with mistakes.under("load and pv"):
+        demand, notes = build_demand(settings, grid, profiles, germ, mistakes)
+    mistakes.raise_any()
+    default_bus = settings.default_bus
+    return Case(
+        name=settings.name or file.name,
+        feeder=grid.feeder,
+        germ=germ,
+        demand=demand,
+        slack=_slack(settings.slack.cost, profiles, demand.shape.shape[:2]),
+        generators=tuple(map(_generator, settings.generator)),
+        base_mva=settings.base_mva,
+        risk=settings.risk,
+        margin=settings.margin,
+        voltage_pu=settings.voltage_pu,
+        flow_limit=settings.flow_limit,
+        start=profiles.start,
+        step_minutes=settings.step_minutes,
+        example_day=example_day,
+        default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
+        notes=tuple(dict.fromkeys([*grid.notes, *profiles.notes, *notes])),
+    )
+
+
+def _germ(settings: schema.Settings, mistakes: Mistakes) -> Germ:
+    tables, degree = settings.germ or _PLACEHOLDER_GERM, settings.degree
+    if (terms := math.comb(len(tables) + degree, degree)) > MAX_BASIS_TERMS:
+        mistakes.add(
+            "degree",
+            f"{degree} with {len(tables)} germ variables makes {terms:,} basis terms, above the "
+            f"limit of {MAX_BASIS_TERMS}. Lower it, or use fewer variables.",
+        )
+        mistakes.raise_any()
+    variables = []
+    for name, table in tables.items():
+        with mistakes.under(f"germ.{name}"):
+            variables.append(_variable(name, table, settings))
+    return Germ(tuple(variables), degree)
+
+
+def _variable(name: str, table: schema.Distribution, settings: schema.Settings) -> Variable:
+    if isinstance(table, schema.Samples):
+        parameters: Array = read_samples(
+            table.file, table.column, decimal=settings.decimal, encoding=settings.encoding
+        )
+    else:
+        parameters = np.array(list(table.model_dump(exclude={"distribution"}).values()), float)
+    with np.errstate(all="ignore"):
+        variable = Variable.create(name, table.distribution, parameters, settings.degree)
+    mean, variance = variable.recurrence[0, 0], variable.recurrence[1, 1]
+    # A deviation far smaller than its mean is lost in rounding.
+    if not (np.isfinite(variable.recurrence).all() and math.sqrt(variance) > 1e-9 * abs(mean)):
+        raise PLMPError("its values are too large or too close together. Centre and rescale them.")
+    return variable
+
+
+def _day_number(day: int | date, profiles: Profiles) -> int:
+    first = datetime.fromisoformat(profiles.start).date()
+    number = (day - first).days if isinstance(day, date) else day
+    if not 0 <= number < profiles.days:
+        raise PLMPError(
+            f"{day} is outside the profiles. Choose from days 0 to {profiles.days - 1}, which are "
+            f"{first} to {first + timedelta(profiles.days - 1)}."
+        )
+    return number
+
+
+def _slack(cost: schema.SlackCost, profiles: Profiles, shape: tuple[int, ...]) -> Slack:
+    linear = profiles.values[cost.linear] if isinstance(cost.linear, str) else cost.linear
+    return Slack(np.full(shape, linear, float), cost.quadratic, cost.variance)
+
+
+def _generator(table: schema.GeneratorTable) -> Generator:
+    return Generator(table.bus, table.p_mw, table.q_mvar, **table.cost.model_dump())
+
+
+def _remotest_bus(feeder: Feeder) -> int:
+    """The bus with the largest resistance to its root; of several, the lowest."""
+    resistance = feeder.sum_along_path(feeder.resistance)[feeder.bus_node]
+    return int(feeder.buses[np.isclose(resistance, resistance.max(), 1e-9, 0).argmax()])

@@ -1,0 +1,123 @@
+"""Gathering all of a case file's mistakes into one message, each with its key."""
+
+import reprlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import ValidationError
+
+from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.readers.case_file import schema
+
+MOST_SHOWN = 30
+
+_TABLES: dict[str, type[schema.Table]] = {
+    "slack": schema.SlackTable,
+    "cost": schema.Cost,
+    "load": schema.Group,
+    "pv": schema.Group,
+    "generator": schema.GeneratorTable,
+    "branch": schema.BranchTable,
+    "normal": schema.Normal,
+    "beta": schema.Beta,
+    "uniform": schema.Uniform,
+    "gamma": schema.Gamma,
+    "samples": schema.Samples,
+}
+_REPEATED = ("load", "pv", "generator", "branch")
+_DISTRIBUTIONS = ("normal", "beta", "uniform", "gamma", "samples")
+_EXPECTED = {
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "list_type": "a list in square brackets",
+    "too_short": "a list of at least one",
+    "dict_type": "a table of keys and values",
+    "model_type": "a table of keys and values",
+    "model_attributes_type": "a table of keys and values",
+}
+
+
+@dataclass
+class Mistakes:
+    """The mistakes found so far in one case."""
+
+    origin: str
+    lines: list[str] = field(default_factory=list)
+
+    def add(self, key: str, message: str) -> None:
+        self.lines.append(message if message.startswith(key) else f"{key}: {message}")
+
+    def add_invalid(self, error: ValidationError) -> None:
+        for detail in error.errors():
+            self.lines.append(f"{_key(detail['loc'])}: {_explain(detail)}")
+
+    @contextmanager
+    def under(self, key: str) -> Iterator[None]:
+        """Record the block's `PLMPError` under a key, and go on."""
+        try:
+            yield
+        except PLMPError as error:
+            self.add(key, str(error))
+
+    def raise_any(self) -> None:
+        lines = list(dict.fromkeys(self.lines))
+        if len(lines) == 1:
+            raise PLMPError(f"{self.origin}: {lines[0]}")
+        if lines:
+            shown = "".join(f"\n  - {line}" for line in lines[:MOST_SHOWN])
+            rest = f"\n  and {len(lines) - MOST_SHOWN} more" if len(lines) > MOST_SHOWN else ""
+            raise PLMPError(f"{self.origin} has {len(lines)} mistakes:{shown}{rest}")
+
+
+def _key(location: tuple[int | str, ...]) -> str:
+    """Such as "slack.cost.linear" or "spread in load 2", with tables counted from 1."""
+    if location[0] in _REPEATED and len(location) > 1:
+        table = f"{location[0]} {int(location[1]) + 1}"
+        return f"{_dotted(location[2:])} in {table}" if location[2:] else table
+    if location[0] == "germ":
+        # pydantic puts the distribution between a variable and its keys.
+        return _dotted(location[:2] + location[3:])
+    return _dotted(location)
+
+
+def _dotted(location: tuple[int | str, ...]) -> str:
+    return ".".join(part for part in location if isinstance(part, str))
+
+
+def _explain(detail: Mapping[str, Any]) -> str:
+    kind, location, given = detail["type"], detail["loc"], detail["input"]
+    if kind == "value_error":
+        return str(detail["ctx"]["error"])
+    if kind == "missing":
+        return "is missing. Add it."
+    if kind == "extra_forbidden":
+        return _unknown_key(location)
+    if kind == "union_tag_not_found":
+        return f"needs a `distribution`. {suggest('', _DISTRIBUTIONS)}"
+    if kind == "union_tag_invalid":
+        name = detail["ctx"]["tag"]
+        return f"there is no distribution {name!r}. {suggest(name, _DISTRIBUTIONS)}"
+    if kind == "list_type" and location[-1] in _REPEATED:
+        return f"write each as a table under [[{location[-1]}]], with double brackets."
+    return f"{_requirement(detail)}, not {reprlib.repr(given)}."
+
+
+def _requirement(detail: Mapping[str, Any]) -> str:
+    kind, limits = detail["type"], detail.get("ctx", {})
+    if kind in _EXPECTED:
+        return f"should be {_EXPECTED[kind]}"
+    if limits.get("ge") == schema.SMALLEST and detail["input"] <= 0:
+        return "should be above 0"
+    return str(detail["msg"]).removeprefix("Input ").removeprefix("String ")
+
+
+def _unknown_key(location: tuple[int | str, ...]) -> str:
+    *tables, key = (part for part in location if isinstance(part, str))
+    if tables and key in schema.Settings.model_fields:
+        return "unknown key here. If it is meant for the whole case, move it above the first table."
+    table = _TABLES[tables[-1]] if tables else schema.Settings
+    return f"unknown key. {suggest(key, table.model_fields)}"

@@ -1,0 +1,278 @@
+"""The keys of a case file: their types, defaults and ranges."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
+
+from plmp_gym.case.bounds import MAX_DEGREE
+from plmp_gym.errors import PLMPError, shortlist, suggest
+from plmp_gym.readers.source import Source
+
+FORMAT = 1
+# No real quantity comes near these, and within them no product or square leaves a float's range.
+SMALLEST, LARGEST = 1e-12, 1e12
+
+
+@dataclass(frozen=True)
+class Known:
+    """The names that a case may refer to; None where another mistake hides them."""
+
+    buses: Collection[int] | None = None
+    variables: Collection[str] | None = None
+    check_column: Callable[[str], None] | None = None
+    """Raises a `PLMPError` for a name that is no profile."""
+
+
+def _known_bus(bus: int, info: ValidationInfo) -> int:
+    buses = (info.context or Known()).buses
+    if buses is not None and bus not in buses:
+        raise ValueError(
+            f"the grid has no supplied bus {bus}. Choose from {shortlist(sorted(buses), 20)}."
+        )
+    return bus
+
+
+def _known_column(name: str, info: ValidationInfo) -> str:
+    if check := (info.context or Known()).check_column:
+        try:
+            check(name)
+        except PLMPError as error:
+            raise ValueError(str(error)) from error
+    return name
+
+
+def _known_variable(name: str, info: ValidationInfo) -> str:
+    variables = (info.context or Known()).variables
+    if variables is not None and name not in variables:
+        cure = suggest(name, variables) if variables else "Define it there."
+        raise ValueError(f"[germ] has no variable {name!r}. {cure}")
+    return name
+
+
+def _number_or_column(
+    value: object, as_number: ValidatorFunctionWrapHandler, info: ValidationInfo
+) -> Any:
+    return _known_column(value, info) if isinstance(value, str) else as_number(value)
+
+
+def _day(value: object, as_number: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(value, str):
+        try:
+            return date.fromisoformat(value)
+        except ValueError:
+            raise ValueError(f"{value!r} is no day number, nor a date like 2016-06-21.") from None
+    if isinstance(value, datetime):
+        return value.date()
+    return value if isinstance(value, date) else as_number(value)
+
+
+def _pair(value: object) -> tuple[Any, ...]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f"should be two numbers in square brackets, not {value!r}.")
+    return tuple(value)
+
+
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError(f"{pair[0]:g} is above {pair[1]:g}. Write the lower limit first.")
+    return pair
+
+
+def _readable(*python_types: str) -> AfterValidator:
+    """Accept what `attach_files` has read, or an object of a type with one of these names."""
+
+    def check(value: object) -> object:
+        if isinstance(value, PLMPError):
+            raise ValueError(str(value))
+        names = {each.__name__ for each in type(value).__mro__}
+        if not isinstance(value, Source) and names.isdisjoint(python_types):
+            raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
+        return value
+
+    return AfterValidator(check)
+
+
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
+PerUnitVoltage = Annotated[float, Field(gt=0, le=2)]
+Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ascending)]
+Bus = Annotated[int, AfterValidator(_known_bus)]
+GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
+
+
+class Table(BaseModel):
+    """Strict, so that neither `true` nor "5" passes for a number."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Normal(Table):
+    distribution: Literal["normal"]
+    mean: Number = 0
+    std: Positive = 1
+
+
+class Beta(Table):
+    distribution: Literal["beta"]
+    alpha: Positive
+    beta: Positive
+
+
+class Uniform(Table):
+    distribution: Literal["uniform"]
+    low: Number = 0
+    high: Number = 1
+
+    @model_validator(mode="after")
+    def _has_width(self) -> Self:
+        if self.low >= self.high:
+            raise ValueError(f"low ({self.low:g}) should be below high ({self.high:g}).")
+        return self
+
+
+class Gamma(Table):
+    distribution: Literal["gamma"]
+    shape: Positive
+    scale: Positive = 1
+
+
+class Samples(Table):
+    distribution: Literal["samples"]
+    file: Annotated[Any, _readable()]
+    column: str
+
+
+Distribution = Normal | Beta | Uniform | Gamma | Samples
+
+
+class Cost(Table):
+    linear: Number = 0
+    quadratic: NonNegative = 0
+    variance: NonNegative = 0
+
+
+class SlackCost(Cost):
+    linear: Annotated[Number, WrapValidator(_number_or_column)] = 0
+    """Or the name of a profile column."""
+
+
+class SlackTable(Table):
+    cost: SlackCost
+    voltage_pu: PerUnitVoltage | None = None
+
+
+class Group(Table):
+    """A `[[load]]` or a `[[pv]]`."""
+
+    buses: Annotated[list[Bus], Field(min_length=1)] | None = None
+    profile: Annotated[str, AfterValidator(_known_column)]
+    germ: Annotated[str, AfterValidator(_known_variable)] | None = None
+    spread: NonNegative = 0
+    response: Literal["linear", "lognormal", "clipped"] = "linear"
+    normalize: bool = False
+    scale: NonNegative = 1
+    scaling: NonNegative | None = None
+    p_mw: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.spread and self.germ is None:
+            raise ValueError("`spread` needs a `germ`: the variable that the group follows.")
+        if self.germ is not None and "spread" not in self.model_fields_set:
+            raise ValueError("`germ` needs a `spread`, such as 0.1 for a deviation of 10%.")
+        if self.p_mw is not None and self.scaling is not None:
+            raise ValueError("`p_mw` replaces nameplate × `scaling`. Keep one of the two keys.")
+        return self
+
+
+class GeneratorTable(Table):
+    bus: Bus
+    p_mw: Range
+    q_mvar: Range = (0, 0)
+    cost: Cost
+
+
+class BranchTable(Table):
+    between: Annotated[tuple[Bus, Bus], BeforeValidator(_pair)]
+    rating_mva: Positive | None = None
+    max_i_ka: Positive | None = None
+    length_km: Positive | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if self.rating_mva is None and self.max_i_ka is None and self.length_km is None:
+            raise ValueError("changes nothing. Set `rating_mva`, `max_i_ka` or `length_km`.")
+        return self
+
+
+class ProfileSettings(Table):
+    """The keys that say how to read the profiles."""
+
+    profiles: Annotated[list[Annotated[Any, _readable("DataFrame")]], Field(min_length=1)]
+    step_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
+    timezone: str | None = None
+    time_format: str | None = None
+    fill_gaps: Annotated[int, Field(ge=0, le=LARGEST)] = 0
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @property
+    def reader_options(self) -> dict[str, Any]:
+        names = ProfileSettings.model_fields.keys() - {"profiles"}
+        return {name: getattr(self, name) for name in names}
+
+
+class Settings(ProfileSettings):
+    """A whole case file."""
+
+    format: Annotated[int, Field(ge=1)] = FORMAT
+    name: Annotated[str, Field(min_length=1)] | None = None
+    grid: GridInput
+    base_mva: Positive
+    margin: Literal["gaussian", "robust"] = "gaussian"
+    risk: Annotated[float, Field(ge=SMALLEST, lt=1)] = 0.05
+    voltage_pu: Annotated[
+        tuple[NonNegative, PerUnitVoltage], BeforeValidator(_pair), AfterValidator(_ascending)
+    ] = (0.95, 1.05)
+    flow_limit: Literal["box", "polygon", "paper"] = "box"
+    degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
+    example_day: Annotated[int, WrapValidator(_day)] = 0
+    """Or a date."""
+    default_bus: Bus | None = None
+    germ: dict[str, Annotated[Distribution, Field(discriminator="distribution")]] = {}
+    slack: SlackTable
+    load: list[Group] = []
+    pv: list[Group] = []
+    generator: list[GeneratorTable] = []
+    branch: list[BranchTable] = []
+
+    @property
+    def columns(self) -> list[str]:
+        """The profile columns that the case uses."""
+        used = [*(group.profile for group in self.load + self.pv), self.slack.cost.linear]
+        return [name for name in dict.fromkeys(used) if isinstance(name, str)]
+
+    @field_validator("risk")
+    @classmethod
+    def _keeps_a_margin(cls, risk: float, info: ValidationInfo) -> float:
+        if risk > 0.5 and info.data.get("margin") == "gaussian":
+            raise ValueError(
+                f"{risk:g} is above 0.5, where the gaussian margin turns negative. It is the "
+                "chance of breaking a limit, such as 0.05."
+            )
+        return risk

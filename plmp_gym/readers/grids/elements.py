@@ -1,0 +1,146 @@
+"""What draws or feeds power at a bus: loads, generators, shunts and their relatives."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
+from plmp_gym.readers.grids.topology import Topology
+
+READ_TABLES = {
+    *("bus", "switch", "ext_grid", "line", "trafo", "trafo3w", "impedance", "tcsc", "dcline"),
+    *("load", "sgen", "gen", "storage", "motor", "shunt", "ward", "xward"),
+    *("asymmetric_load", "asymmetric_sgen"),
+}
+
+Entry = tuple[int, complex, float]
+"""An element's bus, P + jQ and scaling."""
+
+
+@dataclass(frozen=True)
+class Elements:
+    """[element] Those in service on a supplied bus. Powers are nameplate, without `scaling`."""
+
+    bus: Array
+    p_mw: Array
+    q_mvar: Array
+    scaling: Array
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> "Elements":
+        table = np.array(list(entries), [("bus", int), ("power", complex), ("scaling", float)])
+        return cls(table["bus"], table["power"].real, table["power"].imag, table["scaling"])
+
+
+def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
+    shares = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
+    for row, bus in _supplied(tables, topology, "load"):
+        if any(row.number(share, 0) for share in shares):
+            tables.note(row, "taken as constant power, whatever the voltage.")
+        yield bus, _power(row), row.number("scaling")
+
+
+def static_generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
+    for row, bus in _supplied(tables, topology, "sgen"):
+        yield bus, _power(row), row.number("scaling")
+
+
+def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
+    """Every other element with a set power, demand positive."""
+    for row, bus in _supplied(tables, topology, "storage"):
+        tables.note(row, "held at its p_mw and q_mvar in every step.")
+        yield bus, _power(row), row.number("scaling")
+    for row, bus in _supplied(tables, topology, "motor"):
+        tables.note(row, "taken as a constant load.")
+        yield bus, _motor_power(row), row.number("scaling")
+    for row, bus in _supplied(tables, topology, "ward", "xward"):
+        if row.table == "xward":
+            tables.note(row, "taken as a ward, without its voltage source.")
+        yield bus, _power(row, "ps_mw", "qs_mvar"), 1
+    for row, bus in _supplied(tables, topology, "asymmetric_load", "asymmetric_sgen"):
+        tables.note(row, "taken as constant, and as balanced over the three phases.")
+        power = sum(_power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
+        yield bus, power if row.table == "asymmetric_load" else -power, row.number("scaling")
+    for row, bus in _supplied(tables, topology, "gen"):
+        if not row.flag("slack", False):
+            tables.note(
+                row,
+                "held at its p_mw, with no reactive power and no voltage control. "
+                "To have it dispatched, make it a [[generator]] of the case.",
+            )
+            yield bus, -row.number("p_mw"), row.number("scaling")
+    yield from _dc_line_ends(tables, topology)
+
+
+def shunts(tables: Tables, topology: Topology) -> Iterator[tuple[int, complex]]:
+    """The bus and the admittance, per unit on 1 MVA, of each constant impedance."""
+    for row, bus in _supplied(tables, topology, "shunt", "ward", "xward"):
+        power = (
+            _shunt_power(tables, row) if row.table == "shunt" else _power(row, "pz_mw", "qz_mvar")
+        )
+        if power:
+            tables.note(row, "the market ignores shunt admittances. Only the AC check has them.")
+            yield bus, power.conjugate()
+
+
+def note_unread(tables: Tables) -> None:
+    """Name the elements of every other table that is tied to a bus, those yet to come included."""
+    for name, table in tables.net.items():
+        if name in READ_TABLES or name.startswith(("res_", "_")) or name == "measurement":
+            continue
+        columns = getattr(table, "columns", ())
+        if name == "controller":
+            remark = "not run. Taps and set points stay as they were saved."
+        elif any("bus" in str(column).split("_") for column in columns):
+            remark = "left out, as the model has no such element."
+        else:
+            continue
+        for row in tables.rows(name).values():
+            if row.flag("in_service", True):
+                tables.note(row, remark)
+
+
+def _supplied(
+    tables: Tables, topology: Topology, *names: str, column: str = "bus"
+) -> Iterator[tuple[Row, int]]:
+    for name in names:
+        for row in tables.in_service(name):
+            if (bus := tables.referred(row, column).index) in topology.node_of:
+                yield row, bus
+            else:
+                tables.note(row, "left out, as the bus is not supplied.")
+
+
+def _power(row: Row, p_mw: str = "p_mw", q_mvar: str = "q_mvar") -> complex:
+    return complex(row.number(p_mw), row.number(q_mvar))
+
+
+def _motor_power(row: Row) -> complex:
+    shaft_mw = row.number("pn_mech_mw") * row.number("loading_percent") / 100
+    p_mw = shaft_mw / (row.positive("efficiency_percent") / 100)
+    return complex(
+        p_mw, abs(p_mw) * math.tan(math.acos(row.number("cos_phi", low=SMALLEST, high=1)))
+    )
+
+
+def _shunt_power(tables: Tables, row: Row) -> complex:
+    """What it draws at its bus's nominal voltage."""
+    if row.flag("step_dependency_table", False):
+        power = _power(tables.characteristic(row, "shunt_characteristic_table", "step"))
+    else:
+        power = _power(row) * row.number("step")
+    bus_kv = tables.referred(row, "bus").positive("vn_kv")
+    return power * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
+
+
+def _dc_line_ends(tables: Tables, topology: Topology) -> Iterator[Entry]:
+    for column, direction in (("from_bus", 1), ("to_bus", -1)):
+        for row, bus in _supplied(tables, topology, "dcline", column=column):
+            tables.note(row, "held at its p_mw, with no reactive power and no voltage control.")
+            sent_mw = abs(row.number("p_mw"))
+            received_mw = sent_mw * (1 - row.number("loss_percent") / 100) - row.number("loss_mw")
+            sends = (row.number("p_mw") > 0) == (direction > 0)
+            yield bus, sent_mw if sends else -received_mw, 1

@@ -1,0 +1,167 @@
+"""pandapower's JSON and Excel files, parsed as plain data.
+
+pandapower's own readers import the modules that a file names, build its objects, and take a table
+that is a path for a file to read. These only ever make tables, numbers and text.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+import openpyxl
+import pandas as pd
+
+from plmp_gym.case.bounds import MAX_FILE_BYTES
+from plmp_gym.errors import PLMPError
+from plmp_gym.readers.source import Source
+
+PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
+SKIPPED = ("res_", "_")
+"""How the names of results and of pandapower's internals begin."""
+SAVE_AGAIN = "Save the grid with pandapower's `to_json` or `to_excel`."
+
+
+def parse(source: Source) -> dict[str, Any]:
+    """A grid file's tables and settings by name. The contents decide the format."""
+    if source.path.suffix.lower() in PICKLE_SUFFIXES or source.data.startswith(b"\x80"):
+        raise PLMPError(
+            f"{source.path}: a pickle can run any code, so it is not opened. If you trust it, "
+            "convert it: pandapower.to_json(pandapower.from_pickle(path), 'grid.json')."
+        )
+    if source.data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise PLMPError(f"{source.path}: save this workbook as .xlsx, with no password.")
+    contents = _parse_excel(source) if source.data.startswith(b"PK") else _parse_json(source)
+    if not isinstance(contents.get("bus"), pd.DataFrame):
+        raise PLMPError(f"{source.path}: this is no grid, as it has no bus table. {SAVE_AGAIN}")
+    return contents
+
+
+def _parse_json(source: Source) -> dict[str, Any]:
+    # Only free text, such as names, can be outside ASCII, so a wrong code page does no harm.
+    text = source.data.decode(json.detect_encoding(source.data), errors="replace")
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+        if isinstance(document, dict) and "_object" in document:
+            document = document["_object"]
+        if isinstance(document, str):
+            document = json.loads(document, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise PLMPError(f"{source.path}: cannot be read as JSON ({error}). {SAVE_AGAIN}") from error
+    if not isinstance(document, dict):
+        return {}
+    # Before pandapower 1.6, the file held a workbook's sheets, each as a dictionary of columns.
+    as_sheets = isinstance(document.get("bus"), dict) and "vn_kv" in document["bus"]
+    contents = {}
+    for name, value in document.items():
+        if name.startswith(SKIPPED):
+            continue
+        try:
+            if as_sheets and isinstance(value, dict) and name != "std_types":
+                contents[name] = _decode_table(value)
+            else:
+                contents[name] = _decode(value)
+        except Exception as error:  # pandas refuses a misshapen table in any number of ways.
+            raise PLMPError(f"{source.path}: {name} is damaged ({error}). {SAVE_AGAIN}") from error
+    return _from_sheets(contents) if as_sheets else contents
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"{key!r} is there twice")
+        entries[key] = value
+    return entries
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict) and value.get("_class") == "DataFrame":
+        return _decode_table(value["_object"])
+    return _plain(value)
+
+
+def _plain(value: Any) -> Any:
+    """A saved value, with None in place of any object but a number."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value and "_class" not in value:
+        return {key: _plain(item) for key, item in value.items()}
+    is_number = value.get("_module") == "numpy" and isinstance(value["_object"], int | float)
+    return value["_object"] if is_number else None
+
+
+def _decode_table(saved: Any) -> pd.DataFrame:
+    table = _plain(json.loads(saved) if isinstance(saved, str) else saved)
+    if "data" not in table or "columns" not in table:
+        by_column = pd.DataFrame.from_dict(table)
+        return by_column.rename(index=lambda key: int(key) if str(key).isdecimal() else key)
+    if any(len(row) != len(table["columns"]) for row in table["data"]):
+        raise ValueError("a row has more or fewer cells than there are columns")
+    index = pd.Index(table["index"], tupleize_cols=False)
+    return pd.DataFrame(table["data"], index, [str(column) for column in table["columns"]])
+
+
+def _parse_excel(source: Source) -> dict[str, Any]:
+    try:
+        return _from_sheets(_read_sheets(source.data))
+    except Exception as error:  # A damaged workbook fails in openpyxl in any number of ways.
+        raise PLMPError(
+            f"{source.path}: cannot be read as an Excel workbook ({error}). {SAVE_AGAIN}"
+        ) from error
+
+
+def _from_sheets(sheets: dict[str, Any]) -> dict[str, Any]:
+    """Turn the sheets that hold settings and standard types back into those."""
+    contents: dict[str, Any] = {}
+    std_types = {}
+    for name, table in sheets.items():
+        if not isinstance(table, pd.DataFrame):
+            contents[name] = table
+        elif name == "parameters":
+            # They stand in a column up to pandapower 2.0, and in a row since.
+            for _, settings in (table.T if "parameter" in table else table).head(1).iterrows():
+                contents |= settings.dropna().to_dict()
+        elif name == "user_pf_options":
+            contents[name] = next(iter(table.to_dict("records")), {})
+        elif name.endswith("_std_types"):
+            types = {str(kind): row.dropna().to_dict() for kind, row in table.iterrows()}
+            std_types[name.removesuffix("_std_types")] = types
+        elif name != "dtypes":
+            contents[name] = table.assign(object=None) if "object" in table else table
+    return {"std_types": std_types} | contents
+
+
+def _read_sheets(data: bytes) -> dict[str, pd.DataFrame]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+            raise ValueError(f"unpacked, it is above the limit of {MAX_FILE_BYTES / 1e6:.0f} MB")
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    sheets = []
+    for sheet in book.worksheets:
+        if not (name := sheet.title.strip().lower()).startswith(SKIPPED):
+            sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
+            sheets.append((name, _sheet_table(sheet.values)))
+    return _without_repeats(sheets)
+
+
+def _sheet_table(sheet: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
+    """The table on a sheet, wherever it stands. Its index is the column without a heading."""
+    header: dict[int, str] = {}
+    rows = []
+    for values in sheet:
+        cells = {
+            at: cell for at, cell in enumerate(values) if cell is not None and str(cell).strip()
+        }
+        if header and cells:
+            rows.append(cells)
+        elif cells.keys() - {0}:  # A cell alone in the first column is a title.
+            header = {at: "_".join(str(cell).lower().split()) for at, cell in cells.items()}
+    unheaded = set().union(*rows) - header.keys()
+    index = min(unheaded or header, default=0)
+    header.pop(index, None)
+    data = [[row.get(at) for at in header] for row in rows]
+    return pd.DataFrame(data, [row.get(index) for row in rows], list(header.values()))

@@ -1,0 +1,134 @@
+"""Numbers as people write them, with either decimal mark and with thousands grouped."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.errors import PLMPError
+from plmp_gym.readers.tables.sheet import Cell, Column
+
+MISSING = {"", "-", "–", "nan", "nat", "na", "n/a", "#n/a", "#nv", "n/e", "null", "none", "<na>"}
+LARGEST = 1e30
+"""Anything larger is an overflow or a stand-in for a missing value, as in netCDF exports."""
+
+NINES = [float("9" * whole + "." + "9" * part) for whole in range(3, 9) for part in range(4)]
+"""The sizes, like 9999 and 999.9, that meters and weather services write for a missing value."""
+
+OTHER_MARK = {".": ",", ",": "."}
+SPACERS = " '’\u00a0\u2009\u202f"
+
+
+def _grammar(mark: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}{SPACERS}]\d{{3}})+"
+    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[-+−]?(?:{digits})(?:[eE][-+]?\d+)?")
+
+
+NUMBER = {mark: _grammar(mark) for mark in OTHER_MARK}
+TO_PLAIN = {
+    mark: str.maketrans(mark + "−", ".-", other + SPACERS) for mark, other in OTHER_MARK.items()
+}
+EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+"""Such as 1.234: a little over one, or over a thousand."""
+
+
+def is_number(cell: Cell) -> bool:
+    if isinstance(cell, str):
+        return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
+    return isinstance(cell, int) or not math.isnan(cell)
+
+
+def is_missing(cell: Cell) -> bool:
+    return str(cell).lower() in MISSING
+
+
+def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell]) -> Array:
+    """[row] The column's numbers, NaN where one is missing.
+
+    `neighbours` are other cells of the table. They tell the decimal mark if the column doesn't.
+    """
+    if decimal not in (None, *OTHER_MARK):
+        raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    mark = decimal or _decimal_mark(column, neighbours)
+    numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], dtype=float)
+    _refuse_placeholders(column, numbers)
+    return numbers
+
+
+def _refuse_placeholders(column: Column, numbers: Array) -> None:
+    """A run of nines is no reading if it is over ten times every other value of its sign."""
+    nines = np.isin(np.abs(numbers), NINES)
+    others = numbers[~nines & ~np.isnan(numbers)]
+    if not others.size:
+        return
+    low, high = 10 * others.min(initial=0), 10 * others.max(initial=0)
+    if (stray := nines & ((numbers < low) | (numbers > high))).any():
+        row = int(stray.argmax())
+        raise column.fault(
+            row,
+            f"{column.quote(row)} looks like a placeholder for a missing value (the column has "
+            f"{stray.sum()}). Empty or correct such cells. If it is real, change its last digit.",
+        )
+
+
+def _parse(column: Column, row: int, mark: str) -> float:
+    cell = column.cells[row]
+    if isinstance(cell, str):
+        if not NUMBER[mark].fullmatch(cell):
+            if is_missing(cell):
+                return math.nan
+            raise column.fault(row, f"{column.quote(row)} {_complaint(cell, mark)}")
+        cell = float(cell.translate(TO_PLAIN[mark]))
+    if abs(cell) > LARGEST:
+        raise column.fault(row, f"{column.quote(row)} is too large for a value. Correct it.")
+    return cell
+
+
+def _complaint(text: str, mark: str) -> str:
+    if is_number(text):
+        return f"is not a number with the decimal mark {mark!r}. Correct it, or set `decimal`."
+    if text.startswith("="):
+        return "is a formula with no saved result. Open the file in a spreadsheet and save it."
+    return f"is not a number. Write it like -0{mark}25, without a unit."
+
+
+def _decimal_mark(column: Column, neighbours: Sequence[Cell]) -> str:
+    """The column's mark. A number like 1.234 needs proof of which way it is meant."""
+    marks = _proven_marks(column.cells)
+    if not marks and len(nearby := _proven_marks(neighbours)) == 1:
+        marks = nearby
+    mark = marks.most_common(1)[0][0] if marks else "."
+    settled = {mark} if marks or column.sheet.separator == "," else set()
+    doubtful = [
+        row
+        for row, cell in enumerate(column.cells)
+        if isinstance(cell, str) and cell[-4:-3] not in settled and EITHER_WAY.fullmatch(cell)
+    ]
+    if doubtful and not _groups_thousands([*column.cells, *neighbours], mark):
+        raise column.fault(
+            doubtful[0],
+            f"{column.quote(doubtful[0])} could have a decimal mark or a thousands separator. "
+            'Set `decimal` to "." or ",".',
+        )
+    return mark
+
+
+def _proven_marks(cells: Iterable[Cell]) -> Counter[str]:
+    """How many cells are numbers only with the one decimal mark, and with the other."""
+    marks: Counter[str] = Counter()
+    for cell in cells:
+        if isinstance(cell, str):
+            point, comma = NUMBER["."].fullmatch(cell), NUMBER[","].fullmatch(cell)
+            if bool(point) != bool(comma):
+                marks["." if point else ","] += 1
+    return marks
+
+
+def _groups_thousands(cells: Iterable[Cell], mark: str) -> bool:
+    """Whether some cell, such as 1,234.5, proves that the other mark groups thousands."""
+    grouped = (cell for cell in cells if isinstance(cell, str) and OTHER_MARK[mark] in cell)
+    return mark in _proven_marks(grouped)

@@ -1,0 +1,71 @@
+"""One column of numbers from a table that needs no times, such as measured forecast errors."""
+
+import re
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.body import is_remark
+from plmp_gym.readers.tables.catalog import read_sheets
+from plmp_gym.readers.tables.numerals import is_number, parse_numbers
+from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key
+from plmp_gym.readers.tables.table import Header
+
+LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.IGNORECASE)
+"""A number, or what was meant to be one: not a unit or a footer."""
+
+
+def read_samples(
+    table: Source, column: str, *, decimal: str | None = None, encoding: str | None = None
+) -> Array:
+    """The numbers under the name `column`, in the table's order."""
+    header, index = _find_column(table, column, encoding)
+    sheet = header.sheet
+    rows = _value_rows(header, index)
+    if not rows:
+        raise PLMPError(f"{sheet.place(header.line)}: column {column!r} has no numbers. Add some.")
+    cells = Column(sheet, column, [line for line, _ in rows], [cell for _, cell in rows])
+    neighbours = [cell for line, row in sheet.head() if line > header.line for cell in row]
+    samples = parse_numbers(cells, decimal, neighbours)
+    if (missing := np.isnan(samples)).any():
+        raise cells.fault(int(missing.argmax()), "the value is missing. Add it or delete the row.")
+    return samples
+
+
+def _find_column(source: Source, name: str, encoding: str | None) -> tuple[Header, int]:
+    """The header is the first row of a sheet that has the name."""
+    heads = [(sheet, sheet.head()) for sheet in read_sheets(source, encoding)]
+    found = [place for sheet, head in heads for place in _places(sheet, head, name)]
+    if not found:
+        cells = [cell for _, head in heads for _, row in head for cell in row]
+        words = [str(cell) for cell in cells if cell and not LIKE_A_VALUE.match(str(cell))]
+        cure = suggest(name, dict.fromkeys(words)) if words else "Add a row of names at the top."
+        raise PLMPError(f"{source.path}: there is no column {name!r}. {cure}")
+    found = [(header, i) for header, i in found if header.names[i] == name] or found
+    if len(found) > 1:
+        places = " and ".join(f"{h.sheet.place(h.line)}, column {i + 1}" for h, i in found[:2])
+        raise PLMPError(f"The name {name!r} is used twice: in {places}. Rename one.")
+    return found[0]
+
+
+def _places(sheet: Sheet, head: list[Row], name: str) -> list[tuple[Header, int]]:
+    key = name_key(name)
+    for line, cells in head:
+        if indices := [index for index, cell in enumerate(cells) if name_key(cell) == key]:
+            header = Header(sheet, line, [str(cell) for cell in cells])
+            return [(header, index) for index in indices]
+    return []
+
+
+def _value_rows(header: Header, index: int) -> list[tuple[int, Cell]]:
+    """The column's lines and cells, without the units above the values and the footer below."""
+    rows = []
+    for line, cells in header.rows_below():
+        if not is_remark(cells):
+            if any(map(is_number, cells)):
+                header.check_width(line, cells)
+            rows.append((line, cell_at(cells, index)))
+    values = [row for row, (_, cell) in enumerate(rows) if LIKE_A_VALUE.match(str(cell))]
+    return rows[values[0] : values[-1] + 1] if values else []

@@ -1,0 +1,168 @@
+"""Time stamps as people write them, read into wall-clock seconds and UTC offsets."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.readers.tables.dates import parse_dates
+from plmp_gym.readers.tables.sheet import Cell, Column
+
+HOUR = 3600
+DAY = 24 * HOUR
+EPOCH = datetime(1970, 1, 1)
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
+UNIX_SECONDS = (3e8, 5e9)  # 1979 to 2128
+
+ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1}
+ZONE_HOURS |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3}
+UTC_NAME = re.compile(r"(?<![a-z])utc(?![a-z]|\s*[-+])", re.IGNORECASE)
+
+STAMP = re.compile(
+    r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s)?
+    (?P<date> \d{1,4}[-./]\d{1,2}[-./](?:\d{4}|\d{1,2})
+            | \d{1,2}[-/ ]?[a-z]{3,9}[-/ ]?(?:\d{4}|\d\d)
+            | [a-z]{3,9}\ \d{1,2},?\ \d{4}
+            | (?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=(?:\d\d){0,3}(?![\d.,])) )
+    (?:[-T:_,\s]{0,4}(?P<clock>\d.{0,40}?))??
+    (?:(?:\s(?:-|–|to)\s|/(?=\d{4}-))\d.{0,60})?  # the end of an interval
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+CLOCK = re.compile(
+    rf"""(?P<hour>\d{{1,2}})(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:\.\d+)?))?)?
+    (?:\s?(?P<half>[ap])\.?m\.?|\s?(?:h|uhr))?
+    \s?\(?(?P<zone>{"|".join(ZONE_HOURS)})?
+    (?:(?P<sign>[-+])(?P<hours>\d{{1,2}})(?::?(?P<minutes>[0-5]\d))?)?\)?
+    (?:\s?(?:-\s|–|to)\s?\d.*)?  # the end of an interval
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+
+Split = tuple[date | str, str]
+"""A stamp's date, as text while its format is open, and the text of its time of day."""
+
+
+class Clock(NamedTuple):
+    seconds: int
+    offset: int | None
+    hour_24: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A table's times, in the order of its rows."""
+
+    column: Column
+    """The column that has the time of day."""
+    wall: Array
+    """[row] Seconds since 1970 on the clock that the stamps were written by."""
+    offsets: Array | None
+    """[row] That clock's seconds ahead of UTC, if the table states them."""
+    hour_24: bool
+    """Whether midnight is written as 24:00."""
+
+
+def split_stamp(cell: Cell, time_format: str | None = None) -> Split | None:
+    """A cell's date and time of day, or None if it isn't shaped like a time stamp."""
+    text = str(cell)
+    if time_format and (split := _split_by_format(text, time_format)):
+        return split
+    if match := STAMP.fullmatch(text):
+        return match["date"], match["clock"] or "0"
+    return _split_count(text)
+
+
+def _split_by_format(text: str, time_format: str) -> Split | None:
+    try:
+        moment = datetime.strptime(text, time_format)
+    except ValueError:
+        return None
+    if moment.tzinfo is None and text.endswith(("Z", "UTC")):  # strptime reads these, then forgets.
+        moment = moment.replace(tzinfo=UTC)
+    return moment.date(), moment.timetz().isoformat()
+
+
+def _split_count(text: str) -> Split | None:
+    """A spreadsheet's count of days, or Unix time in seconds down to nanoseconds."""
+    try:
+        count = float(text.replace(",", "."))
+    except ValueError:
+        return None
+    if SPREADSHEET_DAYS[0] <= count < SPREADSHEET_DAYS[1]:
+        # To the minute, because such counts are saved with few decimals.
+        moment = SPREADSHEET_EPOCH + timedelta(minutes=round(count * 24 * 60))
+        return moment.date(), str(moment.time())
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if UNIX_SECONDS[0] <= count / per_second < UNIX_SECONDS[1]:
+            moment = EPOCH + timedelta(seconds=round(count / per_second))
+            return moment.date(), f"{moment.time()}Z"
+    return None
+
+
+def parse_stamps(
+    column: Column, splits: list[Split], clock_column: Column | None, time_format: str | None
+) -> Stamps:
+    """Read a time column. If it has only dates, `clock_column` gives the times of day."""
+    days = parse_dates(column, [day for day, _ in splits], time_format)
+    midnights = {key: (day - EPOCH.date()).days * DAY for key, day in days.items()}
+    clocks = _parse_clocks(column, [clock for _, clock in splits])
+    if clock_column and not any(clock.seconds for clock in clocks):
+        column = clock_column
+        clocks = _parse_clocks(column, [str(cell) for cell in column.cells])
+    wall = [midnights[day] + clock.seconds for (day, _), clock in zip(splits, clocks, strict=True)]
+    hour_24 = any(clock.hour_24 for clock in clocks)
+    return Stamps(column, np.array(wall), _offsets(column, clocks), hour_24)
+
+
+def _parse_clocks(column: Column, texts: list[str]) -> list[Clock]:
+    matches = {text: CLOCK.fullmatch(text) for text in dict.fromkeys(texts)}
+    # "05:00-06:00" ends in a UTC offset only if the column has no more of them than a zone has.
+    endings = {match["hours"] for match in matches.values() if match and match["sign"] == "-"}
+    clocks = {}
+    for text, match in matches.items():
+        if not match or not (clock := _clock(match, are_intervals=len(endings) > 3)):
+            row = texts.index(text)
+            raise column.fault(
+                row,
+                f"{column.quote(row)} has no valid time of day. "
+                "Write it like 13:45 or 13:45+02:00, or set `time_format`.",
+            )
+        clocks[text] = clock
+    return [clocks[text] for text in texts]
+
+
+def _clock(match: re.Match[str], *, are_intervals: bool) -> Clock | None:
+    hour = int(match["hour"])
+    if match["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    seconds = hour * HOUR + int(match["minute"] or 0) * 60 + round(float(match["second"] or 0))
+    offset = None if are_intervals else _offset(match)
+    if seconds > DAY or abs(offset or 0) > 14 * HOUR:
+        return None
+    return Clock(seconds, offset, hour == 24)
+
+
+def _offset(match: re.Match[str]) -> int | None:
+    if match["sign"]:
+        size = int(match["hours"]) * HOUR + int(match["minutes"] or 0) * 60
+        return size if match["sign"] == "+" else -size
+    return ZONE_HOURS[match["zone"].upper()] * HOUR if match["zone"] else None
+
+
+def _offsets(column: Column, clocks: list[Clock]) -> Array | None:
+    offsets = [clock.offset for clock in clocks]
+    if None not in offsets:
+        return np.array(offsets)
+    if offsets.count(None) < len(offsets):
+        row = offsets.index(None)
+        raise column.fault(
+            row, f"{column.quote(row)} has no UTC offset, but other rows have one. Add it."
+        )
+    return np.zeros(len(offsets), dtype=int) if UTC_NAME.search(column.name) else None
