@@ -19,8 +19,8 @@ import simbench
 
 from baselines import compare
 from plmp_gym import PLMPWarning, clear, load_case
-from plmp_gym.cli.scaffold import new_case
 from plmp_gym.readers.grids.opening import open_grid
+from plmp_gym.scaffold.folder import new_case
 
 
 def grids() -> Iterator[tuple[str, pp.pandapowerNet]]:

@@ -133,7 +133,7 @@ def new(
 
     Example: plmp-gym new my-case --grid case33bw
     """
-    from plmp_gym.cli.scaffold import new_case
+    from plmp_gym.scaffold.folder import new_case
 
     made = new_case(
         folder,

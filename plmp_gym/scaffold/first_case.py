@@ -13,7 +13,6 @@ import numpy as np
 
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
-from plmp_gym.cli.draft import USUAL_VOLTAGE_PU, Draft, DraftGroup
 from plmp_gym.errors import InfeasibleError, PLMPError, shortlist
 from plmp_gym.market.clearing import clear
 from plmp_gym.readers.case_file.assemble import assemble
@@ -21,6 +20,7 @@ from plmp_gym.readers.case_file.document import DATA_FOLDER, CaseFile
 from plmp_gym.readers.grids.grid import Elements, read_grid
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.profiles import profile_columns
+from plmp_gym.scaffold.draft import USUAL_VOLTAGE_PU, Draft, DraftGroup
 
 VOLTAGE_ROOM_PU = 0.02
 """The least room between a limit and the voltage at no load."""

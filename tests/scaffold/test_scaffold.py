@@ -10,9 +10,9 @@ import pytest
 
 from baselines import compare
 from plmp_gym import InfeasibleError, PLMPError, clear, load_case
-from plmp_gym.cli.first_case import SCALES
-from plmp_gym.cli.scaffold import new_case
 from plmp_gym.readers.case_file.document import DATA_FOLDER
+from plmp_gym.scaffold.first_case import SCALES
+from plmp_gym.scaffold.folder import new_case
 from tests import DATA
 
 PLAIN = DATA / "reference/plain"

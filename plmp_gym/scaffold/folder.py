@@ -7,7 +7,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from plmp_gym.cli.first_case import first_case
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market.clearing import clear
@@ -20,6 +19,7 @@ from plmp_gym.readers.case_file.document import (
 )
 from plmp_gym.readers.grids.opening import grid_json, open_grid
 from plmp_gym.readers.source import Source
+from plmp_gym.scaffold.first_case import first_case
 
 NOTICE = "NOTICE.md"
 
