@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermevander
 from baselines.planner import Planner
 from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import LEVELS, germ_quantiles
-from plmp_gym.market.tables import GERM_POINTS
+from plmp_gym.market.frames import GERM_POINTS
 
 _SLICES = 32
 _ORDERS = np.arange(1, 9)

@@ -16,7 +16,7 @@ from baselines.evaluation.playing import Record, replay
 from baselines.hindsight import equilibrium
 from plmp_gym.envs.episodes import Episodes, Sampler, split_days
 from plmp_gym.envs.fleet import Fleet
-from plmp_gym.market.network import ACTIVE_FLOW
+from plmp_gym.market.lindistflow import ACTIVE_FLOW
 from plmp_gym.market.operation import Trading, operate
 from plmp_gym.plots.style import add_legend, new_figure, policy_colours, save_figure
 from plmp_gym.progress import progress

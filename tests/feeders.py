@@ -9,7 +9,7 @@ from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.model import Case, Demand, Generator, Slack
-from plmp_gym.market.network import grid_state
+from plmp_gym.market.lindistflow import grid_state
 
 LAWS = [("normal", (0, 1)), ("beta", (5, 2)), ("gamma", (3, 1)), ("uniform", (0, 1))]
 

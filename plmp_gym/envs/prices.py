@@ -8,8 +8,8 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.germ import Germ
 from plmp_gym.envs.episodes import split_days
 from plmp_gym.errors import PLMPError
+from plmp_gym.market.frames import GERM_POINTS
 from plmp_gym.market.market import Market
-from plmp_gym.market.tables import GERM_POINTS
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
-from plmp_gym.market.network import (
+from plmp_gym.market.lindistflow import (
     VOLTAGE,
     demand_slopes,
     grid_state,

@@ -13,7 +13,7 @@ from plmp_gym.arrays import Array, read_only
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list, check_number, seeded
 from plmp_gym.files import PathLike
-from plmp_gym.market import store, tables
+from plmp_gym.market import frames, store
 from plmp_gym.market.cache import cached_array
 from plmp_gym.market.quantities import Quantities
 from plmp_gym.market.solution import Solution
@@ -105,20 +105,20 @@ class Market:
 
     def mean(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """A table of time × element."""
-        return tables.statistic(self._quantities, quantity, day, "mean")
+        return frames.statistic(self._quantities, quantity, day, "mean")
 
     def std(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """The standard deviation, as a table of time × element."""
-        return tables.statistic(self._quantities, quantity, day, "std")
+        return frames.statistic(self._quantities, quantity, day, "std")
 
     def quantile(self, quantity: str, level: float, day: int | None = None) -> pd.DataFrame:
         """A table of time × element, from a fixed quasi-random set of germs."""
         level = check_number("level", level, "between 0 and 1", lambda value: 0 <= value <= 1)
-        return tables.statistic(self._quantities, quantity, day, level)
+        return frames.statistic(self._quantities, quantity, day, level)
 
     def binding(self, day: int | None = None) -> pd.DataFrame:
         """A row for each limit that binds at each time: its kind, element and multiplier."""
-        return tables.binding(self._quantities, day)
+        return frames.binding(self._quantities, day)
 
     def price_parts(self, day: int | None = None, reactive: bool = False) -> dict[str, Array]:
         """The price's "energy", "congestion" and "voltage" parts, shaped as its coefficients."""
@@ -135,7 +135,7 @@ class Market:
 
         With `reactive`, both axes hold the buses' active demand and then their reactive demand.
         """
-        from plmp_gym.market.response import respond
+        from plmp_gym.market.price_response import respond
 
         nodes = np.array([self.case.feeder.node(bus) for bus in check_list("buses", buses)], int)
         return self._derived(
@@ -145,7 +145,7 @@ class Market:
 
     def to_csv(self, folder: PathLike, day: int | None = None) -> list[Path]:
         """Write every quantity's mean and std, the price parts and the binding limits."""
-        return tables.export(self._quantities, Path(folder), day)
+        return frames.export(self._quantities, Path(folder), day)
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file that needs none of the case's own files."""

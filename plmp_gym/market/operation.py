@@ -8,9 +8,9 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.market.ac import power_flow
 from plmp_gym.market.limits import Limits
+from plmp_gym.market.lindistflow import VOLTAGE, grid_state, no_load_voltage, source_demand
 from plmp_gym.market.market import Market
-from plmp_gym.market.network import VOLTAGE, grid_state, no_load_voltage, source_demand
-from plmp_gym.market.response import respond
+from plmp_gym.market.price_response import respond
 
 _ROUNDING = 1e-7
 """An excess below this, in MW or p.u.², is no violation."""

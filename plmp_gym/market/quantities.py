@@ -12,7 +12,7 @@ from plmp_gym.case.model import Case, Generator, Slack
 from plmp_gym.checks import check_list
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.market.limits import Limits, generator_names
-from plmp_gym.market.network import (
+from plmp_gym.market.lindistflow import (
     ACTIVE_FLOW,
     REACTIVE_FLOW,
     VOLTAGE,

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.germ import Germ
+from plmp_gym.market.frames import GERM_POINTS
 from plmp_gym.market.quantities import magnitude
-from plmp_gym.market.tables import GERM_POINTS
 from plmp_gym.plots.style import LIMIT_LINE, NAVY
 
 _SHADES = {0.99: "#d9e8f5", 0.9: "#a9cce8", 0.5: "#6aa7d6"}

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plmp_gym import InfeasibleError, clear
-from plmp_gym.market.response import respond
+from plmp_gym.market.price_response import respond
 from tests.feeders import random_case
 
 
