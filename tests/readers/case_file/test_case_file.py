@@ -140,7 +140,8 @@ def test_the_key_of_a_bundled_network_follows_pandapowers_version(write, monkeyp
 
 def test_finding_a_cases_key_imports_nothing_heavy():
     code = (
-        "import sys; from plmp_gym.readers.case_file.load import CaseFile; CaseFile.read('balancing').key; "
+        "import sys; from plmp_gym.readers.case_file.load import CaseFile; "
+        "CaseFile.read('balancing').key; "
         "print(*{'pydantic', 'pandas', 'pandapower', 'chaospy', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

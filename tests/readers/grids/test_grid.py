@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.grids import cells as tables
+from plmp_gym.readers.grids import cells
 from plmp_gym.readers.grids.grid import BranchChange, read_grid
 from plmp_gym.readers.grids.opening import open_grid
 from tests.readers.grids.nets import (
@@ -289,7 +289,7 @@ def test_limits_that_do_not_apply_are_named():
 
 def test_too_many_buses_are_refused():
     net = small_net()
-    net.bus = pd.DataFrame(index=range(tables.MAX_BUSES + 1))
+    net.bus = pd.DataFrame(index=range(cells.MAX_BUSES + 1))
     with pytest.raises(PLMPError, match="50,001 buses are above the limit"):
         read_grid(net)
 
