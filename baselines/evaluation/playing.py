@@ -31,7 +31,8 @@ def play(fleet: Fleet, episodes: Episodes, choose: Callable[[Play], Array]) -> R
     """`choose` gives the shares of rated power [episode, agent] at each step."""
     game, steps = Play(fleet, episodes), []
     while not game.over:
-        steps.append((*game.act(choose(game))[1:], game.state_of_charge))
+        outcome = game.act(choose(game))
+        steps.append((outcome.profit, outcome.power_mw, outcome.delta_price, game.state_of_charge))
     return Record(*map(np.array, zip(*steps, strict=True)))
 
 
