@@ -13,11 +13,12 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables import samples
 from plmp_gym.readers.tables.body import read_columns
 from plmp_gym.readers.tables.catalog import find_tables, locate
+from plmp_gym.readers.tables.entry import Entry
 from plmp_gym.readers.tables.numerals import parse_numbers
 from plmp_gym.readers.tables.resample import Window, resample
-from plmp_gym.readers.tables.samples import read_samples
 from plmp_gym.readers.tables.sheet import Column
 from plmp_gym.readers.tables.table import Table
 from plmp_gym.readers.tables.timeline import Timeline, build_timeline, duration, to_datetime
@@ -54,7 +55,7 @@ class _Series:
 
 
 def read_profiles(
-    tables: Sequence[Source | pd.DataFrame],
+    tables: Sequence[Entry | Source | pd.DataFrame],
     columns: Sequence[str],
     *,
     step_minutes: int = 60,
@@ -71,7 +72,9 @@ def read_profiles(
     """
     _check_options(step_minutes, fill_gaps)
     zone = None if timezone is None else find_zone(timezone)
-    found = find_tables(tables, columns, time_format, encoding)
+    found = find_tables(
+        [f for t in tables for f in Entry.of(t).file], columns, time_format, encoding
+    )
     series = [
         _read_series(table, indices, zone, time_format, fill_gaps, decimal)
         for table, indices in zip(found, locate(columns, found), strict=True)
@@ -93,7 +96,7 @@ def read_profiles(
 
 
 def profile_columns(
-    tables: Sequence[Source | pd.DataFrame],
+    tables: Sequence[Entry | Source | pd.DataFrame],
     *,
     step_minutes: int = 60,
     timezone: str | None = None,
@@ -107,8 +110,12 @@ def profile_columns(
     It takes the options of `read_profiles`, so that one set serves both. Only `time_format` and
     `encoding` bear on the answer; faults in the data are left for `read_profiles` to report.
     """
-    found = find_tables(tables, (), time_format, encoding)
+    found = find_tables([f for t in tables for f in Entry.of(t).file], (), time_format, encoding)
     return [name for table in found for name in table.numeric_names()]
+
+
+def read_samples(table: Source, column: str, **options: str | None) -> Array:
+    return samples.read_samples(table, column, **options)[0]
 
 
 def _check_options(step_minutes: int, fill_gaps: int) -> None:

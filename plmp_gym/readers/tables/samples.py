@@ -9,7 +9,7 @@ from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import is_remark
 from plmp_gym.readers.tables.catalog import read_sheets
-from plmp_gym.readers.tables.numerals import is_number, parse_numbers
+from plmp_gym.readers.tables.numerals import is_missing, is_number, parse_numbers
 from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key
 from plmp_gym.readers.tables.table import Header
 
@@ -19,8 +19,8 @@ LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.I
 
 def read_samples(
     table: Source, column: str, *, decimal: str | None = None, encoding: str | None = None
-) -> Array:
-    """The numbers under the name `column`, in the table's order."""
+) -> tuple[Array, list[str]]:
+    """The numbers under the name `column`, in the table's order, and a note of empty cells."""
     header, index = _find_column(table, column, encoding)
     sheet = header.sheet
     rows = _value_rows(header, index)
@@ -31,7 +31,7 @@ def read_samples(
     samples = parse_numbers(cells, decimal, neighbours)
     if (missing := np.isnan(samples)).any():
         raise cells.fault(int(missing.argmax()), "the value is missing. Add it or delete the row.")
-    return samples
+    return samples, _empty_notes(header, index, cells)
 
 
 def _find_column(source: Source, name: str, encoding: str | None) -> tuple[Header, int]:
@@ -69,3 +69,19 @@ def _value_rows(header: Header, index: int) -> list[tuple[int, Cell]]:
             rows.append((line, cell_at(cells, index)))
     values = [row for row, (_, cell) in enumerate(rows) if LIKE_A_VALUE.match(str(cell))]
     return rows[values[0] : values[-1] + 1] if values else []
+
+
+def _empty_notes(header: Header, index: int, kept: Column) -> list[str]:
+    """Empty cells around the values are left out, and so are empty rows among them."""
+    filled = dict.fromkeys(kept.lines, True)
+    for line, cells in header.rows_below():
+        filled.setdefault(line, is_remark(cells) or not is_missing(cell_at(cells, index)))
+    empty = [line for line, is_filled in filled.items() if not is_filled]
+    if sum(map(bool, header.names)) == 1:  # Here, an empty cell is an empty row.
+        empty += [line for line in range(header.line + 1, kept.lines[-1]) if line not in filled]
+    if not empty:
+        return []
+    return [
+        f"{header.sheet.place(min(empty))}, column {kept.name!r}: the value is missing. "
+        f"Rows left out for that: {len(empty)}."
+    ]

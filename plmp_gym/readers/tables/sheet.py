@@ -36,11 +36,7 @@ class Sheet:
         size = 0
         for line, cells in self.stream():
             size += len(cells)
-            if line > MAX_ROWS or size > MAX_CELLS:
-                raise PLMPError(
-                    f"{self.name}: the table is above the limit of {MAX_ROWS:,} rows or "
-                    f"{MAX_CELLS:,} cells. Average it to longer steps or drop unused columns."
-                )
+            check_size(self.name, line, size)
             if cells.count("") < len(cells):
                 yield line, cells
 
@@ -52,6 +48,14 @@ class Sheet:
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.line(line)}"
+
+
+def check_size(name: str, rows: int, cells: int) -> None:
+    if rows > MAX_ROWS or cells > MAX_CELLS:
+        raise PLMPError(
+            f"{name}: the table is above the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
+            "Average it to longer steps or drop unused columns."
+        )
 
 
 @dataclass(frozen=True)

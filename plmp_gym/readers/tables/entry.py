@@ -1,0 +1,80 @@
+"""An entry of a case's `profiles`: its files, and the keys that say how to read them."""
+
+from datetime import date
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
+
+from plmp_gym.errors import PLMPError
+from plmp_gym.readers.source import Source
+
+YEARS = range(1900, 2200)
+IN_ENTRY = "in the table's entry of `profiles`"
+"""For messages: where the keys go that the case has no default for."""
+
+
+def _readable(value: object) -> object:
+    """Accept a file that has been read, a DataFrame or a Series, without importing pandas."""
+    if isinstance(value, PLMPError):
+        raise ValueError(str(value))
+    types = {each.__name__ for each in type(value).__mro__}
+    if not isinstance(value, Source) and types.isdisjoint(("DataFrame", "Series")):
+        raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
+    return value
+
+
+def _one_value(value: object) -> object:
+    if not isinstance(value, str | int | float | date):
+        raise ValueError(f"should be one number, or text in quotes, not {value!r}.")
+    return value
+
+
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+
+
+class Entry(BaseModel):
+    """docs/profiles.md explains the keys."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
+
+    file: Annotated[
+        list[Annotated[Any, AfterValidator(_readable)]], Field(min_length=1), _OneOrMore
+    ]
+    """Each is a `Source`, a DataFrame or a Series. They follow each other in time."""
+    time_column: Annotated[list[str], Field(max_length=6), _OneOrMore] = []
+    stamps: Literal["start", "end"] | None = None
+    where: dict[str, Annotated[Any, AfterValidator(_one_value)]] = {}
+    cumulative: Annotated[list[str], _OneOrMore] = []
+    fill: Literal["linear", "hold"] | None = None
+    year: Annotated[int, Field(ge=YEARS[0], le=YEARS[-1])] | None = None
+    prefix: str = ""
+
+    # The case has these keys too, for the entries that leave them out.
+    timezone: str | None = None
+    time_format: str | None = None
+    fill_gaps: Annotated[int, Field(ge=0)] = 0
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @classmethod
+    def of(cls, table: Any, **defaults: Any) -> "Entry":
+        """An entry, or a bare table as one, with `defaults` for the keys that it doesn't set."""
+        entry = table if isinstance(table, cls) else cls(file=[table])
+        unset = defaults.keys() - entry.model_fields_set
+        return entry.model_copy(update={key: defaults[key] for key in unset})
+
+
+def _entry_or_table(value: object, as_entry: ValidatorFunctionWrapHandler) -> Entry:
+    return as_entry(value if isinstance(value, dict) else {"file": _readable(value)})
+
+
+ProfileInput = Annotated[Entry, WrapValidator(_entry_or_table)]
+"""What may stand in `profiles`: an entry's keys, or just its file."""
