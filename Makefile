@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+CLIENTS := .venv/.clients
 
 .PHONY: run install test test-all lint check-install reports results study pictures benchmarks
 
@@ -12,7 +13,7 @@ install: $(READY)
 test: lint
 	$(BIN)/pytest -n 2 -m "not slow"
 
-test-all: lint check-install
+test-all: lint check-install $(CLIENTS)
 	$(BIN)/pytest -n 2
 
 lint: $(READY)
@@ -37,4 +38,10 @@ benchmarks: $(READY)
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# Tianshou pins a deepdiff that pandapower refuses, and runs without it.
+$(CLIENTS): $(READY)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev,clients]"
+	$(BIN)/python -m pip install --quiet --no-deps "tianshou>=2,<3"
 	touch $@
