@@ -1,23 +1,30 @@
 """A case with every file read and every name resolved: all that clearing needs, as arrays."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, read_only
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
+from plmp_gym.case.split import SPLITS, held_out
+from plmp_gym.case.weights import Steps, Weights
 from plmp_gym.checks import is_whole
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, suggest
+
+Varying = float | Array
+"""A number, or an array [day, step] if it follows a column. `Case.at_steps` reads both."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Demand:
-    """Net demand, factored: at [day, step, node, k] it is Σ_group shape · p_mw (or q_mvar).
+    """Net demand, factored: at [day, step, node, k] it is Σ_group weight · p_mw (or q_mvar).
 
     PV is negative demand, and the elements that stay constant form one group of their own.
     """
@@ -28,22 +35,90 @@ class Demand:
     """[group, node]"""
     q_mvar: Array
     """[group, node]"""
-    shape: Array
+    weights: Weights
     """[day, step, group, k] The profile times its response to the germ, in the basis."""
     missed_variance: Array
-    """[group] The share of the group's variance that lies above the basis's degree."""
+    """[group] The share of the group's variance that the basis does not hold."""
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        p_mw: Array,
+        q_mvar: Array,
+        weights: Any,
+        missed_variance: Array,
+        shape: Array | None = None,
+    ) -> None:
+        weights = weights if shape is None else shape
+        if isinstance(weights, np.ndarray):
+            weights = Weights.from_dense(weights)
+        vars(self).update(
+            names=names, p_mw=p_mw, q_mvar=q_mvar, weights=weights, missed_variance=missed_variance
+        )
+
+    @cached_property
+    def shape(self) -> Array:
+        """[day, step, group, k] All of `weights` as one array."""
+        dense = self.weights.dense(slice(None))
+        return read_only(dense.reshape(*self.weights.series.shape[:2], *dense.shape[1:]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Generator:
     """A dispatchable generator. Its costs apply to power in per unit, as in the case file."""
 
     bus: int
-    p_mw: tuple[float, float]
+    p_mw: tuple[Varying, Varying]
+    """The lower end is nowhere above the upper, but the two may meet at some steps."""
     q_mvar: tuple[float, float]
-    linear: float
+    linear: Varying
     quadratic: float
     variance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A PV plant that can be curtailed. Its whole output is part of `Demand`.
+
+    It has p_mw · weight[group] and q_mvar · weight[q_group], and gives up one share of both. The
+    costs apply to the active power that it gives up, in per unit.
+    """
+
+    bus: int
+    p_mw: float
+    """Positive for generation."""
+    q_mvar: float
+    group: int
+    q_group: int
+    """The same as `group`, unless Q follows a column of its own."""
+    linear: Varying
+    quadratic: float
+    variance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """What happened on each day of a case whose groups have a `forecast`."""
+
+    germ: Array
+    """[day, step, variable] Raw. A variable of `[germ]` is at its mean."""
+    persistence: Array
+    """[variable] The correlation of its normal score from step to step; 0 for those of `[germ]`."""
+    fitted: Array
+    """[variable] Whether it was made from the errors. These follow those of `[germ]`."""
+    weight: Array
+    """[day, step, group] Each group's measured weight, or else its weight at `germ`."""
+    held_out: Array
+    """[day] Whether it is a test day, to which nothing was fitted."""
+
+    def net_demand_mw(self, demand: Demand) -> Array:
+        """[day, step] All loads less all PV, before any generator or curtailment."""
+        return self.weight @ demand.p_mw.sum(axis=1)
+
+    def select_days(self, days: slice) -> "Measurements":
+        return replace(
+            self, germ=self.germ[days], weight=self.weight[days], held_out=self.held_out[days]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +157,12 @@ class Case:
     default_bus: int
     notes: tuple[str, ...] = ()
     """What reading the case warned of."""
+    network: str = "linear"
+    """The grid's model: "linear" or "ac"."""
+    infeasible: str = "error"
+    """What becomes of a step that cannot clear: "error" or "relax"."""
+    curtailable: tuple[Plant, ...] = ()
+    measurements: Measurements | None = None
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 
@@ -97,12 +178,12 @@ class Case:
 
     @property
     def days(self) -> int:
-        return int(self.demand.shape.shape[0])
+        return int(self.demand.weights.series.shape[0])
 
     @property
     def steps(self) -> int:
         """Steps in a day."""
-        return int(self.demand.shape.shape[1])
+        return int(self.demand.weights.series.shape[1])
 
     @property
     def gamma(self) -> float:
@@ -124,6 +205,34 @@ class Case:
                 f"Case {self.name!r} has days 0 to {self.days - 1}, and no day {day!r}."
             )
         return slice(int(day) * self.steps, (int(day) + 1) * self.steps)
+
+    def at_steps(self, values: Sequence[Varying], steps: Steps) -> Array:
+        """[step, value] Numbers and columns alike, as of all generators' `linear`. Read-only."""
+        count = len(np.arange(self.days * self.steps)[steps])
+        if not any(isinstance(value, np.ndarray) for value in values):
+            return np.broadcast_to(np.array(values, float), (count, len(values)))
+        table = np.empty((len(values), count))
+        for row, value in zip(table, values, strict=True):
+            row[:] = value.reshape(-1)[steps] if isinstance(value, np.ndarray) else value
+        return read_only(table.T)
+
+    @property
+    def has_test_days(self) -> bool:
+        """Whether there are both training and test days. If not, all days serve as both."""
+        return 0 < int(self._held_out.sum()) < self.days
+
+    def split_days(self, split: str) -> Array:
+        """The days of "train", "test" or "all"."""
+        if split not in SPLITS:
+            raise PLMPError(f"There is no split {split!r}. {suggest(split, SPLITS)}")
+        if split == "all" or not self.has_test_days:
+            return np.arange(self.days)
+        return np.flatnonzero(self._held_out == (split == "test"))
+
+    @property
+    def _held_out(self) -> Array:
+        # Fitted errors tie the split to the dates, so `select_days` must not count weeks anew.
+        return held_out(self.days) if self.measurements is None else self.measurements.held_out
 
     def check_days(self, days: Any) -> Array:
         """A user's day, or days, as an array."""
@@ -150,10 +259,21 @@ class Case:
                 f"Case {self.name!r} has days 0 to {self.days - 1}, so days {start} up to {stop} "
                 "cannot be selected."
             )
+        days = slice(start, stop)
+
+        def cut(value: Varying) -> Varying:
+            return value[days] if isinstance(value, np.ndarray) else value
+
         return replace(
             self,
-            demand=replace(self.demand, shape=self.demand.shape[start:stop]),
-            slack=replace(self.slack, linear=self.slack.linear[start:stop]),
+            demand=replace(self.demand, weights=self.demand.weights.select_days(days)),
+            slack=replace(self.slack, linear=self.slack.linear[days]),
+            generators=tuple(
+                replace(each, p_mw=(cut(each.p_mw[0]), cut(each.p_mw[1])), linear=cut(each.linear))
+                for each in self.generators
+            ),
+            curtailable=tuple(replace(each, linear=cut(each.linear)) for each in self.curtailable),
+            measurements=self.measurements and self.measurements.select_days(days),
             start=self.time(start * self.steps).isoformat(),
             example_day=self.example_day - start if start <= self.example_day < stop else 0,
         )

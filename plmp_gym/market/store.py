@@ -1,28 +1,25 @@
 """The market file: a case and its solution, as a tree of dataclasses in an archive.
 
 The header mirrors the dataclasses' fields, so renaming or adding one changes the format: raise
-FORMAT, and bring older headers up to date in `load`.
+FORMAT, and bring older headers up to date in `_rebuild`. A field that an older file lacks takes its
+default.
 """
 
+import sys
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, read_only
-from plmp_gym.case.distributions import Variable
-from plmp_gym.case.feeder import Feeder
-from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Case, Demand, Generator, Slack
+from plmp_gym.case.model import Case
+from plmp_gym.case.weights import Weights
 from plmp_gym.files import PathLike
 from plmp_gym.market.solution import Solution
 
-FORMAT = 1
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (Case, Demand, Feeder, Generator, Germ, Slack, Solution, Variable)
-}
+FORMAT = 2
 
 
 def save(path: PathLike, case: Case, solution: Solution) -> None:
@@ -38,8 +35,7 @@ def load(path: PathLike) -> tuple[Case, Solution]:
     header, arrays = read_archive(path, "market", FORMAT)
     try:
         case, solution = _rebuild(header["case"], arrays), _rebuild(header["solution"], arrays)
-        expected = case.days * case.steps, 2 * len(case.generators), case.demand.shape.shape[3]
-        if solution.dispatch.shape != expected:
+        if solution.dispatch.shape[:2] != (case.days * case.steps, 2 * len(case.generators)):
             raise ValueError("The solution is of another case.")
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, "market") from error
@@ -67,5 +63,23 @@ def _rebuild(tree: Any, arrays: dict[str, Array]) -> Any:
         return tree
     if "array" in tree:
         return read_only(arrays[tree["array"]])
-    kind = _CLASSES[tree.pop("class")]
-    return kind(**{key: _rebuild(item, arrays) for key, item in tree.items()})
+    name = tree.pop("class")
+    members = {key: _rebuild(item, arrays) for key, item in tree.items()}
+    if name == "Demand" and "shape" in members:  # Format 1 kept the zeros too.
+        members["weights"] = Weights.from_dense(members.pop("shape"))
+        read_only(members["weights"].series)
+    return _classes()[name](**members)
+
+
+@cache
+def _classes() -> dict[str, type]:
+    """What a file may name: our dataclasses beside `Case`, `Solution` and their parts."""
+    found: dict[str, type] = {}
+    waiting: list[Any] = [Case, Solution]
+    while waiting:
+        kind = waiting.pop()
+        is_ours = is_dataclass(kind) and kind.__module__.startswith("plmp_gym.")
+        if is_ours and isinstance(kind, type) and kind.__name__ not in found:
+            found[kind.__name__] = kind
+            waiting += vars(sys.modules[kind.__module__]).values()
+    return found

@@ -14,7 +14,7 @@ from plmp_gym.case.model import Case, Generator, Slack
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.case_file import schema
 from plmp_gym.readers.case_file.consistency import validate
-from plmp_gym.readers.case_file.demand import build_demand
+from plmp_gym.readers.case_file.demand import build_demand, varying
 from plmp_gym.readers.case_file.document import CaseFile
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.tables.profiles import Profiles, read_profiles, read_samples
@@ -34,7 +34,11 @@ def assemble(file: CaseFile) -> Case:
             example_day = _day_number(settings.example_day, profiles)
     mistakes.raise_any()
     with mistakes.under("load and pv"):
-        demand, notes = build_demand(settings, grid, profiles, germ, mistakes)
+        demand, plants, notes = build_demand(settings, grid, profiles, germ, mistakes)
+    generators = []
+    for number, table in enumerate(settings.generator, 1):
+        with mistakes.under(f"p_mw in generator {number}"):
+            generators.append(_generator(table, profiles, settings.step_minutes))
     mistakes.raise_any()
     default_bus = settings.default_bus
     return Case(
@@ -42,8 +46,8 @@ def assemble(file: CaseFile) -> Case:
         feeder=grid.feeder,
         germ=germ,
         demand=demand,
-        slack=_slack(settings.slack.cost, profiles, demand.shape.shape[:2]),
-        generators=tuple(map(_generator, settings.generator)),
+        slack=_slack(settings.slack.cost, profiles, demand.weights.series.shape[:2]),
+        generators=tuple(generators),
         base_mva=settings.base_mva,
         risk=settings.risk,
         margin=settings.margin,
@@ -54,6 +58,9 @@ def assemble(file: CaseFile) -> Case:
         example_day=example_day,
         default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
         notes=tuple(dict.fromkeys([*grid.notes, *profiles.notes, *notes])),
+        network=settings.network,
+        infeasible=settings.infeasible,
+        curtailable=plants,
     )
 
 
@@ -100,13 +107,23 @@ def _day_number(day: int | date, profiles: Profiles) -> int:
     return number
 
 
-def _slack(cost: schema.SlackCost, profiles: Profiles, shape: tuple[int, ...]) -> Slack:
-    linear = profiles.values[cost.linear] if isinstance(cost.linear, str) else cost.linear
-    return Slack(np.full(shape, linear, float), cost.quadratic, cost.variance)
+def _slack(cost: schema.Cost, profiles: Profiles, shape: tuple[int, ...]) -> Slack:
+    linear = np.full(shape, varying(cost.linear, profiles), float)
+    return Slack(linear, cost.quadratic, cost.variance)
 
 
-def _generator(table: schema.GeneratorTable) -> Generator:
-    return Generator(table.bus, table.p_mw, table.q_mvar, **table.cost.model_dump())
+def _generator(table: schema.GeneratorTable, profiles: Profiles, step_minutes: int) -> Generator:
+    low, high = (varying(end, profiles) for end in table.p_mw)
+    if (crossed := np.flatnonzero(np.greater(low, high))).size:
+        time = datetime.fromisoformat(profiles.start)
+        time += timedelta(minutes=step_minutes * int(crossed[0]))
+        raise PLMPError(
+            f"{table.p_mw[0]!r} is above {table.p_mw[1]!r} at {crossed.size:,} steps, first at "
+            f"{time:%Y-%m-%d %H:%M}. Write the lower limit first, and check the columns' signs."
+        )
+    cost = table.cost
+    linear = varying(cost.linear, profiles)
+    return Generator(table.bus, (low, high), table.q_mvar, linear, cost.quadratic, cost.variance)
 
 
 def _remotest_bus(feeder: Feeder) -> int:

@@ -8,11 +8,12 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Demand
+from plmp_gym.case.model import Demand, Plant, Varying
+from plmp_gym.case.weights import Weights
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.case_file.projection import project
-from plmp_gym.readers.case_file.schema import Group, Settings
+from plmp_gym.readers.case_file.schema import Group, PVGroup, Settings
 from plmp_gym.readers.grids.grid import Elements, Grid
 from plmp_gym.readers.tables.profiles import Profiles
 
@@ -32,7 +33,7 @@ class _Members:
 
 def build_demand(
     settings: Settings, grid: Grid, profiles: Profiles, germ: Germ, mistakes: Mistakes
-) -> tuple[Demand, list[str]]:
+) -> tuple[Demand, tuple[Plant, ...], list[str]]:
     """The net demand of the groups and of all that stays constant, with notes."""
     loads, other_loads = _assign("load", settings.load, grid.loads, 1)
     plants, other_plants = _assign("pv", settings.pv, grid.static_generators, -1)
@@ -44,7 +45,7 @@ def build_demand(
     shape = np.zeros((profiles.days, steps, count, len(germ.terms)))
     missed, notes = np.zeros(count), []
     for i, each in enumerate(members):
-        power[i] = each.sign * _group_power(each, feeder)
+        power[i] = each.sign * _at_nodes(feeder, *_element_power(each))
         with mistakes.under(each.name):
             profile = _profile(each.group, profiles)
             shape[:, :, i], missed[i] = _coefficients(each.group, profile, germ)
@@ -53,7 +54,26 @@ def build_demand(
         power[-1] += sign * _at_nodes(feeder, elements.bus, _nameplate(elements) * elements.scaling)
     shape[:, :, -1, 0] = 1
     names = (*(each.name for each in members), "constant")
-    return Demand(names, power.real.copy(), power.imag.copy(), shape, missed), notes
+    demand = Demand(names, power.real.copy(), power.imag.copy(), Weights.from_dense(shape), missed)
+    curtailable = [plant for i, each in enumerate(members) for plant in _plants(i, each, profiles)]
+    return demand, tuple(curtailable), notes
+
+
+def varying(value: float | str, profiles: Profiles) -> Varying:
+    """A number as it is, and a column's name as its values."""
+    return profiles.values[value] if isinstance(value, str) else value
+
+
+def _plants(index: int, members: _Members, profiles: Profiles) -> list[Plant]:
+    if not isinstance(members.group, PVGroup) or not (cost := members.group.curtailment_cost):
+        return []
+    costs = varying(cost.linear, profiles), cost.quadratic, cost.variance
+    buses, power = _element_power(members)
+    return [
+        Plant(bus, each.real, each.imag, index, index, *costs)
+        for bus, each in zip(buses.tolist(), power.tolist(), strict=True)
+        if each.real > 0
+    ]
 
 
 def _check_size(groups: int, coefficients: int, nodes: int) -> None:
@@ -97,19 +117,19 @@ def _at_nodes(feeder: Feeder, buses: Array, power: Array) -> Array:
     return total
 
 
-def _group_power(members: _Members, feeder: Feeder) -> Array:
-    """[node] P + jQ in MVA where the profile is 1."""
+def _element_power(members: _Members) -> tuple[Array, Array]:
+    """[element] Its bus, and its P + jQ in MVA where the profile is 1."""
     group, elements = members.group, members.elements
     if group.p_mw is None:
         scaling = elements.scaling if group.scaling is None else group.scaling
-        return group.scale * _at_nodes(feeder, elements.bus, _nameplate(elements) * scaling)
+        return elements.bus, group.scale * _nameplate(elements) * scaling
     buses = np.unique(elements.bus if group.buses is None else group.buses)
     existing = np.zeros(len(buses), complex)
     np.add.at(existing, np.searchsorted(buses, elements.bus), _nameplate(elements))
     q_per_p = np.divide(
         existing.imag, existing.real, np.zeros(len(buses)), where=existing.real != 0
     )
-    return group.scale * group.p_mw * _at_nodes(feeder, buses, 1 + 1j * q_per_p)
+    return buses, group.scale * group.p_mw * (1 + 1j * q_per_p)
 
 
 def _profile(group: Group, profiles: Profiles) -> Array:

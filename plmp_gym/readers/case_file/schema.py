@@ -87,7 +87,7 @@ def _pair(value: object) -> tuple[Any, ...]:
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[0] > pair[1]:
+    if not any(isinstance(end, str) for end in pair) and pair[0] > pair[1]:
         raise ValueError(f"{pair[0]:g} is above {pair[1]:g}. Write the lower limit first.")
     return pair
 
@@ -112,6 +112,11 @@ Positive = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
 PerUnitVoltage = Annotated[float, Field(gt=0, le=2)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ascending)]
 Bus = Annotated[int, AfterValidator(_known_bus)]
+Varying = Annotated[Number, WrapValidator(_number_or_column)]
+"""A number, or the name of a profile column."""
+VaryingRange = Annotated[
+    tuple[Varying, Varying], BeforeValidator(_pair), AfterValidator(_ascending)
+]
 GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
 
 
@@ -161,18 +166,13 @@ Distribution = Normal | Beta | Uniform | Gamma | Samples
 
 
 class Cost(Table):
-    linear: Number = 0
+    linear: Varying = 0
     quadratic: NonNegative = 0
     variance: NonNegative = 0
 
 
-class SlackCost(Cost):
-    linear: Annotated[Number, WrapValidator(_number_or_column)] = 0
-    """Or the name of a profile column."""
-
-
 class SlackTable(Table):
-    cost: SlackCost
+    cost: Cost
     voltage_pu: PerUnitVoltage | None = None
 
 
@@ -200,9 +200,13 @@ class Group(Table):
         return self
 
 
+class PVGroup(Group):
+    curtailment_cost: Cost | None = None
+
+
 class GeneratorTable(Table):
     bus: Bus
-    p_mw: Range
+    p_mw: VaryingRange
     q_mvar: Range = (0, 0)
     cost: Cost
 
@@ -250,6 +254,8 @@ class Settings(ProfileSettings):
         tuple[NonNegative, PerUnitVoltage], BeforeValidator(_pair), AfterValidator(_ascending)
     ] = (0.95, 1.05)
     flow_limit: Literal["box", "polygon", "paper"] = "box"
+    network: Literal["linear", "ac"] = "linear"
+    infeasible: Literal["error", "relax"] = "error"
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
     example_day: Annotated[int, WrapValidator(_day)] = 0
     """Or a date."""
@@ -257,14 +263,20 @@ class Settings(ProfileSettings):
     germ: dict[str, Annotated[Distribution, Field(discriminator="distribution")]] = {}
     slack: SlackTable
     load: list[Group] = []
-    pv: list[Group] = []
+    pv: list[PVGroup] = []
     generator: list[GeneratorTable] = []
     branch: list[BranchTable] = []
 
     @property
     def columns(self) -> list[str]:
         """The profile columns that the case uses."""
-        used = [*(group.profile for group in self.load + self.pv), self.slack.cost.linear]
+        costs = [self.slack.cost, *(each.cost for each in self.generator)]
+        costs += [group.curtailment_cost for group in self.pv if group.curtailment_cost]
+        used = [
+            *(group.profile for group in (*self.load, *self.pv)),
+            *(cost.linear for cost in costs),
+            *(end for each in self.generator for end in each.p_mw),
+        ]
         return [name for name in dict.fromkeys(used) if isinstance(name, str)]
 
     @field_validator("risk")
