@@ -1,0 +1,67 @@
+"""Seeded episodes never change. `pinned.json` only ever gains entries."""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import plmp_gym
+
+PINNED = json.loads(Path(__file__).with_name("pinned.json").read_text(encoding="utf-8"))
+pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
+
+
+def transitions(kind, name, arguments):
+    """Two seeded days under fixed actions, as (observations, rewards, infos) for each call."""
+    rng = np.random.default_rng(1)
+    if kind == "parallel":
+        env = plmp_gym.parallel_env(**arguments)
+    else:
+        env = (
+            gym.make(name, **arguments) if kind == "single" else gym.make_vec(name, 3, **arguments)
+        )
+    for seed in 5, None:
+        observations, info = env.reset(seed=seed)
+        yield observations, 0, info
+        for _ in range(24):
+            actions = rng.integers(3, size=3) if "Discrete" in name else rng.uniform(-1, 1, (3, 1))
+            if kind == "parallel":
+                actions = dict(zip(env.agents, actions, strict=True))
+            observations, rewards, _, _, info = env.step(
+                actions[0] if kind == "single" else actions
+            )
+            yield observations, rewards, info
+
+
+def fingerprint(kind, name, arguments):
+    """The days, and randomly weighted sums of all else, which rounding barely moves."""
+
+    def checksum(parts):
+        values = np.concatenate([np.ravel(part) for part in parts]).astype(float)
+        return float(f"{values @ np.random.default_rng(2).uniform(0.5, 1.5, len(values)):.9g}")
+
+    calls = list(transitions(kind, name, arguments))
+    if kind == "parallel":
+        calls = [(list(o.values()), r and list(r.values()), i["prosumer_0"]) for o, r, i in calls]
+    observations, rewards, infos = zip(*calls, strict=True)
+    stepped = infos[1:25] + infos[26:]
+    return {
+        "day": np.ravel([infos[0]["day"], infos[25]["day"]]).tolist(),
+        "observations": checksum(observations),
+        "rewards": checksum(rewards),
+    } | {
+        key: checksum(info[key] for info in stepped)
+        for key in ("profit", "power_mw", "delta_price", "cost", "violation")
+        if key in stepped[0]
+    }
+
+
+@pytest.mark.parametrize("entry", PINNED, ids=lambda entry: " ".join(map(str, entry["make"])))
+def test_seeded_episodes_are_as_pinned(entry):
+    found = fingerprint(*entry["make"])
+    assert found.keys() == entry["expected"].keys()
+    for key, expected in entry["expected"].items():
+        assert_allclose(found[key], expected, rtol=1e-5, atol=1e-3, err_msg=key)
