@@ -28,7 +28,7 @@ class Pretrained(Policy):
         self, env: Any, path: PathLike | Network | None = None, *, strict: bool = True
     ) -> None:
         fleet = fleet_of(env)
-        super().__init__(fleet, agent=fleet.agents[0])  # A fleet shares one policy.
+        super().__init__(env, agent=fleet.agents[0])  # A fleet shares one policy.
         if path is None:
             self._network = _nearest_shipped(fleet)
         else:

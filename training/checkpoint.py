@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from baselines.weights.policy_file import is_same
+from baselines.weights.policy_file import completed, is_same
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError
@@ -41,7 +41,7 @@ class Checkpoint:
 
     def restore(self, path: Path, policy: Any) -> None:
         header, arrays = read_archive(path, "checkpoint", FORMAT)
-        saved = header.get("job", {})
+        saved = completed(header.get("job", {}))
         if changed := [
             name for name, value in self.job.items() if not is_same(saved.get(name), value)
         ]:

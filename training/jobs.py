@@ -24,6 +24,15 @@ if TYPE_CHECKING:
 
 RESULTS = "results.npz"
 """Written last, so it marks a finished job."""
+_FIRST_OPTIONS = (
+    "capacity_mwh",
+    "c_rate",
+    "efficiency",
+    "wear_cost",
+    "correlation",
+    "forecast",
+    "price_impact",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +85,21 @@ class Job:
             self.market._key,
             self.bus,
             self.discrete,
-            asdict(Options.create(**self.options)),
+            _telling(asdict(self.fleet().options)),
             self.settings.model_dump(),
             self.episodes,
         ]
         digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
         return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
+
+
+def _telling(options: dict[str, Any]) -> dict[str, Any]:
+    """An option that is younger than a job's folder changes its name only where it is used."""
+    return {
+        name: value
+        for name, value in options.items()
+        if name in _FIRST_OPTIONS or value != getattr(Options, name)
+    }
 
 
 @dataclass(frozen=True, eq=False)

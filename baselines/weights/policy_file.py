@@ -1,7 +1,8 @@
 """The policy file: a small neural network in numpy, and a record of the environment it fits."""
 
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.options import Options
 from plmp_gym.files import PathLike
 
 FORMAT = 1
@@ -64,15 +66,16 @@ class Network:
 
     def misfits(self, fleet: Fleet, strict: bool = True) -> list[str]:
         """How an environment differs from the one that the network was trained in."""
-        here = describe(fleet)
-        # Its prices tell a case apart, so a renamed copy fits and an edited one does not.
-        names = [name for name in here if name != "case"]
+        here, saved = describe(fleet), completed(self.environment)
+        # Its prices tell a case apart, so a renamed copy fits and an edited one does not. Measured
+        # days are there to try a policy on, wherever it learned.
+        names = [name for name in here if name not in ("case", "errors")]
         if not here["price_impact"]:
             names.remove("capacity_mwh")  # A price-taker's observations and rewards have no size.
         return [
-            f"{name} {self.environment.get(name)!r}, not {here[name]!r}"
+            f"{name} {saved.get(name)!r}, not {here[name]!r}"
             for name in (names if strict else ["discrete", "features", "steps", "forecast"])
-            if not is_same(self.environment.get(name), here[name])
+            if not is_same(saved.get(name), here[name])
         ]
 
 
@@ -86,7 +89,7 @@ def describe(fleet: Fleet) -> dict[str, Any]:
         "case": fleet.market.case.name,
         "bus": by_agent([each.prices.bus for each in fleet.prosumers]),
         "discrete": fleet.discrete,
-        **asdict(fleet.options),
+        **json.loads(json.dumps(asdict(fleet.options))),
         "capacity_mwh": by_agent(fleet.storage.capacity_mwh),
         "c_rate": by_agent(fleet.storage.c_rate),
         "price_delay": fleet.price_delay,
@@ -97,6 +100,11 @@ def describe(fleet: Fleet) -> dict[str, Any]:
         "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in fleet.prosumers]),
         "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in fleet.prosumers]),
     }
+
+
+def completed(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored description, with the options that came after it at their defaults."""
+    return asdict(Options()) | dict(saved)
 
 
 def is_same(saved: Any, here: Any) -> bool:
