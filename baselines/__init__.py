@@ -5,6 +5,7 @@ from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.fleets import FleetComparison, compare_fleet
 from baselines.evaluation.regret import compare
 from baselines.evaluation.violations import Validation, validate
+from baselines.evaluation.wrapped import Wrapped
 from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import hindsight_plan
 from baselines.mpc import ModelPredictive
@@ -20,6 +21,7 @@ __all__ = [
     "Pretrained",
     "RuleBased",
     "Validation",
+    "Wrapped",
     "compare",
     "compare_fleet",
     "hindsight_plan",

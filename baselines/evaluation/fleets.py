@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from baselines.evaluation.intervals import format_table, over_episodes
+from baselines.evaluation.player import own_players
 from baselines.evaluation.playing import Record, play, replay
-from baselines.evaluation.regret import BUILT_IN, own_players
+from baselines.evaluation.regret import BUILT_IN
 from baselines.hindsight import best_response, equilibrium, joint_optimum
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, seeded
@@ -71,11 +72,11 @@ def compare_fleet(
     check_count("episodes", episodes)
     fleet = fleet_of(env)
     batch = fleet.sampler(split).draw(seeded(seed), episodes)
-    own = own_players(fleet, policies, reserved=list(_REFERENCES))
+    own = own_players(fleet, policies, reserved=list(_REFERENCES), parallel=True)
     records = {
         name: play_built_in(fleet, batch, name) for name in ("rule", "dp") if name not in own
     }
-    records |= {name: player.play(fleet, batch) for name, player in own.items()}
+    records |= {name: player.play(batch) for name, player in own.items()}
     records |= {
         name: replay(fleet, batch, plan(fleet, batch)) for name, plan in _REFERENCES.items()
     }

@@ -27,6 +27,7 @@ _TRANSFORMS = (
     VectorActionWrapper,
 )
 _WITH_MEMORY = ("VecFrameStack", "FrameStackObservation", "MaxAndSkipObservation", "RepeatAction")
+_KNOWN_PACKAGES = ("gymnasium", "stable_baselines3", "sb3_contrib", "plmp_gym", "training")
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -61,6 +62,11 @@ def changes_inputs(layer: Any) -> bool:
     if isinstance(layer, _TRANSFORMS):
         return not _is_identity(attributes.get("wrapper", layer))
     return any(kind.__name__ in _WITH_MEMORY for kind in type(layer).__mro__)
+
+
+def is_foreign(layer: Any) -> bool:
+    """Whether a wrapper is of a kind that is not known here, and so may change anything."""
+    return type(layer).__module__.partition(".")[0] not in _KNOWN_PACKAGES
 
 
 def check_unwrapped(env: Any, who: str) -> None:

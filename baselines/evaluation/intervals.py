@@ -19,6 +19,11 @@ class Estimate(NamedTuple):
     half_width: float
     """NaN where there are too few draws to tell."""
 
+    def text(self, digits: int) -> str:
+        """The mean alone where there is no interval."""
+        interval = "" if math.isnan(self.half_width) else f" ± {self.half_width:.{digits}f}"
+        return f"{self.mean:z.{digits}f}{interval}"
+
 
 Estimates = dict[str, dict[str, Estimate]]
 """By policy and column."""
@@ -76,8 +81,7 @@ def format_table(rows: Estimates) -> str:
     digits = min(max(4 - math.floor(math.log10(largest or 1)), 0), 12)
     cells = [["policy", *(column.replace("_", " ") for column in columns)]]
     for name, row in rows.items():
-        pairs = ((round(mean, digits) + 0.0, width) for mean, width in row.values())
-        cells.append([name, *(f"{mean:.{digits}f} ± {width:.{digits}f}" for mean, width in pairs)])
+        cells.append([name, *(estimate.text(digits) for estimate in row.values())])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
         "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])

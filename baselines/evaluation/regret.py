@@ -1,23 +1,21 @@
 """`compare`: every policy on the same episodes, measured against hindsight."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from baselines.dp import DynamicProgramming
 from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.playing import Player, Record, replay
+from baselines.evaluation.player import Player, own_players
+from baselines.evaluation.playing import Record, replay
 from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import equilibrium
 from baselines.mpc import ModelPredictive
-from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
-from baselines.weights.policy_file import Network, describe
+from baselines.weights.policy_file import describe
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, seeded
 from plmp_gym.envs.episodes import Episodes, has_test_days
@@ -73,7 +71,7 @@ def compare(
     sampler, rng = fleet.sampler(split), seeded(seed)
     own = own_players(fleet, policies, reserved=["hindsight"])
     built_in, notes = _built_in(fleet, baselines, taken=list(own))
-    contestants = built_in | {name: partial(player.play, fleet) for name, player in own.items()}
+    contestants = built_in | {name: player.play for name, player in own.items()}
     contestants["hindsight"] = lambda batch: replay(fleet, batch, equilibrium(fleet, batch))
     if split != "all" and not has_test_days(fleet.market.case.days):
         notes.append("The case is too short to hold out days, so training and test share them all.")
@@ -88,6 +86,7 @@ def compare(
                 for part in batch.parts(_PROGRAMS_AT_ONCE if is_slow else len(batch)):
                     tallies[name].add(contestant(part))
                     advance(len(part))
+    notes += [note for player in own.values() for note in player.notes()]
     best = tallies["hindsight"].step_profit
     settings = {"split": split, "seed": seed, "reward_unit": fleet.prosumers[0].reward_unit}
     return Comparison(
@@ -114,26 +113,6 @@ class _Tally:
         self.charge += record.state_of_charge.sum(axis=(1, 2))
 
 
-def own_players(
-    fleet: Fleet, policies: Mapping[str, Any] | None, reserved: Sequence[str]
-) -> dict[str, Player]:
-    if policies is not None and not isinstance(policies, Mapping):
-        raise PLMPError('Give the policies by name, as in {"mine": model}.')
-    players = {}
-    for name, policy in (policies or {}).items():
-        if not isinstance(name, str) or name in reserved:
-            raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
-        if isinstance(policy, str | os.PathLike):
-            policy = Pretrained(fleet.changed(Network.load(policy).environment["discrete"]), policy)
-        elif isinstance(policy, Policy):
-            try:
-                policy._check_fit(fleet)
-            except PLMPError as error:
-                raise PLMPError(f"Policy {name!r} does not fit: {error}") from None
-        players[name] = Player(name, policy, fleet.discrete)
-    return players
-
-
 def _built_in(
     fleet: Fleet, chosen: Sequence[str] | None, taken: list[str]
 ) -> tuple[dict[str, Callable[[Episodes], Record]], list[str]]:
@@ -150,7 +129,7 @@ def _built_in(
         if name in taken or not (chosen is None or name in (*chosen, "dp")):
             continue
         try:
-            players[name] = partial(Player(name, make(summary), fleet.discrete).play, summary)
+            players[name] = Player(name, make(summary), summary).play
         except PLMPError:
             if chosen is not None or name != "ppo":
                 raise

@@ -2,7 +2,7 @@
 
 import typer
 
-from plmp_gym.cli import learning, markets, policies
+from plmp_gym.cli import learning, markets, new, policies
 
 app = typer.Typer(
     name="plmp-gym",
@@ -21,7 +21,7 @@ for command in (
     markets.validate,
     policies.report,
     learning.sweep,
-    markets.new,
+    new.new,
     markets.cache,
 ):
     app.command()(command)

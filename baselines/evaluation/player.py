@@ -1,0 +1,212 @@
+"""`Player`: any policy, checked against the environment and played on its own inputs."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from baselines.evaluation import inputs
+from baselines.evaluation.copies import Copies
+from baselines.evaluation.playing import Record, play, replay
+from baselines.evaluation.predictor import Predictor
+from baselines.evaluation.wrapped import Pipeline, Statistics, Wrapped, check_learned
+from baselines.policy import Policy
+from baselines.pretrained import Pretrained
+from baselines.weights.policy_file import Network, describe, is_same
+from plmp_gym.arrays import Array
+from plmp_gym.envs.actions import to_shares
+from plmp_gym.envs.episodes import Episodes
+from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.play import Play
+from plmp_gym.envs.single import DiscreteStorageEnv, StorageEnv
+from plmp_gym.errors import PLMPError
+
+_COPIES_AT_ONCE = 256
+_CURE = (
+    "Give the environment's options and the wrappers that it was trained with: "
+    "baselines.Wrapped(model, its_wrapped_env), or Wrapped(model, normalize='vecnormalize.pkl', "
+    "frame_stack=N). On the command line they are --wrapper, --normalize and --frame-stack."
+)
+
+
+class Player:
+    """One policy that all of a fleet's agents follow.
+
+    It gets whole batches. If it has `batched = False`, or cannot answer the first, it gets one
+    observation at a time, episode after episode, so that a memory of its own stays in step.
+    """
+
+    def __init__(self, name: str, policy: Any, fleet: Fleet, parallel: bool = False) -> None:
+        """`parallel` says whether its wrappers take a parallel environment or a single one."""
+        self._name, self._fleet, self._has_answered = name, fleet, False
+        wrapped = policy if isinstance(policy, Wrapped) else None
+        try:
+            self._predictor = Predictor(_opened(wrapped.policy if wrapped else policy, fleet))
+            space = inputs.spaces_of(self._predictor.owner)[1]
+            self._discrete = fleet.discrete if space is None else space == Discrete(3)
+            self._pipeline = Pipeline.of(wrapped) if wrapped else Pipeline()
+            self._copies = self._wrapped_copies(parallel) if self._pipeline.wrappers else None
+            self._fit(wrapped)
+        except Exception as error:
+            raise PLMPError(f"Policy {name!r} does not fit: {_describe(error)}") from error
+        self._is_wrapped = wrapped is not None
+
+    def play(self, episodes: Episodes) -> Record:
+        if self._has_answered:
+            return self._play(episodes)
+        faults: dict[bool, list[PLMPError]] = {}
+        for _ in self._predictor.ways(one_by_one=len(self._fleet) == 1):
+            try:
+                return self._play(episodes)
+            except PLMPError as error:
+                if self._has_answered:
+                    raise
+                faults.setdefault(self._predictor.batched, []).append(error)
+        fault, *given_batch = (_most_telling(each) for each in reversed(faults.values()))
+        more = "".join(f" Given a batch: {_describe(each.__cause__)}" for each in given_batch)
+        raise PLMPError(f"{fault}{more}") from fault.__cause__
+
+    def notes(self) -> list[str]:
+        """What a reader of its score should know. Ask after it has played."""
+        env, notes = inputs.attached_env(self._predictor.owner), []
+        if (own := inputs.own_fleet(env)) and (other := _differences(own, self._fleet)):
+            notes.append(f"The environment of {self._name} is not the one played: it has {other}.")
+        foreign = [type(each).__name__ for each in inputs.layers(env) if inputs.is_foreign(each)]
+        if foreign and not self._is_wrapped:
+            notes.append(
+                f"{self._name} is played without {' and '.join(foreign)}. If that changes "
+                "observations or actions, pass baselines.Wrapped(model, its_wrapped_env)."
+            )
+        if self._predictor.drops_state:
+            notes.append(
+                f"{self._name} returns a state but takes no `state`, so it plays without that "
+                "memory. Pass the model itself, or take **kwargs and hand them on."
+            )
+        return notes
+
+    def _wrapped_copies(self, parallel: bool) -> Copies:
+        fleet = self._fleet.changed(self._discrete)
+        if parallel:
+            from plmp_gym.envs.parallel import FleetEnv
+
+            return Copies(FleetEnv(fleet, "all"), self._pipeline.wrap)
+        kind = DiscreteStorageEnv if fleet.discrete else StorageEnv
+        bare = kind(fleet.market, fleet.buses[0], split="all", **vars(fleet.options))
+        return Copies(bare, self._pipeline.wrap)
+
+    def _fit(self, wrapped: Wrapped | None) -> None:
+        """Apply an attached `VecNormalize`, and refuse inputs that it was not trained on."""
+        model, fleet, pipeline = self._predictor.owner, self._fleet, self._pipeline
+        if isinstance(model, Policy):
+            model._check_fit(fleet)
+        if wrapped and (wrapped.wrappers, wrapped.normalize, wrapped.frame_stack) == (
+            None,
+            None,
+            1,
+        ):
+            return
+        attached = getattr(model, "get_vec_normalize_env", lambda: None)()
+        if attached is not None and pipeline.statistics is None:
+            pipeline.statistics = Statistics.of(attached)
+        if pipeline.statistics and getattr(model, "num_timesteps", 1):
+            check_learned(pipeline.statistics.mean)
+        others = (
+            each for each in inputs.layers(inputs.attached_env(model)) if each is not attached
+        )
+        names = [type(each).__name__ for each in others if inputs.changes_inputs(each)]
+        if names and wrapped is None:
+            raise PLMPError(f"It was trained under {' and '.join(names)}. {_CURE}")
+        bare = inputs.bare_spaces(fleet.changed(self._discrete))
+        seen, actions = self._copies.spaces if self._copies else bare
+        own = inputs.spaces_of(model)
+        if pipeline.statistics and own[0] is not None and np.isinf(own[0].high).all():
+            seen = type(seen)(-np.inf, np.inf, seen.shape)  # As NormalizeObservation has it.
+        if fault := inputs.misfit(own, (pipeline.shown_space(seen), actions)):
+            raise PLMPError(f"Its spaces differ: {fault}. {_CURE}")
+        normalised = None if self._copies else inputs.was_normalised(model, fleet)
+        if normalised and pipeline.statistics is None:
+            raise PLMPError(f"It shows that it was trained on normalised observations. {_CURE}")
+        if normalised is False and pipeline.statistics:
+            raise PLMPError("It shows that it was trained on bare observations. Drop `normalize`.")
+
+    def _play(self, episodes: Episodes) -> Record:
+        batched, size = self._predictor.batched, len(episodes)
+        if not batched and len(self._fleet) > 1:
+            raise PLMPError(f"Policy {self._name!r} must take batches to serve a fleet.")
+        if self._copies or not batched:
+            size = min(size, _COPIES_AT_ONCE if batched else 1)
+        if size == self._fleet.table.shape[2] * self._pipeline.frames:
+            size -= 2  # In a square batch, one row would pass for one answer per row.
+        try:
+            return Record.join([self._run(part) for part in episodes.parts(size)])
+        except Exception as error:
+            raise PLMPError(f"Policy {self._name!r} failed: {_describe(error)}") from error
+
+    def _run(self, episodes: Episodes) -> Record:
+        fleet, copies = self._fleet, self._copies
+        frames: list[Array] = []
+        self._predictor.begin(episodes.day.repeat(len(fleet)))
+
+        def shares(game: Play) -> Array:
+            batch = self._pipeline.show(game.observe().reshape(game.rows.size, -1), frames)
+            answer = self._predictor.ask(batch, lambda: self._masks(game))
+            chosen = to_shares(answer, len(batch), self._discrete)
+            if np.asarray(answer).dtype.kind != "f" and (chosen == 2).any():
+                raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
+            self._has_answered = True
+            return chosen.reshape(game.rows.shape)
+
+        if copies is None:
+            return play(fleet, episodes, shares)
+        power_mw = copies.power_mw(
+            episodes,
+            lambda seen: self._predictor.ask(self._pipeline.show(seen, frames), copies.masks),
+        )
+        self._has_answered = True
+        return replay(fleet, episodes, power_mw / fleet.storage.power_mw)
+
+    def _masks(self, game: Play) -> Array | None:
+        if not (self._discrete and hasattr(game, "action_masks")):
+            return None
+        return np.reshape(game.action_masks(), (game.rows.size, -1))
+
+
+def own_players(
+    fleet: Fleet,
+    policies: Mapping[str, Any] | None,
+    reserved: Sequence[str],
+    parallel: bool = False,
+) -> dict[str, Player]:
+    if policies is not None and not isinstance(policies, Mapping):
+        raise PLMPError('Give the policies by name, as in {"mine": model}.')
+    for name in policies or {}:
+        if not isinstance(name, str) or name in reserved:
+            raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
+    return {name: Player(name, each, fleet, parallel) for name, each in (policies or {}).items()}
+
+
+def _opened(policy: Any, fleet: Fleet) -> Any:
+    if not isinstance(policy, str | os.PathLike):
+        return policy
+    return Pretrained(fleet.changed(Network.load(policy).environment["discrete"]), policy)
+
+
+def _differences(own: Fleet, played: Fleet) -> str:
+    """Such as "case 'voltage', not 'balancing'"."""
+    theirs, here = describe(own), describe(played.changed(own.discrete))
+    names = [name for name in here if not is_same(theirs[name], here[name])]
+    chosen = [name for name in names if name in ("case", "bus", "steps", *vars(own.options))]
+    chosen += [name for name in ("price_delay", "ramp_limit") if name in names]
+    listed = "; ".join(f"{name} {theirs[name]!r}, not {here[name]!r}" for name in chosen)
+    return listed or ("other prices" if names else "")
+
+
+def _most_telling(faults: list[PLMPError]) -> PLMPError:
+    """The first that is not about a keyword which was only tried."""
+    return next((each for each in faults if "keyword argument" not in str(each)), faults[-1])
+
+
+def _describe(error: BaseException | None) -> str:
+    return str(error) if isinstance(error, PLMPError) else f"{type(error).__name__}: {error}."
