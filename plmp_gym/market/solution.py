@@ -1,6 +1,9 @@
 """What clearing solves for. Everything per bus is derived from it on demand."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from plmp_gym.arrays import Array
 
@@ -9,11 +12,42 @@ TIE_BREAK = (0.01, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
+class Widening:
+    """The grid limits that had to give way. Each limit of each step is one entry."""
+
+    step: Array = field(default_factory=lambda: np.zeros(0, int))
+    """[entry] Ascending."""
+    row: Array = field(default_factory=lambda: np.zeros(0, int))
+    """[entry] The row of `Limits`."""
+    excess: Array = field(default_factory=lambda: np.zeros(0))
+    """[entry] How far the best dispatch leaves z over its bound, in z's unit."""
+    amount: Array = field(default_factory=lambda: np.zeros(0))
+    """[entry] What was added to the bound: the excess and a little room."""
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def take(self, positions: Array) -> "Widening":
+        """The entries of these distinct steps, which are numbered anew."""
+        chosen, step = _entries_of(self.step, positions)
+        return Widening(step, self.row[chosen], self.excess[chosen], self.amount[chosen])
+
+    @staticmethod
+    def join(parts: Sequence[tuple[Array, "Widening"]]) -> "Widening":
+        """Each part comes with the place of each of its steps in the whole."""
+        entries = [(at[part.step], part.row, part.excess, part.amount) for at, part in parts]
+        return Widening(*sorted_entries(entries)) if entries else Widening()
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
-    """Steps are counted through all days. Each binding limit of each step is one entry."""
+    """Steps are counted through all days. Each binding limit of each step is one entry.
+
+    Read what generators and plants do through `Units`.
+    """
 
     dispatch: Array
-    """[step, 2·generator, k] Every P in MW, then every Q in Mvar."""
+    """[step, 2·generator, term] Every P in MW, then every Q in Mvar."""
     entry_step: Array
     """[entry] Ascending."""
     entry_row: Array
@@ -24,3 +58,64 @@ class Solution:
     """The scale on which it was solved. S needs it to break ties the same way."""
     duals: Array | None = None
     """[2, step, node, k] The reference model's own active and reactive prices."""
+    terms: Array | None = None
+    """[term] The k that `dispatch` holds, ascending from 0, or None for all. The rest are zero."""
+    share: Array | None = None
+    """[step, plant] What each curtailable plant gives up, from 0 to 1. None if there is none."""
+    widened: Widening = field(default_factory=Widening)
+
+    def take(self, positions: Array) -> "Solution":
+        """The solution at these distinct steps, which are numbered anew."""
+        chosen, step = _entries_of(self.entry_step, positions)
+        return replace(
+            self,
+            dispatch=self.dispatch[positions],
+            entry_step=step,
+            entry_row=self.entry_row[chosen],
+            multiplier=self.multiplier[chosen],
+            duals=None if self.duals is None else self.duals[:, positions],
+            share=None if self.share is None else self.share[positions],
+            widened=self.widened.take(positions),
+        )
+
+    @staticmethod
+    def join(parts: Sequence[tuple[Array, "Solution"]]) -> "Solution":
+        """Each part comes with its steps. No step comes twice, and the whole has them ascending."""
+        steps = np.sort(np.concatenate([at for at, _ in parts]))
+        parts = [(np.searchsorted(steps, at), part) for at, part in parts]
+
+        def whole(name: str, axis: int = 0) -> Array | None:
+            if (first := getattr(parts[0][1], name)) is None:
+                return None
+            joined = np.empty((*first.shape[:axis], len(steps), *first.shape[axis + 1 :]))
+            for at, part in parts:
+                joined[(slice(None),) * axis + (at,)] = getattr(part, name)
+            return joined
+
+        entries = [(at[part.entry_step], part.entry_row, part.multiplier) for at, part in parts]
+        step, row, multiplier = sorted_entries(entries)
+        arrays: dict = {name: whole(name) for name in ("dispatch", "share")}
+        return replace(
+            parts[0][1],
+            **arrays,
+            entry_step=step,
+            entry_row=row,
+            multiplier=multiplier,
+            duals=whole("duals", 1),
+            widened=Widening.join([(at, part.widened) for at, part in parts]),
+        )
+
+
+def sorted_entries(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
+    """Join tables whose first two columns are the step and the row, and sort them by those."""
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    order = np.lexsort((columns[1], columns[0]))
+    return [column[order] for column in columns]
+
+
+def _entries_of(step: Array, positions: Array) -> tuple[Array, Array]:
+    """The entries whose ascending `step` is among the positions, and its place among them."""
+    first = np.searchsorted(step, positions)
+    count = np.searchsorted(step, positions, "right") - first
+    place = np.repeat(np.arange(len(count)), count)
+    return np.arange(len(place)) + (first + count - np.cumsum(count))[place], place
