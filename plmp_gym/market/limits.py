@@ -7,14 +7,11 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
-from plmp_gym.market.lindistflow import (
-    VOLTAGE,
-    demand_slopes,
-    grid_state,
-    no_load_voltage,
-    source_demand,
-)
 
+VOLTAGE, ACTIVE_FLOW, REACTIVE_FLOW = range(3)
+"""The first axis of the grid's state: each node's squared voltage, and the flows into it."""
+ROUNDING = 1e-7
+"""An excess below this, in MW or p.u.², is no violation."""
 _AXES = ("P downstream", "Q downstream", "P upstream", "Q upstream")
 
 
@@ -48,9 +45,20 @@ class Limits:
         self.bound = np.concatenate([*(side.bound for side in self.sides), own])
         gammas = np.repeat([side.gamma for side in self.sides], self.nodes)
         self.gamma = np.concatenate([gammas, np.full(len(own), case.gamma)])
-        at_rest = np.outer(self.weights[:, VOLTAGE], no_load_voltage(case.feeder))
-        self.offset = np.concatenate([at_rest.ravel(), np.zeros(len(own))])
+
+    def on_state(self, rows: Array) -> tuple[Array, Array]:
+        """Each row's node [...] and its weights [..., 3] on the state there; 0 off the grid."""
+        on_grid = (rows >= 0) & (rows < self.grid_rows)
+        side, node = np.divmod(rows * on_grid, self.nodes)
+        return node, self.weights[side] * on_grid[..., None]
+
+    @property
+    def offset(self) -> Array:
         """[row] z_0 with no demand and no generation."""
+        from plmp_gym.market.lindistflow import no_load_voltage
+
+        at_rest = np.outer(self.weights[:, VOLTAGE], no_load_voltage(self.case.feeder))
+        return np.concatenate([at_rest.ravel(), np.zeros(len(self.bound) - self.grid_rows)])
 
     def values(self, state: Array, dispatch: Array) -> Array:
         """State [3, node, column] and dispatch [2·generator, column] -> z [row, column]."""
@@ -59,6 +67,9 @@ class Limits:
 
     def source_slopes(self) -> Array:
         """[row, source] The slope of z in each source of `source_demand`."""
+        from plmp_gym.market.lindistflow import grid_state
+        from plmp_gym.market.sources import source_demand
+
         demand = source_demand(self.case)
         groups, dispatched = len(self.case.demand.names), 2 * len(self.case.generators)
         own = np.eye(dispatched, groups + dispatched, groups)
@@ -66,11 +77,18 @@ class Limits:
 
     def demand_slopes(self, rows: Array) -> Array:
         """[2, node, row] The slope of these rows' z in P and Q demand; 0 if not on the grid."""
+        from plmp_gym.market.lindistflow import demand_slopes
+
         weights = np.zeros((3, self.nodes, len(rows)))
         on_grid = np.flatnonzero((rows >= 0) & (rows < self.grid_rows))
         side, node = np.divmod(rows[on_grid], self.nodes)
         weights[:, node, on_grid] = self.weights[side].T
         return demand_slopes(self.case.feeder, weights)
+
+    def size(self, rows: Array) -> Array:
+        """[row] The scale of a grid row's z: its bound for a flow, and half the band for v."""
+        low, high = np.square(self.case.voltage_pu)
+        return np.where(self.kind(rows) == "voltage", (high - low) / 2, self.bound[rows])
 
     def kind(self, rows: Array) -> Array:
         """[row] "voltage", "flow" or "generator"."""
@@ -94,9 +112,9 @@ def generator_names(case: Case) -> list[str]:
 
 
 def dispatch_range(case: Case) -> Array:
-    """[2, 2·generator] The lowest and the highest value of every P, then of every Q."""
+    """[2, 2·generator] The lowest and the highest value ever of every P, then of every Q."""
     ranges = [each.p_mw for each in case.generators] + [each.q_mvar for each in case.generators]
-    return np.array(ranges, float).reshape(-1, 2).T
+    return np.array([(np.min(low), np.max(high)) for low, high in ranges], float).reshape(-1, 2).T
 
 
 def _voltage_sides(case: Case) -> list[Side]:

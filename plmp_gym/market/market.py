@@ -12,9 +12,11 @@ import numpy as np
 from plmp_gym.arrays import Array, read_only
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list, check_number, seeded
+from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market import frames, store
 from plmp_gym.market.cache import cached_array
+from plmp_gym.market.cleared_grid import ClearedGrid
 from plmp_gym.market.quantities import Quantities
 from plmp_gym.market.solution import Solution
 
@@ -82,6 +84,16 @@ class Market:
         """[day, step] The optimal cost, in currency per hour."""
         return self._by_day(self._quantities.cost(self.case.step_range(None)), None)
 
+    @property
+    def measured_germ(self) -> Array:
+        """[day, step, variable] The raw germ as measured. Those of `[germ]` are at their mean."""
+        if self.case.measurements is None:
+            raise PLMPError(
+                f"Case {self.case.name!r} has no measurements. Give a [[load]] or [[pv]] a "
+                '`forecast`, or use the built-in case "measured".'
+            )
+        return read_only(self.case.measurements.germ.view())
+
     def real_time(self, germ: Any, day: int = 0) -> Array:
         """Raw germ [..., step, variable] -> the real-time price [..., step, bus], per MWh."""
         return self._quantities.realise("active_price", day, self.case.check_germ(germ))
@@ -126,7 +138,10 @@ class Market:
         return {name: self._by_day(part, day) for name, part in parts.items()}
 
     def missed_variance(self) -> dict[str, float]:
-        """For each group of loads or PV, the share of its variance above the basis's degree."""
+        """For each group of loads or PV, the share of its variance that the germ misses.
+
+        That is what lies above the basis's degree, or beyond the errors' `drivers`.
+        """
         demand = self.case.demand
         return dict(zip(demand.names, demand.missed_variance.tolist(), strict=True))
 
@@ -155,6 +170,10 @@ class Market:
     def load(cls, path: PathLike) -> Market:
         """Open what `save` wrote. No code in the file can run."""
         return cls(*store.load(path))
+
+    @property
+    def _grid(self) -> ClearedGrid:
+        return self._quantities.grid
 
     def _by_day(self, values: Array, day: int | None) -> Array:
         if day is not None:

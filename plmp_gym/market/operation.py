@@ -7,13 +7,11 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.market.ac import power_flow
-from plmp_gym.market.limits import Limits
-from plmp_gym.market.lindistflow import VOLTAGE, grid_state, no_load_voltage, source_demand
+from plmp_gym.market.limits import ROUNDING, VOLTAGE, Limits
+from plmp_gym.market.lindistflow import grid_state, no_load_voltage
 from plmp_gym.market.market import Market
 from plmp_gym.market.price_response import respond
-
-_ROUNDING = 1e-7
-"""An excess below this, in MW or p.u.², is no violation."""
+from plmp_gym.market.sources import source_amounts, source_demand
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Snapshot:
 
     def violated(self, state: Array) -> Array:
         """[row, sample] A sample with no AC solution counts against no limit."""
-        room = self.limits.bound - self.limits.offset + _ROUNDING
+        room = self.limits.bound - self.limits.offset + ROUNDING
         return self.limits.values(state, self.dispatch) > room[:, None]
 
 
@@ -65,7 +63,9 @@ def operate(
     """Each step of the samples' days [sample], at the raw germs [sample, step, variable]."""
     case, quantities = market.case, market._quantities
     days, which = np.unique(day, return_inverse=True)
-    sources = np.stack([quantities.sources(case.step_range(each)) for each in days])
+    sources = np.stack(
+        [source_amounts(case, quantities.solution, case.step_range(each)) for each in days]
+    )
     per_source, groups = source_demand(case), len(case.demand.names)
     nodes = np.array([case.feeder.node(bus) for bus in trading.buses] if trading else [], int)
     shares = (

@@ -8,19 +8,16 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
-from plmp_gym.case.model import Case, Generator, Slack
+from plmp_gym.case.model import Case
+from plmp_gym.case.weights import Steps
 from plmp_gym.checks import check_list
 from plmp_gym.errors import PLMPError, shortlist, suggest
-from plmp_gym.market.limits import Limits, generator_names
-from plmp_gym.market.lindistflow import (
-    ACTIVE_FLOW,
-    REACTIVE_FLOW,
-    VOLTAGE,
-    grid_state,
-    no_load_voltage,
-    source_demand,
-)
+from plmp_gym.market.cleared_grid import ClearedGrid
+from plmp_gym.market.grid_model import IMPORT, Entries, GridModel, spread
+from plmp_gym.market.limits import ACTIVE_FLOW, REACTIVE_FLOW, VOLTAGE, Limits, generator_names
 from plmp_gym.market.solution import Solution
+from plmp_gym.market.sources import source_amounts
+from plmp_gym.market.units import Units
 
 UNITS = {
     "active_price": "per MWh",
@@ -33,8 +30,8 @@ UNITS = {
     "reactive_dispatch": "Mvar",
     "slack_import": "MW",
 }
-_STEPS_AT_ONCE = 512
-"""Few distinct limits bind in so short a time, so their sensitivities stay a thin matrix."""
+_PRICE_PARTS = {"loss": "import", "congestion": "flow", "voltage": "voltage"}
+"""The kind of row behind each part of the price."""
 
 
 class Quantities:
@@ -44,8 +41,16 @@ class Quantities:
         self.case, self.solution = case, solution
 
     @cached_property
+    def grid(self) -> ClearedGrid:
+        return ClearedGrid(self.case, self.solution)
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.case)
+
+    @property
     def limits(self) -> Limits:
-        return Limits(self.case)
+        return self.grid.limits
 
     def elements(self, quantity: str) -> list[Any]:
         feeder = self.case.feeder
@@ -75,7 +80,8 @@ class Quantities:
             which = REACTIVE_FLOW if reactive else ACTIVE_FLOW
             return self._state(steps, which, np.flatnonzero(feeder.parent >= 0)[chosen])
         if quantity.endswith("dispatch"):
-            return self.solution.dispatch[steps, chosen + reactive * len(self.case.generators)]
+            dispatch = self.units.dispatch(self.solution, steps)
+            return dispatch[:, chosen + reactive * len(self.case.generators)]
         if quantity == "slack_import":
             return self._slack_import(steps)[:, None][:, chosen]
         raise PLMPError("`voltage` has no coefficients. Ask for `squared_voltage`.")
@@ -90,79 +96,77 @@ class Quantities:
         return np.einsum("...tk,tek->...te", self.case.germ.basis(germ), values, optimize=True)
 
     def price_parts(self, steps: slice, reactive: bool) -> dict[str, Array]:
-        """[step, bus, k] each."""
+        """[step, bus, k] each. Only an AC market has a "loss" part."""
         nodes = self.case.feeder.bus_node
-        energy = self._energy_price(steps) * (not reactive)
-        return {
-            "energy": np.repeat(energy[:, None], len(nodes), axis=1),
-            "congestion": self._price(steps, nodes, reactive, only="flow"),
-            "voltage": self._price(steps, nodes, reactive, only="voltage"),
-        }
+        energy = self._energy_price(steps, self._slack_import(steps)) * (not reactive)
+        parts = {"energy": np.repeat(energy[:, None], len(nodes), axis=1)}
+        for name, kind in _PRICE_PARTS.items():
+            if name != "loss" or self.case.network == "ac":
+                parts[name] = self._price(steps, nodes, reactive, only=kind)
+        if "loss" in parts:
+            parts["loss"] -= parts["energy"]
+        return parts
 
     def sources(self, steps: slice) -> Array:
         """[step, source, k] The weight of each source of `source_demand`."""
-        shape = self.case.demand.shape
-        groups = shape.reshape(-1, *shape.shape[2:])[steps]
-        return np.concatenate([groups, self.solution.dispatch[steps]], axis=1)
+        return source_amounts(self.case, self.solution, steps)
 
-    def _state(self, steps: slice, which: int, nodes: Array) -> Array:
+    def _state(self, steps: slice, part: int, nodes: Array) -> Array:
         """[step, node, k] Squared voltage, or a flow in MW or Mvar."""
-        feeder = self.case.feeder
-        values = grid_state(feeder, source_demand(self.case))[which, nodes] @ self.sources(steps)
-        if which == VOLTAGE:
-            values[:, :, 0] += no_load_voltage(feeder)[nodes]
+        values = self._empty(steps, len(nodes))
+        for place, grid, amounts in self.grid.chunks(steps):
+            values[place] = grid.state(amounts, part, nodes)
         return values
 
     def _slack_import(self, steps: slice) -> Array:
         """[step, k] In MW, summed over the external grids."""
-        return source_demand(self.case)[0].sum(axis=0) @ self.sources(steps)
+        return np.concatenate([_imported(*chunk[1:]) for chunk in self.grid.chunks(steps)])
 
-    def _energy_price(self, steps: slice) -> Array:
-        """[step, k] The slack's marginal cost."""
-        slack, imported = self.case.slack, self._slack_import(steps) / self.case.base_mva
+    def _energy_price(self, steps: Steps, import_mw: Array) -> Array:
+        """[step, k] The slack's marginal cost at this import [step, k]."""
+        slack, imported = self.case.slack, import_mw / self.case.base_mva
         price = 2 * slack.variance * imported
         price[:, 0] = slack.linear.ravel()[steps] + 2 * slack.quadratic * imported[:, 0]
         return price
 
     def cost(self, steps: slice) -> Array:
         """[step] Currency per hour."""
-
-        def of(p_mw: Array, linear: Any, unit: Slack | Generator) -> Array:
-            squares = unit.quadratic * p_mw[:, 0] ** 2 + unit.variance * (p_mw[:, 1:] ** 2).sum(1)
-            return linear * p_mw[:, 0] + squares / self.case.base_mva
-
-        slack, dispatch = self.case.slack, self.solution.dispatch[steps]
-        own = sum(of(dispatch[:, i], g.linear, g) for i, g in enumerate(self.case.generators))
-        return of(self._slack_import(steps), slack.linear.ravel()[steps], slack) + own
+        slack, p_mw = self.case.slack, self._slack_import(steps)
+        squares = slack.quadratic * p_mw[:, 0] ** 2 + slack.variance * spread(p_mw) ** 2
+        upstream = slack.linear.ravel()[steps] * p_mw[:, 0] + squares / self.case.base_mva
+        return upstream + self.units.cost(self.solution, steps)
 
     def _price(
         self, steps: slice, nodes: Array, reactive: bool = False, only: str | None = None
     ) -> Array:
-        """[step, node, k] The energy price plus each binding limit's multiplier × sensitivity.
+        """[step, node, k] Σ multiplier × slope, over the import and each binding grid limit.
 
-        With `only`, the part that is due to limits of that kind.
+        The import's multiplier is the energy price. With `only`, the rows of that kind alone.
         """
-        solution = self.solution
-        if solution.duals is not None and only is None:
-            return solution.duals[int(reactive), steps][:, nodes]
-        energy = self._energy_price(steps) * (not reactive and only is None)
-        kinds = self.limits.kind(solution.entry_row)
-        counts = kinds == only if only else kinds != "generator"
-        step, row = solution.entry_step[counts] - steps.start, solution.entry_row[counts]
-        multiplier = solution.multiplier[counts]
-        prices = np.empty((len(energy), len(nodes), energy.shape[1]))
-        for start in range(0, len(energy), _STEPS_AT_ONCE):
-            stop = min(start + _STEPS_AT_ONCE, len(energy))
-            entries = slice(*np.searchsorted(step, [start, stop]))
-            rows, column = np.unique(row[entries], return_inverse=True)
-            factors = np.zeros((stop - start, len(rows) + 1, energy.shape[1]))
-            factors[step[entries] - start, column] = multiplier[entries]
-            factors[:, -1] = energy[start:stop]
-            slopes = self.limits.demand_slopes(rows)[int(reactive), nodes]
-            np.matmul(
-                np.column_stack([slopes, np.ones(len(nodes))]), factors, out=prices[start:stop]
-            )
+        if self.solution.duals is not None and only is None:
+            return self.solution.duals[int(reactive), steps][:, nodes]
+        prices = self._empty(steps, len(nodes))
+        for place, grid, amounts in self.grid.chunks(steps):
+            step, row, multiplier = self._entries(grid, amounts)
+            kinds = np.where(row == IMPORT, "import", self.limits.kind(row))
+            counts = kinds == only if only else kinds != "generator"
+            entries = step[counts], row[counts], multiplier[counts]
+            grid.prices(entries, nodes, reactive, out=prices[place])
         return prices
+
+    def _entries(self, grid: GridModel, amounts: Array) -> Entries:
+        """The import and the binding limits of a range of steps."""
+        solution, first, count = self.solution, grid.steps[0], len(grid.steps)
+        own = slice(*np.searchsorted(solution.entry_step, [first, first + count]))
+        energy = self._energy_price(grid.steps, _imported(grid, amounts))
+        return (
+            np.concatenate([np.arange(count), solution.entry_step[own] - first]),
+            np.concatenate([np.full(count, IMPORT), solution.entry_row[own]]),
+            np.concatenate([energy, solution.multiplier[own]]),
+        )
+
+    def _empty(self, steps: slice, elements: int) -> Array:
+        return np.empty((steps.stop - steps.start, elements, len(self.case.germ.terms)))
 
     def _positions(self, quantity: str, at: Sequence[Any] | None) -> Array:
         labels = self.elements(quantity)
@@ -175,6 +179,11 @@ class Quantities:
                     f"`{quantity}` has no element {label!r}. Choose from {shortlist(labels)}."
                 )
         return np.array([labels.index(label) for label in at], int)
+
+
+def _imported(grid: GridModel, amounts: Array) -> Array:
+    """[step, k] In MW."""
+    return grid.values(np.array([IMPORT]), amounts)[:, 0]
 
 
 def magnitude(squared_voltage: Array) -> Array:

@@ -1,0 +1,169 @@
+"""The AC power flow, linearised at each step's own mean demand.
+
+The branch into node j has the squared voltage u = v[parent] / ratio² at its upstream end and v at
+j. It delivers R and X, the node's demand, its shunt's, and the flows P and Q into its children.
+With the squared current l = (R² + X²) / v, exactly
+
+    P = R + r·l        Q = X + x·l        u = v + 2 (r·R + x·X) + (r² + x²)·l.
+
+Linearised, all that lies behind a node draws `stiffness`·dv + β, where β depends on demand alone.
+Eliminating from the leaves to the roots gives each branch a few factors. With them the Jacobian,
+and its transpose, are applied exactly by one pass up the tree and one pass down.
+"""
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.case.feeder import Feeder
+from plmp_gym.market.ac import power_flow
+from plmp_gym.market.grid_model import IMPORT, Entries, GridModel, spread
+from plmp_gym.market.limits import ACTIVE_FLOW, VOLTAGE, Limits
+
+
+class AcJacobian(GridModel):
+    """Exact at the mean amounts [step, source]. All is NaN at steps that the grid cannot carry."""
+
+    constant = False
+
+    def __init__(self, limits: Limits, pattern: Array, steps: Array, mean: Array) -> None:
+        self.limits, self.pattern, self.steps = limits, pattern, steps
+        self.feeder = feeder = limits.case.feeder
+        self._branches = [(j, up) for j, up in enumerate(feeder.parent.tolist()) if up >= 0]
+        demand = pattern @ mean.T
+        flow = power_flow(feeder, *demand)
+        self.point = np.stack([flow.voltage_pu**2, flow.p_mw, flow.q_mvar])
+        """[3, node, step] The state at which it is linearised."""
+        self._factors = _eliminate(feeder, self._branches, self.point)
+        self.at_rest = self.point - self.forward(demand[:, :, None])[:, :, 0]
+
+    def take(self, positions: Array | slice) -> Self:
+        part = copy(self)
+        part.steps = self.steps[positions]
+        part.point, part._factors, part.at_rest = (
+            np.ascontiguousarray(each[..., positions])
+            for each in (self.point, self._factors, self.at_rest)
+        )
+        return part
+
+    def forward(self, demand: Array) -> Array:
+        # For each node, (dv, dP, dQ) = factors · (the parent's dv, β).
+        factors = self._factors[:, :, :, None]
+        state = np.empty((3, *demand.shape[1:3], len(self.steps)))
+        state[VOLTAGE], state[1:] = 0, demand
+        for node, parent in reversed(self._branches):
+            own = state[:, node]
+            own[:] = factors[node, 1] * own[1] + factors[node, 2] * own[2]
+            state[1:, parent] += own[1:]
+        for node, parent in self._branches:
+            state[:, node] += factors[node, 0] * state[VOLTAGE, parent]
+        return state
+
+    def backward(self, weights: Array) -> Array:
+        factors = self._factors[:, :, :, None]
+        total = np.empty((*weights.shape[:3], len(self.steps)))
+        total[:] = weights
+        for node, parent in reversed(self._branches):
+            total[VOLTAGE, parent] += (factors[node, 0] * total[:, node]).sum(axis=0)
+        for node, parent in self._branches:
+            own = total[:, node]
+            own[1:] += total[1:, parent]
+            own[1:] = (factors[node, 1:] * own).sum(axis=1)
+        return total[1:]
+
+    def state(self, amounts: Array, part: int, nodes: Array) -> Array:
+        return self._state(amounts)[part, nodes].transpose(2, 0, 1)
+
+    def values(self, rows: Array, amounts: Array) -> Array:
+        if 2 * rows.shape[-1] > amounts.shape[2]:
+            return self._of_rows(self._state(amounts), rows)
+        z = self.slopes(rows) @ amounts
+        z[..., 0] += self.offsets(rows)
+        return z
+
+    def slopes(self, rows: Array) -> Array:
+        used = np.flatnonzero(self.pattern.any(axis=(0, 2)))
+        slopes = self._swept_back(rows, used).reshape(
+            len(self.steps), rows.shape[-1], 2 * len(used)
+        )
+        return np.tensordot(slopes, np.concatenate(self.pattern[:, used]), 1)
+
+    def demand_slopes(self, rows: Array, nodes: Array) -> Array:
+        if 2 * len(nodes) >= rows.shape[-1]:
+            return self._swept_back(rows, nodes)
+        slopes = np.empty((len(self.steps), rows.shape[-1], 2 * len(nodes)))
+        part, site = np.indices((2, len(nodes))).reshape(2, -1)
+        for block, change in self._changes(part, nodes[site], np.ones(len(site))):
+            slopes[..., block] = self._of_rows(change, rows)
+        return slopes.reshape(*slopes.shape[:2], 2, len(nodes))
+
+    def prices(self, entries: Entries, nodes: Array, reactive: bool, out: Array) -> None:
+        step, row, multiplier = entries
+        node, own = self.limits.on_state(row)
+        weights = np.zeros((3, self.limits.nodes, multiplier.shape[1], len(self.steps)))
+        for part in range(3):
+            np.add.at(weights[part], (node, slice(None), step), own[:, part, None] * multiplier)
+        is_import = row == IMPORT
+        for root in np.flatnonzero(self.feeder.parent < 0):
+            weights[ACTIVE_FLOW, root, :, step[is_import]] += multiplier[is_import]
+        out[:] = self.backward(weights)[int(reactive), nodes].transpose(2, 0, 1)
+
+    def excess(
+        self, amounts: Array, reach: Array | None = None, sigmas: float = 0.0
+    ) -> tuple[Array, Array]:
+        bound, gamma = self._margins(reach, sigmas)
+        state, weights = self._state(amounts), self.limits.weights
+        # The suspects are over their limit if each part of the state is at its worst at once.
+        low, high = state[:, :, 0].min(axis=2), state[:, :, 0].max(axis=2)
+        variance = np.einsum("qnkt,qnkt->qnt", state[:, :, 1:], state[:, :, 1:]).max(axis=2)
+        mean = weights @ (high + low) / 2 + np.abs(weights) @ (high - low) / 2
+        sigma = np.abs(weights) @ np.sqrt(variance)
+        rows = np.flatnonzero(mean.ravel() + gamma * sigma.ravel() > bound)
+        z = self._of_rows(state, rows)
+        return rows, z[..., 0] + gamma[rows] * spread(z) - bound[rows]
+
+    def _state(self, amounts: Array) -> Array:
+        """[3, node, k, step]"""
+        state = self.forward(np.tensordot(self.pattern, amounts.transpose(1, 2, 0), 1))
+        state[:, :, 0] += self.at_rest
+        return state
+
+    def _swept_back(self, rows: Array, nodes: Array) -> Array:
+        """[step, row, 2, node] From a sweep for each row."""
+        rows = np.atleast_2d(rows)
+        slopes = np.empty((len(self.steps), rows.shape[1], 2, len(nodes)))
+        for block in self._blocks(rows.shape[1]):
+            swept = self.backward(self._weights(rows[:, block]))
+            slopes[:, block] = swept[:, nodes].transpose(3, 2, 0, 1)
+        return slopes
+
+
+def _eliminate(feeder: Feeder, branches: list[tuple[int, int]], point: Array) -> Array:
+    """[node, input, output, step] The slopes of (v, P, Q) in (the parent's v, β)."""
+    v, p, q = point
+    r, x, turns = feeder.resistance[:, None], feeder.reactance[:, None], feeder.ratio[:, None] ** 2
+    current = (p**2 + q**2) * turns / v[feeder.parent]
+    # The slopes of l, and then of (u, P, Q), in (v, R, X).
+    of_current = np.stack([-current, 2 * (p - r * current), 2 * (q - x * current)], axis=1)
+    of_current /= v[:, None]
+    slopes = of_current[:, :, None] * np.stack([r**2 + x**2, r, x], axis=1)[:, None]
+    slopes += np.eye(3)[..., None]
+    slopes[:, 1:, 0] += 2 * np.stack([r, x], axis=1)
+
+    stiffness = np.zeros((len(feeder), 2, v.shape[1]))
+    stiffness += np.column_stack([feeder.shunt.real, -feeder.shunt.imag])[..., None]
+    for node, parent in reversed(branches):
+        own = slopes[node]
+        own[0] += stiffness[node, 0] * own[1] + stiffness[node, 1] * own[2]
+        # Exchange v and u, so that u is the input.
+        pivot = 1 / own[0, 0]
+        own[0, 0] = 1
+        own[0] *= pivot
+        change = own[1:, :1] * own[0]
+        own[1:, 0] = 0
+        own[1:] -= change
+        own[0] /= turns[node]
+        stiffness[parent] += own[0, 1:]
+    return slopes
