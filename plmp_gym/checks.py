@@ -1,13 +1,13 @@
 """Checks of a caller's plain arguments."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, suggest
 
 
 def is_whole(value: object) -> bool:
@@ -42,3 +42,18 @@ def seeded(seed: int | None) -> np.random.Generator:
     if seed is not None:
         check_count("seed", seed, 0)
     return np.random.default_rng(seed)
+
+
+def check_choice(name: str, value: Any, known: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise PLMPError(f"There is no {name} {value!r}. {suggest(value, known)}")
+
+
+def for_each_bus(name: str, value: Any, buses: int) -> list[Any]:
+    """From one value for all, or one for each."""
+    values = [value] * buses if isinstance(value, str) or not np.iterable(value) else list(value)
+    if len(values) != buses:
+        raise PLMPError(
+            f"{name} has {len(values)} values for {buses} buses. Give one, or one each."
+        )
+    return values
