@@ -14,6 +14,10 @@ class InfeasibleError(PLMPError):
     """No dispatch keeps the grid within its limits."""
 
 
+class UnknownOptionError(PLMPError, TypeError):
+    """RL libraries try their own keywords on an environment, and expect Python's own refusal."""
+
+
 class PLMPWarning(UserWarning):
     """The work went on, but not quite with the input as given."""
 

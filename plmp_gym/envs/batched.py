@@ -7,11 +7,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from plmp_gym.arrays import Array
+from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.checks import check_count, is_whole
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs import observation
 from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.play import Outcome, Play, under_way
 from plmp_gym.envs.prosumer import CaseLike
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.market.market import Market
@@ -26,18 +26,25 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
         self, fleet: Fleet, episodes: int, split: str, autoreset_mode: AutoresetMode | str
     ) -> None:
         try:
-            self._autoreset = AutoresetMode(autoreset_mode)
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             hint = suggest(autoreset_mode, [mode.value for mode in AutoresetMode])
             raise PLMPError(f"There is no autoreset_mode {autoreset_mode!r}. {hint}") from None
-        self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs = episodes * len(fleet)
+        _check_size(fleet, self.num_envs)
         self._fleet, self._episodes, self._sampler = fleet, episodes, fleet.sampler(split)
         self._play: Play | None = None
-        self.single_observation_space = observation.space(fleet.table.shape[2])
+        self.single_observation_space = fleet.layout.space()
         self.single_action_space = action_spaces.space(fleet.discrete)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        if fleet.discrete:
+            self.action_masks = self._action_masks
+
+    @property
+    def observation_names(self) -> list[str]:
+        return self._fleet.layout.names
 
     @property
     def market(self) -> Market:
@@ -53,31 +60,35 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
             raise PLMPError("The copies' days end together, so reset_mask must select them all.")
         super().reset(seed=None if seed is None else int(seed))
         episodes = self._sampler.draw(self.np_random, self._episodes, options)
-        self._play = Play(self._fleet, episodes)
-        info = self._info(day=episodes.day.repeat(len(self._fleet)))
-        return self._play.observe().reshape(self.num_envs, -1), info
+        self._play = play = Play(self._fleet, episodes)
+        return play.observe().reshape(self.num_envs, -1), self._info(play, play.idle())
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        play, never = self._play, np.zeros(self.num_envs, bool)
-        if play is None or (play.over and self._autoreset is AutoresetMode.DISABLED):
-            raise PLMPError("The day is over, or has not begun. Call reset() before step().")
-        if play.over:
+        never = np.zeros(self.num_envs, bool)
+        if self._play and self._play.over and self.autoreset_mode is not AutoresetMode.DISABLED:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
+        play = under_way(self._play, "step")
         shares = action_spaces.to_shares(actions, self.num_envs, self._fleet.discrete)
         outcome = play.act(shares.reshape(self._episodes, -1))
-        reward, profit, power_mw, delta_price = (values.ravel() for values in outcome)
-        observations = play.observe().reshape(self.num_envs, -1)
-        info = self._info(profit=profit, power_mw=power_mw, delta_price=delta_price)
-        if play.over and self._autoreset is AutoresetMode.SAME_STEP:
-            final = self._info(final_obs=observations, final_info=info)
+        observations, info = play.observe().reshape(self.num_envs, -1), self._info(play, outcome)
+        if play.over and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = self._with_masks({"final_obs": observations, "final_info": info})
             observations, info = self.reset()
             info |= final
-        return observations, reward, np.full(self.num_envs, play.over), never, info
+        return observations, outcome.reward.ravel(), never | play.over, never, info
 
-    def _info(self, **values: Any) -> dict[str, Any]:
+    def _action_masks(self) -> Array:
+        """[copy, 3] As those of `DiscreteStorageEnv`."""
+        return under_way(self._play, "action_masks").action_masks().reshape(self.num_envs, -1)
+
+    def _info(self, play: Play, outcome: Outcome) -> dict[str, Any]:
+        return self._with_masks({key: each.flatten() for key, each in play.info(outcome).items()})
+
+    def _with_masks(self, values: dict[str, Any]) -> dict[str, Any]:
         """Gymnasium pairs each key with a mask of the copies that have it."""
-        return values | {f"_{key}": np.ones(self.num_envs, bool) for key in values}
+        masks = np.ones((len(values), self.num_envs), bool)
+        return values | {f"_{key}": mask for key, mask in zip(values, masks, strict=True)}
 
 
 class StorageVectorEnv(FleetVectorEnv):
@@ -113,3 +124,13 @@ class DiscreteStorageVectorEnv(StorageVectorEnv):
     """`num_envs` copies of `DiscreteStorageEnv`."""
 
     _discrete = True
+
+
+def _check_size(fleet: Fleet, copies: int) -> None:
+    case = fleet.market.case
+    each = fleet.layout.features + case.steps * (len(case.germ.variables) + len(fleet.reported))
+    if copies * each > MAX_COEFFICIENTS:
+        raise PLMPError(
+            f"num_envs={copies:,} is too many. A copy holds {each:,} numbers here, and the limit "
+            f"for all is {MAX_COEFFICIENTS:,}, so use at most {MAX_COEFFICIENTS // each:,} copies."
+        )

@@ -1,19 +1,18 @@
 """Drawing episodes: a day from the split, and a germ for each of its steps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.case.split import held_out
+from plmp_gym.envs.scores import LEVELS, germ_at, germ_at_levels, score_at
+from plmp_gym.envs.scores import germ_quantiles as germ_quantiles
+from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
-
-SPLITS = ("train", "test", "all")
-LEVELS = 2**16
-"""Each germ variable is drawn from this many equally likely quantiles, so that a draw of any
-distribution is one look-up."""
 
 
 @dataclass(frozen=True)
@@ -22,15 +21,29 @@ class Episodes:
     """[episode]"""
     germ: Array
     """[episode, step, variable] Raw."""
+    score: Array | None = None
+    """[episode, step, variable] For persistent draws, the AR(1) normal scores behind the germ."""
 
     def __len__(self) -> int:
         return len(self.day)
 
-    def __getitem__(self, part: slice) -> "Episodes":
-        return Episodes(self.day[part], self.germ[part])
+    def __getitem__(self, part: slice | Array) -> "Episodes":
+        score = None if self.score is None else self.score[part]
+        return Episodes(self.day[part], self.germ[part], score)
 
     def parts(self, size: int) -> Iterator["Episodes"]:
         return (self[start : start + size] for start in range(0, len(self), size))
+
+    @property
+    def steps(self) -> Array:
+        """[step, episode] Counted through all days."""
+        count = self.germ.shape[1]
+        return self.day * count + np.arange(count)[:, None]
+
+
+def normal_scores(market: Market, episodes: Episodes) -> Array:
+    """[episode, step, variable] As they were drawn, or else as the germ implies."""
+    return score_at(market, episodes.germ) if episodes.score is None else episodes.score
 
 
 def has_test_days(days: int) -> bool:
@@ -38,20 +51,21 @@ def has_test_days(days: int) -> bool:
 
 
 def split_days(days: int, split: str) -> Array:
-    """Every fifth week is for testing. A case without a fifth week uses all days for both."""
-    if split not in SPLITS:
-        raise PLMPError(f"There is no split {split!r}. {suggest(split, SPLITS)}")
-    every = np.arange(days)
     if split == "all" or not has_test_days(days):
-        return every
-    return every[(every // 7 % 5 == 4) == (split == "test")]
+        return np.arange(days)
+    return np.flatnonzero(held_out(days) == (split == "test"))
 
 
 class Sampler:
-    def __init__(self, market: Market, split: str, correlation: float) -> None:
-        self.case, self.correlation = market.case, correlation
-        self.days = split_days(self.case.days, split)
-        self.quantiles = germ_quantiles(market)
+    """Germs are independent draws, persistent draws, or each day's measurements."""
+
+    def __init__(self, market: Market, split: str, correlation: Any, errors: str = "drawn") -> None:
+        self.market, self.case, self.days = market, market.case, market.case.split_days(split)
+        self._correlation = np.broadcast_to(correlation, len(self.case.germ.variables))
+        drawn = self._persistent if self._correlation.any() else self._independent
+        self._with_germs: Callable[[np.random.Generator, Array], Episodes] = (
+            self._measured if errors == "measured" else drawn
+        )
 
     def draw(self, rng: np.random.Generator, count: int, options: Any = None) -> Episodes:
         """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
@@ -65,35 +79,32 @@ class Sampler:
         else:
             day = _for_each("day", self.case.check_days(day), (count,))
         if germ is None:
-            return Episodes(day, self._draw_germs(rng, count))
-        shape = count, self.case.steps, len(self.quantiles)
-        return Episodes(day, _for_each("germ", self.case.check_germ(germ), shape))
+            return self._with_germs(rng, day)
+        shape = count, self.case.steps, len(self._correlation)
+        return Episodes(day, _for_each("germ", self.case.check_germ(germ).copy(), shape))
 
-    def _draw_germs(self, rng: np.random.Generator, count: int) -> Array:
-        shape = len(self.quantiles), self.case.steps, count
-        if self.correlation:
-            level = self._correlated_levels(rng.standard_normal(shape))
-        else:
-            level = rng.integers(LEVELS, size=shape, dtype=np.uint16)
-        germ = np.empty(shape)
-        for variable, quantiles in enumerate(self.quantiles):
-            quantiles.take(level[variable], out=germ[variable], mode="wrap")
-        return germ.T
+    def each_day(self, rng: np.random.Generator | None = None) -> Episodes:
+        """Every day of the split once."""
+        return self._with_germs(np.random.default_rng(rng), self.days)
 
-    def _correlated_levels(self, score: Array) -> Array:
+    def _independent(self, rng: np.random.Generator, day: Array) -> Episodes:
+        level = rng.integers(LEVELS, size=self._shape(day), dtype=np.uint16)
+        return Episodes(day, germ_at_levels(self.market, level, level.shape).T)
+
+    def _persistent(self, rng: np.random.Generator, day: Array) -> Episodes:
         """An AR(1) Gaussian copula, which keeps each step's distribution."""
-        from scipy.special import ndtr
+        score, correlation = rng.standard_normal(self._shape(day)), self._correlation[:, None]
+        score[:, 1:] *= np.sqrt(1 - correlation**2)[:, None]
+        for before, after in pairwise(score.swapaxes(0, 1)):
+            after += correlation * before
+        return Episodes(day, germ_at(self.market, score.T), score.T)
 
-        score[:, 1:] *= np.sqrt(1 - self.correlation**2)
-        for step in range(1, score.shape[1]):
-            score[:, step] += self.correlation * score[:, step - 1]
-        return np.minimum(ndtr(score) * LEVELS, LEVELS - 1).astype(np.intp)
+    def _measured(self, rng: np.random.Generator, day: Array) -> Episodes:
+        assert self.case.measurements is not None
+        return Episodes(day, self.case.measurements.germ[day])
 
-
-def germ_quantiles(market: Market) -> Array:
-    """[variable, level] The middle of each of LEVELS equally likely slices."""
-    middles, variables = (np.arange(LEVELS) + 0.5) / LEVELS, market.case.germ.variables
-    return market._derived("quantiles", lambda: np.stack([v.quantile(middles) for v in variables]))
+    def _shape(self, day: Array) -> tuple[int, int, int]:
+        return len(self._correlation), self.case.steps, len(day)
 
 
 def _for_each(name: str, values: Array, shape: tuple[int, ...]) -> Array:

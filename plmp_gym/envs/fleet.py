@@ -1,21 +1,33 @@
 """The prosumers behind an environment, with their tables stacked for batches."""
 
+from __future__ import annotations
+
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.checks import check_count, check_flag, check_list, check_number
+from plmp_gym.checks import check_count, check_flag, check_list, check_number, for_each_bus
 from plmp_gym.envs.episodes import Episodes, Sampler
+from plmp_gym.envs.grid_operator import Operator
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.outlook import Outlook
 from plmp_gym.envs.prices import BusPrices
-from plmp_gym.envs.prosumer import CaseLike, Prosumer, as_market
-from plmp_gym.errors import PLMPError
+from plmp_gym.envs.pricing import PRICINGS, warn_beyond_tangent
+from plmp_gym.envs.prosumer import CaseLike, Prosumer, as_market, redispatch_at
+from plmp_gym.envs.published import Table
+from plmp_gym.envs.scores import germ_range
+from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.market.envelope import Envelope, Envelopes
 
-_CACHED_NUMBERS = 16_384
-"""Prices are worked out in blocks of this size, which stay in the processor's cache."""
+if TYPE_CHECKING:
+    from plmp_gym.market.redispatch import Redispatch
+
+_SIZES = "capacity_mwh", "c_rate"
 
 
 class Fleet:
@@ -26,6 +38,7 @@ class Fleet:
     ) -> None:
         first = prosumers[0]
         self.prosumers, self.market, self.options = tuple(prosumers), first.market, first.options
+        self.layout, self.envelopes = first.layout, first.envelopes
         check_count("price_delay", price_delay, 0)
         if ramp_limit is not None:
             ramp_limit = check_number("ramp_limit", ramp_limit, "above 0", lambda value: value > 0)
@@ -37,21 +50,18 @@ class Fleet:
         )
         self.spread = np.array([each.prices.spread for each in prosumers])
 
-        kinds, kind = _distinct(prosumers)
-        self.table = first.table if len(kinds) == 1 else np.hstack([each.table for each in kinds])
-        self.first_row = kind * self.market.case.days
-        """[agent] Where the agent's days begin in `table`."""
-        sites, self.site = _distinct([each.prices for each in prosumers])
-        self.buses = [each.bus for each in sites]
+        kinds, self.kind = _distinct(prosumers)
+        """[agent] Agents of one bus and size share a kind, and its days in `table`."""
+        self.table = Table.join([each.table for each in kinds])
+        self._sites, self.site = _distinct([each.prices for each in prosumers])
+        self.buses = [each.bus for each in self._sites]
         """[site] Agents at one bus share a site."""
-        self.at_site = np.eye(len(sites))[self.site]
-        delta = np.stack([each.delta for each in sites]).T
+        self.at_site = np.eye(len(self.buses))[self.site]
+        delta = np.stack([each.delta for each in self._sites]).T
         self.delta = {k: each.copy() for k, each in enumerate(delta, 1) if each.any()}
         """For each k ≥ 1 that the prices have, [step, day, site]."""
-        self.day_ahead = np.stack([each.day_ahead.T for each in sites], axis=-1)
-        self.response = (
-            self.market.price_response(self.buses) if self.options.price_impact else None
-        )
+        self.day_ahead = np.stack([each.day_ahead.T for each in self._sites], axis=-1)
+        self.response = None if first.impact is None else self.market.price_response(self.buses)
         """[day, step, site, site]"""
 
     @classmethod
@@ -64,16 +74,15 @@ class Fleet:
         price_delay: int = 0,
         ramp_limit: float | None = None,
         **options: Any,
-    ) -> "Fleet":
+    ) -> Fleet:
         """A bus of None is the case's default."""
         check_flag("discrete", discrete)
         if not (buses := check_list("buses", buses)):
             raise PLMPError(f"buses must list one bus for each prosumer, not {buses!r}.")
-        capacities = _per_agent(options, "capacity_mwh", len(buses))
-        c_rates = _per_agent(options, "c_rate", len(buses))
+        sizes = [for_each_bus(n, options.get(n, getattr(Options, n)), len(buses)) for n in _SIZES]
         own = [
-            Options.create(**options | {"capacity_mwh": capacity, "c_rate": c_rate})
-            for capacity, c_rate in zip(capacities, c_rates, strict=True)
+            Options.create(**options | dict(zip(_SIZES, size, strict=True)))
+            for size in zip(*sizes, strict=True)
         ]
         market = as_market(case)
         if market.case.steps < 2:
@@ -82,12 +91,16 @@ class Fleet:
         for bus in at:
             market.case.feeder.position(bus)
         prices = {bus: BusPrices.at(market, bus) for bus in dict.fromkeys(at)}
-        keys = list(zip(at, own, strict=True))
-        kinds = {key: Prosumer(prices[key[0]], key[1], discrete) for key in keys}
-        return cls([kinds[key] for key in keys], price_delay, ramp_limit)
+        fleet = cls(_prosumers([prices[bus] for bus in at], own, discrete), price_delay, ramp_limit)
+        if fleet.options.price_impact is True:
+            warn_beyond_tangent(fleet)
+        if fleet.options.overload_price != Options.overload_price and fleet.redispatch is None:
+            message = 'overload_price has no effect without price_impact="redispatch".'
+            warnings.warn(message, PLMPWarning, stacklevel=3)
+        return fleet
 
     @classmethod
-    def of_one(cls, case: CaseLike, bus: int | None, discrete: bool, /, **options: Any) -> "Fleet":
+    def of_one(cls, case: CaseLike, bus: int | None, discrete: bool, /, **options: Any) -> Fleet:
         Options.create(**options)  # One prosumer has no lists of sizes, no delay and no ramp limit.
         return cls.create(case, [bus], discrete=discrete, **options)
 
@@ -98,34 +111,51 @@ class Fleet:
     def agents(self) -> list[str]:
         return [f"prosumer_{i}" for i in range(len(self))]
 
-    def changed(self, discrete: bool, **options: Any) -> "Fleet":
+    @cached_property
+    def reported(self) -> tuple[str, ...]:
+        """The fields of an `Outcome` that are in `info`."""
+        names = ("profit", "power_mw", "delta_price")
+        if self.options.limits != "ignore":
+            return *names, "cost", "violation"
+        return (*names, "violation") if self.options.price_impact == "redispatch" else names
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        return Outlook(self._sites, self.prosumers[0].correlation)
+
+    @cached_property
+    def redispatch(self) -> Redispatch | None:
+        return redispatch_at(self.market, self.buses, self.options)
+
+    @cached_property
+    def corridor(self) -> Array:
+        """[(lowest, highest), step, day, agent] Each prosumer's `corridor`, after the step."""
+        by_agent = np.array([each.corridor for each in self.prosumers])
+        return by_agent[..., 1:].transpose(1, 3, 2, 0).copy()
+
+    def changed(self, discrete: bool, **options: Any) -> Fleet:
         """The same prosumers with other actions or options."""
-        if discrete == self.discrete and replace(self.options, **options) == self.options:
+        own = [replace(each.options, **options) for each in self.prosumers]
+        if discrete == self.discrete and own == [each.options for each in self.prosumers]:
             return self
-        kinds = {
-            each: Prosumer(each.prices, replace(each.options, **options), discrete)
-            for each in self.prosumers
-        }
-        return Fleet([kinds[each] for each in self.prosumers], self.price_delay, self.ramp_limit)
+        kept = None if options.keys() & _SIZES else self.envelopes
+        prosumers = _prosumers([each.prices for each in self.prosumers], own, discrete, kept)
+        return Fleet(prosumers, self.price_delay, self.ramp_limit)
 
     def sampler(self, split: str) -> Sampler:
-        return Sampler(self.market, split, self.options.correlation)
+        return Sampler(self.market, split, self.options.correlation, self.options.errors)
 
     def delta_prices(self, episodes: Episodes) -> Array:
-        """[step, episode, agent] Per MWh, before any agent's effect."""
-        germ, steps = episodes.germ.swapaxes(0, 1), self.storage.steps
-        price = np.zeros((steps, len(episodes), len(self.buses)))
-        block = max(1, _CACHED_NUMBERS // price[0].size)
-        for start in range(0, steps, block):
-            part = slice(start, start + block)
-            basis = self.market.case.germ.evaluate(germ[part], self.delta)
-            for coefficient, psi in zip(self.delta.values(), basis, strict=True):
-                price[part] += coefficient[part].take(episodes.day, axis=1) * psi[..., None]
-        return self.per_agent(price)
+        """[step, episode, agent] Per MWh, with all storage at rest."""
+        return np.asarray(PRICINGS[self.options.price_impact](self, episodes).at_rest)
 
-    def per_agent(self, values: Array) -> Array:
+    def envelope(self, episodes: Episodes) -> Envelope:
+        """In force, each [step, episode, agent]."""
+        return Operator(self, episodes).envelope
+
+    def per_agent(self, values: Array, axis: int = -1) -> Array:
         """[..., site] -> [..., agent]"""
-        return values if len(self.site) == len(self.buses) else values.take(self.site, axis=-1)
+        return values if len(self.site) == len(self.buses) else values.take(self.site, axis=axis)
 
 
 def fleet_of(env: Any) -> Fleet:
@@ -147,12 +177,19 @@ def _distinct(items: Sequence[Any]) -> tuple[list[Any], Array]:
     return list(place), np.array([place[item] for item in items])
 
 
-def _per_agent(options: dict[str, Any], name: str, agents: int) -> list[Any]:
-    value = options.get(name, getattr(Options, name))
-    if np.ndim(value) == 0:
-        return [value] * agents
-    if len(value) != agents:
-        raise PLMPError(
-            f"{name} has {len(value)} values for {agents} buses. Give one, or one each."
-        )
-    return list(value)
+def _prosumers(
+    prices: Sequence[BusPrices],
+    options: Sequence[Options],
+    discrete: bool,
+    envelopes: Envelopes | None = None,
+) -> list[Prosumer]:
+    """From each agent's prices and options. Agents of one kind are one object."""
+    market, keys = prices[0].market, list(zip(prices, options, strict=True))
+    if envelopes is None:
+        power_mw = [each.capacity_mwh * each.c_rate for each in options]
+        envelopes = Envelopes(market, [each.bus for each in prices], power_mw, germ_range(market))
+    kinds = {
+        (at, own): Prosumer(at, own.for_case(market.case), discrete, envelopes)
+        for at, own in dict.fromkeys(keys)
+    }
+    return [kinds[key] for key in keys]

@@ -1,62 +1,86 @@
-"""The observation: its layout, how it is written, and how a policy reads it back.
+"""The observation: its blocks of entries by name, and how a policy reads them back."""
 
-All but the state of charge and the price is known a day ahead, so it is tabulated once and an
-observation is a copied row with two entries filled in.
-"""
-
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import Array
-from plmp_gym.case.bounds import MAX_COEFFICIENTS
-from plmp_gym.envs.episodes import split_days
+from plmp_gym.case.model import Case
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.prices import BusPrices
-from plmp_gym.envs.storage import clip
-from plmp_gym.errors import PLMPError
+from plmp_gym.market.envelope import Envelope
 
 CHARGE, TIME, PRICE, FORECAST = range(4)
 BOUND = 100.0
-_MAGNITUDE_CENTRE = 0.8
+MAGNITUDE_CENTRE = 0.8
 """E|π_Δ| of a normal price whose σ is the spread."""
-_MAGNITUDE_SCALE = 0.3
+MAGNITUDE_SCALE = 0.3
 """The forecasts are many and alike. Unscaled, they drown out the three entries that matter most."""
 
 
-def tabulate(prices: BusPrices, options: Options, impact: Array | None) -> Array:
-    """[step + 1, day, feature] The last step is the one after the day's end."""
-    days, steps, terms = prices.delta.shape
-    if days * steps**2 * (2 if options.forecast == "summary" else terms) > MAX_COEFFICIENTS:
-        raise PLMPError(
-            f"The forecasts of {days} days of {steps} steps are above the limit of "
-            f"{MAX_COEFFICIENTS:,} numbers. Raise `step_minutes`, or use fewer days."
-        )
-    known = np.zeros((steps + 1, days, FORECAST), np.float32)
-    known[..., TIME] = np.linspace(-1, 1, steps + 1)[:, None]
-    if options.forecast == "summary":
-        magnitude, chance_up = prices.forecast()
-        series = [
-            _MAGNITUDE_SCALE * (magnitude / prices.spread - _MAGNITUDE_CENTRE),
-            2 * chance_up - 1,
+class Block(NamedTuple):
+    published: bool
+    """Whether it depends on the day and the step alone."""
+    first: int | None = None
+    """If it looks ahead: it has an entry for each step, from so many ahead to a day's length."""
+    items: tuple[object, ...] = ()
+    """If it has several values for a step: their labels."""
+
+    @property
+    def width(self) -> int:
+        return len(self.items) or 1
+
+
+class Layout:
+    """`layout[name]` is the slice of a block's entries. Options only ever add blocks at the end."""
+
+    def __init__(self, case: Case, options: Options) -> None:
+        self.steps, self.blocks = case.steps, _blocks(case, options)
+        self._slices, self.features = {}, 0
+        for name, block in self.blocks.items():
+            size = block.width * (1 if block.first is None else self.steps - block.first)
+            self._slices[name] = slice(self.features, self.features + size)
+            self.features += size
+
+    def __getitem__(self, name: str) -> slice:
+        return self._slices[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._slices
+
+    def today(self, name: str, step: int) -> slice:
+        """A block's entries, without those for steps past midnight."""
+        block, entries = self.blocks[name], self._slices[name]
+        if block.first is None:
+            return entries
+        return slice(entries.start, max(entries.start, entries.stop - step * block.width))
+
+    @property
+    def names(self) -> list[str]:
+        """Each entry's block, then how many steps ahead it looks, then its item."""
+        return [
+            "_".join(map(str, [name, *ahead, *item]))
+            for name, block in self.blocks.items()
+            for ahead in ([()] if block.first is None else zip(range(block.first, self.steps)))
+            for item in (zip(block.items) if block.items else [()])
         ]
-    else:
-        series = [prices.delta / prices.spread]
-    columns = [known, *(_ahead(values, 1, steps) for values in series)]
-    if options.efficiency < 1:
-        unit = day_ahead_unit(prices, options.efficiency)
-        columns.append(_ahead(prices.day_ahead / unit, 0, steps))
-    if impact is not None:
-        columns.append(_ahead(impact / prices.spread, 0, 1))
-    return np.concatenate(columns, axis=2).clip(-BOUND, BOUND)
 
+    @cached_property
+    def published(self) -> Array:
+        """The entries that depend on the day and the step alone."""
+        slices = (self[name] for name, block in self.blocks.items() if block.published)
+        return np.r_[tuple(slices)]
 
-def day_ahead_unit(prices: BusPrices, efficiency: float) -> float:
-    """The day-ahead price at which a round trip's loss costs a spread, or a typical one if more."""
-    training = prices.day_ahead[split_days(len(prices.day_ahead), "train")]
-    return max(prices.spread / (1 - efficiency), float(np.sqrt((training**2).mean())))
+    def space(self) -> Box:
+        high = np.full(self.features, BOUND, np.float32)
+        high[[CHARGE, TIME]] = 1
+        low = -high
+        if "charge_limit" in self:
+            shares = slice(self["charge_limit"].start, self["firm_discharge"].stop)
+            low[shares], high[shares] = 0, 1
+        return Box(low, high)
 
 
 def space(features: int) -> Box:
@@ -65,50 +89,72 @@ def space(features: int) -> Box:
     return Box(-high, high)
 
 
-def observe(table: Array, rows: Any, state_of_charge: Any, price: Any) -> Array:
-    """[*rows, feature] From one step's table [row, feature] and the price in spreads."""
-    observation = table.take(rows, axis=0)
-    observation[..., CHARGE] = 2 * state_of_charge - 1
-    observation[..., PRICE] = clip(price, -BOUND, BOUND)
-    return observation
+def _blocks(case: Case, options: Options) -> dict[str, Block]:
+    live, ahead = Block(published=False), Block(published=True, first=1)
+    blocks = {"state_of_charge": live, "time": Block(published=True), "price": live}
+    if options.forecast == "coefficients":
+        blocks["coefficients"] = ahead._replace(items=tuple(range(1, len(case.germ.terms))))
+    else:
+        blocks |= {"magnitude": ahead, "chance_up": ahead}
+    if options.efficiency < 1:
+        blocks["day_ahead"] = Block(published=True, first=0)
+    if options.price_impact is True:
+        blocks["impact"] = Block(published=True)
+    if options.price_impact == "redispatch":
+        blocks |= {"price_charging": live, "price_discharging": live}
+    if options.forecast == "updated":
+        blocks["score"] = live._replace(items=tuple(each.name for each in case.germ.variables))
+        blocks["expected"] = live._replace(first=1)
+    if options.limits != "ignore":
+        blocks |= {"charge_limit": live, "discharge_limit": live}
+        blocks |= {"firm_charge": ahead, "firm_discharge": ahead}
+    return blocks
+
+
+def day_ahead_unit(prices: BusPrices, efficiency: float) -> float:
+    """The day-ahead price at which a round trip's loss costs a spread, or a typical one if more."""
+    training = prices.day_ahead[prices.market.case.split_days("train")]
+    return max(prices.spread / (1 - efficiency), float(np.sqrt((training**2).mean())))
 
 
 class Reading:
     """A batch of observations [batch, feature] of one step. Delta prices are in spreads."""
 
-    def __init__(self, observations: Array, steps: int) -> None:
-        self.observations, self.steps = observations, steps
-        self.step = int(step_of(observations[0], steps))
+    def __init__(self, observations: Array, layout: Layout | int) -> None:
+        if isinstance(layout, int):
+            steps, layout = layout, Layout.__new__(Layout)
+            layout.steps, last = steps, observations.shape[1]
+            layout.blocks = {name: Block(True, 1) for name in ("magnitude", "chance_up")}
+            layout.blocks["day_ahead"] = Block(True, 0)
+            layout._slices = {
+                "magnitude": slice(3, 2 + steps),
+                "chance_up": slice(2 + steps, 1 + 2 * steps),
+                "day_ahead": slice(last - steps, last),
+            }
+        self.observations, self.layout, self.steps = observations, layout, layout.steps
+        self.step = int(step_of(observations[0], self.steps))
         self.state_of_charge = (observations[:, CHARGE].astype(float) + 1) / 2
         self.price = observations[:, PRICE].astype(float)
 
+    def __getitem__(self, name: str) -> Array:
+        """[batch, entry] A block, without the entries for steps past midnight."""
+        return self.observations[:, self.layout.today(name, self.step)].astype(float)
+
+    @property
+    def envelope(self) -> Envelope:
+        """Each [batch], as it is in force at this step."""
+        return Envelope(self["charge_limit"][:, 0], self["discharge_limit"][:, 0])
+
     def summary(self) -> tuple[Array, Array]:
         """E|π_Δ| and Pr(π_Δ > 0), each [batch, step still to come]."""
-        magnitude, chance_up = (
-            self._series(start, self.steps - self.step - 1)
-            for start in (FORECAST, FORECAST + self.steps - 1)
-        )
-        return magnitude / _MAGNITUDE_SCALE + _MAGNITUDE_CENTRE, (chance_up + 1) / 2
+        return self["magnitude"] / MAGNITUDE_SCALE + MAGNITUDE_CENTRE, (self["chance_up"] + 1) / 2
 
     def day_ahead(self, prices: BusPrices, efficiency: float) -> Array:
         """[batch, this step and those to come] Per MWh; 0 without losses, where it is not shown."""
         if efficiency == 1:
             return np.zeros((len(self.price), self.steps - self.step))
-        start = self.observations.shape[1] - self.steps
-        return self._series(start, self.steps - self.step) * day_ahead_unit(prices, efficiency)
-
-    def _series(self, start: int, length: int) -> Array:
-        return self.observations[:, start : start + length].astype(float)
+        return self["day_ahead"] * day_ahead_unit(prices, efficiency)
 
 
 def step_of(observations: Array, steps: int) -> Array:
     return np.rint((observations[..., TIME] + 1) * steps / 2).astype(int)
-
-
-def _ahead(values: Array, first: int, stop: int) -> Array:
-    """[day, step, ...] -> [step + 1, day, feature]: those `first` up to `stop` steps ahead."""
-    days, steps = values.shape[:2]
-    padded = np.zeros((2 * steps, days, values[0, 0].size), np.float32)
-    padded[:steps] = values.reshape(days, steps, -1).swapaxes(0, 1)
-    windows = sliding_window_view(padded, steps, axis=0)[..., first:stop]
-    return windows.swapaxes(2, 3).reshape(steps + 1, days, -1)

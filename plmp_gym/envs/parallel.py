@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 from gymnasium import Space
+from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs import observation
 from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.play import Outcome, Play, under_way
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.market.market import Market
 
@@ -29,16 +29,39 @@ class FleetEnv(ParallelEnv):
     def __init__(self, fleet: Fleet, split: str) -> None:
         self._fleet, self._discrete = fleet, fleet.discrete
         self._sampler = fleet.sampler(split)
-        self._rng = np.random.default_rng()
-        self.possible_agents = fleet.agents
+        self._rng: np.random.Generator | None = None
+        self._seeded = False
+        self._play: Play | None = None
+        self.possible_agents = agents = fleet.agents
         self.agents: list[str] = []
-        features, agents = fleet.table.shape[2], self.possible_agents
-        self.observation_spaces = {agent: observation.space(features) for agent in agents}
+        self.observation_spaces = {agent: fleet.layout.space() for agent in agents}
         self.action_spaces = {agent: action_spaces.space(self._discrete) for agent in agents}
+        one = fleet.layout.space()
+        self.state_space = Box(np.tile(one.low, len(agents)), np.tile(one.high, len(agents)))
+        if fleet.discrete:
+            self.action_masks = self._action_masks
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Libraries pickle one environment to make many. Only a seed asks for the same episodes.
+        return vars(self) | ({} if self._seeded else {"_rng": None})
 
     @property
     def market(self) -> Market:
         return self._fleet.market
+
+    @property
+    def observation_names(self) -> list[str]:
+        return self._fleet.layout.names
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        if self._rng is None:
+            self._rng = np.random.default_rng()
+        return self._rng
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._rng, self._seeded = rng, True
 
     def observation_space(self, agent: str) -> Space[Any]:
         return self.observation_spaces[agent]
@@ -50,33 +73,47 @@ class FleetEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         if seed is not None:
-            self._rng = seeded(seed)
+            self.np_random = seeded(seed)
         # PettingZoo's API test resets with this placeholder.
         options = None if options and list(options) == ["options"] else options
-        self._play = Play(self._fleet, self._sampler.draw(self._rng, 1, options))
-        self.agents, day = list(self.possible_agents), int(self._play.episodes.day[0])
-        return self._by_agent(self._play.observe()[0]), {
-            agent: {"day": day} for agent in self.agents
-        }
+        goes_on = seed is None and not options and self._play is not None and self._play.over
+        self._play = play = Play(self._fleet, self._sampler.draw(self.np_random, 1, options))
+        self.agents = list(self.possible_agents)
+        # SuperSuit writes this info over that of the day's last step, whose profit must survive.
+        infos = self._infos(play, self._latest if goes_on else play.idle())
+        return self._by_agent(play.observe()[0]), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-        if not self.agents:
-            raise PLMPError("The day is over, or has not begun. Call reset() before step().")
-        outcome = self._play.act(self._shares(actions))
-        rewards, *columns = (values[0].tolist() for values in outcome)
-        infos = [
-            {"profit": profit, "power_mw": power_mw, "delta_price": delta_price}
-            for profit, power_mw, delta_price in zip(*columns, strict=True)
-        ]
-        if over := self._play.over:
+        play = under_way(self._play, "step")
+        outcome = play.act(self._shares(actions))
+        self._latest: Outcome = outcome
+        if play.over:
             self.agents = []
         return (
-            self._by_agent(self._play.observe()[0]),
-            self._by_agent(rewards),
-            dict.fromkeys(self.possible_agents, over),
+            self._by_agent(play.observe()[0]),
+            self._by_agent(outcome.reward[0].tolist()),
+            dict.fromkeys(self.possible_agents, play.over),
             dict.fromkeys(self.possible_agents, False),
-            self._by_agent(infos),
+            self._infos(play, outcome),
         )
+
+    def state(self) -> Array:
+        """All agents' observations, one after the other."""
+        return under_way(self._play, "state").observe().ravel()
+
+    def render(self) -> None:
+        """There is nothing to show, as `render_mode` is None."""
+
+    def _action_masks(self) -> dict[str, Array]:
+        """For each agent, as those of `DiscreteStorageEnv`."""
+        return self._by_agent(under_way(self._play, "action_masks").action_masks()[0])
+
+    def _infos(self, play: Play, outcome: Outcome) -> dict[str, dict[str, Any]]:
+        infos: list[dict[str, Any]] = [{} for _ in self.possible_agents]
+        for key, values in play.info(outcome).items():
+            for info, value in zip(infos, values[0].tolist(), strict=True):
+                info[key] = value
+        return self._by_agent(infos)
 
     def _shares(self, actions: Mapping[str, Any]) -> Array:
         """[1, agent]"""

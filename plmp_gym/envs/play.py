@@ -1,65 +1,182 @@
-"""Many episodes of a fleet, stepped as arrays [episode, agent].
+"""A step's rules, for every environment and every comparison.
 
-The batched environment is one agent in many episodes, and the parallel environment is many
-agents in one.
+The batched environment is one agent in many episodes, the parallel environment is many agents in
+one, and the single environment is one in one. Options select the parts that a step asks.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
+from plmp_gym.envs.episodes import Episodes, normal_scores
 from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.observation import observe
+from plmp_gym.envs.grid_operator import Operator
+from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
+from plmp_gym.envs.pricing import PRICINGS, Redispatched
+from plmp_gym.envs.scores import rounded
 from plmp_gym.envs.storage import HALF_FULL, clip
+from plmp_gym.errors import PLMPError
+
+_SAME_POWER = 1e-9
 
 
 class Outcome(NamedTuple):
     """Each [episode, agent]."""
 
-    reward: Array
-    profit: Array
-    power_mw: Array
-    delta_price: Array
+    reward: Any
+    profit: Any
+    power_mw: Any
+    delta_price: Any
     """As settled, per MWh."""
+    cost: Any
+    """The share of rated power beyond the envelope; None if limits are ignored."""
+    violation: Any
+    """Whether any grid limit is broken; None without `limits` or redispatch."""
 
 
 class Play:
-    """A fleet's way through a batch of episodes."""
+    """A fleet's way through a batch of episodes, as arrays [episode, agent]."""
+
+    _form = staticmethod(np.asarray)
 
     def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
-        self.fleet, self.episodes, self.step = fleet, episodes, 0
-        self.price = fleet.delta_prices(episodes)
-        self.rows = episodes.day[:, None] + fleet.first_row
-        self.state_of_charge = np.full(self.rows.shape, HALF_FULL)
-        self.applied = np.zeros(self.rows.shape)
-        self.settled: list[Array] = []
-
-    @property
-    def over(self) -> bool:
-        return self.step == len(self.price)
+        self.fleet, self.episodes, self.step, self.over = fleet, episodes, 0, False
+        options, form = fleet.options, self._form
+        self._storage, self._spread, self.day, self.rows, nothing = self._begin()
+        self.state_of_charge, self.applied = nothing + HALF_FULL, nothing
+        self.settled: list[Any] = []
+        self._pricing = PRICINGS[options.price_impact](fleet, episodes, form)
+        self._operator = None if options.limits == "ignore" else Operator(fleet, episodes, form)
+        self._enforcer = self._operator if options.limits == "enforce" else None
+        self._day_ahead: Any = [0] * self._storage.steps
+        if options.efficiency < 1:
+            self._day_ahead = form(fleet.per_agent(fleet.day_ahead[:, episodes.day]))
+        self._showing: list[Callable[[Array, int], None]] = []
+        if isinstance(self._pricing, Redispatched):
+            self._showing.append(self._pricing.show)
+        if options.forecast == "updated":
+            self._showing.append(_Updates(fleet, episodes).show)
+        if self._operator:
+            self._showing.append(self._operator.show)
 
     def observe(self) -> Array:
         """[episode, agent, feature]"""
-        fleet, delay = self.fleet, self.fleet.price_delay
-        shown: Any = 0.0
-        if not self.over and self.step >= delay:
-            shown = (self.settled[-delay] if delay else self.price[self.step]) / fleet.spread
-        return observe(fleet.table[self.step], self.rows, self.state_of_charge, shown)
+        step, delay = self.step, self.fleet.price_delay
+        observation = self.fleet.table.at(step, self.rows)
+        observation[..., CHARGE] = 2 * self.state_of_charge - 1
+        if self.over:
+            return observation
+        if step >= delay:
+            price = self.settled[-delay] if delay else self._pricing.at_rest[step]
+            observation[..., PRICE] = clip(price / self._spread, -BOUND, BOUND)
+        for show in self._showing:
+            show(observation, step)
+        return observation
 
-    def act(self, shares: Array) -> Outcome:
+    def act(self, shares: Any) -> Outcome:
         """Apply shares of the rated power [episode, agent], and move on a step."""
-        fleet, storage, step, day = self.fleet, self.fleet.storage, self.step, self.episodes.day
-        if fleet.ramp_limit is not None:
-            shares = clip(shares, self.applied - fleet.ramp_limit, self.applied + fleet.ramp_limit)
-        self.state_of_charge, self.applied = storage.move(step, self.state_of_charge, shares)
-        power_mw, price = self.applied * storage.power_mw, self.price[step]
-        if fleet.response is not None:
-            effect = np.einsum("eij,ej->ei", fleet.response[day, step], power_mw @ fleet.at_site)
-            price = price + fleet.per_agent(effect)
-        day_ahead = fleet.per_agent(fleet.day_ahead[step, day]) if storage.efficiency < 1 else 0
-        margin = storage.margin(self.applied, price, day_ahead)
+        storage, step, operator, cost = self._storage, self.step, self._operator, None
+        self.state_of_charge, self.applied = _, applied = self._move(shares)
+        power_mw = applied * storage.power_mw
+        price, violation = self._pricing.settle(step, power_mw)
+        if operator:
+            cost, violation = operator.cost(step, applied), operator.violation(step, power_mw)
+        margin = storage.margin(applied, price, self._day_ahead[step])
         self.settled.append(price)
-        self.step += 1
-        return Outcome(margin / fleet.spread, margin * storage.step_mwh, power_mw, price.copy())
+        self.step, self.over = step + 1, step + 1 == storage.steps
+        profit = margin * storage.step_mwh
+        return Outcome(margin / self._spread, profit, power_mw, price, cost, violation)
+
+    def idle(self) -> Outcome:
+        """The outcome of no step, for `reset`, whose info has the same keys as that of `step`."""
+        zero, reported = self.applied * 0, self.fleet.reported
+        cost = zero if "cost" in reported else None
+        return Outcome(zero, zero, zero, zero, cost, zero > 0 if "violation" in reported else None)
+
+    def info(self, outcome: Outcome) -> dict[str, Any]:
+        _, profit, power_mw, price, cost, violation = outcome
+        info = {"day": self.day, "profit": profit, "power_mw": power_mw, "delta_price": price}
+        if cost is not None:
+            info["cost"] = cost
+        if violation is not None:
+            info["violation"] = violation
+        return info
+
+    def action_masks(self) -> Array:
+        """[episode, agent, 3] Of discrete actions that lead to the same power, only the one that
+        names this power's direction is true."""
+        if self.over:
+            return np.ones((*np.shape(self.rows), 3), bool)
+        down, hold, up = (np.asarray(self._move(share)[1]) for share in (-1.0, 0.0, 1.0))
+        less, more = down < hold - _SAME_POWER, up > hold + _SAME_POWER
+        must_discharge, must_charge = hold < -_SAME_POWER, hold > _SAME_POWER
+        may_hold = (less | ~must_discharge) & (more | ~must_charge)
+        return np.stack([less | must_discharge, may_hold, more | must_charge], axis=-1)
+
+    def _begin(self) -> tuple[Any, ...]:
+        """The storage, the spread, the day, its row of the table, and a power of 0."""
+        fleet = self.fleet
+        day = self.episodes.day[:, None].repeat(len(fleet), axis=1)
+        rows = day + fleet.kind * fleet.market.case.days
+        return fleet.storage, fleet.spread, day, rows, np.zeros(rows.shape)
+
+    def _move(self, shares: Any) -> tuple[Any, Any]:
+        if (ramp := self.fleet.ramp_limit) is not None:
+            shares = clip(shares, self.applied - ramp, self.applied + ramp)
+        bounds = self._enforcer.bounds(self.step) if self._enforcer else None
+        return self._storage.move(self.step, self.state_of_charge, shares, bounds)
+
+
+class SoloPlay(Play):
+    """One agent in one episode, in plain floats: numpy's scalars would take most of a step."""
+
+    @staticmethod
+    def _form(values: Array) -> Any:  # type: ignore[override]
+        return values[..., 0, 0].tolist()
+
+    def _begin(self) -> tuple[Any, ...]:
+        prosumer, day = self.fleet.prosumers[0], int(self.episodes.day[0])
+        return prosumer.storage, prosumer.prices.spread, day, day, 0.0
+
+
+class _Updates:
+    """What `forecast="updated"` adds. It is as late as the price, which it would give away."""
+
+    def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
+        self._fleet, self._episodes = fleet, episodes
+
+    def show(self, observation: Array, step: int) -> None:
+        fleet, delay = self._fleet, self._fleet.price_delay
+        if step < delay:
+            return
+        score = self._scores[:, step - delay]
+        expected = fleet.outlook.expected(self._episodes.day, step, score, delay)
+        expected = fleet.per_agent(expected, axis=1) / self._spread
+        observation[..., fleet.layout["score"]] = score[:, None]
+        observation[..., fleet.layout.today("expected", step)] = clip(expected, -BOUND, BOUND)
+
+    @cached_property
+    def _scores(self) -> Array:
+        # Rounded as the germ was, so that replaying the germ shows the same.
+        score = normal_scores(self._fleet.market, self._episodes)
+        return score if self._episodes.score is None else rounded(score)
+
+    @cached_property
+    def _spread(self) -> Array:
+        return self._fleet.spread.astype(np.float32)[:, None]
+
+
+def under_way(play: Play | None, call: str) -> Play:
+    """An environment's play, for a call that needs one."""
+    if play is None or (play.over and call == "step"):
+        raise PLMPError(f"The day is over, or has not begun. Call reset() before {call}().")
+    return play
+
+
+def current_episodes(env: Any) -> Episodes | None:
+    """What an environment is playing, through any wrappers. Each reset makes a new object."""
+    play = getattr(getattr(env, "unwrapped", env), "_play", None)
+    return play.episodes if isinstance(play, Play) else None

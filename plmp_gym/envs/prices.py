@@ -6,7 +6,6 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.germ import Germ
-from plmp_gym.envs.episodes import split_days
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.frames import GERM_POINTS
 from plmp_gym.market.market import Market
@@ -29,7 +28,7 @@ class BusPrices:
     def at(cls, market: Market, bus: int) -> "BusPrices":
         price = market.coefficients("active_price", at=[bus])[:, :, 0]
         day_ahead, delta = price[..., 0].copy(), price[..., 1:].copy()
-        training = delta[split_days(market.case.days, "train")]
+        training = delta[market.case.split_days("train")]
         spread = float(np.sqrt((training**2).sum(axis=-1).mean()))
         if spread <= 1e-6 * max(1, np.abs(day_ahead).mean()):
             raise PLMPError(

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from plmp_gym.errors import require
+from plmp_gym.envs.tasks import TASKS
+from plmp_gym.errors import PLMPError, require
 
 if TYPE_CHECKING:
     from plmp_gym.envs.parallel import FleetEnv
@@ -15,12 +16,19 @@ if TYPE_CHECKING:
 
 
 def register() -> None:
-    for name, prefix in ("PLMP-ESS-v0", ""), ("PLMP-ESS-Discrete-v0", "Discrete"):
-        gym.register(
-            name,
-            entry_point=f"plmp_gym.envs.single:{prefix}StorageEnv",
-            vector_entry_point=f"plmp_gym.envs.batched:{prefix}StorageVectorEnv",
-        )
+    _register("PLMP-ESS-v0")
+    _register("PLMP-ESS-Discrete-v0", "Discrete")
+    for name, task in TASKS.items():
+        _register(name, case=task.case, **task.options)
+
+
+def _register(name: str, prefix: str = "", **arguments: Any) -> None:
+    gym.register(
+        name,
+        entry_point=f"plmp_gym.envs.single:{prefix}StorageEnv",
+        vector_entry_point=f"plmp_gym.envs.batched:{prefix}StorageVectorEnv",
+        kwargs=arguments,
+    )
 
 
 def parallel_env(
@@ -28,10 +36,11 @@ def parallel_env(
     buses: Sequence[int] | None = None,
     *,
     split: str = "train",
-    price_impact: bool = True,
+    price_impact: bool | str = True,
     price_delay: int = 0,
     ramp_limit: float | None = None,
     discrete: bool = False,
+    render_mode: None = None,
     **options: Any,
 ) -> FleetEnv:
     """A PettingZoo parallel environment with a prosumer at each of `buses`, which may repeat.
@@ -40,14 +49,18 @@ def parallel_env(
         case: A built-in name, a path, a `Case` or a `Market`.
         buses: By default one prosumer, at the case's `default_bus`.
         split: The days to draw from: "train", "test" or "all".
-        price_impact: Whether prosumer i settles at π_Δ,i + Σ_j S_ij · p_j.
+        price_impact: With True, prosumer i settles at π_Δ,i + Σ_j S_ij · p_j. With "redispatch",
+            each step is dispatched again with everyone's power in the demand.
         price_delay: Show the price as it settled this many steps ago, everyone's effect included,
             and 0 until then. With 0, agents see this step's price before anyone's effect.
         ramp_limit: The largest change of power from one step to the next, as a share of the rated
             power. It gives way where the storage would overflow, run dry or not end half full.
         discrete: Whether the actions are discharge, hold and charge.
+        render_mode: Only None.
         options: Those of `PLMP-ESS-v0`. `capacity_mwh` and `c_rate` may list a value for each bus.
     """
+    if render_mode is not None:
+        raise PLMPError("The parallel environment does not render. Leave render_mode at None.")
     require("pettingzoo", "multi")
     from plmp_gym.envs.fleet import Fleet
     from plmp_gym.envs.parallel import FleetEnv

@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs import actions, observation
+from plmp_gym.checks import check_choice
+from plmp_gym.envs import actions
 from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.play import Play, SoloPlay, under_way
 from plmp_gym.envs.prosumer import CaseLike
-from plmp_gym.envs.storage import HALF_FULL
-from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.market.market import Market
 
 
@@ -89,68 +89,52 @@ class StorageEnv(gym.Env[Array, Any]):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        modes = self.metadata["render_modes"]
-        if render_mode is not None and render_mode not in modes:
-            raise PLMPError(
-                f"There is no render_mode {render_mode!r}. {suggest(render_mode, modes)}"
-            )
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._fleet = Fleet.of_one(case, bus, self._discrete, **options)
         self._prosumer, self._sampler = self._fleet.prosumers[0], self._fleet.sampler(split)
-        self.observation_space = observation.space(self._fleet.table.shape[2])
+        self.observation_space = self._fleet.layout.space()
         self.action_space = actions.space(self._discrete)
-        self._prices: list[float] = []
-        self._history: list[tuple[float, float, float]] = []
-        """For each step so far: the settled delta price, power in MW and state of charge."""
+        self._play: Play | None = None
 
     @property
     def market(self) -> Market:
         return self._prosumer.market
 
+    @property
+    def observation_names(self) -> list[str]:
+        return self._fleet.layout.names
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        prosumer, episode = self._prosumer, self._sampler.draw(self.np_random, 1, options)
-        # Plain floats, since arithmetic on numpy's scalars would take most of a step's time.
-        self._day = day = int(episode.day[0])
-        self._prices = self._fleet.delta_prices(episode).ravel().tolist()
-        self._day_ahead = prosumer.prices.day_ahead[day].tolist()
-        self._impact = None if prosumer.impact is None else prosumer.impact[day].tolist()
-        self._state_of_charge, self._history = HALF_FULL, []
-        return self._observe(0), {"day": day}
+        self._play = play = SoloPlay(self._fleet, self._sampler.draw(self.np_random, 1, options))
+        self._history: list[tuple[float, float, float]] = []
+        """For each step so far: the settled delta price, power in MW and state of charge."""
+        return play.observe(), play.info(play.idle())
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        step, storage = len(self._history), self._prosumer.storage
-        if step == len(self._prices):
-            raise PLMPError("The day is over, or has not begun. Call reset() before step().")
-        share = actions.to_share(action, self._discrete)
-        self._state_of_charge, applied = storage.move(step, self._state_of_charge, share)
-        price, power_mw = self._prices[step], applied * storage.power_mw
-        if self._impact is not None:
-            price += self._impact[step] * applied
-        margin = storage.margin(applied, price, self._day_ahead[step])
-        self._history.append((price, power_mw, self._state_of_charge))
-        info = {"profit": margin * storage.step_mwh, "power_mw": power_mw, "delta_price": price}
-        reward = margin / self._prosumer.prices.spread
-        return self._observe(step + 1), reward, step + 1 == storage.steps, False, info
+        play = under_way(self._play, "step")
+        outcome = play.act(actions.to_share(action, self._discrete))
+        self._history.append((outcome.delta_price, outcome.power_mw, play.state_of_charge))
+        return play.observe(), outcome.reward, play.over, False, play.info(outcome)
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        if not self._prices:
-            raise PLMPError("There is no day to show yet. Call reset() before render().")
+        play = under_way(self._play, "render")
         from plmp_gym.envs.render import render
 
-        return render(self.render_mode, self._prosumer, self._day, self._history)
-
-    def _observe(self, step: int) -> Array:
-        prosumer = self._prosumer
-        price = self._prices[step] / prosumer.prices.spread if step < len(self._prices) else 0.0
-        return observation.observe(prosumer.table[step], self._day, self._state_of_charge, price)
+        return render(self.render_mode, self._prosumer, play.day, self._history)
 
 
 class DiscreteStorageEnv(StorageEnv):
     """`StorageEnv` with three actions: 0 discharges, 1 holds and 2 charges."""
 
     _discrete = True
+
+    def action_masks(self) -> Array:
+        """[3] False for an action that would be cut to the same power as a more fitting one."""
+        return under_way(self._play, "action_masks").action_masks()

@@ -4,11 +4,14 @@ Each method takes floats or arrays that broadcast. The state of charge is a shar
 and an action is a share of the rated power at the grid, positive to charge.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from plmp_gym.arrays import Array
 
 HALF_FULL = 0.5
 
@@ -47,15 +50,25 @@ class Storage:
     @cached_property
     def corridor(self) -> list[tuple[Any, Any]]:
         """[step + 1] The lowest and highest state from which the day can still end half full."""
-        return [
-            (clip(HALF_FULL - left * self.rise, 0, 1), clip(HALF_FULL + left * self.fall, 0, 1))
-            for left in range(self.steps, -1, -1)
-        ]
+        return [self._ends(left, left) for left in range(self.steps, -1, -1)]
 
-    def move(self, step: int, state_of_charge: Any, action: Any) -> tuple[Any, Any]:
-        """The next state of charge, and the action as far as it could be applied."""
-        change = self._by_sign(clip(action, -1.0, 1.0), self.rise, self.fall)
-        after = clip(state_of_charge + change, *self.corridor[step + 1])
+    def corridor_within(self, charge: Array, discharge: Array) -> tuple[Array, Array]:
+        """The same, each [..., step + 1], if only these shares [..., step] may be used."""
+        left = np.zeros((2, *charge.shape[:-1], self.steps + 1))
+        left[..., -2::-1] = np.stack([charge, discharge])[..., ::-1].cumsum(axis=-1)
+        return self._ends(*left)
+
+    def move(
+        self, step: int, state_of_charge: Any, action: Any, bounds: Sequence[Any] | None = None
+    ) -> tuple[Any, Any]:
+        """The next state of charge, and the action as far as it could be applied.
+
+        The action is cut to the first two `bounds`, and then the next state to the last two. By
+        default they are the rated power and `corridor`.
+        """
+        least, most, lowest, highest = self._bounds[step] if bounds is None else bounds
+        change = self._by_sign(clip(action, least, most), self.rise, self.fall)
+        after = clip(state_of_charge + change, lowest, highest)
         return after, self.action_for(after - state_of_charge)
 
     def action_for(self, change: Any) -> Any:
@@ -71,6 +84,17 @@ class Storage:
             one_way = self.efficiency**0.5
             margin = margin - self._by_sign(action, 1 - one_way, 1 - 1 / one_way) * day_ahead
         return margin
+
+    @cached_property
+    def _bounds(self) -> list[tuple[Any, ...]]:
+        return [(-1.0, 1.0, *ends) for ends in self.corridor[1:]]
+
+    def _ends(self, charging: Any, discharging: Any) -> tuple[Any, Any]:
+        """The lowest and highest state, with so many steps' worth of rated power left."""
+        return (
+            clip(HALF_FULL - charging * self.rise, 0, 1),
+            clip(HALF_FULL + discharging * self.fall, 0, 1),
+        )
 
     def _by_sign(self, value: Any, if_positive: Any, if_negative: Any) -> Any:
         """`value` times the factor for its sign. Without losses the two are equal."""

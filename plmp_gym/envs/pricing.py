@@ -1,0 +1,154 @@
+"""How a step is priced: as published, on the market's tangent, or by dispatching again.
+
+Each serves one batch of episodes. Delta prices are per MWh.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.envs.episodes import Episodes
+from plmp_gym.envs.observation import BOUND
+from plmp_gym.errors import PLMPWarning, shortlist
+
+if TYPE_CHECKING:
+    from plmp_gym.envs.fleet import Fleet
+
+Form = Callable[[Array], Any]
+"""Puts values [..., episode, agent] into the form in which a `Play` computes."""
+
+_CACHED_NUMBERS = 16_384
+"""Prices are worked out in blocks of this size, which stay in the processor's cache."""
+_STEPS_SAMPLED = 500
+_MOST_OUT_OF_REACH = 0.1
+
+
+class Published:
+    """The market's polynomial at the germ, whatever the storage does."""
+
+    def __init__(self, fleet: Fleet, episodes: Episodes, form: Form = np.asarray) -> None:
+        self._fleet, self._episodes, self._form = fleet, episodes, form
+        self.at_rest = form(fleet.per_agent(self._at_rest()))
+        """[step, episode, agent] With all storage at rest."""
+
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+        """The price at this power [episode, agent], and whether a limit is broken, if known."""
+        return self.at_rest[step], None
+
+    def _at_rest(self) -> Array:
+        """[step, episode, site]"""
+        fleet, day, germ = self._fleet, self._episodes.day, self._episodes.germ.swapaxes(0, 1)
+        price = np.zeros((*germ.shape[:2], len(fleet.buses)))
+        for part in _blocks(price):
+            basis = fleet.market.case.germ.evaluate(germ[part], fleet.delta)
+            for coefficient, psi in zip(fleet.delta.values(), basis, strict=True):
+                price[part] += coefficient[part].take(day, axis=1) * psi[..., None]
+        return price
+
+
+class Tangent(Published):
+    """The published price plus S times everyone's power."""
+
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+        fleet = self._fleet
+        if len(fleet.prosumers) == 1:
+            return self.at_rest[step] + self._own_slope[step] * power_mw, None
+        assert fleet.response is not None
+        response = fleet.response[self._episodes.day, step]
+        effect = np.einsum("eij,ej->ei", response, power_mw @ fleet.at_site)
+        return self.at_rest[step] + fleet.per_agent(effect), None
+
+    @cached_property
+    def _own_slope(self) -> Any:
+        assert self._fleet.response is not None
+        return self._form(self._fleet.response.take(self._episodes.steps)[..., None])
+
+
+class Redispatched(Published):
+    """The marginal cost of dispatching the step again, with all storage in the demand."""
+
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+        fleet = self._fleet
+        at_sites = np.reshape(power_mw, (-1, len(fleet))) @ fleet.at_site
+        price, violation = self._solve(slice(step, step + 1), at_sites)
+        violation = violation[0, :, None].repeat(len(fleet), axis=1)
+        return self._form(fleet.per_agent(price[0])), self._form(violation)
+
+    def show(self, observation: Array, step: int) -> None:
+        """Write each agent's price with itself alone at full charge, and at full discharge."""
+        if step >= self._fleet.price_delay:
+            start = self._fleet.layout["price_charging"].start
+            observation[..., start : start + 2] = self._alone[step - self._fleet.price_delay]
+
+    def _at_rest(self) -> Array:
+        return self._prices(np.zeros((1, len(self._fleet.buses))))[:, :, 0]
+
+    @cached_property
+    def _alone(self) -> Array:
+        """[step, episode, agent, (charging, discharging)] In spreads."""
+        fleet = self._fleet
+        alone = np.empty((fleet.storage.steps, len(self._episodes), len(fleet), 2), np.float32)
+        for kind, agent in enumerate(np.unique(fleet.kind, return_index=True)[1]):
+            power_mw = np.outer([1, -1], fleet.at_site[agent] * fleet.storage.power_mw[agent])
+            price = self._prices(power_mw)[..., fleet.site[agent]] / fleet.spread[agent]
+            alone[:, :, fleet.kind == kind] = price.clip(-BOUND, BOUND)[:, :, None]
+        return alone
+
+    def _prices(self, power_mw: Array) -> Array:
+        """Alternative powers [alternative, site] -> [step, episode, alternative, site]."""
+        price = np.empty((self._fleet.storage.steps, len(self._episodes), *power_mw.shape))
+        for part in _blocks(price):
+            price[part] = np.moveaxis(self._solve(part, power_mw[:, None])[0], 0, 2)
+        return price
+
+    def _solve(self, steps: slice, power_mw: Array) -> tuple[Array, Array]:
+        """Prices [..., step, episode, site] and violations [..., step, episode]."""
+        assert self._fleet.redispatch is not None
+        at, germ = self._steps[steps], self._episodes.germ.swapaxes(0, 1)[steps]
+        others, sites = power_mw.shape[:-2], power_mw.shape[-1]
+        power_mw = np.broadcast_to(power_mw, (*others, at.size, sites))
+        price, violation = self._fleet.redispatch.solve(
+            at.ravel(), germ.reshape(at.size, -1), power_mw
+        )
+        return price.reshape(*others, *at.shape, sites), violation.reshape(*others, *at.shape)
+
+    @cached_property
+    def _steps(self) -> Array:
+        return self._episodes.steps
+
+
+PRICINGS: dict[bool | str, type[Published]] = {
+    False: Published,
+    True: Tangent,
+    "redispatch": Redispatched,
+}
+"""By `price_impact`."""
+
+
+def warn_beyond_tangent(fleet: Fleet) -> None:
+    """S holds while the same limits bind, so not for power that takes one past its bound."""
+    case, rng = fleet.market.case, np.random.default_rng(0)
+    steps = (case.split_days("train")[:, None] * case.steps + np.arange(case.steps)).ravel()
+    sample = np.sort(rng.choice(steps, min(len(steps), _STEPS_SAMPLED), replace=False))
+    if (share := fleet.envelopes.out_of_reach(sample)) > _MOST_OUT_OF_REACH:
+        warnings.warn(
+            f"price_impact=True follows the market's tangent, and {fleet.storage.power_mw.sum():g} "
+            f"MW at bus {shortlist(fleet.buses)} of case {case.name!r} is beyond its reach: that "
+            f"power can take a grid limit past its bound in about {share:.0%} of the steps, where "
+            'the tangent\'s price is far off. price_impact="redispatch" prices it exactly, on the '
+            "linear network and without `limits`.",
+            PLMPWarning,
+            stacklevel=4,
+        )
+
+
+def _blocks(values: Array) -> list[slice]:
+    """Along the first axis."""
+    size = max(1, _CACHED_NUMBERS // values[0].size)
+    return [slice(start, start + size) for start in range(0, len(values), size)]
