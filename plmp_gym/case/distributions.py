@@ -1,32 +1,17 @@
 """One germ variable: its distribution and its orthonormal polynomials."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from plmp_gym.arrays import Array
+from plmp_gym.case.families import FAMILIES
 from plmp_gym.errors import PLMPError
 
-
-@dataclass(frozen=True)
-class _Family:
-    """A named distribution in the three libraries, each given the same parameters."""
-
-    numpy: str
-    chaospy: str
-    scipy: Callable[..., Any]
-
-
-_FAMILIES = {
-    "normal": _Family("normal", "Normal", lambda stats, mean, std: stats.norm(mean, std)),
-    "beta": _Family("beta", "Beta", lambda stats, alpha, beta: stats.beta(alpha, beta)),
-    "uniform": _Family(
-        "uniform", "Uniform", lambda stats, low, high: stats.uniform(low, high - low)
-    ),
-    "gamma": _Family("gamma", "Gamma", lambda stats, shape, scale: stats.gamma(shape, 0, scale)),
-}
+_TOLERANCE = 1e-6
+"""How far any E[ψ_m ψ_n] may be from 0 or 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +29,39 @@ class Variable:
     def create(
         cls, name: str, distribution: str, parameters: Sequence[float] | Array, degree: int
     ) -> "Variable":
+        """The variable, once its polynomials have proved orthonormal under its own moments."""
         values = np.asarray(parameters, float)
-        if distribution == "samples":
-            return cls(name, distribution, np.sort(values), _stieltjes(name, values, degree))
-        import chaospy
+        with np.errstate(all="ignore"):
+            if distribution == "samples":
+                variable = cls(name, distribution, np.sort(values), _stieltjes(values, degree))
+            else:
+                recurrence = FAMILIES[distribution].recurrence(values, degree)
+                variable = cls(name, distribution, values, recurrence)
+            variable.verify()
+        return variable
 
-        law = getattr(chaospy, _FAMILIES[distribution].chaospy)(*values.tolist())
-        recurrence = np.reshape(law.ttr(np.arange(degree + 1)), (2, degree + 1))
-        return cls(name, distribution, values, recurrence)
+    def verify(self) -> None:
+        """Raise unless the recurrence gives polynomials that are orthonormal."""
+        a, b = self.recurrence
+        # A deviation far smaller than its mean is lost in rounding.
+        if not (np.isfinite(self.recurrence).all() and np.sqrt(b[1]) > 1e-9 * abs(a[0])):
+            raise PLMPError(
+                "its values are too large or too close together. Centre and rescale them."
+            )
+        if self.distribution == "samples":
+            psi = np.stack([np.ones_like(self.parameters), *self.polynomials(self.parameters)])
+            products = psi @ psi.T / len(self.parameters)
+        else:
+            products = FAMILIES[self.distribution].products(self.parameters, self.recurrence)
+        if not np.abs(products - np.eye(len(a))).max() <= _TOLERANCE:
+            raise PLMPError(
+                f"its polynomials up to degree {len(a) - 1} do not come out orthonormal. Lower "
+                "`degree`, or make its values less extreme."
+            )
+
+    @property
+    def mean(self) -> float:
+        return float(self.recurrence[0, 0])
 
     def polynomials(self, x: Array) -> list[Array]:
         """ψ_1(x) … ψ_degree(x), where ψ_1 = (x − mean) / std."""
@@ -65,7 +75,7 @@ class Variable:
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         if self.distribution == "samples":
             return rng.choice(self.parameters, shape)
-        return getattr(rng, _FAMILIES[self.distribution].numpy)(*self.parameters, size=shape)
+        return getattr(rng, self.distribution)(*self.parameters, size=shape)
 
     def quantile(self, probability: Array) -> Array:
         if self.distribution == "samples":
@@ -90,14 +100,14 @@ class Variable:
     def _law(self) -> Any:
         from scipy import stats
 
-        return _FAMILIES[self.distribution].scipy(stats, *self.parameters)
+        return FAMILIES[self.distribution].scipy(stats, *self.parameters)
 
 
-def _stieltjes(name: str, samples: Array, degree: int) -> Array:
+def _stieltjes(samples: Array, degree: int) -> Array:
     """The recurrence of the samples' own distribution, which no smoothing has widened."""
     if (distinct := len(np.unique(samples))) <= degree:
         raise PLMPError(
-            f"germ.{name}: degree {degree} needs at least {degree + 1} different samples, "
+            f"degree {degree} needs at least {degree + 1} different samples, "
             f"and there are {distinct}. Give more samples or lower `degree`."
         )
     a, b = np.zeros(degree + 1), np.ones(degree + 1)

@@ -12,6 +12,9 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.case.distributions import Variable
 
+_FEW_VARIABLES = 4
+"""Up to this many, Sobol's own points serve. Observations depend on them, so they must stay."""
+
 
 @dataclass(frozen=True, eq=False)
 class Germ:
@@ -57,8 +60,31 @@ class Germ:
         return np.stack([each.quantile(points[:, i]) for i, each in enumerate(self.variables)], -1)
 
     def quasi_uniform(self, count: int) -> Array:
-        """[count, variable] The probabilities behind `quasi_random`."""
+        """[count, variable] The probabilities behind `quasi_random`. `count` is a power of 2."""
         from scipy.stats import qmc
 
         # Unscrambled points don't move with scipy's version; the shift keeps them off 0.
-        return qmc.Sobol(len(self.variables), scramble=False).random(count) + 0.5 / count
+        points = qmc.Sobol(len(self.variables), scramble=False).random(count)
+        if len(self.variables) <= _FEW_VARIABLES:
+            return points + 0.5 / count
+        return _balanced(points)
+
+
+def _balanced(sobol: Array) -> Array:
+    """[count, variable] Probabilities that suit sums of many variables, from Sobol's points.
+
+    Those crowd along the diagonal in many dimensions, which narrows the bulk of such a sum. So
+    their digits are shifted. Their normal scores are then mirrored, decorrelated, and turned until
+    the most even axis is the diagonal. At last each variable gets one point in each slice again.
+    """
+    from scipy.special import ndtri
+
+    half, variables = len(sobol) // 2, sobol.shape[1]
+    # Unlike a Generator's, this stream is the same in every version of numpy.
+    shift = np.random.RandomState(0).randint(half, size=variables)
+    scores = ndtri((((sobol[:half] * half).astype(int) ^ shift) + 0.5) / half)
+    left, _, right = np.linalg.svd(scores, full_matrices=False)
+    mirror = np.full(variables, variables**-0.5) - np.eye(variables)[0]
+    scores = left @ (right - 2 * np.outer(right @ mirror, mirror) / (mirror @ mirror))
+    rank = np.vstack([scores, -scores]).argsort(axis=0).argsort(axis=0)
+    return (rank + 0.5) / len(rank)

@@ -6,7 +6,8 @@ default.
 """
 
 import sys
-from dataclasses import fields, is_dataclass
+import warnings
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -14,8 +15,10 @@ import numpy as np
 
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, read_only
+from plmp_gym.case.distributions import Variable
 from plmp_gym.case.model import Case
 from plmp_gym.case.weights import Weights
+from plmp_gym.errors import PLMPWarning
 from plmp_gym.files import PathLike
 from plmp_gym.market.solution import Solution
 
@@ -34,12 +37,31 @@ def save(path: PathLike, case: Case, solution: Solution) -> None:
 def load(path: PathLike) -> tuple[Case, Solution]:
     header, arrays = read_archive(path, "market", FORMAT)
     try:
+        is_first_format = "shape" in header["case"]["demand"]
         case, solution = _rebuild(header["case"], arrays), _rebuild(header["solution"], arrays)
         if solution.dispatch.shape[:2] != (case.days * case.steps, 2 * len(case.generators)):
             raise ValueError("The solution is of another case.")
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, "market") from error
-    return case, solution
+    return _with_sound_basis(case, path) if is_first_format else case, solution
+
+
+def _with_sound_basis(case: Case, path: PathLike) -> Case:
+    """Files of format 1 hold wrong polynomials for a Beta variable with α + β = 2."""
+    variables = list(case.germ.variables)
+    for i, old in enumerate(variables):
+        if old.distribution != "beta":
+            continue
+        new = Variable.create(old.name, "beta", old.parameters, case.germ.degree)
+        if abs(new.mean - old.mean) > 1e-9:
+            variables[i] = new
+            warnings.warn(
+                f"{path} held wrong polynomials for the variable {old.name!r}, and they are now "
+                "corrected. If a group's `response` to it is not linear, clear the case again.",
+                PLMPWarning,
+                stacklevel=4,
+            )
+    return replace(case, germ=replace(case.germ, variables=tuple(variables)))
 
 
 def flatten(value: Any, name: str, arrays: dict[str, Array]) -> Any:

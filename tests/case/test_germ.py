@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
 
+from plmp_gym import clear, load_case
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.germ import Germ
 from plmp_gym.errors import PLMPError
@@ -40,11 +43,33 @@ def test_polynomials_are_orthonormal_under_a_gauss_rule_and_under_their_own(dist
         np.testing.assert_allclose(gram(germ, nodes[:, None], weights), np.eye(9), atol=1e-7)
 
 
-@pytest.mark.parametrize(("alpha", "beta"), [(1, 1), (0.5, 0.5), (0.2, 3), (300, 200)])
+@pytest.mark.parametrize(
+    ("alpha", "beta"),
+    [(1, 1), (0.5, 0.5), (1.5, 0.5), (0.7, 1.3), (0.2, 3), (300, 200)],
+)
 def test_beta_polynomials_are_orthonormal_at_awkward_parameters(alpha, beta):
     germ = Germ((Variable.create("x", "beta", [alpha, beta], 4),), 4)
     nodes, weights = gauss(special.roots_jacobi(12, beta - 1, alpha - 1), 0.5, 0.5)
     np.testing.assert_allclose(gram(germ, nodes[:, None], weights), np.eye(5), atol=1e-7)
+
+
+@pytest.mark.parametrize("distribution", LAWS)
+@pytest.mark.parametrize("place", [(0, 0), (0, 2), (1, 1), (1, 3)])
+def test_a_slightly_wrong_recurrence_is_caught(distribution, place):
+    sound = variable(distribution, 3)
+    recurrence = sound.recurrence.copy()
+    recurrence[place] *= 1.001
+    with pytest.raises(PLMPError, match="do not come out orthonormal"):
+        replace(sound, recurrence=recurrence).verify()
+
+
+def test_the_real_time_price_has_the_day_ahead_mean_when_alpha_and_beta_add_to_2():
+    normal = {"distribution": "normal"}
+    demand = {"distribution": "beta", "alpha": 1.5, "beta": 0.5}
+    case = load_case("congestion", germ={"weather": normal, "demand": demand, "sun": normal})
+    market = clear(case.select_days(71, 72), cache=False)
+    at_mean = market.real_time(np.tile([0, 0.75, 0], (24, 1)))
+    np.testing.assert_allclose(at_mean, market.day_ahead[0], atol=1e-9)
 
 
 def test_a_basis_of_three_variables_is_orthonormal():
@@ -69,6 +94,27 @@ def test_random_and_quasi_random_germs_follow_the_distributions():
     for points in (germ.sample(np.random.default_rng(1), (100_000,)), germ.quasi_random(4096)):
         equal = np.full(len(points), 1 / len(points))
         np.testing.assert_allclose(gram(germ, points, equal), np.eye(6), atol=0.03)
+
+
+@pytest.mark.parametrize("count", [5, 50, 200])
+def test_fixed_points_give_the_quantiles_of_a_sum_of_many_variables(count):
+    germ = Germ((Variable.create("x", "normal", [0, 1], 1),) * count, 1)
+    points, levels = germ.quasi_random(4096), np.array([0.05, 0.25, 0.5, 0.95])
+    uneven = np.random.default_rng(0).random((count, 50))
+    for weights, tolerance in (
+        (np.eye(count), 0.003),
+        (np.ones((count, 1)), 0.015),
+        (uneven, 0.06),
+    ):
+        sums = points @ (weights / np.linalg.norm(weights, axis=0))
+        errors = np.quantile(sums, levels, axis=0) - special.ndtri(levels)[:, None]
+        assert np.abs(errors).max() < tolerance
+        assert np.abs(errors.mean(axis=1)).max() < 0.015
+
+
+def test_up_to_four_variables_keep_sobols_own_points():
+    points = Germ((variable("normal", 1),) * 4, 1).quasi_uniform(4) - 0.125
+    assert points.tolist() == [[0] * 4, [0.5] * 4, [0.75, *[0.25] * 3], [0.25, *[0.75] * 3]]
 
 
 def test_too_few_distinct_samples_are_refused():

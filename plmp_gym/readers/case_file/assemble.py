@@ -5,7 +5,6 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_BASIS_TERMS
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
@@ -17,7 +16,8 @@ from plmp_gym.readers.case_file.consistency import validate
 from plmp_gym.readers.case_file.demand import build_demand, varying
 from plmp_gym.readers.case_file.document import CaseFile
 from plmp_gym.readers.case_file.mistakes import Mistakes
-from plmp_gym.readers.tables.profiles import Profiles, read_profiles, read_samples
+from plmp_gym.readers.tables.profiles import Profiles, read_profiles
+from plmp_gym.readers.tables.samples import read_samples
 
 # Arrays of germs need a variable, even in a case where nothing is uncertain.
 _PLACEHOLDER_GERM = {"unused": schema.Normal(distribution="normal")}
@@ -27,7 +27,7 @@ def assemble(file: CaseFile) -> Case:
     """Read the grid and the profiles, and resolve every name."""
     mistakes = Mistakes(str(file.source.path))
     settings, grid = validate(file.table, mistakes)
-    germ = _germ(settings, mistakes)
+    germ, germ_notes = _germ(settings, mistakes)
     with mistakes.under("profiles"):
         profiles = read_profiles(settings.profiles, settings.columns, **settings.reader_options)
         with mistakes.under("example_day"):
@@ -57,14 +57,14 @@ def assemble(file: CaseFile) -> Case:
         step_minutes=settings.step_minutes,
         example_day=example_day,
         default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
-        notes=tuple(dict.fromkeys([*grid.notes, *profiles.notes, *notes])),
+        notes=tuple(dict.fromkeys([*grid.notes, *germ_notes, *profiles.notes, *notes])),
         network=settings.network,
         infeasible=settings.infeasible,
         curtailable=plants,
     )
 
 
-def _germ(settings: schema.Settings, mistakes: Mistakes) -> Germ:
+def _germ(settings: schema.Settings, mistakes: Mistakes) -> tuple[Germ, list[str]]:
     tables, degree = settings.germ or _PLACEHOLDER_GERM, settings.degree
     if (terms := math.comb(len(tables) + degree, degree)) > MAX_BASIS_TERMS:
         mistakes.add(
@@ -73,27 +73,18 @@ def _germ(settings: schema.Settings, mistakes: Mistakes) -> Germ:
             f"limit of {MAX_BASIS_TERMS}. Lower it, or use fewer variables.",
         )
         mistakes.raise_any()
-    variables = []
+    variables, notes = [], []
     for name, table in tables.items():
         with mistakes.under(f"germ.{name}"):
-            variables.append(_variable(name, table, settings))
-    return Germ(tuple(variables), degree)
-
-
-def _variable(name: str, table: schema.Distribution, settings: schema.Settings) -> Variable:
-    if isinstance(table, schema.Samples):
-        parameters: Array = read_samples(
-            table.file, table.column, decimal=settings.decimal, encoding=settings.encoding
-        )
-    else:
-        parameters = np.array(list(table.model_dump(exclude={"distribution"}).values()), float)
-    with np.errstate(all="ignore"):
-        variable = Variable.create(name, table.distribution, parameters, settings.degree)
-    mean, variance = variable.recurrence[0, 0], variable.recurrence[1, 1]
-    # A deviation far smaller than its mean is lost in rounding.
-    if not (np.isfinite(variable.recurrence).all() and math.sqrt(variance) > 1e-9 * abs(mean)):
-        raise PLMPError("its values are too large or too close together. Centre and rescale them.")
-    return variable
+            if isinstance(table, schema.Samples):
+                parameters, empty = read_samples(
+                    table.file, table.column, decimal=settings.decimal, encoding=settings.encoding
+                )
+                notes += empty
+            else:
+                parameters = np.array(list(table.model_dump(exclude={"distribution"}).values()))
+            variables.append(Variable.create(name, table.distribution, parameters, degree))
+    return Germ(tuple(variables), degree), notes
 
 
 def _day_number(day: int | date, profiles: Profiles) -> int:

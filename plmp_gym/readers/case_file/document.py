@@ -22,10 +22,14 @@ BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein")
 DATA_FOLDER = Path(__file__).parents[2] / "data"
 DEFAULT_FILE_NAME = "case.toml"
 
-_STRING = r"""(?:"[^"\n]*"|'[^'\n]*')"""
-_PATH_SETTING = re.compile(
-    rf"\b(?:grid|profiles|file)\s*=\s*(?:{_STRING}|\[(?:{_STRING}|#.*|[^]\"'#])*)"
-)
+_PATH_KEYS = ("grid", "profiles", "file")
+_PATH_STRING = r"""(?:"[^"\n]*"|'[^'\n]*')"""
+_STRING = r"""(?:"{3}(?s:.*?)"{3}|'{3}(?s:.*?)'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*')"""
+_TOKEN = rf"(?P<key>[\w-]+|{_PATH_STRING})[ \t]*=|#.*|[\w-]+|(?s:.)"
+_NEXT = {
+    is_path: re.compile(rf"(?P<string>{string})(?![ \t]*=)|{_TOKEN}")
+    for is_path, string in ((True, _PATH_STRING), (False, _STRING))
+}
 _PROPERLY_ESCAPED = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*")
 
 
@@ -60,7 +64,9 @@ class CaseFile:
     @property
     def files(self) -> list[Source]:
         """Those of the named files that could be read."""
-        named = [self.table.get("grid"), *self.table.get("profiles", [])]
+        named = [self.table.get("grid")]
+        for entry in self.table.get("profiles", []):
+            named += _as_list(entry.get("file") if isinstance(entry, dict) else entry)
         named += [variable.get("file") for variable in _germ_tables(self.table).values()]
         return [file for file in named if isinstance(file, Source)]
 
@@ -89,8 +95,7 @@ def attach_files(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     if "grid" in table and not _names_network(table["grid"], folder):
         attached["grid"] = _read(table["grid"], folder)
     if "profiles" in table:
-        paths = table["profiles"] if isinstance(table["profiles"], list) else [table["profiles"]]
-        attached["profiles"] = [_read(path, folder) for path in paths]
+        attached["profiles"] = [_read_entry(each, folder) for each in _as_list(table["profiles"])]
     if measured := {name: each for name, each in _germ_tables(table).items() if "file" in each}:
         attached["germ"] = table["germ"] | {
             name: each | {"file": _read(each["file"], folder)} for name, each in measured.items()
@@ -136,11 +141,21 @@ def _toml_text(data: bytes) -> str:
 
 def _edit_paths(text: str, edit: Callable[[str], str]) -> str:
     """Edit each string, quotes included, that is given for a key that takes paths."""
-
-    def edit_setting(setting: re.Match[str]) -> str:
-        return re.sub(_STRING, lambda string: edit(string[0]), setting[0])
-
-    return _PATH_SETTING.sub(edit_setting, text)
+    parts, keys, at = [], [""], 0  # A key for each open bracket, and one for the line.
+    while True:
+        is_path = keys[-1] in _PATH_KEYS and "where" not in keys
+        if not (token := _NEXT[is_path].match(text, at)):
+            return "".join(parts)
+        at = token.end()
+        parts.append(edit(token[0]) if is_path and token["string"] else token[0])
+        if token["key"]:
+            keys[-1] = token["key"].strip("\"'")
+        elif token[0] in ("[", "{"):
+            keys.append(keys[-1])
+        elif token[0] in ("]", "}") and len(keys) > 1:
+            keys.pop()
+        elif token[0] == "\n" and len(keys) == 1:
+            keys = [""]
 
 
 def _encoding(data: bytes) -> str:
@@ -172,6 +187,16 @@ def _names_network(grid: object, folder: Path) -> bool:
 
 def _path(path: PathLike) -> Path:
     return Path(os.path.expanduser(os.fspath(path).replace("\\", "/")))  # noqa: PTH111
+
+
+def _as_list(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _read_entry(entry: object, folder: Path) -> object:
+    if isinstance(entry, dict) and "file" in entry:
+        return entry | {"file": [_read(path, folder) for path in _as_list(entry["file"])]}
+    return _read(entry, folder)
 
 
 def _read(path: object, folder: Path) -> object:

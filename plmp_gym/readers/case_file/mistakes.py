@@ -6,14 +6,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.case_file import schema
+from plmp_gym.readers.tables.entry import Entry
 
 MOST_SHOWN = 30
 
-_TABLES: dict[str, type[schema.Table]] = {
+_TABLES: dict[str, type[BaseModel]] = {
+    "profiles": Entry,
     "slack": schema.SlackTable,
     "cost": schema.Cost,
     "load": schema.Group,
@@ -79,6 +81,8 @@ def _key(location: tuple[int | str, ...]) -> str:
     if location[0] in _REPEATED and len(location) > 1:
         table = f"{location[0]} {int(location[1]) + 1}"
         return f"{_dotted(location[2:])} in {table}" if location[2:] else table
+    if location[0] == "profiles" and len(location) > 2:
+        return f"{_dotted(location[2:])} in profiles {int(location[1]) + 1}"
     if location[0] == "germ":
         # pydantic puts the distribution between a variable and its keys.
         return _dotted(location[:2] + location[3:])
@@ -120,5 +124,8 @@ def _unknown_key(location: tuple[int | str, ...]) -> str:
     *tables, key = (part for part in location if isinstance(part, str))
     if tables and key in schema.Settings.model_fields:
         return "unknown key here. If it is meant for the whole case, move it above the first table."
+    if not tables and key in Entry.model_fields:
+        example = f'profiles = [{{ file = "a.csv", {key} = ... }}]'
+        return f"belongs in an entry of `profiles`, as in {example}."
     table = _TABLES[tables[-1]] if tables else schema.Settings
     return f"unknown key. {suggest(key, table.model_fields)}"

@@ -21,6 +21,7 @@ from pydantic import (
 from plmp_gym.case.bounds import MAX_DEGREE
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.entry import ProfileInput
 
 FORMAT = 1
 # No real quantity comes near these, and within them no product or square leaves a float's range.
@@ -227,7 +228,7 @@ class BranchTable(Table):
 class ProfileSettings(Table):
     """The keys that say how to read the profiles."""
 
-    profiles: Annotated[list[Annotated[Any, _readable("DataFrame")]], Field(min_length=1)]
+    profiles: Annotated[list[ProfileInput], Field(min_length=1)]
     step_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
     timezone: str | None = None
     time_format: str | None = None

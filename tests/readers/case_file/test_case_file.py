@@ -142,7 +142,7 @@ def test_finding_a_cases_key_imports_nothing_heavy():
     code = (
         "import sys; from plmp_gym.readers.case_file.load import CaseFile; "
         "CaseFile.read('balancing').key; "
-        "print(*{'pydantic', 'pandas', 'pandapower', 'chaospy', 'scipy'} & set(sys.modules))"
+        "print(*{'pydantic', 'pandas', 'pandapower', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
@@ -179,6 +179,26 @@ def test_backslashes_in_paths(write, written):
         (path.parent / "data" / name).write_text(name)
     table = CaseFile.read(path).table
     assert (table["grid"].data, table["profiles"][0].data) == (b"grid.json", b"new.csv")
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        r"""profiles = [{ where = { file = "a\tb" }, file = ["x\new.csv", 'b.csv'] }, "x\t.csv"]""",
+        '[[profiles]]\nfile = [\n"x\\new.csv", # "]\n"b.csv"]\nwhere = { "file" = "a\\tb" }\n'
+        '[[profiles]]\nprefix = "\\"["\n"file" = "x\\t.csv"',
+    ],
+)
+def test_only_the_paths_in_an_entry_of_profiles_are_paths(write, written):
+    path = write(written)
+    (path.parent / "x").mkdir()
+    for name in (names := ["x/new.csv", "b.csv", "x/t.csv"]):
+        (path.parent / name).write_text(name)
+    file = CaseFile.read(path)
+    assert [each.data.decode() for each in file.files] == names
+    assert file.table["profiles"][0]["where"] == {"file": "a\tb"}
+    renamed = CaseFile.read(write(file.text_with({path.parent / "x/t.csv": "b.csv"})))
+    assert [each.data.decode() for each in renamed.files] == [*names[:2], "b.csv"]
 
 
 def test_an_unknown_case_is_named():
@@ -234,6 +254,11 @@ MANY_VARIABLES = {name: {"distribution": "normal"} for name in ["weather", "dema
         ({"example_day": 1}, "example_day: 1 is outside the profiles"),
         ({"default_bus": 99}, "default_bus: the grid has no supplied bus 99"),
         ({"grid": "missing.json"}, "grid: missing.json: there is no such file"),
+        ({"profiles": {"file": "missing.csv"}}, "file in profiles 1: missing.csv: there is no"),
+        ({"profiles": [{"flie": "a.csv"}]}, "flie in profiles 1: unknown key. Did you mean 'file'"),
+        ({"stamps": "end"}, "stamps: belongs in an entry of `profiles`"),
+        ({"network": "dc"}, "network: should be 'linear' or 'ac'"),
+        ({"infeasible": True}, "infeasible: should be 'error' or 'relax'"),
         ({"profiles": [3]}, "profiles: should be a file's path"),
         ({"slack": {"cost": {"quadratic": -1}}}, "slack.cost.quadratic: should be greater"),
         ({"load": GROUP}, "under [[load]], with double brackets"),
