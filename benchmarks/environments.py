@@ -11,7 +11,7 @@ from timing import report, side_by_side
 
 import plmp_gym
 
-STEPS, BATCH_STEPS, COPIES = 24_000, 500, 4096
+STEPS, BATCH_STEPS, COPIES, OPTION_DAYS = 24_000, 500, 4096, 4
 
 
 def stepper(env: gym.Env) -> Callable[[], None]:
@@ -27,10 +27,10 @@ def stepper(env: gym.Env) -> Callable[[], None]:
     return run
 
 
-def batch_stepper(name: str) -> Callable[[], None]:
-    envs = gym.make_vec(name, COPIES, vectorization_mode="vector_entry_point")
+def batch_stepper(name: str, steps: int = BATCH_STEPS, **options: Any) -> Callable[[], None]:
+    envs = gym.make_vec(name, COPIES, vectorization_mode="vector_entry_point", **options)
     envs.reset(seed=0)
-    actions = [envs.action_space.sample() for _ in range(BATCH_STEPS)]
+    actions = [envs.action_space.sample() for _ in range(steps)]
 
     def run() -> None:
         for action in actions:
@@ -83,6 +83,33 @@ def batched() -> None:
     report("Batched steps per second over CartPole-v1's", ours / cartpole, "0.25 or more", detail)
 
 
+def batched_options() -> None:
+    """Whole days, each with its reset."""
+    settings = {
+        "persistent draws": ("balancing", {"correlation": 0.8}, "0.4 or more"),
+        "envelopes on congestion": ("congestion", {"limits": "enforce"}, "0.4 or more"),
+        "envelopes on oberrhein": ("oberrhein", {"limits": "enforce"}, "0.4 or more"),
+        "the updated forecast": ("congestion", {"correlation": 0.9, "forecast": "updated"}, "none"),
+        "redispatch": ("congestion", {"price_impact": "redispatch"}, "0.01 or more, then 0.05"),
+    }
+    for what, (case, options, target) in settings.items():
+        make = partial(batch_stepper, "PLMP-ESS-v0", 25 * OPTION_DAYS, case=case)
+        plain, ours = side_by_side({"plain": make(), "ours": make(**options)}).values()
+        rate = COPIES * 24 * OPTION_DAYS / 1e6
+        detail = f"{rate / ours:.2f} million against {rate / plain:.1f} million, resets included"
+        report(f"Batched steps per second with {what}, over without", plain / ours, target, detail)
+
+
+def single_envelopes() -> None:
+    for case in "congestion", "oberrhein":
+        make = partial(gym.make, "PLMP-ESS-v0", case=case)
+        seconds = side_by_side({"plain": stepper(make()), "ours": stepper(make(limits="enforce"))})
+        plain, ours = (1e6 * each / STEPS for each in seconds.values())
+        detail = f"{ours:.1f} µs against {plain:.1f} µs, resets included"
+        what = f"Steps per second with envelopes on {case}, over without"
+        report(what, plain / ours, "0.4 or more", detail)
+
+
 def start_up() -> None:
     first_step = (
         "import gymnasium, plmp_gym; env = gymnasium.make('PLMP-ESS-v0', case={!r}); "
@@ -108,5 +135,7 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     single()
+    single_envelopes()
     batched()
+    batched_options()
     start_up()

@@ -9,7 +9,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.split import held_out
-from plmp_gym.envs.scores import LEVELS, germ_at, germ_at_levels, score_at
+from plmp_gym.envs.scores import LEVELS, germ_at, germ_at_levels, score_at, score_of
 from plmp_gym.envs.scores import germ_quantiles as germ_quantiles
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
@@ -23,13 +23,15 @@ class Episodes:
     """[episode, step, variable] Raw."""
     score: Array | None = None
     """[episode, step, variable] For persistent draws, the AR(1) normal scores behind the germ."""
+    level: Array | None = None
+    """[episode, step, variable] For independent draws, the levels behind it."""
 
     def __len__(self) -> int:
         return len(self.day)
 
     def __getitem__(self, part: slice | Array) -> "Episodes":
-        score = None if self.score is None else self.score[part]
-        return Episodes(self.day[part], self.germ[part], score)
+        behind = (None if each is None else each[part] for each in (self.score, self.level))
+        return Episodes(self.day[part], self.germ[part], *behind)
 
     def parts(self, size: int) -> Iterator["Episodes"]:
         return (self[start : start + size] for start in range(0, len(self), size))
@@ -43,6 +45,8 @@ class Episodes:
 
 def normal_scores(market: Market, episodes: Episodes) -> Array:
     """[episode, step, variable] As they were drawn, or else as the germ implies."""
+    if episodes.level is not None:
+        return score_of(episodes.level)
     return score_at(market, episodes.germ) if episodes.score is None else episodes.score
 
 
@@ -89,7 +93,7 @@ class Sampler:
 
     def _independent(self, rng: np.random.Generator, day: Array) -> Episodes:
         level = rng.integers(LEVELS, size=self._shape(day), dtype=np.uint16)
-        return Episodes(day, germ_at_levels(self.market, level, level.shape).T)
+        return Episodes(day, germ_at_levels(self.market, level, level.shape).T, level=level.T)
 
     def _persistent(self, rng: np.random.Generator, day: Array) -> Episodes:
         """An AR(1) Gaussian copula, which keeps each step's distribution."""

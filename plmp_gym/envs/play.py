@@ -16,7 +16,7 @@ from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.grid_operator import Operator
 from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
 from plmp_gym.envs.pricing import PRICINGS, Redispatched
-from plmp_gym.envs.scores import rounded
+from plmp_gym.envs.scores import level_of, score_of
 from plmp_gym.envs.storage import HALF_FULL, clip
 from plmp_gym.errors import PLMPError
 
@@ -162,7 +162,7 @@ class _Updates:
     def _scores(self) -> Array:
         # Rounded as the germ was, so that replaying the germ shows the same.
         score = normal_scores(self._fleet.market, self._episodes)
-        return score if self._episodes.score is None else rounded(score)
+        return score if self._episodes.score is None else score_of(level_of(score))
 
     @cached_property
     def _spread(self) -> Array:

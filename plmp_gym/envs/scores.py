@@ -66,9 +66,9 @@ def level_of(score: Array) -> Array:
     return level
 
 
-def rounded(score: Array) -> Array:
-    """The score of the middle of each score's level."""
-    return _half_levels()[::2][level_of(score)]
+def score_of(level: Array) -> Array:
+    """That of each level's middle."""
+    return _half_levels()[::2][level]
 
 
 def _distinct_levels(market: Market) -> list[tuple[Array, Array]]:
