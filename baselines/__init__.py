@@ -11,6 +11,7 @@ from baselines.hindsight import hindsight_plan
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
+from plmp_gym.namesakes import admit as _admit
 
 __all__ = [
     "Comparison",
@@ -27,3 +28,5 @@ __all__ = [
     "hindsight_plan",
     "validate",
 ]
+
+_admit(__name__)

@@ -49,5 +49,5 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def safe_name(text: str) -> str:
-    """Any text as a short part of a file's name."""
+    """Any text as a short part of a file's name, in ASCII: add a digest to tell names apart."""
     return re.sub(r"[^A-Za-z0-9-]+", "_", text)[:60]

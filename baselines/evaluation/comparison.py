@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.evaluation.intervals import (
+    NO_ESTIMATE,
     Estimates,
     estimate_all,
     format_table,
@@ -15,6 +16,7 @@ from baselines.evaluation.intervals import (
     over_groups,
     to_frame,
 )
+from baselines.weights.policy_file import completed
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError, suggest
@@ -23,8 +25,10 @@ from plmp_gym.files import PathLike
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 _BY_POLICY = ("profit", "cumulative_regret", "state_of_charge")
+_IF_ANY = ("luck", "cost", "violation")
+"""By policy too, and new in format 2."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +46,16 @@ class Comparison:
     settings: dict[str, Any]
     """The case, bus, options, split, seed and `reward_unit`, the profit that is a reward of 1."""
     notes: tuple[str, ...] = ()
+    bound: Array | None = None
+    """[episode] No policy that is blind to the future can expect more than the mean of this."""
+    luck: dict[str, Array] | None = None
+    """[episode] With the bound: the part of each profit that is chance. Its expectation is 0."""
+    cost: dict[str, Array] | None = None
+    """[episode] With `limits`: the day's sum of `info["cost"]`."""
+    violation: dict[str, Array] | None = None
+    """[episode] With `limits` or redispatch: the share of steps that break a grid limit."""
+    command: str = ""
+    """The command that made it, if one did."""
 
     @property
     def regret(self) -> dict[str, Array]:
@@ -52,36 +66,55 @@ class Comparison:
         """Mean profit, regret and paired difference from `dp`, each with its 95% half-width.
 
         Intervals `over` "episodes" cover the mean on the split's own days. Those over "days"
-        count each day as one draw, and cover the mean on other days like them.
+        count each day as one draw, and cover the mean on other days like them. On measured
+        days the two are the same.
+
+        A bound is one more row, and adds the column `minus_bound`, in which each policy's luck is
+        taken off. `cost` and `violation` are columns where there are any.
         """
         return to_frame(self._estimates(over))
 
     def __str__(self) -> str:
         settings, days = self.settings, len(np.unique(self.day))
-        title = (
-            f"{settings['case']}, bus {settings['bus']}: currency per day, over "
-            f"{len(self.day):,} episodes on {days} {settings['split']} day{'s' * (days > 1)}"
-        )
-        scope = "± is a 95% interval for the mean on these days; differences from dp are paired."
-        return "\n".join([title, format_table(self._estimates("episodes")), scope, *self.notes])
+        is_measured = settings.get("errors") == "measured"
+        played = f"{days} {'measured ' * is_measured}{settings['split']} day{'s' * (days > 1)}"
+        played = played if is_measured else f"{len(self.day):,} episodes on {played}"
+        title = f"{_setting(settings)}: currency per day, over {played}"
+        rows, legend = self._estimates("episodes"), []
+        if len(self.day) > 1:
+            legend.append(f"{scope(is_measured)}; differences from dp are paired.")
+        if self.bound is not None:
+            legend.append("No policy can expect more than the bound. Minus bound leaves luck out.")
+        legend += explain_limits(self.cost is not None, self.violation is not None)
+        return "\n".join([title, format_table(rows), *legend, *self.notes])
 
     __repr__ = __str__
 
     def save(self, path: PathLike) -> None:
-        names = list(self.profit)
-        arrays = {key: np.array([getattr(self, key)[name] for name in names]) for key in _BY_POLICY}
-        header = {"policies": names, "settings": self.settings, "notes": self.notes}
-        write_archive(path, "comparison", FORMAT, header, {"day": self.day, **arrays})
+        names, arrays = list(self.profit), {"day": self.day}
+        for key in (*_BY_POLICY, *_IF_ANY):
+            if (values := getattr(self, key)) is not None:
+                arrays[key] = np.array([values[name] for name in names])
+        if self.bound is not None:
+            arrays["bound"] = self.bound
+        header = {key: getattr(self, key) for key in ("settings", "notes", "command")}
+        write_archive(path, "comparison", FORMAT, {"policies": names, **header}, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> Comparison:
         header, arrays = read_archive(path, "comparison", FORMAT)
         try:
-            profit, regret, charge = (
-                dict(zip(header["policies"], arrays[key], strict=True)) for key in _BY_POLICY
-            )
+            by_policy: dict[str, Any] = {
+                key: dict(zip(header["policies"], arrays[key], strict=True))
+                for key in (*_BY_POLICY, *arrays.keys() & _IF_ANY)
+            }
             return cls(
-                profit, regret, charge, arrays["day"], header["settings"], tuple(header["notes"])
+                day=arrays["day"],
+                settings=header["settings"],
+                notes=tuple(header["notes"]),
+                bound=arrays.get("bound"),
+                command=header.get("command", ""),
+                **by_policy,
             )
         except (LookupError, TypeError, ValueError) as error:
             raise damaged(path, "comparison") from error
@@ -90,4 +123,39 @@ class Comparison:
         ways = {"episodes": over_episodes, "days": lambda values: over_groups(values, self.day)}
         if over not in ways:
             raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, ways)}")
-        return estimate_all(self.profit, ways[over])
+        estimate, profit = ways[over], dict(self.profit)
+        if self.bound is not None:
+            row = "bound" if "bound" not in profit else "the bound"  # A user's policy came first.
+            profit |= {row: self.bound, "hindsight": profit.pop("hindsight")}
+        rows = estimate_all(profit, estimate)
+        for name, columns in rows.items():
+            if self.bound is not None:
+                luck = (self.luck or {}).get(name, 0)
+                columns["minus_bound"] = estimate(profit[name] - luck - self.bound)
+            for key, values in ("cost", self.cost), ("violation", self.violation):
+                if values is not None:
+                    columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
+        return rows
+
+
+def scope(is_measured: bool) -> str:
+    covered = "other days like these" if is_measured else "these days"
+    return f"± is a 95% interval for the mean on {covered}"
+
+
+def explain_limits(has_cost: bool, has_violation: bool) -> list[str]:
+    cost = "Cost is a day's power beyond the envelope, in steps at rated power."
+    violation = "Violation is the share of steps at which a grid limit is broken."
+    return [cost] * has_cost + [violation] * has_violation
+
+
+def _setting(settings: dict[str, Any]) -> str:
+    """The case, the bus and the options that are not at their defaults."""
+    usual = completed({"network": "linear", "correlation": 0.0})
+    changed = [name for name in usual if settings.get(name, usual[name]) != usual[name]]
+    words = [f"{name}={_brief(settings[name])}" for name in changed if name != "errors"]
+    return ", ".join([settings["case"], f"bus {settings['bus']}", *words])
+
+
+def _brief(value: Any) -> Any:
+    return [round(each, 2) for each in value] if isinstance(value, list) else value

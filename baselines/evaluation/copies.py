@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from baselines.evaluation.inputs import Spaces, spaces_of
+from baselines.evaluation.inputs import Spaces, changes_inputs, is_foreign, layers, spaces_of
 from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.errors import PLMPError
@@ -26,6 +26,10 @@ class Copies:
         self._powers: list[list[list[float]]] = []
         self._add_copy()
         self.spaces: Spaces = spaces_of(self._envs[0])
+        self.alters_observations = any(
+            is_foreign(each) or (isinstance(each, gym.ObservationWrapper) and changes_inputs(each))
+            for each in layers(self._envs[0])
+        )
 
     def power_mw(self, episodes: Episodes, choose: Callable[[Any], Any]) -> Array:
         """[step, episode, agent] As applied, when `choose` gives the actions for observations."""

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from baselines.evaluation.inputs import check_unwrapped
 from baselines.evaluation.intervals import format_table, over_episodes
 from baselines.evaluation.player import own_players
-from baselines.evaluation.playing import Record, play, replay
+from baselines.evaluation.playing import Record, check_episodes, play, replay
 from baselines.evaluation.regret import BUILT_IN
 from baselines.hindsight import best_response, equilibrium, joint_optimum
 from plmp_gym.arrays import Array
-from plmp_gym.checks import check_count, seeded
+from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet, fleet_of
@@ -20,6 +21,8 @@ from plmp_gym.envs.play import Play
 from plmp_gym.progress import progress
 
 _REFERENCES = {"equilibrium": equilibrium, "joint": joint_optimum}
+_MAX_AGENT_STEPS = 50_000_000
+"""Episodes × agents × steps. Each row's powers are kept."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,8 +72,9 @@ def compare_fleet(
         seed: Fixes the episodes.
         split: The days to draw from.
     """
-    check_count("episodes", episodes)
+    check_unwrapped(env, "compare_fleet")
     fleet = fleet_of(env)
+    check_episodes(episodes, _MAX_AGENT_STEPS // (len(fleet) * fleet.storage.steps))
     batch = fleet.sampler(split).draw(seeded(seed), episodes)
     own = own_players(fleet, policies, reserved=list(_REFERENCES), parallel=True)
     records = {

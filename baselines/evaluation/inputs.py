@@ -111,12 +111,18 @@ def was_normalised(model: Any, fleet: Fleet) -> bool | None:
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
         step = (last[..., observation.TIME - features] + 1) * fleet.storage.steps / 2
         return not np.allclose(step, step.round().clip(0, fleet.storage.steps), 0, 1e-3)
-    # Loading with an environment clears the last observation. On-policy models keep this other
-    # one only under VecNormalize.
-    if last is None and hasattr(model, "rollout_buffer") and attached_env(model) is not None:
-        has_original = getattr(model, "_last_original_obs", None) is not None
-        return True if has_original and model.get_vec_normalize_env() is None else None
-    return None
+    # Loading with an environment clears the last observation.
+    return True if last is None and lost_vec_normalize(model) else None
+
+
+def lost_vec_normalize(model: Any) -> bool:
+    """Whether an on-policy model, which keeps an original observation only then, has lost one."""
+    has_original = getattr(model, "_last_original_obs", None) is not None
+    return (
+        has_original
+        and not hasattr(model, "replay_buffer")
+        and model.get_vec_normalize_env() is None
+    )
 
 
 def bare_spaces(fleet: Fleet) -> Spaces:

@@ -19,12 +19,15 @@ class Estimate(NamedTuple):
     half_width: float
     """NaN where there are too few draws to tell."""
 
-    def text(self, digits: int) -> str:
-        """The mean alone where there is no interval."""
-        interval = "" if math.isnan(self.half_width) else f" ± {self.half_width:.{digits}f}"
-        return f"{self.mean:z.{digits}f}{interval}"
+    def text(self, style: str) -> str:
+        """In a format such as ".3f". It is the mean alone where there is no interval."""
+        interval = "" if math.isnan(self.half_width) else f" ± {self.half_width:{style}}"
+        return "" if math.isnan(self.mean) else f"{self.mean:z{style}}{interval}"
 
 
+NO_ESTIMATE = Estimate(math.nan, math.nan)
+_STYLES = {"cost": ".3f", "violation": ".2%"}
+"""Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
 """By policy and column."""
 
@@ -81,9 +84,10 @@ def format_table(rows: Estimates) -> str:
     digits = min(max(4 - math.floor(math.log10(largest or 1)), 0), 12)
     cells = [["policy", *(column.replace("_", " ") for column in columns)]]
     for name, row in rows.items():
-        cells.append([name, *(estimate.text(digits) for estimate in row.values())])
+        texts = (row[column].text(_STYLES.get(column, f".{digits}f")) for column in columns)
+        cells.append([name, *texts])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
         for line in cells
     )

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 
 from baselines.evaluation import inputs
 from baselines.evaluation.copies import Copies
@@ -98,38 +98,41 @@ class Player:
 
     def _fit(self, wrapped: Wrapped | None) -> None:
         """Apply an attached `VecNormalize`, and refuse inputs that it was not trained on."""
-        model, fleet, pipeline = self._predictor.owner, self._fleet, self._pipeline
+        model, pipeline = self._predictor.owner, self._pipeline
         if isinstance(model, Policy):
-            model._check_fit(fleet)
-        if wrapped and (wrapped.wrappers, wrapped.normalize, wrapped.frame_stack) == (
-            None,
-            None,
-            1,
-        ):
+            model._check_fit(self._fleet)
+        if wrapped and wrapped.wrappers is wrapped.normalize is None and pipeline.frames == 1:
             return
         attached = getattr(model, "get_vec_normalize_env", lambda: None)()
-        if attached is not None and pipeline.statistics is None:
-            pipeline.statistics = Statistics.of(attached)
-        if pipeline.statistics and getattr(model, "num_timesteps", 1):
-            check_learned(pipeline.statistics.mean)
-        others = (
-            each for each in inputs.layers(inputs.attached_env(model)) if each is not attached
-        )
+        if attached is not None and not pipeline.has_normaliser:
+            pipeline.statistics, pipeline.has_normaliser = Statistics.of(attached), True
+        others = (e for e in inputs.layers(inputs.attached_env(model)) if e is not attached)
         names = [type(each).__name__ for each in others if inputs.changes_inputs(each)]
         if names and wrapped is None:
             raise PLMPError(f"It was trained under {' and '.join(names)}. {_CURE}")
-        bare = inputs.bare_spaces(fleet.changed(self._discrete))
+        self._check_spaces(inputs.spaces_of(model))
+        self._check_statistics(model)
+
+    def _check_spaces(self, own: inputs.Spaces) -> None:
+        bare = inputs.bare_spaces(self._fleet.changed(self._discrete))
         seen, actions = self._copies.spaces if self._copies else bare
-        own = inputs.spaces_of(model)
-        if pipeline.statistics and own[0] is not None and np.isinf(own[0].high).all():
-            seen = type(seen)(-np.inf, np.inf, seen.shape)  # As NormalizeObservation has it.
-        if fault := inputs.misfit(own, (pipeline.shown_space(seen), actions)):
+        if self._pipeline.statistics and isinstance(own[0], Box) and np.isinf(own[0].high).all():
+            seen = Box(-np.inf, np.inf, seen.shape)  # As NormalizeObservation has it.
+        if fault := inputs.misfit(own, (self._pipeline.shown_space(seen), actions)):
             raise PLMPError(f"Its spaces differ: {fault}. {_CURE}")
-        normalised = None if self._copies else inputs.was_normalised(model, fleet)
+
+    def _check_statistics(self, model: Any) -> None:
+        pipeline, normalised = self._pipeline, inputs.was_normalised(model, self._fleet)
+        if self._copies and self._copies.alters_observations:
+            normalised = None
+            if inputs.lost_vec_normalize(model) and not pipeline.has_normaliser:
+                raise PLMPError(f"It shows that it was trained under VecNormalize. {_CURE}")
         if normalised and pipeline.statistics is None:
             raise PLMPError(f"It shows that it was trained on normalised observations. {_CURE}")
         if normalised is False and pipeline.statistics:
             raise PLMPError("It shows that it was trained on bare observations. Drop `normalize`.")
+        if pipeline.statistics and getattr(model, "num_timesteps", 1):
+            check_learned(pipeline.statistics.mean)
 
     def _play(self, episodes: Episodes) -> Record:
         batched, size = self._predictor.batched, len(episodes)

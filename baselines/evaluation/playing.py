@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plmp_gym.arrays import Array
+from plmp_gym.checks import check_count
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.play import Play
+from plmp_gym.errors import PLMPError
+
+MAX_EPISODES = 10_000_000
 
 
 class Record(NamedTuple):
@@ -26,6 +30,13 @@ class Record(NamedTuple):
         if len(records) == 1:
             return records[0]
         return cls(*(np.concatenate(parts, axis=1) for parts in zip(*records, strict=True)))
+
+
+def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
+    """Each episode's results are kept, so too many are refused before they fill the memory."""
+    check_count("episodes", episodes)
+    if episodes > most:
+        raise PLMPError(f"episodes is {episodes:,}, above the limit of {most:,}. Ask for fewer.")
 
 
 def play(fleet: Fleet, episodes: Episodes, choose: Callable[[Play], Array]) -> Record:

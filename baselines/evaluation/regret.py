@@ -9,7 +9,7 @@ import numpy as np
 from baselines.dp import DynamicProgramming
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.player import Player, own_players
-from baselines.evaluation.playing import Record, replay
+from baselines.evaluation.playing import Record, check_episodes, replay
 from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import equilibrium
 from baselines.mpc import ModelPredictive
@@ -17,8 +17,8 @@ from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
 from baselines.weights.policy_file import describe
 from plmp_gym.arrays import Array
-from plmp_gym.checks import check_count, seeded
-from plmp_gym.envs.episodes import Episodes, has_test_days
+from plmp_gym.checks import seeded
+from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import CaseLike
 from plmp_gym.envs.storage import HALF_FULL
@@ -66,14 +66,14 @@ def compare(
             `dp` and hindsight always play.
         options: Those of `PLMP-ESS-v0`.
     """
-    check_count("episodes", episodes)
+    check_episodes(episodes)
     fleet = Fleet.of_one(case, bus, discrete, **options)
     sampler, rng = fleet.sampler(split), seeded(seed)
     own = own_players(fleet, policies, reserved=["hindsight"])
     built_in, notes = _built_in(fleet, baselines, taken=list(own))
     contestants = built_in | {name: player.play for name, player in own.items()}
     contestants["hindsight"] = lambda batch: replay(fleet, batch, equilibrium(fleet, batch))
-    if split != "all" and not has_test_days(fleet.market.case.days):
+    if split != "all" and not fleet.market.case.has_test_days:
         notes.append("The case is too short to hold out days, so training and test share them all.")
 
     days, tallies = [], {name: _Tally() for name in contestants}
@@ -89,6 +89,7 @@ def compare(
     notes += [note for player in own.values() for note in player.notes()]
     best = tallies["hindsight"].step_profit
     settings = {"split": split, "seed": seed, "reward_unit": fleet.prosumers[0].reward_unit}
+    settings["network"] = fleet.market.case.network
     return Comparison(
         {name: np.concatenate(each.profit) for name, each in tallies.items()},
         {name: np.cumsum(best - each.step_profit) / episodes for name, each in tallies.items()},

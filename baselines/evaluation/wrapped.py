@@ -78,6 +78,8 @@ class Pipeline:
     wrappers: list[Callable[[Any], Any]] = field(default_factory=list)
     statistics: Statistics | None = None
     frames: int = 1
+    has_normaliser: bool = False
+    """Whether one was given, even one of rewards alone."""
 
     @classmethod
     def of(cls, wrapped: Wrapped) -> "Pipeline":
@@ -92,7 +94,7 @@ class Pipeline:
                 f"wrappers is {given!r}. Give the wrapped environment, or a function to wrap one."
             )
         if wrapped.normalize is not None:
-            pipeline.statistics = Statistics.of(wrapped.normalize)
+            pipeline.statistics, pipeline.has_normaliser = Statistics.of(wrapped.normalize), True
         if wrapped.frame_stack > 1:
             pipeline.frames = wrapped.frame_stack
         return pipeline
@@ -101,13 +103,11 @@ class Pipeline:
         if isinstance(layer, gym.Wrapper):
             if changes_inputs(layer) or is_foreign(layer) or "action_masks" in vars(layer):
                 self.wrappers.append(partial(_transplant, layer))
-        elif not changes_inputs(layer):
-            return
-        elif "obs_rms" in vars(layer) and self.statistics is None:
-            self.statistics = Statistics.of(layer)
+        elif vars(layer).keys() & {"obs_rms", "norm_obs"} and self.statistics is None:
+            self.statistics, self.has_normaliser = Statistics.of(layer), True
         elif "stacked_obs" in vars(layer):
             self.frames *= layer.stacked_obs.n_stack
-        else:
+        elif changes_inputs(layer):
             raise PLMPError(
                 f"{type(layer).__name__} cannot be copied from a vector environment. Give a "
                 "function that puts its like around a single environment."

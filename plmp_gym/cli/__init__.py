@@ -1,17 +1,37 @@
 """The `plmp-gym` command: the only place that joins `plmp_gym`, `baselines` and `training`."""
 
+import codecs
+import io
 import signal
 import sys
+import unicodedata
 import warnings
 from typing import Any
 
 from plmp_gym.errors import PLMPError
+from plmp_gym.namesakes import import_ours
+
+_PLAIN_SIGNS = {
+    "±": "+/-",
+    "×": "x",
+    "−": "-",
+    "–": "-",
+    "·": "*",
+    "≥": ">=",
+    "≤": "<=",
+    "…": "...",
+}
 
 
 def main() -> None:
     """Run a command. A user's mistake is a short message and exit status 1."""
+    import_ours()
     from plmp_gym.cli.app import app
 
+    codecs.register_error("plmp-gym", _spell_out)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="plmp-gym")
     # Unwinding lets a terminated command remove its unfinished file and stop its processes.
     usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -27,3 +47,14 @@ def main() -> None:
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """A sign that the output's encoding lacks, as redirected output on Windows lacks ε."""
+    sign = error.object[error.start]
+    name = unicodedata.name(sign, "")
+    if name.startswith("GREEK"):
+        spelled = name.split()[-1].lower()
+    else:
+        spelled = _PLAIN_SIGNS.get(sign, ascii(sign)[1:-1])
+    return spelled, error.start + 1

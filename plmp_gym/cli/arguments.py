@@ -10,14 +10,29 @@ from typing import Annotated, Any
 
 import typer
 
+from plmp_gym import Case, load_case
 from plmp_gym.errors import PLMPError
-from plmp_gym.files import safe_name
 
 CaseName = Annotated[
     str,
     typer.Argument(
-        metavar="CASE", help="balancing, congestion, voltage, oberrhein or a case file."
+        metavar="CASE", help="balancing, congestion, voltage, oberrhein, measured or a case file."
     ),
+]
+CaseNames = Annotated[
+    list[str], typer.Argument(metavar="CASE...", help="Built-in names or case files.")
+]
+CaseKeys = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--key",
+        "-k",
+        metavar="KEY=VALUE",
+        help="Replace a top-level key of the case file, such as infeasible=relax.",
+    ),
+]
+Network = Annotated[
+    str | None, typer.Option(metavar="linear|ac", help="Short for --key network=linear or ac.")
 ]
 Bus = Annotated[int | None, typer.Option(help="The storage's bus. [default: the case's own]")]
 Discrete = Annotated[bool, typer.Option("--discrete", help="Discharge, hold or charge only.")]
@@ -51,6 +66,23 @@ Policies = Annotated[
         help="Your own policy: an .npz, an SB3 .zip (a pickle: trust it like code) or module:Name.",
     ),
 ]
+Wrappers = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[NAME=]module:wrap",
+        help="A function that wraps an environment as it was in the policy's training.",
+    ),
+]
+Normalize = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[NAME=]FILE",
+        help="The policy's saved VecNormalize (a pickle: trust it like code).",
+    ),
+]
+FrameStack = Annotated[
+    list[str] | None, typer.Option(metavar="[NAME=]N", help="The policy's VecFrameStack.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
 
 
@@ -79,8 +111,12 @@ def ppo_settings(steps: int | None, items: list[str] | None) -> dict[str, Any]:
     return assignments([*(items or []), *([] if steps is None else [f"steps={steps}"])])
 
 
-def folder_for(out: Path | None, case_name: str) -> Path:
-    return out or Path("runs") / safe_name(case_name)
+def case_with(case: str, items: list[str] | None, network: str | None) -> Case | str:
+    """The case with some keys replaced. Without any it stays a name, which the cache knows."""
+    keys = assignments([*(items or []), *([] if network is None else [f"network={network}"])])
+    if "case" in keys:
+        raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
+    return load_case(case, **keys) if keys else case
 
 
 def command_line() -> str:

@@ -7,11 +7,15 @@ from typing import Annotated, Any
 import typer
 
 import training
-from plmp_gym.checks import check_count
+from baselines.evaluation.playing import check_episodes
+from plmp_gym.checks import seeded
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.setting import Setting, results_data
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
+from training.settings import load_settings
+
+_RUNS = Path("runs")
 
 
 def run(
@@ -19,6 +23,8 @@ def run(
     bus: args.Bus = None,
     discrete: args.Discrete = False,
     option: args.EnvOptions = None,
+    key: args.CaseKeys = None,
+    network: args.Network = None,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
     episodes: args.Episodes = 10_000,
@@ -32,22 +38,13 @@ def run(
     Example: plmp-gym run congestion
     """
     require("stable_baselines3", "train")
-    check_count("episodes", episodes)
-    check_count("samples", samples, 2)
-    chosen = Setting.read(case, bus, discrete, option)
-    folder, settings = (
-        args.folder_for(out, chosen.market.case.name),
-        args.ppo_settings(steps, setting),
-    )
-    trained = training.train(
-        chosen.env(),
-        seed,
-        settings=settings,
-        out=folder,
-        command=args.command_line(),
-    )
+    check_episodes(episodes)
+    chosen = Setting.read(args.case_with(case, key, network), bus, discrete, option)
+    validation = chosen.validate(samples=samples, seed=seed)
+    folder = out or chosen.folder_in(_RUNS)
+    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), compares=True)
     comparison = chosen.compare({"trained": trained.policy}, episodes, seed)
-    page = chosen.report(folder, comparison, trained.curve, samples=samples, seed=seed)
+    page = chosen.report(folder, comparison, validation, trained.curve)
     text = f"{comparison}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
     args.show(as_json, text, results_data(comparison) | {"folder": folder, "report": page})
 
@@ -57,6 +54,8 @@ def train(
     bus: args.Bus = None,
     discrete: args.Discrete = False,
     option: args.EnvOptions = None,
+    key: args.CaseKeys = None,
+    network: args.Network = None,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
     seed: args.Seed = 0,
@@ -71,19 +70,9 @@ def train(
     Example: plmp-gym train --discrete --steps 2000000
     """
     require("stable_baselines3", "train")
-    chosen = Setting.read(case, bus, discrete, option)
-    folder, settings = (
-        args.folder_for(out, chosen.market.case.name),
-        args.ppo_settings(steps, setting),
-    )
-    curve = training.train(
-        chosen.env(),
-        seed,
-        settings=settings,
-        out=folder,
-        tensorboard=tensorboard,
-        command=args.command_line(),
-    ).curve
+    chosen = Setting.read(args.case_with(case, key, network), bus, discrete, option)
+    folder, settings = out or chosen.folder_in(_RUNS), args.ppo_settings(steps, setting)
+    curve = _train(chosen, folder, seed, settings, tensorboard=tensorboard).curve
     best, policy = curve.loc[curve["regret"].idxmin()], folder / "policy.npz"
     text = (
         f"Trained for {curve.index[-1]:,} steps in {curve['seconds'].iloc[-1]:.0f} s. On training "
@@ -94,9 +83,7 @@ def train(
 
 
 def sweep(
-    cases: Annotated[
-        list[str], typer.Argument(metavar="CASE...", help="Built-in names or case files.")
-    ],
+    cases: args.CaseNames,
     bus: Annotated[
         list[int] | None, typer.Option(help="A bus to try. [default: each case's own]")
     ] = None,
@@ -109,6 +96,8 @@ def sweep(
             help="Values to try for an option, or for discrete.",
         ),
     ] = None,
+    key: args.CaseKeys = None,
+    network: args.Network = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many training seeds, from 0.")] = 1,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
@@ -126,6 +115,7 @@ def sweep(
 
     Example: plmp-gym sweep balancing congestion -o correlation=0,0.8 --seeds 3
     """
+    check_episodes(episodes)
     if scheduler and workers:
         raise PLMPError("--workers counts local processes, so it cannot go with --scheduler.")
     pool: AbstractContextManager[Any] = (
@@ -134,7 +124,7 @@ def sweep(
     with pool as executor:
         result = training.sweep(
             out,
-            cases,
+            [args.case_with(case, key, network) for case in cases],
             buses=bus or [None],
             options=args.alternatives(option),
             seeds=range(seeds),
@@ -146,3 +136,26 @@ def sweep(
     args.show(as_json, result, data)
     if result.failures:
         raise PLMPError(f"{len(result.failures)} of the jobs failed. A rerun tries only those.")
+
+
+def _train(
+    chosen: Setting,
+    folder: Path,
+    seed: int,
+    settings: dict[str, Any],
+    *,
+    compares: bool = False,
+    tensorboard: bool = False,
+) -> training.Trained:
+    # A mistyped argument must not move anything aside.
+    load_settings(chosen.fleet, settings)
+    seeded(seed)
+    chosen.make_room(folder, trains=True, compares=compares)
+    return training.train(
+        chosen.env(),
+        seed,
+        settings=settings,
+        out=folder,
+        tensorboard=tensorboard,
+        command=args.command_line(),
+    )

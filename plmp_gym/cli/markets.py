@@ -8,13 +8,25 @@ import typer
 
 import baselines
 import plmp_gym
-from plmp_gym.cli.arguments import AsJson, CaseName, Day, Samples, Seed, show
+from plmp_gym.cli.arguments import (
+    AsJson,
+    CaseKeys,
+    CaseName,
+    Day,
+    Network,
+    Samples,
+    Seed,
+    case_with,
+    show,
+)
 from plmp_gym.errors import PLMPError
 from plmp_gym.market import cache as cache_folder
 
 
 def clear(
     case: CaseName = "balancing",
+    key: CaseKeys = None,
+    network: Network = None,
     method: Annotated[str, typer.Option(help="fast, or reference for the literal model.")] = "fast",
     solver: Annotated[str, typer.Option(help="clarabel, or scs for the reference.")] = "clarabel",
     cache: Annotated[bool, typer.Option(help="Use the cache.")] = True,
@@ -26,7 +38,9 @@ def clear(
 
     Example: plmp-gym clear congestion --csv runs/prices
     """
-    market = plmp_gym.clear(case, cache=cache, method=method, solver=solver)
+    market = plmp_gym.clear(
+        case_with(case, key, network), cache=cache, method=method, solver=solver
+    )
     cleared, written = market.case, market.to_csv(csv) if csv else []
     if save:
         market.save(save)
@@ -70,6 +84,8 @@ def clear(
 
 def validate(
     case: CaseName = "balancing",
+    key: CaseKeys = None,
+    network: Network = None,
     day: Day = None,
     samples: Samples = 10_000,
     seed: Seed = 0,
@@ -92,7 +108,7 @@ def validate(
         raise PLMPError("--bus places a prosumer, so it cannot go with --no-prosumers.")
     buses = (bus or None) if prosumers else []
     result = baselines.validate(
-        case,
+        case_with(case, key, network),
         day=day,
         samples=samples,
         seed=seed,

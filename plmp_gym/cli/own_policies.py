@@ -1,45 +1,123 @@
-"""Opening the policies that a user names on the command line."""
+"""Opening the policies that a user names on the command line, with their wrappers."""
 
 import importlib
 import inspect
 import json
 import sys
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from plmp_gym.errors import PLMPError, require
+from baselines import Wrapped
+from plmp_gym.errors import PLMPError, require, shortlist
+from plmp_gym.namesakes import with_theirs
+
+_ALGORITHMS = {
+    "stable_baselines3": {"common": "PPO", "dqn": "DQN", "sac": "SAC", "td3": "TD3"},
+    "sb3_contrib": {
+        "recurrent": "RecurrentPPO",
+        "maskable": "MaskablePPO",
+        "qrdqn": "QRDQN",
+        "tqc": "TQC",
+        "crossq": "CrossQ",
+        "ars": "ARS",
+    },
+}
+"""SB3 saves the policy's class, not the algorithm's, so its module tells which can load it."""
 
 
-def open_policies(specs: list[str] | None, make_env: Callable[[], Any]) -> dict[str, Any]:
-    """From [NAME=]POLICY. A class is called, with the environment if it takes an argument."""
-    policies = {}
-    for spec in specs or []:
-        name, _, target = ("", "", spec) if Path(spec).exists() else spec.rpartition("=")
-        name, target = (name, target) if name and target else ("", spec)
-        suffix = Path(target).suffix.lower()
-        if suffix in (".npz", ".zip"):
-            name, policy = (
-                name or Path(target).stem,
-                target if suffix == ".npz" else _open_model(target),
+@dataclass(frozen=True)
+class OwnPolicies:
+    """The values of --policy, --wrapper, --normalize and --frame-stack, each [NAME=]VALUE."""
+
+    policy: list[str] | None = None
+    wrapper: list[str] | None = None
+    normalize: list[str] | None = None
+    frame_stack: list[str] | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(_split(spec)[1]) for spec in self.policy or []]
+
+    def open(self, make_env: Callable[[], Any]) -> dict[str, Any]:
+        """By name. A class is called, with the environment if it takes an argument."""
+        policies = {}
+        for spec in self.policy or []:
+            name, target = _split(spec)
+            name = name or (Path(target).stem if is_file(target) else target.rpartition(":")[2])
+            if name in policies:
+                raise PLMPError(f"Two policies are named {name!r}. Name them: -p NAME={target}")
+            policies[name] = open_policy(target, make_env)
+        wrappers = _by_policy("--wrapper", self.wrapper, policies)
+        statistics = _by_policy("--normalize", self.normalize, policies, once=True)
+        frames = _by_policy("--frame-stack", self.frame_stack, policies, once=True)
+        for name in wrappers.keys() | statistics.keys() | frames.keys():
+            found = [_import(target, "wrapper") for target in wrappers.get(name, [])]
+            (depth,) = frames.get(name, ["1"])
+            policies[name] = Wrapped(
+                policies[name],
+                found[0] if len(found) == 1 else found or None,
+                normalize=statistics.get(name, [None])[0],
+                frame_stack=int(depth) if depth.isdecimal() else depth,  # type: ignore[arg-type]
             )
-        else:
-            name, policy = name or target.rpartition(":")[2], _import(target, make_env)
-        if name in policies:
-            raise PLMPError(f"Two policies are named {name!r}. Name them: --policy NAME={target}")
-        policies[name] = policy
-    return policies
+        return policies
+
+
+def is_file(target: str) -> bool:
+    return Path(target).suffix.lower() in (".npz", ".zip")
+
+
+def open_policy(target: str, make_env: Callable[[], Any]) -> Any:
+    """From the path of an .npz or a .zip, or from module:Name."""
+    if is_file(target):
+        return _open_model(target) if target.lower().endswith(".zip") else target
+    if ":" not in target:
+        raise PLMPError(f"Cannot read the policy {target!r}. Give an .npz, a .zip or module:Name.")
+    found = _import(target, "policy")
+    try:
+        return (
+            found(*[make_env()] if _takes_env(found) else []) if inspect.isclass(found) else found
+        )
+    except PLMPError:
+        raise
+    except Exception as error:
+        raise PLMPError(f"Cannot make {target!r} ({type(error).__name__}: {error}).") from error
+
+
+def _split(spec: str) -> tuple[str, str]:
+    name, _, value = ("", "", spec) if Path(spec).exists() else spec.rpartition("=")
+    return (name, value) if name and value else ("", spec)
+
+
+def _by_policy(
+    flag: str, specs: list[str] | None, names: Collection[str], once: bool = False
+) -> dict[str, list[str]]:
+    values: dict[str, list[str]] = {}
+    for spec in specs or []:
+        name, value = _split(spec)
+        name = next(iter(names)) if not name and len(names) == 1 else name
+        if name not in names:
+            known = f"one of {shortlist(names)}" if names else "given by --policy"
+            raise PLMPError(f"Say whose {flag} {value} is: {flag} NAME={value}, with NAME {known}.")
+        if once and name in values:
+            raise PLMPError(f"Policy {name!r} has {flag} twice. Give it once.")
+        values.setdefault(name, []).append(value)
+    return values
 
 
 def _open_model(path: str) -> Any:
-    """SB3 saves the policy's class, not the algorithm's, so its module tells which can load it."""
-    sb3 = require("stable_baselines3", "train")
-    algorithms = {"common": sb3.PPO, "dqn": sb3.DQN, "sac": sb3.SAC, "td3": sb3.TD3}
+    require("stable_baselines3", "train")
     try:
         with zipfile.ZipFile(path) as archive:
-            module = json.loads(archive.read("data"))["policy_class"]["__module__"]
-        return algorithms[module.split(".")[1]].load(path, device="cpu")
+            module = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")
+        known = _ALGORITHMS.get(module[0], {})
+        kinds = [known[part] for part in module if part in known]
+        if not kinds:
+            raise LookupError(f"no algorithm is known for the policies of {'.'.join(module)}")
+        algorithm = getattr(importlib.import_module(module[0]), kinds[0])
+        return _among_own_modules(lambda: algorithm.load(path, device="cpu"))
     except Exception as error:
         raise PLMPError(
             f"{path} does not open as a Stable-Baselines3 model ({type(error).__name__}: {error}). "
@@ -47,23 +125,25 @@ def _open_model(path: str) -> Any:
         ) from error
 
 
-def _import(target: str, make_env: Callable[[], Any]) -> Any:
-    module, colon, attribute = target.rpartition(":")
-    if not colon:
-        raise PLMPError(f"Cannot read the policy {target!r}. Give an .npz, a .zip or module:Name.")
-    sys.path.insert(0, str(Path.cwd()))
+def _import(target: str, what: str) -> Any:
+    module, _, attribute = target.rpartition(":")
     try:
-        found = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
-        if inspect.isclass(found):
-            return found(*[make_env()] if _takes_env(found) else [])
+        return _among_own_modules(
+            lambda: getattr(importlib.import_module(module.removesuffix(".py")), attribute)
+        )
     except PLMPError:
         raise
     except Exception as error:
         raise PLMPError(
-            f"Cannot load the policy {target!r} ({type(error).__name__}: {error}). The module must "
-            "be in the working directory or installed."
+            f"Cannot load the {what} {target!r} ({type(error).__name__}: {error}). Write "
+            "module:Name, of a module that is in the working directory or installed."
         ) from error
-    return found
+
+
+def _among_own_modules(load: Callable[[], Any]) -> Any:
+    if (here := str(Path.cwd())) not in sys.path[:1]:
+        sys.path.insert(0, here)
+    return with_theirs(load)
 
 
 def _takes_env(kind: type) -> bool:

@@ -1,37 +1,13 @@
-import json
-import sys
-
 import gymnasium as gym
 import pytest
 
 import plmp_gym
 from baselines import Comparison
-from plmp_gym.cli import main
 from tests import DATA
 
 CONGESTED = DATA / "reference" / "congested" / "case.toml"
 COMMANDS = ["run", "clear", "train", "compare", "validate", "report", "sweep", "new", "cache"]
 TINY = ["--steps", 400, "--set", "num_envs=8", "--set", "checkpoints=2"]
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Run a command in an empty folder, and give what it prints, as data under --json."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["plmp-gym", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        assert "\x1b" not in out + err
-        if status:
-            return err
-        return json.loads(out, parse_constant=pytest.fail) if "--json" in arguments else out
-
-    return run
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -145,6 +121,12 @@ def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
         (["compare", "-o", "correlation"], "KEY=VALUE"),
         (["compare", "-o", "seed=1"], "no option 'seed'"),
         (["compare", "--episodes", 0], "episodes"),
+        (["compare", "--episodes", 10**12], "limit of 10,000,000"),
+        (["run", "--episodes", 10**12], "limit of 10,000,000"),
+        (["compare", "-k", "risc=0.1"], "'risk'"),
+        (["compare", "--network", "dc"], "network"),
+        (["compare", "--frame-stack", 2], "--policy"),
+        (["compare", "-p", "math:cos", "--frame-stack", "two"], "whole number"),
         (["compare", "-p", "missing.npz"], "no such file"),
         (["compare", "-p", "missing.zip"], "Stable-Baselines3"),
         (["compare", "-p", "missing:Policy"], "working directory"),

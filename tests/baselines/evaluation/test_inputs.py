@@ -162,6 +162,14 @@ def test_gymnasium_wrappers_are_refused_until_they_are_given(wrap, tmp_path):
         profits(reloaded(model, tmp_path))
 
 
+def test_statistics_are_asked_for_behind_other_wrappers_too(tmp_path):
+    model = trained(VecNormalize(vec(Shrunk(make()))))
+    loaded = reloaded(model, tmp_path)
+    assert_same(profits(Wrapped(loaded, Shrunk, normalize=model.get_env())), by_loop(model))
+    with pytest.raises(PLMPError, match="under VecNormalize"):
+        profits(Wrapped(loaded, Shrunk))
+
+
 def test_normalize_observation_keeps_its_statistics(tmp_path):
     env = wrappers.NormalizeObservation(make())
     model = trained(env)
