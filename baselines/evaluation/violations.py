@@ -10,12 +10,13 @@ import numpy as np
 
 from baselines.evaluation.fleets import play_built_in
 from plmp_gym.arrays import Array
-from plmp_gym.checks import check_count, check_list, seeded
+from plmp_gym.checks import check_count, check_list
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import CaseLike, as_market
 from plmp_gym.market.market import Market
 from plmp_gym.market.operation import Snapshot, Trading, operate
+from plmp_gym.market.sampling import draw_germs
 from plmp_gym.progress import progress
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ def validate(
     day = cleared.step_range(cleared.example_day if day is None else day).start // cleared.steps
     if buses is None:
         buses = _USUAL_BUSES if np.isin(_USUAL_BUSES, market.buses).all() else [cleared.default_bus]
-    germ = cleared.germ.sample(seeded(seed), (samples, cleared.steps))
+    germ = draw_germs(cleared, samples, seed, "samples", results=1)
     episodes = Episodes(np.full(samples, day), germ)
     size: dict[str, Any] = {"capacity_mwh": capacity_mwh, "c_rate": c_rate}
     fleet = Fleet.create(market, buses, **size) if check_list("buses", buses) else None

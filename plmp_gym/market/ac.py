@@ -28,6 +28,10 @@ class PowerFlow:
     converged: Array
     """[sample]"""
 
+    def state(self) -> Array:
+        """[3, node, sample] The squared voltage and the two flows."""
+        return np.stack([self.voltage_pu**2, self.p_mw, self.q_mvar])
+
 
 def power_flow(feeder: Feeder, p_mw: Array, q_mvar: Array) -> PowerFlow:
     """Solve for net demand `[node, sample]` of constant power, by backward/forward sweeps."""

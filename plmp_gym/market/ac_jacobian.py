@@ -33,8 +33,7 @@ class AcJacobian(GridModel):
         self.feeder = feeder = limits.case.feeder
         self._branches = [(j, up) for j, up in enumerate(feeder.parent.tolist()) if up >= 0]
         demand = pattern @ mean.T
-        flow = power_flow(feeder, *demand)
-        self.point = np.stack([flow.voltage_pu**2, flow.p_mw, flow.q_mvar])
+        self.point = power_flow(feeder, *demand).state()
         """[3, node, step] The state at which it is linearised."""
         self._factors = _eliminate(feeder, self._branches, self.point)
         self.at_rest = self.point - self.forward(demand[:, :, None])[:, :, 0]

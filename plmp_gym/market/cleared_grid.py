@@ -39,30 +39,34 @@ class Rows:
 
 
 class ClearedGrid:
-    """Steps are a slice or an array, counted through all days."""
+    """Steps are a slice or an array, counted through all days. `terms` ascend from 0."""
 
     def __init__(self, case: Case, solution: Solution) -> None:
         self.case, self.solution = case, solution
         self.limits = Limits(case)
         self.pattern = source_demand(case)
+        self._all = np.arange(case.days * case.steps)
         self._last: GridModel | None = None
 
-    def at(self, steps: Steps) -> tuple[GridModel, Array]:
+    def at(self, steps: Steps, terms: Array | None = None) -> tuple[GridModel, Array]:
         """The grid at a few steps, and its sources' amounts [step, source, k]."""
-        amounts = source_amounts(self.case, self.solution, steps)
+        amounts = source_amounts(self.case, self.solution, steps, terms)
         if self.case.network == "linear":
             return self._linear.take(steps), amounts
-        numbers = self._numbers(steps)
+        numbers = self._all[steps]
         if self._last is None or not np.array_equal(self._last.steps, numbers):
             self._last = AcJacobian(self.limits, self.pattern, numbers, amounts[:, :, 0])
         return self._last, amounts
 
-    def chunks(self, steps: Steps = _ALL) -> Iterator[tuple[slice, GridModel, Array]]:
+    def chunks(
+        self, steps: Steps = _ALL, terms: Array | None = None
+    ) -> Iterator[tuple[slice, GridModel, Array]]:
         """`at` for any number of steps, a part at a time. First comes the part's place in them."""
-        numbers, width = self._numbers(steps), steps_at_once(self.case, self.pattern)
+        count = len(self.case.germ.terms if terms is None else terms)
+        numbers, width = self._all[steps], steps_at_once(self.case, self.pattern, count)
         for start in range(0, len(numbers), width):
             place = slice(start, min(start + width, len(numbers)))
-            yield place, *self.at(numbers[place])
+            yield place, *self.at(numbers[place], terms)
 
     def within_reach(
         self, nodes: Array, power: Array, sigmas: float = 0.0, steps: Steps = _ALL
@@ -87,7 +91,7 @@ class ClearedGrid:
 
     def rows(self, rows: Array, nodes: Array, steps: Steps = _ALL) -> Rows:
         """These rows of the grid, or IMPORT, with their slopes in the demand at these nodes."""
-        count, is_constant = len(self._numbers(steps)), self.case.network == "linear"
+        count, is_constant = len(self._all[steps]), self.case.network == "linear"
         z = np.empty((count, len(rows), len(self.case.germ.terms)))
         slopes = np.empty((1 if is_constant else count, len(rows), 2, len(nodes)))
         for place, grid, amounts in self.chunks(steps):
@@ -99,13 +103,10 @@ class ClearedGrid:
 
     @cached_property
     def _linear(self) -> LinDistFlow:
-        return LinDistFlow(self.limits, self.pattern, self._numbers(_ALL))
-
-    def _numbers(self, steps: Steps) -> Array:
-        return np.arange(self.case.days * self.case.steps)[steps]
+        return LinDistFlow(self.limits, self.pattern, self._all)
 
 
-def steps_at_once(case: Case, pattern: Array) -> int:
+def steps_at_once(case: Case, pattern: Array, terms: int) -> int:
     """How many steps make a chunk whose arrays stay small."""
     elements = pattern.shape[2] + len(case.feeder) * (case.network == "ac")
-    return int(np.clip(_NUMBERS_AT_ONCE // (elements * len(case.germ.terms)), 24, 4096))
+    return int(np.clip(_NUMBERS_AT_ONCE // (elements * terms), 24, 4096))

@@ -90,6 +90,11 @@ class Limits:
         low, high = np.square(self.case.voltage_pu)
         return np.where(self.kind(rows) == "voltage", (high - low) / 2, self.bound[rows])
 
+    def reading(self, rows: Array, z: Array) -> Array:
+        """[row] Each row's z as a user reads it: a voltage in p.u., and any other as it is."""
+        signed = self.on_state(rows)[1][:, VOLTAGE] * z
+        return np.where(self.kind(rows) == "voltage", np.sqrt(np.maximum(signed, 0)), z)
+
     def kind(self, rows: Array) -> Array:
         """[row] "voltage", "flow" or "generator"."""
         which = np.searchsorted([2 * self.nodes, self.grid_rows], rows, "right")

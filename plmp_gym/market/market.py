@@ -11,13 +11,14 @@ import numpy as np
 
 from plmp_gym.arrays import Array, read_only
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_count, check_list, check_number, seeded
+from plmp_gym.checks import check_count, check_list, check_number
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market import frames, store
 from plmp_gym.market.cache import cached_array
 from plmp_gym.market.cleared_grid import ClearedGrid
-from plmp_gym.market.quantities import Quantities
+from plmp_gym.market.quantities import MEAN, Quantities
+from plmp_gym.market.sampling import draw_germs, realise
 from plmp_gym.market.solution import Solution
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Market:
     | `squared_voltage`, `voltage` | p.u.², p.u. | `buses` |
     | `active_flow`, `reactive_flow` | MW, Mvar, downstream | branches, as "line 8-9" |
     | `active_dispatch`, `reactive_dispatch` | MW, Mvar | generators |
+    | `curtailment` | MW of PV given up | `buses` |
     | `slack_import` | MW | "slack" |
 
     `voltage` is no polynomial, so it has no coefficients. Where `day` is None, all days are read.
@@ -74,10 +76,12 @@ class Market:
         """[day, step, bus, k] Per unit."""
         return read_only(self.coefficients("squared_voltage"))
 
-    @property
+    @cached_property
     def day_ahead(self) -> Array:
         """[day, step, bus] Per MWh."""
-        return self.active_price[..., 0]
+        steps = self.case.step_range(None)
+        means = self._quantities.coefficients("active_price", steps, terms=MEAN)
+        return read_only(self._by_day(means[..., 0], None))
 
     @property
     def cost(self) -> Array:
@@ -96,7 +100,7 @@ class Market:
 
     def real_time(self, germ: Any, day: int = 0) -> Array:
         """Raw germ [..., step, variable] -> the real-time price [..., step, bus], per MWh."""
-        return self._quantities.realise("active_price", day, self.case.check_germ(germ))
+        return realise(self._quantities, "active_price", day, self.case.check_germ(germ))
 
     def elements(self, quantity: str) -> list[Any]:
         """The labels along a quantity's element axis."""
@@ -112,8 +116,8 @@ class Market:
     def sample(self, quantity: str, count: int, day: int = 0, seed: int | None = None) -> Array:
         """[sample, step, element] One seed gives the same germs for every quantity."""
         check_count("count", count)
-        germ = self.case.germ.sample(seeded(seed), (count, self.case.steps))
-        return self._quantities.realise(quantity, day, germ)
+        germ = draw_germs(self.case, count, seed, "count", len(self.elements(quantity)))
+        return realise(self._quantities, quantity, day, germ)
 
     def mean(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """A table of time × element."""
@@ -132,8 +136,28 @@ class Market:
         """A row for each limit that binds at each time: its kind, element and multiplier."""
         return frames.binding(self._quantities, day)
 
+    def relaxed(self, day: int | None = None) -> pd.DataFrame:
+        """A row for each limit that `infeasible = "relax"` widened at each time.
+
+        `bound` is the true limit, `needed` what the best dispatch reaches with its margin, and
+        `widened` the limit that the step was cleared with, all in p.u. for a voltage and in MW,
+        Mvar or MVA for a flow. `excess` is the overshoot as a share of the limit's size.
+        """
+        return frames.relaxed(self._quantities, day)
+
+    def settlement(self, day: int | None = None) -> pd.DataFrame:
+        """What each party expects to pay the operator, in currency per hour: time × party.
+
+        The parties are the groups of loads and PV, the generators and the "slack". Those who are
+        paid have a negative entry. The last column, "surplus", is the sum that the operator keeps.
+        """
+        return frames.settlement(self._quantities, day)
+
     def price_parts(self, day: int | None = None, reactive: bool = False) -> dict[str, Array]:
-        """The price's "energy", "congestion" and "voltage" parts, shaped as its coefficients."""
+        """The price's "energy", "congestion" and "voltage" parts, shaped as its coefficients.
+
+        Under `network = "ac"` there is also a "loss" part.
+        """
         parts = self._quantities.price_parts(self.case.step_range(day), reactive)
         return {name: self._by_day(part, day) for name, part in parts.items()}
 
@@ -159,7 +183,7 @@ class Market:
         )
 
     def to_csv(self, folder: PathLike, day: int | None = None) -> list[Path]:
-        """Write every quantity's mean and std, the price parts and the binding limits."""
+        """Write every quantity's mean and std, the price parts, the limits and the settlement."""
         return frames.export(self._quantities, Path(folder), day)
 
     def save(self, path: PathLike) -> None:

@@ -1,6 +1,6 @@
 """The coefficients of every price, flow and voltage, derived from a solution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,13 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.case.model import Case
-from plmp_gym.case.weights import Steps
 from plmp_gym.checks import check_list
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.market.cleared_grid import ClearedGrid
-from plmp_gym.market.grid_model import IMPORT, Entries, GridModel, spread
-from plmp_gym.market.limits import ACTIVE_FLOW, REACTIVE_FLOW, VOLTAGE, Limits, generator_names
+from plmp_gym.market.grid_model import IMPORT, spread
+from plmp_gym.market.limits import ACTIVE_FLOW, REACTIVE_FLOW, VOLTAGE, Limits
+from plmp_gym.market.pricing import Pricing
 from plmp_gym.market.solution import Solution
-from plmp_gym.market.sources import source_amounts
 from plmp_gym.market.units import Units
 
 UNITS = {
@@ -28,29 +27,40 @@ UNITS = {
     "reactive_flow": "Mvar",
     "active_dispatch": "MW",
     "reactive_dispatch": "Mvar",
+    "curtailment": "MW",
     "slack_import": "MW",
 }
-_PRICE_PARTS = {"loss": "import", "congestion": "flow", "voltage": "voltage"}
-"""The kind of row behind each part of the price."""
+MEAN = np.zeros(1, int)
+"""The `terms` that hold the mean alone."""
+_NUMBERS_AT_ONCE = 4_000_000
 
 
 class Quantities:
-    """Each method takes a range of steps, counted through all days, and gives [step, …, k]."""
+    """Each method takes a range of steps, counted through all days, and gives [step, …, k].
+
+    k runs over all terms, or over `terms`, which ascend from 0.
+    """
 
     def __init__(self, case: Case, solution: Solution) -> None:
         self.case, self.solution = case, solution
+        self.units = Units(case)
 
     @cached_property
     def grid(self) -> ClearedGrid:
         return ClearedGrid(self.case, self.solution)
 
     @cached_property
-    def units(self) -> Units:
-        return Units(self.case)
+    def pricing(self) -> Pricing:
+        return Pricing(self.grid)
 
     @property
     def limits(self) -> Limits:
         return self.grid.limits
+
+    @cached_property
+    def used_terms(self) -> Array:
+        """The k at which anything is not zero: the mean, and those of the demand."""
+        return np.union1d(MEAN, self.case.demand.weights.used_terms)
 
     def elements(self, quantity: str) -> list[Any]:
         feeder = self.case.feeder
@@ -59,114 +69,88 @@ class Quantities:
         if quantity.endswith("flow"):
             return list(feeder.branch_name[feeder.parent >= 0].tolist())
         if quantity.endswith("dispatch"):
-            return generator_names(self.case)
+            return self.units.names
         return ["slack"] if quantity == "slack_import" else list(feeder.buses.tolist())
 
-    def coefficients(self, quantity: str, steps: slice, at: Sequence[Any] | None = None) -> Array:
+    def coefficients(
+        self,
+        quantity: str,
+        steps: slice,
+        at: Sequence[Any] | None = None,
+        terms: Array | None = None,
+    ) -> Array:
         """[step, element, k]"""
-        feeder, chosen = self.case.feeder, self._positions(quantity, at)
-        size = (steps.stop - steps.start) * len(chosen) * len(self.case.germ.terms)
-        if size > MAX_COEFFICIENTS:
-            raise PLMPError(
-                f"`{quantity}` has {size:,} coefficients here, above the limit of "
-                f"{MAX_COEFFICIENTS:,}. Ask `coefficients` for one `day`, or `at` a few elements."
-            )
-        reactive = quantity.startswith("reactive")
-        if quantity.endswith("price"):
-            return self._price(steps, feeder.bus_node[chosen], reactive)
-        if quantity == "squared_voltage":
-            return self._state(steps, VOLTAGE, feeder.bus_node[chosen])
-        if quantity.endswith("flow"):
-            which = REACTIVE_FLOW if reactive else ACTIVE_FLOW
-            return self._state(steps, which, np.flatnonzero(feeder.parent >= 0)[chosen])
-        if quantity.endswith("dispatch"):
-            dispatch = self.units.dispatch(self.solution, steps)
-            return dispatch[:, chosen + reactive * len(self.case.generators)]
-        if quantity == "slack_import":
-            return self._slack_import(steps)[:, None][:, chosen]
-        raise PLMPError("`voltage` has no coefficients. Ask for `squared_voltage`.")
-
-    def realise(self, quantity: str, day: int, germ: Array) -> Array:
-        """Raw germ [..., step, variable] -> [..., step, element]."""
+        chosen = self._positions(quantity, at)
         if quantity == "voltage":
-            return magnitude(self.realise("squared_voltage", day, germ))
-        if day is None:
-            raise PLMPError("A germ belongs to one day: give its number as `day`.")
-        values = self.coefficients(quantity, self.case.step_range(day))
-        return np.einsum("...tk,tek->...te", self.case.germ.basis(germ), values, optimize=True)
-
-    def price_parts(self, steps: slice, reactive: bool) -> dict[str, Array]:
-        """[step, bus, k] each. Only an AC market has a "loss" part."""
-        nodes = self.case.feeder.bus_node
-        energy = self._energy_price(steps, self._slack_import(steps)) * (not reactive)
-        parts = {"energy": np.repeat(energy[:, None], len(nodes), axis=1)}
-        for name, kind in _PRICE_PARTS.items():
-            if name != "loss" or self.case.network == "ac":
-                parts[name] = self._price(steps, nodes, reactive, only=kind)
-        if "loss" in parts:
-            parts["loss"] -= parts["energy"]
-        return parts
-
-    def sources(self, steps: slice) -> Array:
-        """[step, source, k] The weight of each source of `source_demand`."""
-        return source_amounts(self.case, self.solution, steps)
-
-    def _state(self, steps: slice, part: int, nodes: Array) -> Array:
-        """[step, node, k] Squared voltage, or a flow in MW or Mvar."""
-        values = self._empty(steps, len(nodes))
-        for place, grid, amounts in self.grid.chunks(steps):
-            values[place] = grid.state(amounts, part, nodes)
+            raise PLMPError("`voltage` has no coefficients. Ask for `squared_voltage`.")
+        values = self._empty(quantity, steps, len(chosen), terms)
+        for place, grid, amounts in self.grid.chunks(steps, terms):
+            if quantity.endswith("price"):
+                nodes, reactive = self.case.feeder.bus_node[chosen], quantity == "reactive_price"
+                self.pricing.fill(values[place], grid, amounts, terms, nodes, reactive)
+            elif quantity == "slack_import":
+                values[place] = grid.values(np.full(len(chosen), IMPORT), amounts)
+            elif quantity.endswith(("voltage", "flow")):
+                values[place] = grid.state(amounts, *self._on_grid(quantity, chosen))
+            else:
+                values[place] = self._steered(quantity, amounts)[:, chosen]
         return values
 
-    def _slack_import(self, steps: slice) -> Array:
-        """[step, k] In MW, summed over the external grids."""
-        return np.concatenate([_imported(*chunk[1:]) for chunk in self.grid.chunks(steps)])
-
-    def _energy_price(self, steps: Steps, import_mw: Array) -> Array:
-        """[step, k] The slack's marginal cost at this import [step, k]."""
-        slack, imported = self.case.slack, import_mw / self.case.base_mva
-        price = 2 * slack.variance * imported
-        price[:, 0] = slack.linear.ravel()[steps] + 2 * slack.quadratic * imported[:, 0]
-        return price
+    def price_parts(
+        self, steps: slice, reactive: bool, terms: Array | None = None
+    ) -> dict[str, Array]:
+        """[step, bus, k] each."""
+        nodes = self.case.feeder.bus_node
+        parts = {
+            name: self._empty("price_parts", steps, len(nodes), terms)
+            for name in self.pricing.parts
+        }
+        for place, grid, amounts in self.grid.chunks(steps, terms):
+            for name, part in parts.items():
+                self.pricing.fill(part[place], grid, amounts, terms, nodes, reactive, name)
+        return parts
 
     def cost(self, steps: slice) -> Array:
         """[step] Currency per hour."""
-        slack, p_mw = self.case.slack, self._slack_import(steps)
+        slack = self.case.slack
+        p_mw = self.coefficients("slack_import", steps, terms=self.used_terms)[:, 0]
         squares = slack.quadratic * p_mw[:, 0] ** 2 + slack.variance * spread(p_mw) ** 2
-        upstream = slack.linear.ravel()[steps] * p_mw[:, 0] + squares / self.case.base_mva
-        return upstream + self.units.cost(self.solution, steps)
+        own = [self.units.cost(self.solution, part) for part in self.blocks(steps)]
+        linear = slack.linear.ravel()[steps]
+        return linear * p_mw[:, 0] + squares / self.case.base_mva + np.concatenate(own)
 
-    def _price(
-        self, steps: slice, nodes: Array, reactive: bool = False, only: str | None = None
-    ) -> Array:
-        """[step, node, k] Σ multiplier × slope, over the import and each binding grid limit.
+    def blocks(self, steps: slice) -> Iterator[slice]:
+        """Parts of a range of steps in which any quantity's used coefficients are few."""
+        elements = len(self.case.feeder.buses) + self.grid.pattern.shape[2]
+        width = max(1, _NUMBERS_AT_ONCE // (elements * len(self.used_terms)))
+        for start in range(steps.start, steps.stop, width):
+            yield slice(start, min(start + width, steps.stop))
 
-        The import's multiplier is the energy price. With `only`, the rows of that kind alone.
-        """
-        if self.solution.duals is not None and only is None:
-            return self.solution.duals[int(reactive), steps][:, nodes]
-        prices = self._empty(steps, len(nodes))
-        for place, grid, amounts in self.grid.chunks(steps):
-            step, row, multiplier = self._entries(grid, amounts)
-            kinds = np.where(row == IMPORT, "import", self.limits.kind(row))
-            counts = kinds == only if only else kinds != "generator"
-            entries = step[counts], row[counts], multiplier[counts]
-            grid.prices(entries, nodes, reactive, out=prices[place])
-        return prices
+    def _on_grid(self, quantity: str, chosen: Array) -> tuple[int, Array]:
+        """The quantity's part of the grid's state, and the chosen elements' nodes."""
+        feeder = self.case.feeder
+        if quantity == "squared_voltage":
+            return VOLTAGE, feeder.bus_node[chosen]
+        part = ACTIVE_FLOW if quantity == "active_flow" else REACTIVE_FLOW
+        return part, np.flatnonzero(feeder.parent >= 0)[chosen]
 
-    def _entries(self, grid: GridModel, amounts: Array) -> Entries:
-        """The import and the binding limits of a range of steps."""
-        solution, first, count = self.solution, grid.steps[0], len(grid.steps)
-        own = slice(*np.searchsorted(solution.entry_step, [first, first + count]))
-        energy = self._energy_price(grid.steps, _imported(grid, amounts))
-        return (
-            np.concatenate([np.arange(count), solution.entry_step[own] - first]),
-            np.concatenate([np.full(count, IMPORT), solution.entry_row[own]]),
-            np.concatenate([energy, solution.multiplier[own]]),
-        )
+    def _steered(self, quantity: str, amounts: Array) -> Array:
+        """[step, element, k] Generators' dispatch, or what the plants at each bus give up."""
+        units, feeder = self.units, self.case.feeder
+        sources = len(self.case.demand.names) + units.sources[int(quantity == "reactive_dispatch")]
+        if quantity != "curtailment":
+            return amounts[:, sources[: units.generators]]
+        at_bus = feeder.buses[:, None] == [plant.bus for plant in self.case.curtailable]
+        return 0 - at_bus @ amounts[:, sources[units.generators :]]
 
-    def _empty(self, steps: slice, elements: int) -> Array:
-        return np.empty((steps.stop - steps.start, elements, len(self.case.germ.terms)))
+    def _empty(self, name: str, steps: slice, elements: int, terms: Array | None) -> Array:
+        count = len(self.case.germ.terms if terms is None else terms)
+        if (size := (steps.stop - steps.start) * elements * count) > MAX_COEFFICIENTS:
+            raise PLMPError(
+                f"`{name}` has {size:,} coefficients here, above the limit of "
+                f"{MAX_COEFFICIENTS:,}. Ask for one `day`, or `coefficients` `at` a few elements."
+            )
+        return np.empty((steps.stop - steps.start, elements, count))
 
     def _positions(self, quantity: str, at: Sequence[Any] | None) -> Array:
         labels = self.elements(quantity)
@@ -179,11 +163,6 @@ class Quantities:
                     f"`{quantity}` has no element {label!r}. Choose from {shortlist(labels)}."
                 )
         return np.array([labels.index(label) for label in at], int)
-
-
-def _imported(grid: GridModel, amounts: Array) -> Array:
-    """[step, k] In MW."""
-    return grid.values(np.array([IMPORT]), amounts)[:, 0]
 
 
 def magnitude(squared_voltage: Array) -> Array:

@@ -18,7 +18,9 @@ def source_demand(case: Case) -> Array:
     return np.concatenate([groups, Units(case).pattern()], axis=2)
 
 
-def source_amounts(case: Case, solution: Solution, steps: Steps) -> Array:
-    """[step, source, k] Each source's cleared amount."""
-    steered = Units(case).injection(solution, steps)
-    return np.concatenate([case.demand.weights.dense(steps), steered], axis=1)
+def source_amounts(
+    case: Case, solution: Solution, steps: Steps, terms: Array | None = None
+) -> Array:
+    """[step, source, k] Each source's cleared amount, for all k or for the ascending `terms`."""
+    steered = Units(case).injection(solution, steps, terms)
+    return np.concatenate([case.demand.weights.dense(steps, terms), steered], axis=1)

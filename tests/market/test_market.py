@@ -12,6 +12,7 @@ from scipy import stats
 from plmp_gym import Market, PLMPError, clear
 from plmp_gym.archive import read_archive, write_archive
 from plmp_gym.market.quantities import UNITS
+from plmp_gym.market.store import FORMAT
 
 
 @pytest.fixture
@@ -74,7 +75,7 @@ def test_power_balances_in_every_sample(market):
 
     case, rng = market.case, np.random.default_rng(3)
     basis = case.germ.basis(case.germ.sample(rng, (10, 24)))
-    demand = np.einsum("ntk,tgk,g->nt", basis, case.demand.shape[0], case.demand.p_mw.sum(axis=1))
+    demand = (basis * case.demand.weights.combine(case.demand.p_mw.sum(axis=1), slice(24))).sum(2)
     assert_allclose(drawn("slack_import")[..., 0] + drawn("active_dispatch")[..., 0], demand)
 
 
@@ -113,7 +114,7 @@ def test_loading_runs_no_code_and_names_what_is_wrong(market, tmp_path):
     assert not (tmp_path / "ran").exists()
 
     market.save(tmp_path / "market.npz")
-    header, arrays = read_archive(tmp_path / "market.npz", "market", 1)
+    header, arrays = read_archive(tmp_path / "market.npz", "market", FORMAT)
     write_archive(tmp_path / "newer.npz", "market", 99, header, arrays)
     with pytest.raises(PLMPError, match=r"format 99.*Upgrade"):
         Market.load(tmp_path / "newer.npz")
@@ -134,6 +135,9 @@ def test_loading_runs_no_code_and_names_what_is_wrong(market, tmp_path):
         (lambda market: market.coefficients("active_flow", at="line 2-3"), "list of values"),
         (lambda market: market.sample("voltage", 1, seed=-1), "seed"),
         (lambda market: market.sample("voltage", -1), "count"),
+        (lambda market: market.sample("voltage", 10**8), "limit here is 1,096,491"),
+        (lambda market: market.settlement(day=1), "days 0 to 0"),
+        (lambda market: market.measured_germ, "`forecast`"),
         (lambda market: market.real_time(np.zeros((3, 24))), "24 steps, 3 variables"),
         (lambda market: market.price_response([99]), "no supplied bus 99"),
     ],
