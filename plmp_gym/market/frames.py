@@ -37,6 +37,7 @@ def statistic(
     if is_sampled := is_voltage or not isinstance(which, str):
         # Moments of so smooth a function as the voltage need far fewer points than a quantile.
         points = 256 if isinstance(which, str) else GERM_POINTS
+        points *= 4 if len(case.germ.variables) > 4 else 1
         basis = case.germ.basis(case.germ.quasi_random(points)).T[terms]
     with progress("Evaluating", steps.stop - steps.start) as advance:
         for block in quantities.blocks(steps):

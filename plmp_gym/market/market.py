@@ -182,6 +182,16 @@ class Market:
             lambda: self._by_day(respond(self.case, self._solution, nodes, reactive).price, None),
         )
 
+    def envelope(self, buses: Sequence[int], power_mw: float | Sequence[float]) -> Array:
+        """[day, step, storage, 2] The firm envelope: each storage's lowest and highest MW.
+
+        Storage at these buses, with one rated power or with one each, shares the room that the
+        grid's limits have left. Charging is positive.
+        """
+        from plmp_gym.market.envelope import firm_power
+
+        return firm_power(self, buses, power_mw)
+
     def to_csv(self, folder: PathLike, day: int | None = None) -> list[Path]:
         """Write every quantity's mean and std, the price parts, the limits and the settlement."""
         return frames.export(self._quantities, Path(folder), day)
