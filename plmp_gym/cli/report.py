@@ -21,7 +21,7 @@ from plmp_gym.plots.story import Exhibit, Story
 from plmp_gym.plots.style import date_of, policy_colours
 
 _PACKAGES = (
-    *("plmp-gym", "numpy", "scipy", "pandas", "gymnasium", "pandapower", "chaospy"),
+    *("plmp-gym", "numpy", "scipy", "pandas", "gymnasium", "pandapower"),
     *("clarabel", "osqp", "matplotlib"),
 )
 _TRAINING_PACKAGES = ("stable-baselines3", "torch")
