@@ -24,6 +24,8 @@ from plmp_gym.market.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
+_FEW_COEFFICIENTS = 10_000_000
+
 
 class Market:
     """The outcome of `clear`: every price, flow and voltage as polynomial-chaos coefficients.
@@ -80,6 +82,8 @@ class Market:
     def day_ahead(self) -> Array:
         """[day, step, bus] Per MWh."""
         steps = self.case.step_range(None)
+        if steps.stop * len(self.buses) * len(self.case.germ.terms) <= _FEW_COEFFICIENTS:
+            return self.active_price[..., 0]  # The same to the last bit.
         means = self._quantities.coefficients("active_price", steps, terms=MEAN)
         return read_only(self._by_day(means[..., 0], None))
 
