@@ -2,10 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.numerals import is_missing
-from plmp_gym.readers.tables.sheet import Cell, Column, cell_at, name_key, quote
+from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
+from plmp_gym.readers.tables.numerals import is_missing, parse_numbers
+from plmp_gym.readers.tables.repeats import no_row_left, refuse_repeats, row_filter
+from plmp_gym.readers.tables.sheet import Cell, Column, Sheet, cell_at, name_key, quote
 from plmp_gym.readers.tables.table import Table, has_values
 from plmp_gym.readers.tables.timestamps import Split, Stamps, parse_stamps, split_stamp
 
@@ -19,30 +25,73 @@ BROKEN_STAMP = re.compile(r"=|[-\d./: T]{4,}$")
 """A formula without a result, or what is left of a stamp on a line that was cut short."""
 
 
-def read_columns(
-    table: Table, indices: Sequence[int], time_format: str | None
-) -> tuple[Stamps, list[Column], list[str]]:
-    """The table's times, the columns at `indices`, and a note if rows were passed over."""
-    header = table.header
+@dataclass(frozen=True, eq=False)
+class Body:
+    """The data rows of a table, in its own order: their times and the requested columns."""
+
+    stamps: Stamps
+    columns: list[Column]
+    numbers: Array
+    """[row, column] NaN where one is missing."""
+    notes: tuple[str, ...]
+
+    def take(self, rows: Array) -> "Body":
+        columns = [column.take(rows) for column in self.columns]
+        return Body(self.stamps.take(rows), columns, self.numbers[rows], self.notes)
+
+    @staticmethod
+    def join(parts: Sequence["Body"]) -> "Body":
+        return Body(
+            Stamps.join([part.stamps for part in parts]),
+            [Column.join(same) for same in zip(*(part.columns for part in parts), strict=True)],
+            np.concatenate([part.numbers for part in parts]),
+            tuple(note for part in parts for note in part.notes),
+        )
+
+
+def read_body(table: Table, indices: Sequence[int], entry: Entry) -> Body:
+    """The table's times, and its columns at `indices`."""
     kept = [table.time, *indices, *([] if table.clock is None else [table.clock])]
-    lines: list[int] = []
-    columns = {i: Column(header.sheet, str(cell_at(header.names, i)), lines, []) for i in kept}
+    columns, splits, notes = _collect(table, kept, entry)
+    clock = None if table.clock is None else columns[table.clock]
+    stamps = parse_stamps(columns[table.time], splits, clock, entry.time_format)
+    if table.is_utc:
+        stamps = replace(stamps, offsets=np.nan_to_num(stamps.offsets))
+    elif table.utc_line and entry.timezone not in (None, "UTC") and np.isnan(stamps.offsets[0]):
+        notes.append(
+            f"{table.header.sheet.place(table.utc_line)} speaks of UTC, but the times are taken "
+            f'in {entry.timezone}. If they are in UTC, set `timezone = "UTC"` {IN_ENTRY}.'
+        )
+    refuse_repeats(table, stamps, indices, entry)
+    wanted, neighbours = [columns[index] for index in indices], table.sample_cells()
+    numbers = [parse_numbers(column, entry.decimal, neighbours) for column in wanted]
+    return Body(stamps, wanted, np.reshape(numbers, (len(wanted), len(splits))).T, tuple(notes))
+
+
+def _collect(
+    table: Table, indices: list[int], entry: Entry
+) -> tuple[dict[int, Column], list[Split], list[str]]:
+    """The cells of the data rows, their split stamps, and a note if rows were passed over."""
+    header, is_kept = table.header, row_filter(table, entry)
+    lines: list[tuple[Sheet, int]] = []
+    columns = {i: Column(str(cell_at(header.names, i)), lines, []) for i in indices}
     splits: list[Split] = []
     notes: list[str] = []
     for line, cells in header.rows_below():
-        if split := split_stamp(cell_at(cells, table.time), time_format):
+        if split := split_stamp(cell_at(cells, table.time), entry.time_format):
             header.check_width(line, cells)
-            lines.append(line)
-            splits.append(split)
-            for index, column in columns.items():
-                column.cells.append(cell_at(cells, index))
+            if is_kept(cells):
+                lines.append((header.sheet, line))
+                splits.append(split)
+                for index, column in columns.items():
+                    column.cells.append(cell_at(cells, index))
         elif not is_remark(cells):
             if lines:
                 _check_repeated_header(table, line, cells)
             notes += _judge_unstamped(table, line, cells)
-    clock = None if table.clock is None else columns[table.clock]
-    stamps = parse_stamps(columns[table.time], splits, clock, time_format)
-    return stamps, [columns[index] for index in indices], notes[:1]
+    if not lines:
+        raise no_row_left(table, entry)
+    return columns, splits, notes[:1]
 
 
 def is_remark(cells: list[Cell]) -> bool:

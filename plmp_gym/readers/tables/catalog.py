@@ -1,95 +1,127 @@
-"""The tables in the user's files and DataFrames, and which of them has a name."""
+"""The tables in a case's `profiles`, and which of them has a name."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
 
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.dates import check_time_format
+from plmp_gym.readers.tables.day_rows import unfold_days
 from plmp_gym.readers.tables.delimited import read_delimited
-from plmp_gym.readers.tables.sheet import Row, Sheet, name_key, to_cell
+from plmp_gym.readers.tables.entry import Entry
+from plmp_gym.readers.tables.frames import PARQUET_SIGNATURE, read_frame, read_parquet
+from plmp_gym.readers.tables.sheet import Sheet, name_key
 from plmp_gym.readers.tables.table import NoTableError, Table, find_table
+from plmp_gym.readers.tables.time_parts import join_time_parts
 from plmp_gym.readers.tables.workbook import ZIP_SIGNATURE, read_workbook
 
-if TYPE_CHECKING:
-    import pandas as pd
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A table from each file of an entry. The first gives the names."""
+
+    entry: Entry
+    tables: tuple[Table, ...]
+
+    @property
+    def name(self) -> str:
+        first, *rest = self.tables
+        return first.name + (f" and {len(rest)} more" if rest else "")
+
+    @property
+    def profiles(self) -> dict[int, str]:
+        """The columns by the names that the case calls them."""
+        return {index: self.entry.prefix + name for index, name in self.tables[0].profiles.items()}
+
+    def numeric_names(self) -> list[str]:
+        return [self.entry.prefix + name for name in self.tables[0].numeric_names()]
 
 
 def read_sheets(source: Source, encoding: str | None) -> list[Sheet]:
-    """The contents, not the suffix, tell a workbook from text."""
+    """The contents, not the suffix, tell a file's kind."""
     if source.data.startswith(ZIP_SIGNATURE):
         return read_workbook(source)
+    if source.data.startswith(PARQUET_SIGNATURE):
+        return [read_parquet(source)]
     return [read_delimited(source, encoding)]
 
 
-def find_tables(
-    sources: Sequence[Source | pd.DataFrame],
-    wanted: Sequence[str],
-    time_format: str | None,
-    encoding: str | None,
-) -> list[Table]:
-    if not sources:
+def find_chains(entries: Sequence[Entry], wanted: Sequence[str]) -> list[Chain]:
+    if not entries:
         raise PLMPError("`profiles` names no table. Give at least one.")
-    if time_format is not None:
-        check_time_format(time_format)
-    tables = []
-    for number, source in enumerate(sources, start=1):
-        if isinstance(source, Source):
-            sheets = read_sheets(source, encoding)
-        else:
-            sheets = [Sheet(f"DataFrame {number}", partial(_frame_rows, source))]
-        tables += _tables_in(sheets, wanted, time_format)
-    return tables
+    chains, numbers = [], count(1)
+    for entry in entries:
+        if entry.time_format is not None:
+            check_time_format(entry.time_format)
+        own = [name.removeprefix(entry.prefix) for name in wanted if name.startswith(entry.prefix)]
+        files = []
+        for file, number in zip(entry.file, numbers, strict=False):
+            if isinstance(file, Source):
+                sheets = read_sheets(file, entry.encoding)
+            else:
+                sheets = [read_frame(file, f"{type(file).__name__} {number}")]
+            files.append(_tables_in(sheets, own, entry))
+        if uneven := [tables for tables in files if len(tables) != len(files[0])]:
+            raise PLMPError(
+                f"{uneven[0][0].name}: the files of one `file` must have the same sheets, but this "
+                f"has {len(uneven[0])} with times, and the first has {len(files[0])}."
+            )
+        chains += [Chain(entry, tables) for tables in zip(*files, strict=True)]
+    return chains
 
 
-def _tables_in(sheets: list[Sheet], wanted: Sequence[str], time_format: str | None) -> list[Table]:
+def _tables_in(sheets: list[Sheet], wanted: Sequence[str], entry: Entry) -> list[Table]:
     """A workbook's sheets with a time series each count as a table, and it must have one."""
     tables, failures = [], []
     for sheet in sheets:
         try:
-            tables.append(find_table(sheet, wanted, time_format))
+            table = find_table(*join_time_parts(sheet, entry), wanted)
         except NoTableError as error:
             failures.append(error)
+        else:
+            tables.append(unfold_days(table, wanted, entry.time_format))
     if not tables:
         raise failures[0]
     return tables
 
 
-def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
-    """The names, then the rows counted from 1. Each level of the index is a column."""
-    yield 0, [to_cell(name) for name in (*frame.index.names, *frame.columns)]
-    is_nested = frame.index.nlevels > 1
-    for line, (label, *values) in enumerate(frame.itertuples(name=None), start=1):
-        yield line, [to_cell(value) for value in (*(label if is_nested else [label]), *values)]
-
-
-def locate(names: Sequence[str], tables: list[Table]) -> list[dict[str, int]]:
-    """For each table, the names that it has, with their columns. An exact spelling goes first."""
+def locate(names: Sequence[str], chains: list[Chain]) -> list[dict[str, int]]:
+    """For each chain, the names that it has, with their columns. An exact spelling goes first."""
+    profiles = [chain.profiles for chain in chains]
     offers: dict[str, list[tuple[int, int]]] = {}
-    for number, table in enumerate(tables):
-        for index, name in table.profiles.items():
+    for number, columns in enumerate(profiles):
+        for index, name in columns.items():
             offers.setdefault(name_key(name), []).append((number, index))
-    located: list[dict[str, int]] = [{} for _ in tables]
+    located: list[dict[str, int]] = [{} for _ in chains]
     for name in names:
         places = offers.get(name_key(name), [])
         if not places:
-            raise _unknown_column(name, tables)
-        places = [(n, i) for n, i in places if tables[n].profiles[i] == name] or places
+            raise _unknown_column(name, chains)
+        places = [(n, i) for n, i in places if profiles[n][i] == name] or places
         if len(places) > 1:
-            both = " and ".join(f"column {i + 1} of {tables[n].name}" for n, i in places[:2])
-            raise PLMPError(f"The name {name!r} is used twice: for {both}. Rename one.")
+            raise _used_twice(name, [(chains[n], i) for n, i in places[:2]])
         [(number, index)] = places
         located[number][name] = index
     return located
 
 
-def _unknown_column(name: str, tables: list[Table]) -> PLMPError:
-    known = [offer for table in tables for offer in table.profiles.values()]
+def _used_twice(name: str, places: list[tuple[Chain, int]]) -> PLMPError:
+    both = " and ".join(f"column {index + 1} of {chain.name}" for chain, index in places)
+    cure = "Rename one."
+    if places[0][0].entry is not places[1][0].entry:
+        cure = (
+            "If the tables follow each other in time, list both in the `file` of one entry of "
+            '`profiles`, as in `{ file = ["a.csv", "b.csv"] }`. If not, give one a `prefix`.'
+        )
+    return PLMPError(f"The name {name!r} is used twice: for {both}. {cure}")
+
+
+def _unknown_column(name: str, chains: list[Chain]) -> PLMPError:
+    known = [offer for chain in chains for offer in chain.profiles.values()]
     cure = suggest(name, known) if known else "Put the names in the row above the data."
     if not "".join(known).isascii():
         cure += " If the names look garbled, set `encoding`."
-    places = "; ".join(table.header.sheet.place(table.header.line) for table in tables)
+    headers = (chain.tables[0].header for chain in chains)
+    places = "; ".join(header.sheet.place(header.line) for header in headers)
     return PLMPError(f"{places}: there is no column {name!r}. {cure}")

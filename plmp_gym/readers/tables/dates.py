@@ -6,9 +6,8 @@ from datetime import UTC, date, datetime
 from itertools import pairwise
 
 from plmp_gym.errors import PLMPError
+from plmp_gym.readers.tables.entry import YEARS
 from plmp_gym.readers.tables.sheet import Column
-
-YEARS = range(1900, 2200)
 
 SURE_FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y"),
@@ -71,11 +70,14 @@ def _read_texts(column: Column, rows: dict[str, int], time_format: str | None) -
     first, *rivals = whole.values()
     if any(rival != first for rival in rivals):
         row = next(iter(rows.values()))
-        choices = " or ".join(f'"{form}"' for form in whole)
+        # An order that scatters the days would only lead to an error about gaps.
+        forms = [form for form, days in whole.items() if _are_consecutive(days)] or list(whole)
+        choices = " or ".join(f'"{form}"' for form in forms)
         raise column.fault(
             row,
             f"the order of day and month is unclear in dates like {column.quote(row)}. "
-            f"Set `time_format` to {choices}.",
+            f"{'Set' if len(forms) > 1 else 'If the days follow each other, set'} `time_format` "
+            f"to {choices}.",
         )
     return first
 
@@ -101,6 +103,10 @@ def _read_as(form: str, texts: list[str]) -> dict[str, date]:
         except ValueError:
             continue
     return days
+
+
+def _are_consecutive(days: dict[str, date]) -> bool:
+    return (max(days.values()) - min(days.values())).days < len(days)
 
 
 def _years_apart(days: dict[str, date]) -> bool:

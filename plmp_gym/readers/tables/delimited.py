@@ -11,7 +11,7 @@ from itertools import chain, islice
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.numerals import is_number
-from plmp_gym.readers.tables.sheet import HEAD_ROWS, Cell, Row, Sheet
+from plmp_gym.readers.tables.sheet import HEAD_ROWS, Cell, Row, Sheet, check_size
 from plmp_gym.readers.tables.timestamps import CLOCK, split_stamp
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
@@ -26,14 +26,21 @@ MAX_LINE_LENGTH = 2_000_000
 
 
 def read_delimited(source: Source, encoding: str | None) -> Sheet:
-    encoding = _encoding(source, encoding)
+    encoding, text = _decode(source, encoding)
+    name, length = str(source.path), max(text.count("\n"), text.count("\r"))
+    check_size(name, length, 0)
     heads = {mark: _head(source, encoding, mark) for mark in SEPARATORS}
     separator = _separator(heads)
-    return Sheet(str(source.path), partial(_rows, source, encoding, separator), separator)
+    # Each of the two may count too many: empty lines, or separators inside cells.
+    widest = max(map(len, heads[separator]), default=0)
+    check_size(name, length, min(length * widest, text.count(separator) + length))
+    lines = enumerate(text[:MAX_LINE_LENGTH].splitlines()[:HEAD_ROWS], start=1)
+    quoted = frozenset(number for number, line in lines if f'"{separator}"' in line)
+    return Sheet(name, partial(_rows, source, encoding, separator), separator, length, quoted)
 
 
-def _encoding(source: Source, stated: str | None) -> str:
-    """The encoding that the file marks, else the stated one, else the likely one."""
+def _decode(source: Source, stated: str | None) -> tuple[str, str]:
+    """The encoding that the file marks, else the stated one, else the likely one; and the text."""
     marked = [name for name, marks in BYTE_ORDER_MARKS.items() if source.data.startswith(marks)]
     encoding = marked[0] if marked else stated or _likely_encoding(source.data)
     try:
@@ -49,7 +56,7 @@ def _encoding(source: Source, stated: str | None) -> str:
         ) from error
     if "\0" in text[:20]:  # As in .xls and compressed files. One further down spoils only its cell.
         raise PLMPError(f"{source.path}: this is not a text file. Save it as CSV or as .xlsx.")
-    return encoding
+    return encoding, text
 
 
 def _likely_encoding(data: bytes) -> str:
@@ -108,7 +115,14 @@ def _separator(heads: dict[str, list[list[Cell]]]) -> str:
     scores = {mark: _split_rows(head) for mark, head in heads.items()}
     unsplit = sum(_is_data(cells[0]) for cells in heads["\t"] if len(cells) == 1)
     best = max(unsplit, *scores.values())
-    return next((mark for mark, score in scores.items() if 2 * score > best), "\t")
+    fitting = [mark for mark, score in scores.items() if 2 * score > best]
+    # A mark inside the cells may split off numbers too, but leaves no time stamp whole.
+    timed = (mark for mark in fitting if mark != " " and _has_stamps(heads[mark]))
+    return next(chain(timed, fitting), "\t")
+
+
+def _has_stamps(head: list[list[Cell]]) -> bool:
+    return 2 * sum(any(map(_is_stamp, cells)) for cells in head) > len(head)
 
 
 def _split_rows(head: list[list[Cell]]) -> int:
@@ -120,7 +134,9 @@ def _split_rows(head: list[list[Cell]]) -> int:
 
 
 def _is_data(cell: Cell) -> bool:
-    if is_number(cell):
-        return True
-    split = split_stamp(cell)
+    return is_number(cell) or _is_stamp(cell)
+
+
+def _is_stamp(cell: Cell) -> bool:
+    split = None if is_number(cell) else split_stamp(cell)
     return bool(split and CLOCK.fullmatch(split[1]))

@@ -32,6 +32,7 @@ NUMBER = {mark: _grammar(mark) for mark in OTHER_MARK}
 TO_PLAIN = {
     mark: str.maketrans(mark + "−", ".-", other + SPACERS) for mark, other in OTHER_MARK.items()
 }
+WHOLE = re.compile(r"([0-9]{1,30})(?:[.,]0{1,2})?")
 EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 """Such as 1.234: a little over one, or over a thousand."""
 
@@ -40,6 +41,12 @@ def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
         return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
     return isinstance(cell, int) or not math.isnan(cell)
+
+
+def whole_number(cell: Cell) -> int | None:
+    """The cell as a count, if it is one: 7, 07 or 7.0."""
+    match = WHOLE.fullmatch(str(cell))
+    return int(match[1]) if match else None
 
 
 def is_missing(cell: Cell) -> bool:

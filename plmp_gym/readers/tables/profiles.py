@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-from zoneinfo import ZoneInfo
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,22 +12,20 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables import samples
-from plmp_gym.readers.tables.body import read_columns
-from plmp_gym.readers.tables.catalog import find_tables, locate
+from plmp_gym.readers.tables.body import read_body
+from plmp_gym.readers.tables.catalog import Chain, find_chains, locate
 from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.numerals import parse_numbers
-from plmp_gym.readers.tables.resample import Window, resample
-from plmp_gym.readers.tables.sheet import Column
-from plmp_gym.readers.tables.table import Table
-from plmp_gym.readers.tables.timeline import Timeline, build_timeline, duration, to_datetime
+from plmp_gym.readers.tables.joining import into_year, join_files, refuse_typical_year
+from plmp_gym.readers.tables.resample import Signal, Window, resample
+from plmp_gym.readers.tables.spacing import duration
+from plmp_gym.readers.tables.timeline import Timeline, build_timeline, to_datetime
 from plmp_gym.readers.tables.timestamps import DAY
 from plmp_gym.readers.tables.zones import find_zone
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Profiles", "profile_columns", "read_profiles", "read_samples"]
+    Tables = Sequence[Entry | Source | pd.DataFrame | pd.Series]
 
 
 @dataclass(frozen=True)
@@ -49,97 +46,102 @@ class _Series:
     """A table's requested columns, at the table's own step."""
 
     name: str
+    entry: Entry
     timeline: Timeline
-    columns: dict[str, tuple[Column, Array]]
+    signals: dict[str, Signal]
     notes: tuple[str, ...]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The time in which all columns have values."""
+        spans = [signal.span for signal in self.signals.values()]
+        starts, ends = zip(*spans or [self.timeline.edges[[0, -1]].tolist()], strict=True)
+        return max(starts), min(ends)
 
 
 def read_profiles(
-    tables: Sequence[Entry | Source | pd.DataFrame],
-    columns: Sequence[str],
-    *,
-    step_minutes: int = 60,
-    timezone: str | None = None,
-    time_format: str | None = None,
-    fill_gaps: int = 0,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    tables: Tables, columns: Sequence[str], *, step_minutes: int = 60, **defaults: Any
 ) -> Profiles:
     """Read `columns` from the tables, joined on time and averaged to steps of `step_minutes`.
 
-    The options are the case file's keys of the same names. Only the tables that have one of the
-    columns decide which days are kept, or all tables if no column is requested.
+    `defaults` are keys of `Entry`, for the tables that don't set them. Only the tables that have
+    one of the columns decide which days are kept, or all tables if no column is requested.
     """
-    _check_options(step_minutes, fill_gaps)
-    zone = None if timezone is None else find_zone(timezone)
-    found = find_tables(
-        [f for t in tables for f in Entry.of(t).file], columns, time_format, encoding
-    )
+    entries = [Entry.of(table, **defaults) for table in tables]
+    _check_options(step_minutes, entries)
+    chains = find_chains(entries, columns)
     series = [
-        _read_series(table, indices, zone, time_format, fill_gaps, decimal)
-        for table, indices in zip(found, locate(columns, found), strict=True)
+        _read_series(chain, indices, chains)
+        for chain, indices in zip(chains, locate(columns, chains), strict=True)
         if indices or not columns
     ]
     offset = _shared_offset(series)
     window = _whole_days(series, offset, step_minutes * 60)
     days = (window.end - window.start) // DAY
-    start = to_datetime(window.start, offset)
-    values, notes = {}, _zone_notes(series[0], zone)
+    values, notes = {}, _zone_notes(series[0])
     for one in series:
         notes += [*one.notes, *_window_notes(one, window, offset)]
-        for name, (column, numbers) in one.columns.items():
-            means, filled = resample(column, numbers, one.timeline, window, fill_gaps)
+        for name, signal in one.signals.items():
+            means, remarks = resample(signal, window, one.entry)
             values[name] = means.reshape(days, -1)
-            if filled:
-                notes.append(f"{one.name}, column {name!r}: missing values interpolated: {filled}.")
-    return Profiles(start.isoformat(), {name: values[name] for name in columns}, days, tuple(notes))
+            notes += [f"{one.name}, column {name!r}: {remark}" for remark in remarks]
+    start = to_datetime(window.start, offset).isoformat()
+    return Profiles(start, {name: values[name] for name in columns}, days, tuple(notes))
 
 
-def profile_columns(
-    tables: Sequence[Entry | Source | pd.DataFrame],
-    *,
-    step_minutes: int = 60,
-    timezone: str | None = None,
-    time_format: str | None = None,
-    fill_gaps: int = 0,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> list[str]:
-    """The names of the numeric columns, judged by the tables' first rows.
+def profile_columns(tables: Tables, *, step_minutes: int = 60, **defaults: Any) -> list[str]:
+    """The names of the numeric columns, judged by their first values.
 
-    It takes the options of `read_profiles`, so that one set serves both. Only `time_format` and
-    `encoding` bear on the answer; faults in the data are left for `read_profiles` to report.
+    It takes the options of `read_profiles`, so that one set serves both. Faults in the data are
+    left for `read_profiles` to report.
     """
-    found = find_tables([f for t in tables for f in Entry.of(t).file], (), time_format, encoding)
-    return [name for table in found for name in table.numeric_names()]
+    chains = find_chains([Entry.of(table, **defaults) for table in tables], ())
+    return [name for chain in chains for name in chain.numeric_names()]
 
 
-def read_samples(table: Source, column: str, **options: str | None) -> Array:
-    return samples.read_samples(table, column, **options)[0]
-
-
-def _check_options(step_minutes: int, fill_gaps: int) -> None:
+def _check_options(step_minutes: int, entries: list[Entry]) -> None:
     if step_minutes < 1 or DAY % (step_minutes * 60):
         raise PLMPError(f"`step_minutes` must divide a day, like 15 or 60, not {step_minutes}.")
-    if not 0 <= fill_gaps <= MAX_STEPS:
-        raise PLMPError(f"`fill_gaps` must be from 0 to {MAX_STEPS:,} rows, not {fill_gaps}.")
+    for entry in entries:
+        if not 0 <= (rows := entry.fill_gaps) <= MAX_STEPS:
+            raise PLMPError(f"`fill_gaps` must be from 0 to {MAX_STEPS:,} rows, not {rows}.")
+        if entry.timezone is not None:
+            find_zone(entry.timezone)
 
 
-def _read_series(
-    table: Table,
-    indices: dict[str, int],
-    zone: ZoneInfo | None,
-    time_format: str | None,
-    fill_gaps: int,
-    decimal: str | None,
-) -> _Series:
-    stamps, columns, notes = read_columns(table, list(indices.values()), time_format)
-    neighbours = table.sample_cells()
-    numbers = [parse_numbers(column, decimal, neighbours) for column in columns]
-    by_row = np.reshape(numbers, (len(columns), len(stamps.wall))).T
-    timeline = build_timeline(stamps, by_row, zone, fill_gaps)
-    named = dict(zip(indices, zip(columns, numbers, strict=True), strict=True))
-    return _Series(table.name, timeline, named, (*table.notes, *notes, *timeline.notes))
+def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> _Series:
+    entry, (first, *others) = chain.entry, chain.tables
+    own_names = [first.profiles[index] for index in indices.values()]
+    parts = [read_body(first, list(indices.values()), entry)]
+    parts += [read_body(table, list(map(table.header.find, own_names)), entry) for table in others]
+    body = join_files(parts) if others else parts[0]
+    if entry.year is None:
+        refuse_typical_year(body.stamps)
+    else:
+        body = into_year(body, entry.year)
+    registers = _registers(chain, chains)
+    if indices and registers >= set(indices.values()):  # Counts belong to instants.
+        settled = {"stamps": entry.stamps or body.stamps.edge or "start"}
+        entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
+    timeline = build_timeline(body.stamps, body.numbers, entry)
+    signals = {
+        name: Signal(column, numbers, timeline, indices[name] in registers)
+        for name, column, numbers in zip(indices, body.columns, body.numbers.T, strict=True)
+    }
+    notes = (*first.notes, *body.notes, *timeline.notes)
+    return _Series(chain.name, entry, timeline, signals, notes)
+
+
+def _registers(chain: Chain, chains: list[Chain]) -> set[int]:
+    """The columns that `cumulative` names. Of a workbook, each must be on some sheet."""
+    entry = chain.entry
+    sheets = [each for each in chains if each.entry is entry]
+    names = [entry.prefix + name.removeprefix(entry.prefix) for name in entry.cumulative]
+    try:
+        located = locate(names, sheets)
+    except PLMPError as error:
+        raise PLMPError(f"`cumulative`: {error}") from None
+    return set(located[sheets.index(chain)].values())
 
 
 def _shared_offset(series: list[_Series]) -> int | None:
@@ -155,15 +157,19 @@ def _shared_offset(series: list[_Series]) -> int | None:
 
 
 def _whole_days(series: list[_Series], offset: int | None, step: int) -> Window:
-    start = max(one.timeline.start for one in series)
-    end = min(one.timeline.end for one in series)
+    starts, ends = zip(*(one.span for one in series), strict=True)
+    start, end = max(starts), min(ends)
     start += -(start + (offset or 0)) % DAY
     end -= (end + (offset or 0)) % DAY
-    spans = "; ".join(f"{one.name} covers {_span(one.timeline, offset)}" for one in series)
+    spans = "; ".join(_coverage(one, offset) for one in series)
     if end <= start:
-        raise PLMPError(f"{spans}. That leaves no whole day. Give data from midnight to midnight.")
+        # What was said of the stamps may be the cause.
+        doubts = "".join(f" {note}" for one in series for note in one.timeline.notes)
+        raise PLMPError(
+            f"{spans}. That leaves no whole day. Give data from midnight to midnight.{doubts}"
+        )
     steps = (end - start) // step
-    if steps > MAX_STEPS or steps * sum(len(one.columns) for one in series) > MAX_COEFFICIENTS:
+    if steps > MAX_STEPS or steps * sum(len(one.signals) for one in series) > MAX_COEFFICIENTS:
         raise PLMPError(
             f"{spans}. That is {steps:,} steps, and the limits are {MAX_STEPS:,} steps and "
             f"{MAX_COEFFICIENTS:,} values. Give fewer days, or raise `step_minutes`."
@@ -171,29 +177,40 @@ def _whole_days(series: list[_Series], offset: int | None, step: int) -> Window:
     return Window(start, end, step)
 
 
-def _span(period: Timeline | Window, offset: int | None) -> str:
-    start, end = (to_datetime(time, offset) for time in (period.start, period.end))
-    return f"{start.isoformat(' ', 'minutes')} to {end.isoformat(' ', 'minutes')}"
+def _coverage(series: _Series, offset: int | None) -> str:
+    short = [name for name, signal in series.signals.items() if not signal.known[[0, -1]].all()]
+    cause = f", as column {short[0]!r} begins or ends with empty cells" if short else ""
+    return f"{series.name} covers {_span(*series.span, offset)}{cause}"
+
+
+def _span(start: int, end: int, offset: int | None) -> str:
+    return " to ".join(to_datetime(time, offset).isoformat(" ", "minutes") for time in (start, end))
 
 
 def _window_notes(series: _Series, window: Window, offset: int | None) -> Iterator[str]:
     timeline = series.timeline
-    if (timeline.start, timeline.end) != (window.start, window.end):
+    is_cut = any(not signal.known[[0, -1]].all() for signal in series.signals.values())
+    if is_cut or series.span != (window.start, window.end):
+        # Stamps that begin in the middle of a day give no sign of which edge they mark.
+        is_blind = timeline.is_assumed and (timeline.edges[0] + (timeline.offset or 0)) % DAY
+        doubt = " Times are taken as starts of intervals, unless you set `stamps`."
         yield (
-            f"{series.name} covers {_span(timeline, offset)}. Only the whole days from "
-            f"{_span(window, offset)} are kept, and the rest is dropped."
+            f"{_coverage(series, offset)}. Only the whole days from "
+            f"{_span(window.start, window.end, offset)} are kept, and the rest is dropped."
+            + (doubt if is_blind else "")
         )
-    if timeline.step > window.step:
+    if (longest := int(np.diff(timeline.edges).max())) > window.step:
         yield (
-            f"{series.name}: each value is held for {duration(timeline.step)}, "
+            f"{series.name}: each value is held for up to {duration(longest)}, "
             f"over steps of {duration(window.step)}."
         )
 
 
-def _zone_notes(first: _Series, zone: ZoneInfo | None) -> list[str]:
+def _zone_notes(first: _Series) -> list[str]:
     """`timezone` doesn't move stamps that have an offset, though a user may expect it to."""
-    start = to_datetime(first.timeline.start, first.timeline.offset)
-    if zone is None or start.astimezone(zone).utcoffset() == start.utcoffset():
+    start = to_datetime(int(first.timeline.edges[0]), first.timeline.offset)
+    zone = first.entry.timezone
+    if zone is None or start.astimezone(find_zone(zone)).utcoffset() == start.utcoffset():
         return []
     return [
         f"{first.name}: days are cut at midnight {start.tzname()}, the offset of its first time "

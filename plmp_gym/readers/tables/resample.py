@@ -1,11 +1,14 @@
 """From a table's intervals to the market's steps: gaps are filled, then values averaged."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.readers.tables.sheet import Column
+from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
+from plmp_gym.readers.tables.sheet import Column, toml_value
+from plmp_gym.readers.tables.spacing import gap_cure
 from plmp_gym.readers.tables.timeline import Timeline
 
 
@@ -17,45 +20,98 @@ class Window:
     end: int
     step: int
 
-    def slots(self, timeline: Timeline) -> Array:
-        """The table's intervals that reach into the window."""
-        first = (self.start - timeline.start) // timeline.step
-        last = (self.end - 1 - timeline.start) // timeline.step
-        return np.arange(first, last + 1)
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """One column on its table's timeline."""
+
+    column: Column
+    numbers: Array
+    """[row] NaN where one is missing."""
+    timeline: Timeline
+    is_register: bool
+    """Whether it is a meter's count at each stamp, so that its rise per hour is the profile."""
+
+    @cached_property
+    def known(self) -> Array:
+        """[n] Which of the timeline's rows have a value."""
+        return ~np.isnan(self.numbers[self.timeline.rows])
+
+    @property
+    def edges(self) -> Array:
+        return self.timeline.instants if self.is_register else self.timeline.edges
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The time from the column's first value to its last, within that of its table."""
+        slots = self.timeline.slots[self.known]
+        if not slots.size:
+            raise self.column.fault(0, "the column is empty throughout. Choose another one.")
+        return int(self.edges[slots[0]]), int(self.edges[slots[-1] + (not self.is_register)])
 
 
-def resample(
-    column: Column, values: Array, timeline: Timeline, window: Window, fill_gaps: int
-) -> tuple[Array, int]:
-    """A column's mean over each step of the window, and how many values were interpolated."""
-    slots = window.slots(timeline)
-    values = values[timeline.rows]
-    known = ~np.isnan(values)
-    _check_missing(column, timeline, known, slots, fill_gaps)
-    filled = np.interp(slots, timeline.slots[known], values[known])
-    count = int(np.isin(slots, timeline.slots[known], invert=True).sum())
-    return _average(filled, timeline.start + slots * timeline.step, window), count
-
-
-def _check_missing(
-    column: Column, timeline: Timeline, known: Array, needed: Array, fill_gaps: int
-) -> None:
-    """Refuse a run of missing values that reaches into the needed slots and can't be filled."""
-    anchors = np.concatenate([[-np.inf], timeline.slots[known], [np.inf]])
-    following = np.searchsorted(anchors, timeline.slots[~known])
-    first, last = anchors[following - 1] + 1, anchors[following] - 1
-    lengths = last - first + 1
-    faulty = (lengths > fill_gaps) & (first <= needed[-1]) & (last >= needed[0])
-    if not faulty.any():
-        return
-    at = faulty.argmax()
-    row = timeline.rows[~known][at]
-    found = "the cell is empty" if column.cells[row] == "" else f"{column.quote(row)} is a gap"
-    if np.isinf(lengths[at]):
-        cure = "or delete its row: `fill_gaps` needs a value on both sides of a gap"
+def resample(signal: Signal, window: Window, entry: Entry) -> tuple[Array, list[str]]:
+    """The mean over each step of the window, and notes on what was filled or looks wrong."""
+    first = np.searchsorted(signal.edges, window.start, "right") - 1
+    needed = np.arange(first, np.searchsorted(signal.edges, window.end) + signal.is_register)
+    _check_missing(signal, needed, entry)
+    rows, slots = signal.timeline.rows[signal.known], signal.timeline.slots[signal.known]
+    if entry.fill == "hold":
+        values = signal.numbers[rows][np.searchsorted(slots, needed, "right") - 1]
     else:
-        cure = f"or set `fill_gaps = {lengths[at]:.0f}` to interpolate the gap"
-    raise column.fault(row, f"{found}. Fill it in, {cure}.")
+        values = np.interp(needed, slots, signal.numbers[rows])
+    notes = _fill_notes(int(np.isin(needed, slots, invert=True).sum()), signal, entry)
+    starts = signal.edges[needed]
+    if signal.is_register:
+        _check_rising(signal, rows[(slots >= needed[0]) & (slots <= needed[-1])])
+        values, starts = np.diff(values) * 3600 / np.diff(starts), starts[:-1]
+    elif _is_like_register(np.diff(signal.numbers[rows]) / np.diff(slots), signal.column.name):
+        notes.append(
+            "it keeps rising, like a meter's register, but is taken as it stands. To follow its "
+            f"rise per hour, set `cumulative = {toml_value([signal.column.name])}` {IN_ENTRY}."
+        )
+    return _average(values, starts, window), notes
+
+
+def _check_missing(signal: Signal, needed: Array, entry: Entry) -> None:
+    """Refuse the longest run of missing values that reaches into the needed slots, if too long."""
+    column, timeline = signal.column, signal.timeline
+    at = np.flatnonzero(signal.known)
+    slots = timeline.slots[at]
+    lengths = (np.diff(slots) - 1) * ((slots[1:] > needed[0]) & (slots[:-1] < needed[-1]))
+    if lengths.max(initial=0) <= entry.fill_gaps:
+        return
+    gap = lengths.argmax()
+    row = timeline.rows[at[gap] + 1]
+    found = "the cell is empty" if column.cells[row] == "" else f"{column.quote(row)} is a gap"
+    seconds = timeline.instants[slots[gap + 1]] - timeline.instants[slots[gap]]
+    raise column.fault(row, f"{found}. Fill it in, or {gap_cure(lengths[gap], seconds, entry)}")
+
+
+def _fill_notes(count: int, signal: Signal, entry: Entry) -> list[str]:
+    note = f"missing values {'held' if entry.fill == 'hold' else 'interpolated'}: {count}."
+    if not (entry.fill or signal.is_register):
+        note += f' If repeated values were left out, set `fill = "hold"` {IN_ENTRY}.'
+    return [note] if count else []
+
+
+def _check_rising(signal: Signal, rows: Array) -> None:
+    if (falls := np.diff(signal.numbers[rows]) < 0).any():
+        before, row = rows[falls.argmax() :][:2]
+        raise signal.column.fault(
+            row,
+            f"the register falls from {signal.column.cite(before, row)} to "
+            f"{signal.column.quote(row)}. If the meter was reset, add its last count to the later "
+            "rows. If this is no register, take it out of `cumulative`.",
+        )
+
+
+def _is_like_register(changes: Array, name: str) -> bool:
+    """Whether values rise but for a rare reset. An even ramp counts only if it is of energy."""
+    rises = changes[changes > 0]
+    if len(rises) < max(8, 50 * (changes < 0).sum()):
+        return False
+    return "wh" in name.lower() or not np.allclose(rises, np.median(rises))
 
 
 def _average(values: Array, starts: Array, window: Window) -> Array:

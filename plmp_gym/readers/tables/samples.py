@@ -26,7 +26,7 @@ def read_samples(
     rows = _value_rows(header, index)
     if not rows:
         raise PLMPError(f"{sheet.place(header.line)}: column {column!r} has no numbers. Add some.")
-    cells = Column(sheet, column, [line for line, _ in rows], [cell for _, cell in rows])
+    cells = Column(column, [(sheet, line) for line, _ in rows], [cell for _, cell in rows])
     neighbours = [cell for line, row in sheet.head() if line > header.line for cell in row]
     samples = parse_numbers(cells, decimal, neighbours)
     if (missing := np.isnan(samples)).any():
@@ -73,12 +73,12 @@ def _value_rows(header: Header, index: int) -> list[tuple[int, Cell]]:
 
 def _empty_notes(header: Header, index: int, kept: Column) -> list[str]:
     """Empty cells around the values are left out, and so are empty rows among them."""
-    filled = dict.fromkeys(kept.lines, True)
+    filled = {line: True for _, line in kept.lines}
     for line, cells in header.rows_below():
         filled.setdefault(line, is_remark(cells) or not is_missing(cell_at(cells, index)))
     empty = [line for line, is_filled in filled.items() if not is_filled]
     if sum(map(bool, header.names)) == 1:  # Here, an empty cell is an empty row.
-        empty += [line for line in range(header.line + 1, kept.lines[-1]) if line not in filled]
+        empty += [line for line in range(header.line + 1, kept.lines[-1][1]) if line not in filled]
     if not empty:
         return []
     return [

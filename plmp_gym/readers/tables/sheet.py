@@ -1,9 +1,12 @@
 """Rows of cells, whatever they came from, and how a message names a place among them."""
 
+import json
+import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from decimal import Decimal
 from itertools import islice
 from numbers import Integral, Real
 
@@ -14,6 +17,8 @@ MAX_ROWS = MAX_STEPS
 MAX_CELLS = 100_000_000
 HEAD_ROWS = 300
 """The rows that a table's layout is judged by."""
+UNNAMED = "value"
+"""The name of the one column of a Series without a name, or of a table with a day in each row."""
 
 Cell = str | float
 """Stripped text, or a number that its source stores as one, so that it has no decimal mark."""
@@ -30,6 +35,10 @@ class Sheet:
     stream: Callable[[], Iterator[Row]]
     separator: str | None = None
     """Only text files have one."""
+    length: int = 0
+    """The number of lines, where it is known before they are read."""
+    quoted: frozenset[int] = frozenset()
+    """Those of a text file's first lines that have quotes around their cells."""
 
     def rows(self) -> Iterator[Row]:
         """The rows that are not empty."""
@@ -62,18 +71,55 @@ def check_size(name: str, rows: int, cells: int) -> None:
 class Column:
     """A column's cells in the table's data rows."""
 
-    sheet: Sheet
     name: str
-    lines: Sequence[int]
+    lines: Sequence[tuple[Sheet, int]]
     cells: list[Cell]
+
+    @property
+    def sheet(self) -> Sheet:
+        """That of the first row."""
+        return self.lines[0][0]
+
+    def take(self, rows: Iterable[int]) -> "Column":
+        rows = list(rows)
+        return Column(self.name, [self.lines[r] for r in rows], [self.cells[r] for r in rows])
+
+    @staticmethod
+    def join(parts: Sequence["Column"]) -> "Column":
+        lines = [line for part in parts for line in part.lines]
+        return Column(parts[0].name, lines, [cell for part in parts for cell in part.cells])
+
+    def place(self, row: int) -> str:
+        sheet, line = self.lines[row]
+        return sheet.place(line)
 
     def fault(self, row: int, message: str) -> PLMPError:
         """An error about one cell."""
         column = f", column {self.name!r}" if self.name else ""
-        return PLMPError(f"{self.sheet.place(self.lines[row])}{column}: {message}")
+        return PLMPError(f"{self.place(row)}{column}: {message}")
 
     def quote(self, row: int) -> str:
         return quote(self.cells[row])
+
+    def cite(self, row: int, beside: int) -> str:
+        """A cell and its line, for an error about the row `beside`."""
+        sheet, line = self.lines[row]
+        place = sheet.line(line) if sheet is self.lines[beside][0] else sheet.place(line)
+        return f"{self.quote(row)} on {place}"
+
+
+def toml_value(value: object) -> str:
+    """Text, a number, a list or a table as it is written in a case file, on one line."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, dict):
+        pairs = (f"{_toml_key(key)} = {toml_value(each)}" for key, each in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    return json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml_value(key)
 
 
 def quote(cell: Cell) -> str:
@@ -89,7 +135,7 @@ def cell_at(cells: Sequence[Cell], index: int) -> Cell:
 
 def to_cell(value: object) -> Cell:
     """A worksheet's or a DataFrame's value. Dates and times become their ISO text."""
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)

@@ -1,26 +1,26 @@
 """Finding the table in a sheet: its header, its time column and its first data rows."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import mode
 
-from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.numerals import is_missing, is_number
+from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.readers.tables.entry import Entry
+from plmp_gym.readers.tables.names import (
+    TIME_NAME,
+    UTC_NAME,
+    names_clock,
+    names_edge,
+    names_hours,
+    names_periods,
+)
+from plmp_gym.readers.tables.numerals import is_missing, is_number, whole_number
 from plmp_gym.readers.tables.sheet import Cell, Row, Sheet, cell_at, name_key
-from plmp_gym.readers.tables.timestamps import CLOCK, split_stamp
+from plmp_gym.readers.tables.timestamps import CLOCK, clock_headings, split_stamp
 
 HEADER_ROWS = 5
 """How far above the data the names may be, over rows of units and the like."""
-
-TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|stamp|fecha|yyyymm|mtu", re.IGNORECASE)
-CLOCK_NAME = re.compile(
-    r"(hour|hr|he|stunde|heure|hora|time|zeit|uhrzeit)( (end|begin|start)\w*| of day)?( ?\(.*)?"
-)
-# The short words count only at either end of a name: not in "converted to UTC".
-END_NAME = re.compile(r"\b(end(e|ing|time|date)?|bis|until)\b|^(to|he|fin)\b|\b(to|fin)$")
-START_NAME = re.compile(r"start|begin|anfang|début|\b(von|from)\b")
 
 
 class NoTableError(PLMPError):
@@ -34,6 +34,16 @@ class Header:
     sheet: Sheet
     line: int
     names: list[str]
+    least: int | None = None
+    """The cells that a row must have, if the last names have none under them."""
+
+    def find(self, name: str) -> int:
+        """The column of this name. An exact spelling goes first."""
+        keys = [name_key(each) for each in self.names]
+        if name_key(name) not in keys:
+            cure = suggest(name, filter(None, self.names))
+            raise PLMPError(f"{self.sheet.place(self.line)}: there is no column {name!r}. {cure}")
+        return self.names.index(name) if name in self.names else keys.index(name_key(name))
 
     def rows_below(self) -> Iterator[Row]:
         return (row for row in self.sheet.rows() if row[0] > self.line)
@@ -44,7 +54,7 @@ class Header:
             return
         named = max((index + 1 for index, name in enumerate(self.names) if name), default=0)
         too_long = len(cells) > len(self.names) and any(cells[named:])
-        if too_long or len(cells) < named:
+        if too_long or len(cells) < min(named, self.least or named):
             raise PLMPError(
                 f"{self.sheet.place(line)}: there are {len(cells)} cells under the {named} "
                 f"columns of line {self.line}. Give each column one cell, and put quotes around "
@@ -65,6 +75,10 @@ class Table:
     sample: list[list[Cell]]
     """The first data rows."""
     notes: tuple[str, ...]
+    is_utc: bool
+    """Whether the names say that the times are in UTC."""
+    utc_line: int | None = None
+    """A line above the header that speaks of UTC."""
 
     @property
     def name(self) -> str:
@@ -74,63 +88,111 @@ class Table:
         return [cell_at(cells, index) for cells in self.sample for index in self.profiles]
 
     def numeric_names(self) -> list[str]:
-        return [name for index, name in self.profiles.items() if self._is_numeric(index)]
+        """Judged by the first rows or, for a column that begins later, by its first value."""
+        cells = {index: _filled(self.sample, index) for index in self.profiles}
+        late = {index for index in cells if not cells[index]}
+        for _, row in self.header.rows_below() if late else ():
+            for index in [index for index in late if is_number(cell_at(row, index))]:
+                cells[index].append(row[index])
+                late.remove(index)
+            if not late:
+                break
+        return [self.profiles[index] for index in cells if _are_numbers(cells[index])]
 
-    def _is_numeric(self, index: int) -> bool:
-        cells = [cell for row in self.sample if not is_missing(cell := cell_at(row, index))]
-        return 2 * sum(map(is_number, cells)) > len(cells)
+
+def _filled(rows: list[list[Cell]], index: int) -> list[Cell]:
+    return [cell for row in rows if not is_missing(cell := cell_at(row, index))]
 
 
-def find_table(sheet: Sheet, wanted: Collection[str], time_format: str | None) -> Table:
+def _are_numbers(cells: list[Cell]) -> bool:
+    return 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def find_table(sheet: Sheet, entry: Entry, wanted: Collection[str]) -> Table:
     """Locate the time series. The `wanted` names help to tell the header from its neighbours."""
     head = sheet.head()
-    times = _time_columns(head, time_format)
-    data = _data_rows(head, times[0], time_format) if times else []
+    header = named_header(sheet, head, entry) if entry.time_column else None
+    stated = [header.find(name) for name in entry.time_column] if header else []
+    below = [row for row in head if not header or row[0] > header.line]
+    times = _time_columns(below, entry.time_format, stated)
+    choices = [index for index in stated if index in times] if stated else times
+    data = _data_rows(below, choices[0], entry.time_format) if choices else []
     if not data:
         raise NoTableError(
             f"{sheet.name}: found no rows with a time stamp. A table needs a header, then a row "
             "for each time, written like 2025-06-02 13:45. For other spellings set `time_format`, "
-            'and if the times are plain numbers, name their column "time".'
+            "and if the times are plain numbers or spread over columns, set `time_column`."
         )
-    header = _find_header(sheet, [row for row in head if row[0] < data[0][0]], data, times, wanted)
-    sample = [cells for _, cells in data]
+    above = [row for row in head if row[0] < data[0][0]]
+    header = header or _find_header(sheet, above, data, times, wanted)
+    table = _assign_columns(header, [cells for _, cells in data], times, stated)
+    titles = [(line, " ".join(map(str, cells))) for line, cells in above if line != header.line]
+    return replace(table, utc_line=next((n for n, text in titles if UTC_NAME.search(text)), None))
+
+
+def _assign_columns(
+    header: Header, sample: list[list[Cell]], times: list[int], stated: list[int]
+) -> Table:
+    """Choose the time among the columns with `times`, or those `stated` in `time_column`."""
     names = dict(enumerate(header.names))
-    clocks = [i for i in names if i not in times and _is_clock_column(names[i], i, sample)]
-    time, *others = _starts(times, names)
-    notes = [
-        f"{sheet.name}: times are taken from column {names.get(time, '')!r}, "
-        f"not from {names.get(other, '')!r}."
+    time, *others = _starts([index for index in stated if index in times] or times, names)
+    clocks = [i for i in names if i not in times and _is_clock_column(names[i], i, sample, time)]
+    chosen = _starts([index for index in stated if index not in times] or clocks, names)
+    if stated[1:] and (others or chosen[1:]):
+        raise PLMPError(
+            f"{header.sheet.place(header.line)}: the columns of `time_column` make no one time. "
+            "Name a time stamp; a date and a time of day; or a year, month, day, hour and minute."
+        )
+    clock = chosen[0] if chosen else None
+    profiles = {i: name for i, name in names.items() if name and i not in times + clocks + stated}
+    notes = tuple(
+        f"{header.sheet.name}: times are taken from column {names.get(time, '')!r}, "
+        f"not from {names.get(other, '')!r}. Set `time_column` to choose."
         for other in others
-    ]
-    profiles = {i: name for i, name in names.items() if name and i not in times + clocks}
-    clock = _starts(clocks, names)[0] if clocks else None
-    return Table(header, time, clock, profiles, sample, tuple(notes))
+    )
+    header = _with_least_width(header, sample, profiles)
+    return Table(header, time, clock, profiles, sample, notes, _is_utc(names, time, clock, times))
 
 
-def names_ends(name: str) -> bool:
-    """Whether a time column's name says that it holds the ends of intervals."""
-    return bool(END_NAME.search(_words(name))) and not names_starts(name)
-
-
-def names_starts(name: str) -> bool:
-    return bool(START_NAME.search(_words(name)))
-
-
-def _words(name: str) -> str:
-    """A name as words in lower case, also if it is in snake_case or CamelCase."""
-    return name_key(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
+def named_header(sheet: Sheet, head: list[Row], entry: Entry) -> Header:
+    """The first row that has the names of `time_column`."""
+    for line, cells in head:
+        if {name_key(name) for name in entry.time_column} <= set(map(name_key, cells)):
+            return Header(sheet, line, [str(cell) for cell in cells])
+    cells = [cell for _, row in head for cell in row if not (is_number(cell) or split_stamp(cell))]
+    words = {name_key(cell): str(cell) for cell in cells if cell}
+    name = next((name for name in entry.time_column if name_key(name) not in words), None)
+    cure = suggest(name, words.values()) if name else "Give names from one row."
+    raise NoTableError(f"{sheet.name}: no header has the `time_column` {entry.time_column}. {cure}")
 
 
 def _starts(columns: list[int], names: dict[int, str]) -> list[int]:
     """Of columns with times, those that aren't the ends of intervals, if there are any."""
-    return [index for index in columns if not names_ends(names.get(index, ""))] or columns
+    return [index for index in columns if names_edge(names.get(index, "")) != "end"] or columns
 
 
-def _time_columns(head: list[Row], time_format: str | None) -> list[int]:
+def _is_utc(names: dict[int, str], time: int, clock: int | None, times: list[int]) -> bool:
+    """A plain "time" is in UTC too, if it stands beside a local time."""
+    own = " ".join(name for index, name in names.items() if index in (time, clock))
+    beside_local = any("local" in names.get(index, "").lower() for index in times)
+    return bool(UTC_NAME.search(own)) or (beside_local and name_key(own) == "time")
+
+
+def _with_least_width(header: Header, sample: list[list[Cell]], profiles: dict[int, str]) -> Header:
+    """Rows may all end before the last names, unless a name that was split could be the cause."""
+    width = max(map(len, sample))
+    if width >= len(header.names):
+        return header
+    numeric = [index for index in profiles if _are_numbers(_filled(sample, index))]
+    is_safe = header.line in header.sheet.quoted or len(numeric) == 1
+    return replace(header, least=width) if is_safe else header
+
+
+def _time_columns(head: list[Row], time_format: str | None, stated: list[int]) -> list[int]:
     """The columns that are mostly time stamps. Plain numbers count only under a fitting name."""
     written: Counter[int] = Counter()
     counted: Counter[int] = Counter()
-    named = set()
+    named = set(stated)
     for _, cells in head:
         for index, cell in enumerate(cells):
             if is_number(cell):
@@ -141,7 +203,7 @@ def _time_columns(head: list[Row], time_format: str | None) -> list[int]:
                 named.add(index)
     most = max([*written.values(), *counted.values()], default=0)
     found = [sorted(i for i in kind if 2 * kind[i] > most) for kind in (written, counted)]
-    return found[0] or found[1]
+    return found[0] + [index for index in found[1] if index in stated or not found[0]]
 
 
 def _data_rows(head: list[Row], time: int, time_format: str | None) -> list[Row]:
@@ -174,14 +236,19 @@ def _find_header(
         names = {name_key(cell) for i, cell in enumerate(cells[:width]) if i not in times}
         words = [name for name in names if not is_missing(name) and not is_number(name)]
         names_time = bool(TIME_NAME.search(str(cell_at(cells, times[0]))))
-        return len(keys & names), len(words), names_time, line
+        return len(keys & names), bool(clock_headings(cells)), len(words), names_time, line
 
     line, cells = max(above[-HEADER_ROWS:], key=likeness)
     return Header(sheet, line, [str(cell) for cell in cells])
 
 
-def _is_clock_column(name: str, index: int, sample: list[list[Cell]]) -> bool:
+def _is_clock_column(name: str, index: int, sample: list[list[Cell]], time: int) -> bool:
     """Whether a column has times of day. Plain numbers count only under a name like "hour"."""
     texts = [str(cell_at(cells, index)) for cells in sample]
-    is_named = CLOCK_NAME.fullmatch(_words(name))
+    is_named = names_clock(name)
+    if names_hours(name) or names_periods(name):
+        # Under so loose a name, they must also be needed, to tell the rows of one date apart.
+        are_needed = 2 * len({cell_at(cells, time) for cells in sample}) <= len(sample)
+        if are_needed and 2 * sum(whole_number(text) is not None for text in texts) > len(texts):
+            return True
     return 2 * sum(bool((is_named or ":" in t) and CLOCK.fullmatch(t)) for t in texts) > len(texts)

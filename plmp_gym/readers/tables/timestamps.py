@@ -1,14 +1,18 @@
 """Time stamps as people write them, read into wall-clock seconds and UTC offsets."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.readers.tables.dates import parse_dates
+from plmp_gym.readers.tables.names import Edge, names_edge, names_periods
+from plmp_gym.readers.tables.numerals import is_number, whole_number
 from plmp_gym.readers.tables.sheet import Cell, Column
 
 HOUR = 3600
@@ -20,17 +24,21 @@ UNIX_SECONDS = (3e8, 5e9)  # 1979 to 2128
 
 ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1}
 ZONE_HOURS |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3}
-UTC_NAME = re.compile(r"(?<![a-z])utc(?![a-z]|\s*[-+])", re.IGNORECASE)
+ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 
+# The end of an interval. It stops at a separator, so that a wrongly split line is no stamp.
+_END = r"""\d(?:[^,;|"\t]|,\ (?=\d\d?:)){0,60}"""
 STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s)?
+    (?!\d\d?\.\d+\.\d$)  # a version number
     (?P<date> \d{1,4}[-./]\d{1,2}[-./](?:\d{4}|\d{1,2})
             | \d{1,2}[-/ ]?[a-z]{3,9}[-/ ]?(?:\d{4}|\d\d)
             | [a-z]{3,9}\ \d{1,2},?\ \d{4}
             | (?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=(?:\d\d){0,3}(?![\d.,])) )
     (?:[-T:_,\s]{0,4}(?P<clock>\d.{0,40}?))??
-    (?:(?:\s(?:-|–|to)\s|/(?=\d{4}-))\d.{0,60})?  # the end of an interval
-    """,
+    (?:(?:\s(?:-|–|to)\s|/(?=\d{4}-))"""
+    + f"{_END})?",
     re.VERBOSE | re.IGNORECASE,
 )
 CLOCK = re.compile(
@@ -38,10 +46,12 @@ CLOCK = re.compile(
     (?:\s?(?P<half>[ap])\.?m\.?|\s?(?:h|uhr))?
     \s?\(?(?P<zone>{"|".join(ZONE_HOURS)})?
     (?:(?P<sign>[-+])(?P<hours>\d{{1,2}})(?::?(?P<minutes>[0-5]\d))?)?\)?
-    (?:\s?(?:-\s|–|to)\s?\d.*)?  # the end of an interval
+    (?:\s?(?:DST|CST|\*)|[ABX])?  # marks of a repeated hour that state no offset
+    (?:\s?(?:-\s|–|to)\s?{_END})?
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+NUMBERED = re.compile(r"(?:h|he|hr|hh|hour|ora|hora|stunde|period)?[ _]?(\d+)[abx]?", re.IGNORECASE)
 
 Split = tuple[date | str, str]
 """A stamp's date, as text while its format is open, and the text of its time of day."""
@@ -59,12 +69,64 @@ class Stamps:
 
     column: Column
     """The column that has the time of day."""
-    wall: Array
-    """[row] Seconds since 1970 on the clock that the stamps were written by."""
-    offsets: Array | None
-    """[row] That clock's seconds ahead of UTC, if the table states them."""
+    midnights: Array
+    """[row] Each date, in seconds since 1970 on the clock that the stamps were written by."""
+    seconds: Array
+    """[row] The time of day. It may reach 25 h, on the day when clocks go back."""
+    offsets: Array
+    """[row] That clock's seconds ahead of UTC, NaN where the table doesn't state them."""
     hour_24: bool
     """Whether midnight is written as 24:00."""
+    edge: Edge | None
+    """What the stamps mark, if the table says so."""
+
+    @cached_property
+    def wall(self) -> Array:
+        return self.midnights + self.seconds
+
+    @cached_property
+    def times(self) -> Array:
+        """[row] In UTC if all rows state their offset, else as `wall`."""
+        return self.wall if np.isnan(self.offsets).any() else self.wall - self.offsets.astype(int)
+
+    def take(self, rows: Array) -> "Stamps":
+        midnights, seconds, offsets = self.midnights[rows], self.seconds[rows], self.offsets[rows]
+        return Stamps(self.column.take(rows), midnights, seconds, offsets, self.hour_24, self.edge)
+
+    @staticmethod
+    def join(parts: Sequence["Stamps"]) -> "Stamps":
+        return Stamps(
+            Column.join([part.column for part in parts]),
+            np.concatenate([part.midnights for part in parts]),
+            np.concatenate([part.seconds for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+            any(part.hour_24 for part in parts),
+            parts[0].edge,
+        )
+
+
+def clock_headings(names: Sequence[Cell]) -> dict[int, str]:
+    """If a row of names runs through a day, its times of day or period numbers by column."""
+    texts = dict(enumerate(map(str, names)))
+    clocks = {i: text for i, text in texts.items() if CLOCK.fullmatch(text) and not _is_plain(text)}
+    if len(clocks) >= 12:
+        *_, last = clocks
+        if re.fullmatch("[0:]+", clocks[last]):
+            clocks[last] = "24:00"
+        return clocks
+    numbers = {i: match[1] for i, text in texts.items() if (match := NUMBERED.fullmatch(text))}
+    return numbers if _period_seconds(set(map(int, numbers.values()))) else {}
+
+
+def _is_plain(text: str) -> bool:
+    return is_number(text) or bool(NUMBERED.fullmatch(text))
+
+
+def _period_seconds(numbers: set[int]) -> int | None:
+    """The length of a period, if these count a day's from 0 or 1, give or take a clock change."""
+    if not numbers or min(numbers) > 1 or max(numbers) - min(numbers) >= len(numbers):
+        return None
+    return next((DAY // n for n in PERIODS_A_DAY if 24 * abs(len(numbers) - n) <= n), None)
 
 
 def split_stamp(cell: Cell, time_format: str | None = None) -> Split | None:
@@ -111,12 +173,30 @@ def parse_stamps(
     days = parse_dates(column, [day for day, _ in splits], time_format)
     midnights = {key: (day - EPOCH.date()).days * DAY for key, day in days.items()}
     clocks = _parse_clocks(column, [clock for _, clock in splits])
+    edge = None
     if clock_column and not any(clock.seconds for clock in clocks):
         column = clock_column
-        clocks = _parse_clocks(column, [str(cell) for cell in column.cells])
-    wall = [midnights[day] + clock.seconds for (day, _), clock in zip(splits, clocks, strict=True)]
-    hour_24 = any(clock.hour_24 for clock in clocks)
-    return Stamps(column, np.array(wall), _offsets(column, clocks), hour_24)
+        clocks, edge = _parse_clock_column(column)
+    return Stamps(
+        column,
+        np.array([midnights[day] for day, _ in splits]),
+        np.array([clock.seconds for clock in clocks]),
+        np.array([clock.offset for clock in clocks], dtype=float),
+        any(clock.hour_24 for clock in clocks),
+        edge or names_edge(column.name),
+    )
+
+
+def _parse_clock_column(column: Column) -> tuple[list[Clock], Edge | None]:
+    """Times of day, or the numbers of a day's periods, which are then given by their starts."""
+    texts = [str(cell) for cell in column.cells]
+    numbers = {text: whole_number(text) for text in set(texts)}
+    counts = {text: number for text, number in numbers.items() if number is not None}
+    length = _period_seconds(set(counts.values())) if len(counts) == len(numbers) else None
+    if length and (length < HOUR or names_periods(column.name)):
+        first = min(counts.values())
+        return [Clock((counts[text] - first) * length, None, False) for text in texts], "start"
+    return _parse_clocks(column, [str(counts.get(t, t)) if "." in t else t for t in texts]), None
 
 
 def _parse_clocks(column: Column, texts: list[str]) -> list[Clock]:
@@ -144,9 +224,9 @@ def _clock(match: re.Match[str], *, are_intervals: bool) -> Clock | None:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
     seconds = hour * HOUR + int(match["minute"] or 0) * 60 + round(float(match["second"] or 0))
     offset = None if are_intervals else _offset(match)
-    if seconds > DAY or abs(offset or 0) > 14 * HOUR:
+    if seconds > DAY + HOUR or abs(offset or 0) > 14 * HOUR:
         return None
-    return Clock(seconds, offset, hour == 24)
+    return Clock(seconds, offset, hour >= 24)
 
 
 def _offset(match: re.Match[str]) -> int | None:
@@ -154,15 +234,3 @@ def _offset(match: re.Match[str]) -> int | None:
         size = int(match["hours"]) * HOUR + int(match["minutes"] or 0) * 60
         return size if match["sign"] == "+" else -size
     return ZONE_HOURS[match["zone"].upper()] * HOUR if match["zone"] else None
-
-
-def _offsets(column: Column, clocks: list[Clock]) -> Array | None:
-    offsets = [clock.offset for clock in clocks]
-    if None not in offsets:
-        return np.array(offsets)
-    if offsets.count(None) < len(offsets):
-        row = offsets.index(None)
-        raise column.fault(
-            row, f"{column.quote(row)} has no UTC offset, but other rows have one. Add it."
-        )
-    return np.zeros(len(offsets), dtype=int) if UTC_NAME.search(column.name) else None

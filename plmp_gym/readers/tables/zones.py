@@ -7,7 +7,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError, suggest
-from plmp_gym.readers.tables.timestamps import Stamps
+from plmp_gym.readers.tables.timestamps import DAY, Stamps
 
 
 def find_zone(name: str) -> ZoneInfo:
@@ -20,15 +20,70 @@ def find_zone(name: str) -> ZoneInfo:
         ) from error
 
 
-def zone_offsets(
-    stamps: Stamps, values: Array, zone: ZoneInfo, *, are_ends: bool
+def utc_offsets(
+    stamps: Stamps, values: Array, timezone: str | None, *, are_ends: bool
+) -> tuple[Array | None, Array]:
+    """Each row's UTC offset in seconds, if it can be known, and the rows whose time exists."""
+    column, stated = stamps.column, ~np.isnan(stamps.offsets)
+    zone = None if timezone is None or stated.all() else find_zone(timezone)
+    counted = _counted_offsets(stamps, zone, are_ends=are_ends)
+    if (late := (stamps.seconds > DAY) & np.isnan(counted)).any():
+        row = int(late.argmax())
+        raise column.fault(
+            row,
+            f"{column.quote(row)} has no valid time of day. Hours count up to 25 only as clocks go "
+            + (f"back in {zone.key}, and in order." if zone else "back. For that, set `timezone`."),
+        )
+    if zone:
+        return _zone_offsets(stamps, values, zone, counted, are_ends=are_ends)
+    if stated.any() and not stated.all():
+        row = int(stated.argmin())
+        raise column.fault(
+            row,
+            f"{column.quote(row)} has no UTC offset, but {column.cite(int(stated.argmax()), row)} "
+            'has one. Set `timezone` for the rows without, such as "Europe/Zurich".',
+        )
+    return stamps.offsets.astype(int) if stated.all() else None, np.arange(len(stated))
+
+
+def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -> Array:
+    """[row] Midnight's offset on a day whose times count on through a clock change, else NaN.
+
+    Such a day has hours 1 to 23 or 1 to 25, where the wall clock skips or repeats one.
+    """
+    offsets = np.full(len(stamps.wall), np.nan)
+    if zone is None or (are_ends and not stamps.seconds.all()):
+        return offsets
+    days = np.unique(stamps.midnights)
+    first, last = (_both_offsets(midnights, zone)[0] for midnights in (days, days + DAY))
+    for at in np.flatnonzero(first != last):
+        rows = stamps.midnights == days[at]
+        seconds, length = stamps.seconds[rows], DAY + first[at] - last[at]
+        even = (np.arange(len(seconds)) + are_ends) * length / len(seconds)
+        # Out of order, hour 25 may be the repeated hour and not the last one.
+        orders = (seconds, seconds[::-1]) if length > DAY else (np.sort(seconds),)
+        if len(seconds) > 1 and any(np.array_equal(order, even) for order in orders):
+            offsets[rows] = first[at]
+    return offsets
+
+
+def _zone_offsets(
+    stamps: Stamps, values: Array, zone: ZoneInfo, counted: Array, *, are_ends: bool
 ) -> tuple[Array, Array]:
-    """Each row's UTC offset in seconds, and the rows whose time exists."""
     # An interval that ends as the clocks change is stamped by the new clock or by the old one.
     # The right choice finds the whole repeated hour and no skipped time.
     readings = [_both_offsets(stamps.wall - back, zone) for back in ((0, 1) if are_ends else (0,))]
     before, after = max(readings, key=lambda pair: np.sign(pair[0] - pair[1]).sum())
-    skipped = before < after
+    if (foreign := ~np.isnan(stamps.offsets) & ~np.isin(stamps.offsets, [before, after])).any():
+        row = int(foreign.argmax())
+        raise stamps.column.fault(
+            row,
+            f"{stamps.column.quote(row)} is not a time of {zone.key}, which the rows without a "
+            "UTC offset are taken in. Correct `timezone`.",
+        )
+    known = np.where(np.isnan(counted), stamps.offsets, counted)
+    unknown = np.isnan(known)
+    skipped, repeated = unknown & (before < after), before > after
     # Some exports keep an empty row for the hour that never was.
     wrong = skipped & (~np.isnan(values).all(axis=1) | skipped.all())
     if wrong.any():
@@ -38,8 +93,9 @@ def zone_offsets(
             f"{stamps.column.quote(row)} does not exist in {zone.key}, where clocks skip it. If "
             'the table ignores summer time, set `timezone` to a fixed one: "Etc/GMT-1" is UTC+1.',
         )
-    late = _second_pass(stamps, values, before > after)
-    return np.where(late, after, before), np.flatnonzero(~skipped)
+    late = _second_pass(stamps, values, repeated & (repeated & unknown).any())
+    offsets = np.where(unknown, np.where(late, after, before), known)
+    return offsets.astype(int), np.flatnonzero(~skipped)
 
 
 def _both_offsets(wall: Array, zone: ZoneInfo) -> tuple[Array, Array]:

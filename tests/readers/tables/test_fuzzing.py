@@ -9,7 +9,8 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles, read_samples
+from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
+from plmp_gym.readers.tables.samples import read_samples
 from tests.readers.tables.builders import DATA, csv, lines, read, times, xlsx
 
 SAMPLES = [Source.read(path) for path in sorted((DATA / "inputs").glob("*.csv"))]
@@ -55,7 +56,7 @@ def read_every_way(source, rng):
     with suppress(PLMPError):
         profile_columns([source], **options)
     with suppress(PLMPError):
-        assert np.isfinite(read_samples(source, "homes")).all()
+        assert np.isfinite(read_samples(source, "homes")[0]).all()
 
 
 @pytest.mark.filterwarnings("error")

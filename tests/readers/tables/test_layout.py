@@ -6,6 +6,7 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.catalog import read_sheets
 from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
 from tests.readers.tables.builders import DATA, HOURS, csv, lines, load, read, times
 
@@ -103,6 +104,7 @@ def test_an_unknown_caption_over_numbers_is_noted():
         (BODY, "line 1: the data have no header"),
         ([HEADER, *BODY[:-1], BODY[-1] + ",5"], "line 25: there are 3 cells under the 2 columns"),
         (["time,Power, MW,load", *(f"{row},1" for row in BODY)], "line 2: there are 3 cells"),
+        (["time,P, MW,load,pv", *(f"{row},1,2" for row in BODY)], "line 2: there are 4 cells"),
         ([HEADER, *BODY[:9], '"' + BODY[9], *BODY[10:]], "line 11: a quote is never closed"),
         ([HEADER, *BODY[:9], "time,pv", *BODY[9:]], "line 11: this header differs"),
         (lines(header="time,lead"), "no column 'load'. Did you mean 'lead'"),
@@ -129,7 +131,8 @@ def test_a_binary_file_is_refused():
         read(Source(Path("p.csv.gz"), gzip.compress(csv(lines()).data)))
 
 
-def test_too_many_rows_are_refused(monkeypatch):
-    monkeypatch.setattr("plmp_gym.readers.tables.sheet.MAX_ROWS", 20)
-    with pytest.raises(PLMPError, match="limit of 20 rows"):
-        read(lines())
+@pytest.mark.parametrize(("limit", "size"), [("MAX_ROWS", 20), ("MAX_CELLS", 700)])
+def test_too_large_a_table_is_refused_before_its_rows_are_read(limit, size, monkeypatch):
+    monkeypatch.setattr(f"plmp_gym.readers.tables.sheet.{limit}", size)
+    with pytest.raises(PLMPError, match=f"limit of.* {size} {limit[4:].lower()}"):
+        read_sheets(csv(lines(times(400))), None)

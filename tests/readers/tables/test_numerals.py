@@ -1,7 +1,7 @@
 import pytest
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.profiles import read_samples
+from plmp_gym.readers.tables.samples import read_samples
 from tests.readers.tables.builders import csv, lines, load, xlsx
 
 
@@ -83,7 +83,24 @@ def test_nines_among_their_like_are_values(values):
     ],
 )
 def test_samples(table):
-    assert read_samples(table, "error").tolist() == [0.5, -1.25, 2]
+    assert read_samples(table, "error")[0].tolist() == [0.5, -1.25, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        (["id,error", "a,", "b,0.5", "c,2"], 2),
+        (["id,error", "a,null", "b,0.5", "c,2"], 2),
+        (["id,error", "a,0.5", "b,2", "c,"], 4),
+        (["error", '""', "0.5", "2"], 2),
+        (["error", "0.5", "", "2"], 3),
+        (["error", "MW", "0.5", "# checked", "2", "", "Source: us"], None),
+    ],
+)
+def test_an_empty_sample_that_is_left_out_is_noted(rows, line):
+    samples, notes = read_samples(csv(rows), "error")
+    assert samples.tolist() == [0.5, 2]
+    assert [note.split(",")[1] for note in notes] == ([f" line {line}"] if line else [])
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from plmp_gym.errors import PLMPError
+from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
 from tests.readers.tables.builders import HOURS, START, csv, lines, load, read, times
 
@@ -50,7 +52,8 @@ def test_gaps_are_filled_only_up_to_the_stated_length(gap, message):
             read(rows, fill_gaps=fill_gaps)
     profiles = read(rows, fill_gaps=2)
     assert profiles.values["load"].tolist() == [HOURS]
-    assert profiles.notes == ("p.csv, column 'load': missing values interpolated: 2.",)
+    [note] = profiles.notes
+    assert note.startswith("p.csv, column 'load': missing values interpolated: 2.")
 
 
 def test_an_absent_row_and_an_empty_cell_are_one_gap():
@@ -60,7 +63,7 @@ def test_an_absent_row_and_an_empty_cell_are_one_gap():
 
 
 def test_a_gap_at_the_edge_is_not_extrapolated():
-    with pytest.raises(PLMPError, match=r"line 25.*both sides"):
+    with pytest.raises(PLMPError, match=r"23:00, as column 'load' begins or ends with empty"):
         read(lines(values=[*range(23), ""]), fill_gaps=5)
 
 
@@ -106,6 +109,10 @@ INDEX = pd.date_range(START, periods=24, freq="h")
     "frame",
     [
         pd.DataFrame({"load": HOURS}, INDEX),
+        pd.Series(HOURS, INDEX, name="load"),
+        pd.DataFrame(
+            {"Year": 2025.0, "Month": 6.0, "Day": 13.0, "Hour": np.arange(24.0), "load": HOURS}
+        ),
         pd.DataFrame({"load": HOURS}, INDEX.to_period()),
         pd.DataFrame({"load": HOURS}, INDEX.tz_localize("Asia/Kolkata")),
         pd.DataFrame({"load": HOURS, "when": INDEX, "other": pd.NA}).sample(frac=1, random_state=0),
@@ -117,6 +124,24 @@ def test_data_frames(frame):
     assert profile_columns([frame]) == ["load"]
     assert load(frame) == HOURS
     assert read(frame).start.startswith(START.isoformat())
+
+
+def test_a_series_without_a_name_is_called_value():
+    assert read_profiles([pd.Series(HOURS, INDEX)], ["value"]).values["value"].tolist() == [HOURS]
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_parquet(index, monkeypatch):
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame({"time": INDEX.tz_localize("Asia/Kolkata"), "load": np.add(HOURS, 0.125)})
+    data = (frame.set_index("time") if index else frame).to_parquet()
+    source = Source(Path("p.parquet"), data)
+    assert (read(source).start, load(source)) == ("2025-06-13T00:00:00+05:30", list(frame.load))
+    with pytest.raises(PLMPError, match=r"p\.parquet: cannot be read as Parquet"):
+        read(Source(source.path, data[:-9]))
+    monkeypatch.setattr("plmp_gym.readers.tables.sheet.MAX_ROWS", 23)
+    with pytest.raises(PLMPError, match="limit of 23 rows"):
+        read(source)
 
 
 def test_faults_in_data_frames_are_named_by_row():

@@ -1,0 +1,48 @@
+"""What the name of a column says about the times in it."""
+
+import re
+from typing import Literal
+
+from plmp_gym.readers.tables.sheet import name_key
+
+Edge = Literal["start", "end"]
+"""The edge of its interval that a time stamp marks."""
+
+TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|stamp|fecha|yyyymm|mtu", re.IGNORECASE)
+# Not in "Dutch", "outcome" or "mgmt", nor where it is the base of another zone: UTC+1, GMT/BST.
+UTC_NAME = re.compile(r"(utc(?!h|ome)|(?<!m)gmt(?!\s*/))(?!\s*[-+])", re.IGNORECASE)
+
+_CLOCK = re.compile(
+    r"(hour|hr|he|stunde|heure|hora|time|zeit|uhrzeit)( (end|begin|start)\w*| of day)?( ?\(.*)?"
+)
+_HOUR = re.compile(r"\b(hour|hr|hh|ora|uur)\b")
+_PERIOD = re.compile(r"\b(p[eé]riod[eo]?|interval|isp)\b")
+# The short words count only at either end of a name: not in "converted to UTC".
+_END = re.compile(r"\b(end(e|ing|time|date)?|bis|until)\b|^(to|he|fin)\b|\b(to|fin)$")
+_START = re.compile(r"start|begin|anfang|début|\b(von|from)\b")
+
+
+def names_edge(name: str) -> Edge | None:
+    if _START.search(_words(name)):
+        return "start"
+    return "end" if _END.search(_words(name)) else None
+
+
+def names_clock(name: str) -> bool:
+    """Whether plain numbers under this name are surely times of day."""
+    return bool(_CLOCK.fullmatch(_words(name)))
+
+
+def names_hours(name: str) -> bool:
+    """Whether they may be, as under "Delivery Hour"."""
+    return names_clock(name) or bool(_HOUR.search(_words(name)))
+
+
+def names_periods(name: str) -> bool:
+    """Whether they may number the intervals of a day, as under "Settlement Period"."""
+    return bool(_PERIOD.search(_words(name)))
+
+
+def _words(name: str) -> str:
+    """A name as words in lower case, also if it is in snake_case or CamelCase."""
+    return name_key(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
