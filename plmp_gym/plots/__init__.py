@@ -7,7 +7,17 @@ Each function returns a new matplotlib `Figure` that pyplot knows nothing of. Sa
 from plmp_gym.plots.fans import by_bus, fan
 from plmp_gym.plots.histogram import voltage_histogram
 from plmp_gym.plots.maps import grid_map
+from plmp_gym.plots.measured import measured_fan, persistence
 from plmp_gym.plots.policies import regret
 from plmp_gym.plots.small_fans import grid_fans
 
-__all__ = ["by_bus", "fan", "grid_fans", "grid_map", "regret", "voltage_histogram"]
+__all__ = [
+    "by_bus",
+    "fan",
+    "grid_fans",
+    "grid_map",
+    "measured_fan",
+    "persistence",
+    "regret",
+    "voltage_histogram",
+]

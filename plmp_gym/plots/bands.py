@@ -42,6 +42,12 @@ class Bands:
             mean = magnitude(mean - std**2)
         return cls(mean, std, np.quantile(samples, _LEVELS, axis=1, method="hazen"))
 
+    def holds(self, values: Array) -> dict[float, Array]:
+        """For each band, narrowest first, whether the values [position] lie inside it."""
+        slack = 1e-9 * np.abs(values)
+        inside = (self.bounds[:, 0] - slack <= values) & (values <= self.bounds[:, 1] + slack)
+        return dict(sorted(zip(_SHADES, inside, strict=True)))
+
     def draw(self, axes: Axes, edges: Array, line_pt: float = 1.2) -> dict[str, Any]:
         """Each distribution spans two of `edges` [position + 1]. Returns the legend's entries."""
         entries: dict[str, Any] = {}

@@ -1,7 +1,7 @@
 """One quantity's distribution: at one element over the day, or at one step over the buses."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,14 @@ _LABEL_IN = 0.16
 """The room that a bus's number takes along the axis when it is turned upright."""
 
 
-def fan(market: Market, quantity: str, at: Any = None, *, day: int | None = None) -> Figure:
+def fan(
+    market: Market,
+    quantity: str,
+    at: Any = None,
+    *,
+    day: int | None = None,
+    storage_mw: Mapping[int, float] | None = None,
+) -> Figure:
     """A quantity's mean and central 50%, 90% and 99% bands over a day, with its limits.
 
     Args:
@@ -31,16 +38,28 @@ def fan(market: Market, quantity: str, at: Any = None, *, day: int | None = None
         at: One of `market.elements(quantity)`. It may be left out if there is only one, and a bus
             is by default the case's `default_bus`.
         day: By default the case's `example_day`.
+        storage_mw: The rated power of storage at some buses, as `{10: 0.25}`. A second panel then
+            shows its firm envelope, summed over the buses.
     """
     reading = Reading.of(market, quantity, day)
     element = _default_element(reading) if at is None else at
     bands, limits = reading.over_the_day(element), reading.limits(element)
-    figure, (axes,) = style.new_figure(size=(style.COLUMN_IN, 2.7))
+    heights_in = [2.7] if storage_mw is None else [2.5, 1.1]
+    figure, (axes, *below) = style.new_figure(
+        len(heights_in),
+        1,
+        (style.COLUMN_IN, sum(heights_in)),
+        sharex=True,
+        height_ratios=heights_in,
+    )
     entries = bands.draw(axes, reading.hours)
     axes.set(ylabel=reading.label, ylim=value_range(bands.bounds, limits))
     entries |= draw_limits(axes, limits)
     entries |= _mark_binding(axes, reading, element)
-    style.hour_axis(axes)
+    if storage_mw is not None:
+        entries |= _draw_envelope(below[0], reading, storage_mw)
+        figure.align_ylabels()
+    style.hour_axis(figure.axes[-1])
     place = element if isinstance(element, str) else f"bus {element}"
     style.add_title(figure, f"{place[0].upper()}{place[1:]}, {reading.when()}")
     style.add_legend(figure, entries)
@@ -105,6 +124,17 @@ def _mark_binding(axes: Axes, reading: Reading, element: Any) -> dict[str, Any]:
     )
     bar.set(color=style.RED, linewidth=0)
     return {"binds": bar}
+
+
+def _draw_envelope(axes: Axes, reading: Reading, storage_mw: Mapping[int, float]) -> dict[str, Any]:
+    if not isinstance(storage_mw, Mapping):
+        raise PLMPError(f"storage_mw is {storage_mw!r}. Give rated powers by bus, as {{10: 0.25}}.")
+    envelope = reading.market.envelope(list(storage_mw), list(storage_mw.values()))
+    low, high = (held(end) for end in envelope[reading.day].sum(axis=1).T)
+    rated_mw = 1.2 * sum(storage_mw.values())
+    axes.set(ylabel="Charging\n(MW)", ylim=(-rated_mw, rated_mw))
+    colours = {"facecolor": (style.GREEN, 0.25), "edgecolor": style.GREEN}
+    return {"firm envelope": axes.fill_between(reading.hours, low, high, step="post", **colours)}
 
 
 def _mark_generators(axes: Axes, market: Market, buses: list[int]) -> dict[str, Any]:

@@ -12,7 +12,12 @@ from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.plots.style import COLUMN_IN, add_legend, hour_axis, new_figure, policy_colours
 
 # These often lie on dp's line, which must show through.
-_DASHES = {"full-dp": (0, (3, 2)), "mpc": (0, (1, 1.2)), "hindsight": (0, (5, 1.5))}
+_DASHES = {
+    "full-dp": (0, (3, 2)),
+    "markov-dp": (0, (5, 1, 1, 1)),
+    "mpc": (0, (1, 1.2)),
+    "hindsight": (0, (5, 1.5)),
+}
 
 
 def regret(

@@ -23,6 +23,7 @@ _NAMES = {
     "reactive_flow": "Reactive flow",
     "active_dispatch": "Active output",
     "reactive_dispatch": "Reactive output",
+    "curtailment": "Curtailed output",
     "slack_import": "Import",
 }
 _AT_BUSES = ("active_price", "reactive_price", "voltage", "squared_voltage")
@@ -91,7 +92,10 @@ class Reading:
             return [each ** (1 if self.quantity == "voltage" else 2) for each in case.voltage_pu]
         if self.quantity.endswith("dispatch"):
             generator = case.generators[self.market.elements(self.quantity).index(element)]
-            return sorted(set(generator.q_mvar if self._is_reactive else generator.p_mw))
+            ends = generator.q_mvar if self._is_reactive else generator.p_mw
+            # An end that follows a column is drawn where it is furthest out on this day.
+            low, high = case.at_steps(list(ends), case.step_range(self.day)).T
+            return sorted({float(low.min()), float(high.max())})
         if self.quantity.endswith("flow"):
             # Every side of the shape lies equally far out, and the last one limits a flow.
             side = self.market._quantities.limits.sides[-1]

@@ -31,6 +31,8 @@ class Story:
     day: int
     bus: int
     """Where the storage stands."""
+    power_mw: float | None = None
+    """Its rated power, for the envelope under the flow."""
 
     def over_the_day(self) -> list[Exhibit]:
         """Fan charts of prices, of the elements at their limits and of the import."""
@@ -41,15 +43,23 @@ class Story:
             caption = "The price at the bus where it differs most from the storage's."
             fans.append(("price-elsewhere", "active_price", other, caption))
         if flow := self.branch():
-            fans.append(("flow", *flow, "The flow on the branch that is closest to its limit."))
+            caption = "The flow on the branch that is closest to its limit."
+            if self.power_mw:
+                caption += " Below it, the power that the grid can promise the storage."
+            fans.append(("flow", *flow, caption))
         if (generator := self.generator()) is not None:
             caption = "The output of the busiest generator."
             fans.append(("generator", "active_dispatch", generator, caption))
         if (bus := self.voltage_bus()) is not None:
             fans.append(("voltage", "voltage", bus, "The voltage whose limit binds the longest."))
         fans.append(("import", "slack_import", "slack", "The import from the upstream grid."))
+        storage = {"flow": {self.bus: self.power_mw}} if self.power_mw else {}
         return [
-            Exhibit(name, fan(self.market, quantity, at, day=self.day), caption)
+            Exhibit(
+                name,
+                fan(self.market, quantity, at, day=self.day, storage_mw=storage.get(name)),
+                caption,
+            )
             for name, quantity, at, caption in fans
         ]
 

@@ -26,14 +26,16 @@ COLUMN_IN = 4.4
 
 INK, GREY, PALE = "#222222", "#777777", "#e8e8e8"
 # From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol.
-BLUE, ORANGE, RED, NAVY = "#0072b2", "#e69f00", "#d55e00", "#08306b"
+BLUE, ORANGE, RED, GREEN, NAVY = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#08306b"
 LIMIT_LINE: dict[str, Any] = {"color": RED, "linestyle": (0, (4, 2)), "linewidth": 1.0}
 _BUILT_IN_COLOURS = {
     "rule": ORANGE,
     "dp": BLUE,
     "full-dp": "#56b4e9",
-    "mpc": "#009e73",
+    "markov-dp": "#661100",
+    "mpc": GREEN,
     "ppo": RED,
+    "bound": "#555555",
     "hindsight": "#000000",
 }
 _OWN_COLOURS = ("#cc79a7", "#882255", "#332288", "#999933", "#888888", "#117733")
