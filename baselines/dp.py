@@ -6,8 +6,9 @@ import numpy as np
 
 from baselines.policy import StepwisePolicy
 from baselines.solvers.bellman import Bellman
+from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
-from plmp_gym.envs.observation import FORECAST, Reading
+from plmp_gym.envs.observation import Reading
 from plmp_gym.errors import PLMPError
 
 _REMEMBERED = 50_000
@@ -23,28 +24,25 @@ class DynamicProgramming(StepwisePolicy):
 
     def __init__(self, env: Any, *, agent: str | None = None) -> None:
         super().__init__(env, agent=agent)
-        if self._prosumer.options.forecast != "summary":
+        if self._prosumer.options.forecast == "coefficients":
             raise PLMPError(
                 'dp reads E|π_Δ| and Pr(π_Δ > 0), which forecast="coefficients" does not show. '
                 'Use forecast="summary", or FullDynamicProgramming.'
             )
-        self._bellman = Bellman(self._storage, self._prosumer.discrete)
+        self._bellman = Bellman.create(self._storage, self._prosumer.discrete)
         self._values: dict[bytes, Array] = {}
         """V [node] for each outlook met so far. A day's first step solves all its later ones."""
 
     def _shares(self, seen: Reading, members: Array) -> Array:
-        published = np.ascontiguousarray(seen.observations[:, FORECAST:])
+        published = seen.observations.take(seen.layout.published, axis=1)
         _, first, row = np.unique(published.view(f"V{published[0].nbytes}").ravel(), True, True)
-        distinct, spread = (
-            Reading(seen.observations[first], seen.steps),
-            self._prosumer.prices.spread,
-        )
+        distinct = Reading(seen.observations[first], seen.layout)
+        spread = self._prosumer.prices.spread
         magnitude, chance_up = distinct.summary()
         day_ahead = distinct.day_ahead(self._prosumer.prices, self._storage.efficiency)
         value = self._value(np.stack([magnitude * spread, chance_up, day_ahead[:, 1:]], axis=2))
-        return self._bellman.best(
-            seen.step, seen.state_of_charge, seen.price * spread, day_ahead[row, 0], 0, value, row
-        )
+        offer = Offer(seen.price * spread, day_ahead[row, 0])
+        return self._bellman.best(seen.step, seen.state_of_charge, offer, value, row)
 
     def _value(self, outlooks: Array) -> Array:
         """Outlooks [row, step to come, (E|π_Δ|, q, day-ahead price)] -> V [node, row]."""
@@ -55,7 +53,7 @@ class DynamicProgramming(StepwisePolicy):
             magnitude, q, day_ahead = new.T
             chance = np.stack([q, 1 - q], axis=1)
             price = np.stack([magnitude, -magnitude], axis=1) / (2 * np.maximum(chance, 1e-9))
-            values = self._bellman.values(list(price), list(chance), day_ahead, 0 * day_ahead)
+            values = self._bellman.values(list(map(Offer, price, day_ahead)), chance)
             for skipped, value in enumerate(values):
                 self._values.update(
                     zip(map(np.ndarray.tobytes, new[:, skipped:]), value.T, strict=True)

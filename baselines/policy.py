@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.evaluation.inputs import check_unwrapped
 from plmp_gym.arrays import Array
 from plmp_gym.envs import actions
 from plmp_gym.envs.fleet import Fleet, fleet_of
@@ -17,6 +18,7 @@ class Policy(ABC):
     """A policy for the environment given. Where a fleet's prosumers differ, name the `agent`."""
 
     def __init__(self, env: Any, *, agent: str | None = None) -> None:
+        check_unwrapped(env, type(self).__name__)
         self._prosumer = prosumer_of(env, agent)
         self._storage = self._prosumer.storage
         self.action_space = actions.space(self._prosumer.discrete)
@@ -29,7 +31,7 @@ class Policy(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         """The action and, as in SB3, a state, which these policies don't have."""
-        given, features = np.asarray(observation, np.float32), self._prosumer.table.shape[2]
+        given, features = np.asarray(observation, np.float32), self._prosumer.layout.features
         if given.ndim not in (1, 2) or given.shape[-1] != features or not np.isfinite(given).all():
             raise PLMPError(
                 f"{type(self).__name__} takes finite observations shaped ({features},) or "
@@ -55,7 +57,7 @@ class StepwisePolicy(Policy):
         for step in np.unique(steps[(steps >= 0) & (steps < self._storage.steps)]):
             members = steps == step
             shares[members] = self._shares(
-                Reading(observations[members], self._storage.steps), members
+                Reading(observations[members], self._prosumer.layout), members
             )
         return actions.from_shares(shares, self._prosumer.discrete)
 

@@ -1,4 +1,4 @@
-"""Backward induction over the state of charge, for `dp`, `full-dp`, `mpc` and hindsight.
+"""Backward induction over the state of charge, for the dynamic programs and the bound.
 
     V_t(s) = E max_a [ margin(a, π_t) + V_{t+1}(s after a) ],    V_T = 0
 
@@ -7,175 +7,185 @@ at nodes, and is linear between them. Values are per MWh of `Storage.step_mwh`, 
 value table [node, row] is a problem of its own.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from baselines.solvers import nodes as node_sets
+from baselines.solvers.curve import Curve
+from baselines.solvers.offer import Offer
+from baselines.solvers.piecewise import highest, locate, value_at
 from plmp_gym.arrays import Array
 from plmp_gym.envs.storage import HALF_FULL, Storage, clip
 
-_MOST_NODES = 256
-_PARTS_OF_A_STEP = 16
-"""Where no small set of nodes is exact, a step at rated power is cut into this many parts."""
+_FEW_CHOICES = 12
+"""Up to this many, trying each is quicker than a sliding maximum."""
 
 
-@dataclass(frozen=True)
-class Choices:
-    """Each [choice, state]."""
+class _Choices(NamedTuple):
+    """Each [choice, state, ...]."""
 
     asked: Array
     applied: Array
-    below: Array
-    above: Array
-    """The nodes around the next state."""
-    weight: Array
-    """How far that state lies toward `above`."""
+    position: Array
+    """Of the next state among the nodes."""
 
 
 class Bellman:
-    def __init__(self, storage: Storage, discrete: bool, small_action: float | None = None) -> None:
-        """Under price impact, `small_action` is the least share of rated power worth resolving."""
-        self.storage, self.discrete = storage, discrete
-        self._curved = small_action is not None and not discrete
-        exact = _reachable(storage) if discrete else None if self._curved else _kinks(storage)
-        self.is_exact = exact is not None
-        self.nodes = exact or _grid(storage, small_action or 1)
-        """[step + 1][node]"""
-        self._from_nodes = [self._choices(step, self.nodes[step]) for step in range(storage.steps)]
+    """`nodes` are [step + 1][node]. Under an envelope they span one day's corridor."""
 
-    def values(
-        self, price: Sequence[Array], chance: Sequence[Array], day_ahead: Array, impact: Array
-    ) -> list[Array]:
+    def __init__(self, storage: Storage, discrete: bool, nodes: list[Array]) -> None:
+        self.storage, self.discrete, self.nodes = storage, discrete, nodes
+        self._from_nodes: dict[int, _Choices] = {}
+
+    @classmethod
+    def create(
+        cls, storage: Storage, discrete: bool, small_action: float | None = None
+    ) -> "Bellman":
+        """On exact nodes, if few enough are.
+
+        Under price impact, `small_action` is the least share of rated power worth resolving.
+        """
+        exact = None
+        if discrete or small_action is None:
+            exact = node_sets.reachable(storage) if discrete else node_sets.kinks(storage)
+        return cls(storage, discrete, exact or node_sets.even(storage, small_action))
+
+    def values(self, offers: Sequence[Offer], chance: Sequence[Array] | None = None) -> list[Array]:
         """V [node, row] before each of the day's last steps, and after the last.
 
         Args:
-            price: [step][outcome, row] The delta prices that each of those steps may have.
-            chance: Their probabilities, in the same shape or one that broadcasts to it.
-            day_ahead: [step, row]
-            impact: [step, row] How far charging at rated power lifts the price.
+            offers: [step][outcome, row] What each of those steps may offer.
+            chance: The outcomes' probabilities, in the same shape. By default they are equal.
         """
-        values = [np.zeros((1, day_ahead.shape[1]))]
-        for back in range(-1, -len(day_ahead) - 1, -1):
-            choices, after = self._from_nodes[back], values[-1]
-            later = (
-                after[below] + weight[:, None] * (after[above] - after[below])
-                for below, above, weight in zip(
-                    choices.below, choices.above, choices.weight, strict=True
-                )
-            )
-            weighed = self._weigh(
-                choices.applied[..., None],
-                later,
-                price[back][:, None],
-                day_ahead[back],
-                impact[back],
-            )
-            best = reduce(np.maximum, (worth for _, worth in weighed))
-            values.append((best * chance[back][:, None]).sum(axis=0))
+        values = [np.zeros((1, offers[0].price.shape[1] if len(offers) else 1))]
+        for back in range(-1, -len(offers) - 1, -1):
+            best = self.backup(self.storage.steps + back, values[-1][:, None], offers[back])
+            values.append(best.mean(1) if chance is None else (best * chance[back]).sum(axis=1))
         return values[::-1]
 
-    def best(
-        self,
-        step: int,
-        state_of_charge: Array,
-        price: Array,
-        day_ahead: Any,
-        impact: Any,
-        value_after: Array,
-        row: Array,
-    ) -> Array:
-        """[batch] The share to ask for at a known price, given the rows of V_{step+1} to use."""
-        choices = self._choices(step, state_of_charge)
-        low, high = value_after[choices.below, row], value_after[choices.above, row]
-        later = low + choices.weight * (high - low)
-        applied, worth = zip(
-            *self._weigh(choices.applied, later, price, day_ahead, impact), strict=True
+    def backup(self, step: int, after: Array, offer: Offer) -> Array:
+        """V [node, ...] at offers [...] that are known, from V_{step+1} [node, ...]."""
+        states = self.nodes[step].reshape(-1, *[1] * offer.price.ndim)
+        takes_price = offer.is_flat and not self.discrete
+        if offer.curve is not None and not self.discrete:
+            return self._along_curve(step, states, after, offer.curve)
+        if offer.room is not None:
+            if takes_price:
+                return self.worth_from(step, states, after, offer)
+            choices = self._choices(step, states, offer)
+        else:
+            if step not in self._from_nodes:
+                self._from_nodes[step] = self._choices(step, self.nodes[step], Offer(states))
+            if takes_price and len(self._from_nodes[step].asked) > _FEW_CHOICES:
+                return self.worth_from(step, states, after, offer)
+            choices = _Choices(*(x.reshape(-1, *states.shape) for x in self._from_nodes[step]))
+        weighed = self._weigh(choices, lambda position: value_at(after, position), offer)
+        return reduce(np.maximum, (worth for _, worth in weighed))
+
+    def worth_from(self, step: int, states: Array, after: Array, offer: Offer) -> Array:
+        """`backup` from any states [state, ...], for a price taker with continuous actions."""
+        storage, nodes = self.storage, self.nodes[step + 1]
+        low, high = (storage.move(step, states, way, offer.room)[0] for way in offer.reach)
+        (buy, sell), level = offer.rates(storage), nodes.reshape(-1, *[1] * offer.price.ndim)
+
+        def within(rate: Array, start: Array, stop: Array) -> Array:
+            return highest(after - rate * level, locate(start, nodes), locate(stop, nodes))
+
+        if storage.efficiency == 1 and not storage.wear_cost:
+            return within(buy, low, high) + buy * states
+        rest = clip(states, low, high)
+        return offer.margin(storage, storage.action_for(rest - states)) + np.maximum(
+            within(buy, rest, high) + buy * rest, within(sell, low, rest) + sell * rest
         )
+
+    def plan(self, offers: Offer) -> Array:
+        """Offers [step, row] that are all known -> shares of rated power [step, row]."""
+        steps, row = range(self.storage.steps), np.arange(offers.price.shape[1])
+        values = self.values([offers[step, None] for step in steps[1:]])
+        state_of_charge, shares = np.full(len(row), HALF_FULL), np.empty(offers.price.shape)
+        for step, after in zip(steps, values, strict=True):
+            asked = self.best(step, state_of_charge, offers[step], after, row)
+            state_of_charge, shares[step] = self.storage.move(step, state_of_charge, asked)
+        return shares
+
+    def best(
+        self, step: int, state_of_charge: Array, offer: Offer, after: Array, row: Array
+    ) -> Array:
+        """[batch] The share to ask for at offers [batch], given the rows of V_{step+1} to use."""
+        choices = self._choices(step, state_of_charge, offer)
+        weighed = self._weigh(choices, lambda position: value_at(after, position, row), offer)
+        applied, worth = zip(*weighed, strict=True)
         shares = choices.asked if self.discrete else np.array(applied)
         return shares[np.argmax(worth, axis=0), np.arange(len(row))]
 
+    def _along_curve(self, step: int, states: Array, after: Array, curve: Curve) -> Array:
+        """`backup` over a curve's shares and knees. Storage that moves prices has no losses."""
+        storage, nodes = self.storage, self.nodes[step + 1]
+        reached, applied = storage.move(step, states, curve.shares.reshape(-1, *[1] * states.ndim))
+        price, levels = np.moveaxis(curve.price, -1, 0).copy(), curve.level_of(applied)
+        worths = (
+            value_at(after, position) + storage.margin(share, price[level.ravel()], 0)
+            for position, share, level in zip(locate(reached, nodes), applied, levels, strict=True)
+        )
+        best = reduce(np.maximum, worths)
+        after = np.broadcast_to(after, (len(after), *best.shape[1:]))
+        for knee, paid in zip(*(np.moveaxis(each, -1, 0) for each in curve[2:]), strict=True):
+            if not knee.any():
+                continue
+            own, states = (slice(None), knee != 0), states.reshape(-1, 1)
+            knee, paid = knee[own[1]], paid[own[1]]
+            reached, share = storage.move(step, states, knee)
+            worth = value_at(after[own].copy(), locate(reached, nodes))
+            worth = worth + storage.margin(share, paid, 0)
+            covered = (share * knee >= 0) & (np.abs(share) <= np.abs(knee) + 1e-9)
+            best[own] = np.where(covered, np.maximum(best[own], worth), best[own])
+        return best
+
     def _weigh(
-        self, shares: Array, later: Iterable[Array], price: Array, day_ahead: Any, impact: Any
+        self, choices: _Choices, later: Callable[[Array], Array], offer: Offer
     ) -> Iterator[tuple[Array, Array]]:
-        """Each candidate share and its worth, from the choices and the values that they lead to.
+        """Each candidate share and its worth, given the value of a position among the nodes.
 
         Under price impact the worth is a parabola between two neighbouring choices, and the
         candidates are the tops of those.
         """
+        shares, positions = choices.applied, choices.position
+        price, impact = offer.price, offer.impact
+        curved = impact is not None and not self.discrete
+        if curved:
+            shares, positions = np.sort(shares, axis=0), np.sort(positions, axis=0)
         rests = (
-            value + self.storage.margin(share, 0, day_ahead)
-            for share, value in zip(shares, later, strict=True)
+            later(position) + self.storage.margin(share, 0, offer.day_ahead)
+            for share, position in zip(shares, positions, strict=True)
         )
-        if not self._curved:
+        if not curved:
             for share, rest in zip(shares, rests, strict=True):
-                yield share, rest - share * (price + impact * share)
+                yield share, rest - share * offer.price_at(share)
             return
         for (low, at_low), (high, at_high) in pairwise(zip(shares, rests, strict=True)):
             slope = (at_high - at_low) / np.maximum(high - low, 1e-12)
             share = clip((slope - price) / (2 * impact + 1e-100), low, high)
             yield share, at_low + slope * (share - low) - share * (price + impact * share)
 
-    def _choices(self, step: int, state_of_charge: Array) -> Choices:
+    def _choices(self, step: int, states: Array, offer: Offer) -> _Choices:
         """Hold, full power either way and, if actions are continuous, each node within reach.
 
-        Holding comes first, so that a tie rests the storage; under price impact they are in order.
+        Holding comes first, so that a tie rests the storage.
         """
         storage, nodes = self.storage, self.nodes[step + 1]
-        asked = np.repeat([[0.0], [-1.0], [1.0]], len(state_of_charge), axis=1)
+        asked = np.multiply.outer([0.0, -1.0, 1.0], np.ones(states.shape))
         if not self.discrete:
-            first = np.searchsorted(nodes, state_of_charge - storage.fall + 1e-6)
-            stop = np.searchsorted(nodes, state_of_charge + storage.rise - 1e-6)
-            within = np.minimum(first + np.arange((stop - first).max())[:, None], len(nodes) - 1)
-            asked = np.vstack([asked, storage.action_for(nodes[within] - state_of_charge)])
-        if self._curved:
-            asked.sort(axis=0)
-        after, applied = storage.move(step, state_of_charge, asked)
-        position = np.interp(after, nodes, np.arange(len(nodes)))
-        below = position.astype(int)
-        above = np.minimum(below + 1, len(nodes) - 1)
-        return Choices(asked, applied, below, above, position - below)
-
-
-def _kinks(storage: Storage) -> list[Array] | None:
-    """Where a concave V can bend: whole steps away from the corridor's edges, now or later."""
-    nodes = [np.array([HALF_FULL])]
-    for low, high in storage.corridor[-2::-1]:
-        sources = nodes[-1] + np.array([[0], [-storage.rise], [storage.fall]])
-        nodes.append(_distinct(np.append(sources, [low, high]).clip(low, high)))
-        if len(nodes[-1]) > _MOST_NODES:
-            return None
-    return nodes[::-1]
-
-
-def _reachable(storage: Storage) -> list[Array] | None:
-    """Every state that the three discrete actions can lead to."""
-    nodes = [np.array([HALF_FULL])]
-    for step in range(storage.steps):
-        nodes.append(_distinct(storage.move(step, nodes[-1], np.array([[0], [-1], [1]]))[0]))
-        if len(nodes[-1]) > _MOST_NODES:
-            return None
-    return nodes
-
-
-def _grid(storage: Storage, small_action: float) -> list[Array]:
-    """Even nodes, and ever closer ones around half full, where a large price mover stays."""
-    spacing = max(min(storage.rise, HALF_FULL) / _PARTS_OF_A_STEP, 1 / _MOST_NODES)
-    ladder = 3 * spacing * 0.7 ** np.arange(24)
-    ladder = ladder[
-        (ladder > small_action * storage.rise) & (small_action * storage.rise < spacing)
-    ]
-    near = HALF_FULL + np.concatenate([[0], ladder, -ladder])
-    nodes = []
-    for low, high in storage.corridor:
-        even = np.linspace(low, high, int(np.ceil((high - low) / spacing - 1e-9)) + 1)
-        nodes.append(_distinct(np.append(even, near.clip(low, high))))
-    return nodes
-
-
-def _distinct(states: Array) -> Array:
-    ordered = np.sort(states, axis=None)
-    return ordered[np.diff(ordered, prepend=-1) > 1e-10]
+            first = np.searchsorted(nodes, states - storage.fall + 1e-6)
+            stop = np.searchsorted(nodes, states + storage.rise - 1e-6)
+            within = np.add.outer(np.arange((stop - first).max()), first).clip(0, len(nodes) - 1)
+            asked = np.concatenate([asked, storage.action_for(nodes[within] - states)])
+            if (curve := offer.curve) is not None:
+                asked = np.vstack(
+                    [asked, np.outer(curve.shares, np.ones(len(states))), curve.knee.T]
+                )
+        after, applied = storage.move(step, states, asked, offer.room)
+        return _Choices(asked, applied, locate(after, nodes))

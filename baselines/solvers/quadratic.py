@@ -1,79 +1,93 @@
-"""The best plan for known prices of lossless storages that move them: a quadratic program."""
+"""The best plans for known prices of lossless storages that move each other's prices.
 
+This is a quadratic program. The response has the rank of one more than the binding limits, so
+the storages meet only in that many sums of their powers. With those sums as unknowns, the work
+grows with the number of storages and not with its square.
+"""
+
+import clarabel
 import numpy as np
-import osqp
 from scipy import sparse
 
+from baselines.solvers.offer import Room
 from plmp_gym.arrays import Array
 from plmp_gym.envs.storage import HALF_FULL, Storage
 from plmp_gym.errors import PLMPError
 
-_TOLERANCES = (1e-5, 1e-7, 1e-9)
-"""OSQP's polish is exact once the binding set is right, which a loose tolerance mostly finds."""
-_EXACT = 1e-9
+_TOLERANCE = 1e-10
+_SOLVED = ("Solved", "AlmostSolved")
 
 
-def plan(storage: Storage, price: Array, response: Array) -> Array:
-    """Maximise −Σ_step (pᵀ·price + pᵀ·response·p + wear·Σ|p|) over the powers p, in MW.
+def plan(storage: Storage, price: Array, root: Array, own: Array, room: Room) -> Array:
+    """Maximise −Σ_step (pᵀ·price + |root·p|² + Σ own·p² + wear·Σ|p|) over the powers p, in MW.
+
+    Each episode is solved from a cold start, so its plan does not depend on the others.
 
     Args:
         storage: With sizes [agent].
-        price: [episode, step, agent]
-        response: [step, agent, agent] Positive semidefinite, and the same for all the episodes.
+        price: [step, episode, agent]
+        root: [step, sum, agent] The same for all the episodes, as is `own`.
+        own: [step, agent]
+        room: Each broadcasts to the shape of `price`.
 
     Returns:
-        Shares of rated power [episode, step, agent].
+        Shares of rated power [step, episode, agent].
     """
-    steps, agents = price.shape[1:]
-    count, power = steps * agents, storage.power_mw
-    unit = power.max() * max(np.abs(price).mean(), np.abs(response).mean() * power.max(), 1e-300)
-    hessian = sparse.block_diag(list(2 * response * np.outer(power, power) / unit))
+    steps, _, agents = price.shape
+    power = storage.power_mw
+    effect = (root**2).sum(axis=1) * power**2
+    typical = np.abs(price).mean(axis=(0, 2)) * power.max()
+    units = np.maximum(typical, max(effect.max(axis=1).mean(), 1e-300))
+    sums = sparse.block_diag([each[each.any(axis=1)] * power for each in root], format="csr")
+    norm = np.sqrt(sums.power(2).sum(axis=1)).A1 if sums.shape[0] else np.zeros(0)
 
-    # The unknowns are the shares, the states in steps from half full and, with wear, |shares|.
-    one = sparse.eye_array(count)
-    room = np.outer(np.arange(steps) < steps - 1, HALF_FULL / storage.rise).ravel()
-    blocks = [[one, None], [None, one], [-one, one - sparse.eye_array(count, k=-agents)]]
-    high = np.concatenate([np.ones(count), room, np.zeros(count)])
-    low, rest = -high, np.zeros(count)
-    if storage.wear_cost:
-        blocks = [[*row, None] for row in blocks] + [[one, None, one], [-one, None, one]]
-        low, high = np.append(low, np.zeros(2 * count)), np.append(high, np.full(2 * count, np.inf))
-        rest = np.append(rest, np.tile(storage.wear_cost * power / unit, steps))
-    hessian = sparse.block_diag([sparse.triu(hessian), sparse.csc_array((len(rest), len(rest)))])
-
-    solver, shares = osqp.OSQP(), np.empty_like(price)
-    costs = [np.append(each * power / unit, rest) for each in price]
-    solver.setup(
-        sparse.csc_matrix(hessian),
-        costs[0],
-        sparse.csc_matrix(sparse.block_array(blocks)),
-        low,
-        high,
-        verbose=False,
-        polishing=True,
-        polish_refine_iter=10,
-        max_iter=200_000,
-        adaptive_rho_interval=50,  # By default it follows the clock, and results would vary.
+    # The unknowns are the states in steps from half full, the sums and, with wear, |shares|.
+    inner, count = (steps - 1) * agents, steps * agents
+    worn = count if storage.wear_cost else 0
+    state, total, size = (
+        sparse.eye_array(rows, inner + len(norm) + worn, k=first, format="csr")
+        for rows, first in ((inner, 0), (len(norm), inner), (worn, inner + len(norm)))
     )
-    for episode, cost in enumerate(costs):
-        solver.update(q=cost)
-        shares[episode] = _solve(solver)[:count].reshape(steps, agents)
+    share = (sparse.eye_array(count, inner) - sparse.eye_array(count, inner, k=-agents)) @ state
+    rows = [sparse.diags_array(1 / norm) @ sums @ share - total, share, -share, state, -state]
+    matrix = sparse.vstack([*rows, share[:worn] - size, -share[:worn] - size], format="csc")
+    hessian = share.T @ sparse.diags_array((own * power**2).ravel()) @ share
+    hessian = sparse.triu(2 * (hessian + total.T @ sparse.diags_array(norm**2) @ total), 0, "csc")
+    wear = size.T @ np.tile(storage.wear_cost * power, steps)[:worn]
+    cones = [clarabel.ZeroConeT(len(norm)), clarabel.NonnegativeConeT(2 * (count + inner + worn))]
+
+    least, most, lowest, highest = (np.broadcast_to(each, price.shape) for each in room)
+    shares = np.empty_like(price)
+    for episode, unit in enumerate(units):
+        bounds = [
+            np.zeros(len(norm)),
+            most[:, episode],
+            -least[:, episode],
+            (highest[:-1, episode] - HALF_FULL) / storage.rise,
+            (HALF_FULL - lowest[:-1, episode]) / storage.rise,
+            np.zeros(2 * worn),
+        ]
+        cost = share.T @ (price[:, episode] * power).ravel() + wear
+        solution = _solve(hessian / unit, cost / unit, matrix, np.concatenate(bounds, None), cones)
+        shares[:, episode] = (share @ solution).reshape(steps, agents)
     return shares
 
 
-def _solve(solver: osqp.OSQP) -> Array:
-    accepted = None
-    for tolerance in _TOLERANCES:
-        solver.update_settings(eps_abs=tolerance, eps_rel=tolerance)
-        result = solver.solve(raise_error=False)
-        residual = max(result.info.prim_res, result.info.dual_res)
-        if residual < 1e-6:
-            accepted = result.x.copy()
-        if residual < _EXACT:
-            break
-    if accepted is None:
+def square_root(response: Array) -> Array:
+    """[step, site, site] -> R [step, sum, site] with RᵀR = response, and 0 in unneeded rows."""
+    size, direction = np.linalg.eigh(response)
+    size[size < 1e-12 * size[:, -1:]] = 0
+    return np.sqrt(size.clip(0))[..., None] * direction.mT
+
+
+def _solve(*program: object) -> Array:
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.direct_solve_method = False, "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+    solution = clarabel.DefaultSolver(*program, settings).solve()
+    if str(solution.status) not in _SOLVED:
         raise PLMPError(
-            f"OSQP found no hindsight plan ({result.info.status}). The storages' sizes may "
+            f"Clarabel found no hindsight plan ({solution.status}). The storages' sizes may "
             "differ by too many orders of magnitude."
         )
-    return accepted
+    return np.array(solution.x)

@@ -1,0 +1,101 @@
+"""The bound: hindsight, charged for its luck (Brown, Smith and Sun, 2010).
+
+Let V be any function of the state of charge and the germ's scores. A step's luck is
+
+    V_t(s_t, z_t) − E[V_t(s_t, z_t) | z_{t−1}]
+
+A policy that cannot see z_t when it chooses s_t has no luck on average. So its mean profit is its
+mean profit less luck, which in no episode passes the most that any plan makes of profit less luck.
+That is the bound. With `markov-dp`'s V, little is left of the gain from seeing the future.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines import markov_dp, offering
+from baselines.solvers.bellman import Bellman
+from baselines.solvers.ceiling import ceiling
+from baselines.solvers.piecewise import locate, value_at
+from plmp_gym.arrays import Array
+from plmp_gym.envs.episodes import Episodes, normal_scores
+from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.storage import HALF_FULL
+from plmp_gym.errors import PLMPError
+
+_EPISODES_AT_ONCE = 512
+
+
+class Assessment(NamedTuple):
+    """In currency, [episode]."""
+
+    bound: Array
+    luck: dict[str, Array]
+    """By policy. Taking it off the profit keeps the mean and removes most of the noise."""
+
+
+def obstacle(fleet: Fleet) -> str | None:
+    """Why there is no bound, if there is none."""
+    if fleet.options.price_impact:
+        return "The bound is for a price taker. Leave out price_impact, or compare with hindsight."
+    return luck_obstacle(fleet)
+
+
+def luck_obstacle(fleet: Fleet) -> str | None:
+    """Why luck cannot be told, if it cannot."""
+    if fleet.options.errors != "drawn":
+        return 'The bound needs the errors\' distribution, so it holds only for errors="drawn".'
+    if len(fleet) > 1:
+        return "The bound is for one prosumer."
+    return markov_dp.obstacle(fleet.prosumers[0])
+
+
+def assess(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> Assessment:
+    """The bound, for continuous actions, and each policy's luck.
+
+    Args:
+        episodes: As the fleet's sampler draws them.
+        states: By policy, the state of charge after each step [step, episode].
+    """
+    if why := obstacle(fleet):
+        raise PLMPError(why)
+    offers, bound = offering.in_episodes(fleet, episodes)[:, :, 0], np.empty(len(episodes))
+    charged = {name: np.empty(len(episodes)) for name in states}
+    for part, bellman, surprises in _surprises(fleet, episodes):
+        bound[part] = ceiling(bellman, offers[:, part], surprises) * bellman.storage.step_mwh
+        for name, path in states.items():
+            charged[name][part] = _along(bellman, surprises, path[:, part])
+    return Assessment(bound, charged)
+
+
+def luck(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> dict[str, Array]:
+    """That part of `assess`, which also holds under price impact."""
+    if why := luck_obstacle(fleet):
+        raise PLMPError(why)
+    charged = {name: np.empty(len(episodes)) for name in states}
+    for part, bellman, surprises in _surprises(fleet, episodes):
+        for name, path in states.items():
+            charged[name][part] = _along(bellman, surprises, path[:, part])
+    return charged
+
+
+def _surprises(fleet: Fleet, episodes: Episodes) -> Iterator[tuple[Array, Bellman, list[Array]]]:
+    """Some episodes of one day, and their luck [step][node, episode] at that day's nodes."""
+    prosumer, scores = fleet.prosumers[0], normal_scores(fleet.market, episodes)
+    bellman = None
+    for day, members in offering.by_day(episodes.day):
+        if bellman is None or offering.is_limited(prosumer):
+            bellman = offering.bellman_for(prosumer, day, markov_dp.CELLS, discrete=False)
+        value = markov_dp.germ_value(prosumer, day, bellman)
+        for part in np.split(members, range(_EPISODES_AT_ONCE, len(members), _EPISODES_AT_ONCE)):
+            own = scores[part]
+            yield part, bellman, [value.surprise(step, own) for step in range(own.shape[1])]
+
+
+def _along(bellman: Bellman, surprises: list[Array], states: Array) -> Array:
+    row = np.arange(states.shape[1])
+    before = [np.full(len(row), HALF_FULL), *states[:-1]]
+    steps = zip(surprises, before, bellman.nodes, strict=False)
+    total = sum(value_at(luck, locate(state, nodes), row) for luck, state, nodes in steps)
+    return total * bellman.storage.step_mwh
