@@ -1,6 +1,5 @@
 """The report on one case: a market, a comparison and a validation, on one page."""
 
-import math
 import platform
 from importlib import metadata
 from pathlib import Path
@@ -8,24 +7,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
 
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.violations import Validation
 from plmp_gym import plots
 from plmp_gym.case.model import Case
+from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.market import Market
+from plmp_gym.plots import report_tables as tables
 from plmp_gym.plots.page import write_page
 from plmp_gym.plots.policies import learning_curve
 from plmp_gym.plots.story import Exhibit, Story
-from plmp_gym.plots.style import date_of, policy_colours
+from plmp_gym.plots.style import date_of
 
 _PACKAGES = (
     *("plmp-gym", "numpy", "scipy", "pandas", "gymnasium", "pandapower"),
-    *("clarabel", "osqp", "matplotlib"),
+    *("clarabel", "matplotlib"),
 )
 _TRAINING_PACKAGES = ("stable-baselines3", "torch")
-_CASE_RULES = ("base_mva", "risk", "margin", "voltage_pu", "flow_limit", "step_minutes")
+_CASE_RULES = (
+    "network",
+    "infeasible",
+    "base_mva",
+    "risk",
+    "margin",
+    "voltage_pu",
+    "flow_limit",
+    "step_minutes",
+)
 
 
 def write_report(
@@ -36,16 +45,19 @@ def write_report(
     validation: Validation,
     command: str,
     curve: pd.DataFrame | None = None,
+    measured: Comparison | None = None,
 ) -> Path:
     """Write `report.html` and its `figures` into a folder, and return the page's path.
 
     The market's figures show the validation's day. `curve` is the learning curve, indexed by
-    steps, with a `regret` column.
+    steps, with a `regret` column. `measured` has the same policies on measured days.
     """
     case, day = market.case, validation.settings["day"]
-    story = Story(market, day, comparison.settings["bus"])
+    settings, comparisons = comparison.settings, [comparison, *filter(None, [measured])]
+    story = Story(market, day, settings["bus"], settings["capacity_mwh"] * settings["c_rate"])
     exhibits = {
-        "policies": _policy_figures(comparison, curve),
+        "policies": _policy_figures(comparisons, curve),
+        "measurements": story.of_measurements(),
         "day": story.over_the_day(),
         "grid": story.over_the_grid(),
         "violations": _voltage_figures(case, validation),
@@ -56,12 +68,15 @@ def write_report(
         case=case,
         date=date_of(case, day),
         comparison=comparison,
-        compared_days=len(np.unique(comparison.day)),
-        policies=_policy_rows(comparison),
-        binding=_binding_rows(market, day),
+        comparisons=[_described(each) for each in comparisons],
+        coverage=tables.coverage_rows(market) if case.measurements else None,
+        binding=tables.binding_rows(market, day),
+        relaxed=tables.relaxed_rows(market),
+        settlement=tables.settlement_rows(market, day),
+        ac_gap=ac_gap_note(market),
         validation=validation,
         violations=validation.worst().drop(columns="binding_steps").to_dict("index"),
-        highest_by_chance=_highest_by_chance(case, validation.settings["samples"]),
+        highest_by_chance=tables.highest_by_chance(case, validation.settings["samples"]),
         missed_variance={name: x for name, x in market.missed_variance().items() if x > 1e-9},
         command=command,
         settings={
@@ -73,9 +88,25 @@ def write_report(
     )
 
 
-def _policy_figures(comparison: Comparison, curve: pd.DataFrame | None) -> list[Exhibit]:
-    figure = plots.regret(comparison.cumulative_regret, comparison.state_of_charge)
-    exhibits = [Exhibit("regret", figure, "Regret and state of charge, averaged over episodes.")]
+def _described(comparison: Comparison) -> dict[str, Any]:
+    return tables.policy_table(comparison.table()) | {
+        "result": comparison,
+        "days": len(np.unique(comparison.day)),
+        "is_measured": _is_measured(comparison),
+    }
+
+
+def _is_measured(comparison: Comparison) -> bool:
+    return comparison.settings.get("errors") == "measured"
+
+
+def _policy_figures(comparisons: list[Comparison], curve: pd.DataFrame | None) -> list[Exhibit]:
+    exhibits = []
+    for name, each in zip(("regret", "regret-measured"), comparisons, strict=False):
+        least = None if each.bound is None else (each.profit["hindsight"] - each.bound).mean()
+        figure = plots.regret(each.cumulative_regret, each.state_of_charge, least_regret=least)
+        over = "measured days" if _is_measured(each) else "episodes"
+        exhibits.append(Exhibit(name, figure, f"Regret and state of charge, averaged over {over}."))
     if curve is not None:
         figure = learning_curve(curve.index, curve["regret"])
         exhibits.append(Exhibit("learning", figure, "The policy's regret while it was trained."))
@@ -92,53 +123,6 @@ def _voltage_figures(case: Case, validation: Validation) -> list[Exhibit]:
     figure = plots.voltage_histogram(voltage_pu, case.voltage_pu, title=title)
     caption = "The AC voltage where and when the market comes closest to a voltage limit."
     return [Exhibit("ac-voltage", figure, caption)]
-
-
-def _policy_rows(comparison: Comparison) -> list[dict[str, Any]]:
-    table = comparison.table()
-    decimals = min(max(3 - math.floor(math.log10(table.profit.abs().max() or 1)), 0), 12)
-
-    def text(value: float) -> str:
-        return "?" if math.isnan(value) else f"{value:z,.{decimals}f}".replace("-", "−")
-
-    return [
-        {
-            "name": name,
-            "colour": colour,
-            "estimates": [
-                (text(table.at[name, column]), text(table.at[name, f"{column}_ci95"]))
-                for column in ("profit", "regret", "minus_dp")
-            ],
-        }
-        for name, colour in policy_colours(table.index).items()
-    ]
-
-
-def _binding_rows(market: Market, day: int) -> list[dict[str, Any]]:
-    """For each limit that ever binds, the most frequent first."""
-    rows = [
-        {
-            "element": element,
-            "limit": limit,
-            "days": times.day.nunique(),
-            "steps": len(times),
-            "times": _spans(times.step[times.day == day].tolist(), market.case),
-        }
-        for (element, limit), times in market.binding().groupby(["element", "limit"])
-    ]
-    return sorted(rows, key=lambda row: -row["steps"])
-
-
-def _spans(steps: list[int], case: Case) -> list[str]:
-    """Each run of consecutive steps, as "09:00–20:00"."""
-    edges = sorted(set(steps) ^ {step + 1 for step in steps})
-    clock = ["{:02}:{:02}".format(*divmod(edge * case.step_minutes, 60)) for edge in edges]
-    return [f"{start}–{stop}" for start, stop in zip(clock[::2], clock[1::2], strict=True)]
-
-
-def _highest_by_chance(case: Case, samples: int) -> float:
-    """If every step's true rate is the risk, the worst step stays within this 95% of the time."""
-    return float(binom.ppf(0.95 ** (1 / case.steps), samples, case.risk)) / samples
 
 
 def _versions(trained: bool) -> dict[str, str]:

@@ -21,13 +21,18 @@ _DASHES = {
 
 
 def regret(
-    cumulative_regret: Mapping[str, ArrayLike], state_of_charge: Mapping[str, ArrayLike]
+    cumulative_regret: Mapping[str, ArrayLike],
+    state_of_charge: Mapping[str, ArrayLike],
+    *,
+    least_regret: float | None = None,
 ) -> Figure:
     """Each policy's mean cumulative regret over the day, above its mean state of charge.
 
     Args:
         cumulative_regret: By policy, [step] in currency, up to and with each step.
         state_of_charge: By policy, [step + 1] as a share of the capacity.
+        least_regret: Hindsight's mean profit less the mean bound. No policy can expect to end the
+            day below it.
     """
     if not cumulative_regret or set(cumulative_regret) != set(state_of_charge):
         raise PLMPError(
@@ -41,6 +46,11 @@ def regret(
         hours = np.linspace(0, 24, len(charge))
         for axes, values in (above, lost), (below, 100 * charge):
             (lines[name],) = axes.plot(hours, values, color=colour, ls=_DASHES.get(name, "-"))
+    if least_regret is not None:
+        colour = policy_colours(["bound"])["bound"]
+        lines["bound, at the day's end"] = above.axhline(
+            least_regret, color=colour, lw=0.9, ls=(0, (1, 2.5))
+        )
     above.set_ylabel("Mean cumulative regret\n(currency)")
     below.set_ylabel("Mean state of charge\n(%)")
     hour_axis(below)

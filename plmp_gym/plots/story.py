@@ -12,6 +12,7 @@ from plmp_gym.market.market import Market
 from plmp_gym.plots.bands import is_constant
 from plmp_gym.plots.fans import by_bus, fan
 from plmp_gym.plots.maps import grid_map
+from plmp_gym.plots.measured import measured_fan, persistence
 from plmp_gym.plots.small_fans import grid_fans
 
 if TYPE_CHECKING:
@@ -84,6 +85,18 @@ class Story:
             Exhibit(f"{name}-{kind}", draw(quantity), caption.format(name))
             for kind, (draw, caption) in kinds.items()
             for name, quantity in {"voltage": "voltage", "price": "active_price"}.items()
+        ]
+
+    def of_measurements(self) -> list[Exhibit]:
+        """Nothing, unless the case has some."""
+        if self.market.case.measurements is None:
+            return []
+        first = "test days" if self.market.case.has_test_days else "days"
+        fan_caption = f"What was measured on the first {first}, over the published bands."
+        caption = "How long the errors persist: as measured, and in drawn episodes."
+        return [
+            Exhibit("measured", measured_fan(self.market), fan_caption),
+            Exhibit("persistence", persistence(self.market), caption),
         ]
 
     def step(self) -> int:

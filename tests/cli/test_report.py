@@ -17,7 +17,8 @@ import pytest
 
 import baselines
 import plmp_gym
-from plmp_gym.cli.report import _highest_by_chance, _spans, _voltage_figures, write_report
+from plmp_gym.cli.report import _voltage_figures, write_report
+from plmp_gym.plots.report_tables import _spans, highest_by_chance
 from tests.plots.markets import example_day, reference, unlimited
 
 SCRIPT = "<script>alert(1)</script>"
@@ -99,7 +100,7 @@ def test_violation_rates_are_the_worst_steps(report):
 
 def test_a_limit_that_keeps_its_risk_is_rarely_marked():
     worst = np.random.default_rng(0).binomial(5000, 0.05, (4000, 24)).max(axis=1) / 5000
-    assert 0.03 < np.mean(worst > _highest_by_chance(reference("plain").case, 5000)) < 0.06
+    assert 0.03 < np.mean(worst > highest_by_chance(reference("plain").case, 5000)) < 0.06
 
 
 def test_the_page_says_what_repeats_it_and_names_no_folder(report):
