@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import plmp_gym
 from baselines import validate
+from plmp_gym.checks import seeded
 from plmp_gym.market.operation import Trading, operate
+from plmp_gym.market.redispatch import Redispatch
 from tests import DATA
 
 NORMAL = {name: {"distribution": "normal"} for name in ("weather", "demand", "sun")}
@@ -100,3 +102,45 @@ def test_prosumers_are_measured_on_the_same_germs():
     )
     assert_allclose(result.rates["ac_with_prosumers"], result.rates["ac"])
     assert 0 < result.voltage_error_pu["without"] < 0.02
+    assert result.overall["profit"].abs().max() < 1e-6
+
+
+def test_envelopes_keep_the_limits_that_free_prosumers_break():
+    result = validate("congestion", samples=300, buses=[10])
+    line = result.worst().loc["line 8-9", "P downstream"]
+    assert line["linear_with_envelopes"] <= line["linear"] < 0.1 < line["linear_with_prosumers"]
+    overall = result.overall
+    assert overall.at["with", "profit"] > overall.at["enveloped", "profit"] > 0
+    assert overall.at["with", "excess"] > 20 * overall.at["enveloped", "excess"] > 0
+    # Only the line is ever broken, so the steps with any violation are its own.
+    own = result.rates.query("element == 'line 8-9'")["ac_with_prosumers"].sum() / 24
+    assert overall.at["with", "ac"] == pytest.approx(own)
+    assert "within envelopes" in str(result)
+
+
+def test_the_published_price_is_the_marginal_cost_only_while_no_limit_matters():
+    free = validate("balancing", samples=100, buses=[]).redispatch.loc[10, "all"]
+    assert_allclose(free, [24, 1, 0, 0], atol=1e-3)
+
+    market = plmp_gym.clear("congestion")
+    day, germ = market.case.example_day, market.case.germ.sample(seeded(0), (100, 24))
+    steps = np.unique(market.binding(day).query("kind == 'flow'")["step"])
+    redispatch, at_rest = Redispatch(market, [10]), np.zeros((100, 1))
+    again = np.ravel(
+        [redispatch.solve(np.full(100, 24 * day + t), germ[:, t], at_rest)[0] for t in steps]
+    )
+    published = (market.real_time(germ, day) - market.day_ahead[day])[:, steps, 10].T.ravel()
+    expected = [
+        len(steps),
+        np.corrcoef(published, again)[0, 1],
+        (again - published).mean(),
+        np.mean(published * again < 0),
+    ]
+    found = validate(market, samples=100, buses=[]).redispatch.loc[10, "binding"]
+    assert_allclose(found, expected, atol=2e-3)
+    assert found["correlation"] < 0.9
+
+
+def test_too_many_samples_are_refused_at_once():
+    with pytest.raises(plmp_gym.PLMPError, match="samples is 1,000,000,000, and the limit"):
+        validate(samples=10**9)

@@ -1,0 +1,129 @@
+"""What `validate` found, and its text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RUNS = {"without": "", "with": "_with_prosumers", "enveloped": "_with_envelopes"}
+"""Each run's name, and what follows "linear" and "ac" in its columns of `rates`."""
+_TITLES = {"without": "no prosumers", "with": "prosumers", "enveloped": "within envelopes"}
+_PERCENT = "{:.2%}".format
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """One day by Monte Carlo. Each dict has "without" and, if any trade, "with" prosumers.
+
+    "Linear" is the market's own model of the grid: under `network = "ac"`, its linearisation.
+    """
+
+    settings: dict[str, Any]
+    """The case, day, steps, samples, seed, risk, margin, network, and the prosumers' buses and
+    size."""
+    rates: pd.DataFrame
+    """A row for each limit and step that binds or is ever violated: `element`, `limit`, `step`,
+    `binds`, and the share of samples over it in the `linear` model and under `ac` power flow. If
+    prosumers trade, `linear_with_prosumers`, `ac_with_prosumers`, `linear_with_envelopes` and
+    `ac_with_envelopes` follow."""
+    voltage_error_pu: dict[str, float]
+    """The largest gap between the linear and the AC voltage at any bus, step and sample."""
+    unsolved: dict[str, float]
+    """The share of AC power flows that have no solution. They count against no limit."""
+    watched_bus: int
+    watched_step: int
+    """Where and when a voltage is closest to its limit in the market."""
+    watched_voltage_pu: dict[str, Array]
+    """[sample] The AC voltage there, on the same germs with and without prosumers."""
+    overall: pd.DataFrame
+    """A row for "without", "with" and "enveloped" prosumers: the share of all steps with any grid
+    limit broken, `linear` and `ac`; the `excess` of the worst limit at those AC steps, on average
+    and as a share of its size; the share `unsolved`; and the prosumers' `profit` per day."""
+    redispatch: pd.DataFrame | None
+    """The published delta price against the redispatched one, with no storage. Rows are a `bus`
+    and its `steps`: "all", and the "binding" and "free" ones if a grid limit binds at some. Columns
+    are their `count`, the `correlation`, the `bias` per MWh (redispatched minus published) and
+    `sign_differs`. None under `network = "ac"`, which has no redispatch."""
+
+    def worst(self) -> pd.DataFrame:
+        """For each limit, the number of steps at which it binds and its worst step's rates."""
+        groups = self.rates.drop(columns="step").groupby(["element", "limit"], sort=False)
+        return (
+            groups.max()
+            .assign(binds=groups["binds"].sum())
+            .rename(columns={"binds": "binding_steps"})
+        )
+
+    def __str__(self) -> str:
+        parts = self._limit_lines(), self._overall_lines(), self._voltage_lines()
+        return "\n\n".join("\n".join(lines) for lines in (*parts, self._price_lines()) if lines)
+
+    __repr__ = __str__
+
+    def _limit_lines(self) -> list[str]:
+        import pandas as pd
+
+        settings, worst = self.settings, self.worst()
+        title = (
+            f"{settings['case']}, day {settings['day']}, {settings['samples']:,} samples: each "
+            f"limit's violation rate at its worst step, against ε = {settings['risk']:.2%}"
+        )
+        if worst.empty:
+            return [title, "No limit binds, and none is violated."]
+        table = worst.reset_index()
+        heads = [("", "element"), ("", "limit"), ("binding", "steps")]
+        heads += [(_TITLES[run], model) for run in self.overall.index for model in ("linear", "AC")]
+        table.columns = pd.MultiIndex.from_tuples(heads)
+        return [title, table.to_string(index=False, float_format=_PERCENT)]
+
+    def _overall_lines(self) -> list[str]:
+        settings, lines = self.settings, ["The share of all steps with a grid limit broken:"]
+        for run, row in self.overall.iterrows():
+            line = f"  {_TITLES[str(run)]:<17}{row['linear']:7.2%} linear, {row['ac']:7.2%} AC"
+            if row["ac"]:
+                line += f" (on average by {row['excess']:.2%} of the limit)"
+            if run != "without":
+                line += f"; profit {row['profit']:,.2f} a day"
+            if row["unsolved"]:
+                line += f"; {row['unsolved']:.2%} of the AC power flows have no solution"
+            lines.append(line)
+        if settings["buses"]:
+            size = f"{settings['capacity_mwh']:g} MWh and C-rate {settings['c_rate']:g}"
+            lines.append(f"Prosumers: dp at buses {settings['buses']}, each with {size}.")
+        return lines
+
+    def _voltage_lines(self) -> list[str]:
+        lines, bus = [], self.watched_bus
+        at_bus = self.rates[self.rates["element"] == f"bus {bus}"]
+        for name, voltage_pu in self.watched_voltage_pu.items():
+            lines += [
+                f"{name.capitalize()} prosumers:",
+                f"  linear voltages are within {self.voltage_error_pu[name]:.4f} p.u. of AC",
+                f"  under AC, bus {bus} breaks a voltage limit in "
+                f"{at_bus['ac' + RUNS[name]].sum() / self.settings['steps']:.2%} of all steps",
+            ]
+            if np.isfinite(voltage_pu).any():
+                low, high = np.nanquantile(voltage_pu, [0.05, 0.95])
+                step = self.watched_step
+                lines.append(f"  at step {step}, 90% of its voltages are {low:.4f} to {high:.4f}")
+        return lines
+
+    def _price_lines(self) -> list[str]:
+        if self.redispatch is None:
+            return []
+        formats = {"correlation": "{:.2f}".format, "bias": "{:+z.2f}".format}
+        table = self.redispatch.reset_index().rename(columns={"sign_differs": "sign differs"})
+        return [
+            "The published delta price against the marginal cost of dispatching again:",
+            table.to_string(
+                index=False, formatters=formats | {"sign differs": "{:.1%}".format}, na_rep="-"
+            ),
+            "The bias is redispatched minus published, per MWh, with no storage.",
+        ]
