@@ -7,7 +7,7 @@ at nodes, and is linear between them. Values are per MWh of `Storage.step_mwh`, 
 value table [node, row] is a problem of its own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.solvers import nodes as node_sets
-from baselines.solvers.curve import Curve
-from baselines.solvers.offer import Offer
+from baselines.solvers.curve import Curve, covers
+from baselines.solvers.offer import Offer, Room
 from baselines.solvers.piecewise import highest, locate, value_at
 from plmp_gym.arrays import Array
 from plmp_gym.envs.storage import HALF_FULL, Storage, clip
@@ -39,7 +39,7 @@ class Bellman:
 
     def __init__(self, storage: Storage, discrete: bool, nodes: list[Array]) -> None:
         self.storage, self.discrete, self.nodes = storage, discrete, nodes
-        self._from_nodes: dict[int, _Choices] = {}
+        self._known_choices: dict[int, _Choices] = {}
 
     @classmethod
     def create(
@@ -70,21 +70,25 @@ class Bellman:
     def backup(self, step: int, after: Array, offer: Offer) -> Array:
         """V [node, ...] at offers [...] that are known, from V_{step+1} [node, ...]."""
         states = self.nodes[step].reshape(-1, *[1] * offer.price.ndim)
-        takes_price = offer.is_flat and not self.discrete
         if offer.curve is not None and not self.discrete:
             return self._along_curve(step, states, after, offer.curve)
-        if offer.room is not None:
-            if takes_price:
-                return self.worth_from(step, states, after, offer)
-            choices = self._choices(step, states, offer)
+        if offer.is_flat and not self.discrete and (offer.room or self._has_many_choices(step)):
+            return self.worth_from(step, states, after, offer)
+        if self.discrete and offer.room:
+            _, shares, positions = self._choices(step, states, offer)
         else:
-            if step not in self._from_nodes:
-                self._from_nodes[step] = self._choices(step, self.nodes[step], Offer(states))
-            if takes_price and len(self._from_nodes[step].asked) > _FEW_CHOICES:
-                return self.worth_from(step, states, after, offer)
-            choices = _Choices(*(x.reshape(-1, *states.shape) for x in self._from_nodes[step]))
-        weighed = self._weigh(choices, lambda position: value_at(after, position), offer)
-        return reduce(np.maximum, (worth for _, worth in weighed))
+            _, shares, positions = (x.reshape(-1, *states.shape) for x in self._from_nodes(step))
+        if self._is_curved(offer):
+            shares, positions = np.sort(shares, axis=0), np.sort(positions, axis=0)
+        rests = (
+            (share, value_at(after, position) + self.storage.margin(share, 0, offer.day_ahead))
+            for share, position in zip(shares, positions, strict=True)
+        )
+        if self._is_curved(offer):
+            worths = (_top(*low, *high, offer)[1] for low, high in pairwise(rests))
+        else:
+            worths = (rest - share * offer.price_at(share) for share, rest in rests)
+        return reduce(np.maximum, worths)
 
     def worth_from(self, step: int, states: Array, after: Array, offer: Offer) -> Array:
         """`backup` from any states [state, ...], for a price taker with continuous actions."""
@@ -116,11 +120,15 @@ class Bellman:
         self, step: int, state_of_charge: Array, offer: Offer, after: Array, row: Array
     ) -> Array:
         """[batch] The share to ask for at offers [batch], given the rows of V_{step+1} to use."""
-        choices = self._choices(step, state_of_charge, offer)
-        weighed = self._weigh(choices, lambda position: value_at(after, position, row), offer)
-        applied, worth = zip(*weighed, strict=True)
-        shares = choices.asked if self.discrete else np.array(applied)
-        return shares[np.argmax(worth, axis=0), np.arange(len(row))]
+        asked, shares, positions = self._choices(step, state_of_charge, offer)
+        if self._is_curved(offer):
+            shares, positions = np.sort(shares, axis=0), np.sort(positions, axis=0)
+        rest = value_at(after, positions, row) + self.storage.margin(shares, 0, offer.day_ahead)
+        if self._is_curved(offer):
+            shares, worth = _top(shares[:-1], rest[:-1], shares[1:], rest[1:], offer)
+        else:
+            worth = rest - shares * offer.price_at(shares)
+        return (asked if self.discrete else shares)[worth.argmax(axis=0), np.arange(len(row))]
 
     def _along_curve(self, step: int, states: Array, after: Array, curve: Curve) -> Array:
         """`backup` over a curve's shares and knees. Storage that moves prices has no losses."""
@@ -132,49 +140,35 @@ class Bellman:
             for position, share, level in zip(locate(reached, nodes), applied, levels, strict=True)
         )
         best = reduce(np.maximum, worths)
-        after = np.broadcast_to(after, (len(after), *best.shape[1:]))
-        for knee, paid in zip(*(np.moveaxis(each, -1, 0) for each in curve[2:]), strict=True):
-            if not knee.any():
+        for knee, paid in curve.knees():
+            if not (has := knee != 0).any():
                 continue
-            own, states = (slice(None), knee != 0), states.reshape(-1, 1)
-            knee, paid = knee[own[1]], paid[own[1]]
-            reached, share = storage.move(step, states, knee)
-            worth = value_at(after[own].copy(), locate(reached, nodes))
-            worth = worth + storage.margin(share, paid, 0)
-            covered = (share * knee >= 0) & (np.abs(share) <= np.abs(knee) + 1e-9)
-            best[own] = np.where(covered, np.maximum(best[own], worth), best[own])
+            reached, share = storage.move(step, states.reshape(-1, 1), knee[has])
+            own = np.broadcast_to(after, (len(after), *has.shape))[:, has].copy()
+            worth = value_at(own, locate(reached, nodes)) + storage.margin(share, paid[has], 0)
+            best[:, has] = np.maximum(
+                best[:, has], np.where(covers(knee[has], share), worth, -np.inf)
+            )
         return best
 
-    def _weigh(
-        self, choices: _Choices, later: Callable[[Array], Array], offer: Offer
-    ) -> Iterator[tuple[Array, Array]]:
-        """Each candidate share and its worth, given the value of a position among the nodes.
+    def _is_curved(self, offer: Offer) -> bool:
+        return offer.impact is not None and not self.discrete
 
-        Under price impact the worth is a parabola between two neighbouring choices, and the
-        candidates are the tops of those.
-        """
-        shares, positions = choices.applied, choices.position
-        price, impact = offer.price, offer.impact
-        curved = impact is not None and not self.discrete
-        if curved:
-            shares, positions = np.sort(shares, axis=0), np.sort(positions, axis=0)
-        rests = (
-            later(position) + self.storage.margin(share, 0, offer.day_ahead)
-            for share, position in zip(shares, positions, strict=True)
-        )
-        if not curved:
-            for share, rest in zip(shares, rests, strict=True):
-                yield share, rest - share * offer.price_at(share)
-            return
-        for (low, at_low), (high, at_high) in pairwise(zip(shares, rests, strict=True)):
-            slope = (at_high - at_low) / np.maximum(high - low, 1e-12)
-            share = clip((slope - price) / (2 * impact + 1e-100), low, high)
-            yield share, at_low + slope * (share - low) - share * (price + impact * share)
+    def _has_many_choices(self, step: int) -> bool:
+        return len(self._from_nodes(step).asked) > _FEW_CHOICES
+
+    def _from_nodes(self, step: int) -> _Choices:
+        """[choice, node] At rated power, within the corridor that the nodes span."""
+        if step not in self._known_choices:
+            states, room = self.nodes[step], Room(-1.0, 1.0, *self.nodes[step + 1][[0, -1]])
+            self._known_choices[step] = self._choices(step, states, Offer(states, room=room))
+        return self._known_choices[step]
 
     def _choices(self, step: int, states: Array, offer: Offer) -> _Choices:
         """Hold, full power either way and, if actions are continuous, each node within reach.
 
-        Holding comes first, so that a tie rests the storage.
+        On a curve, its shares and knees are choices too. Holding comes first, so that a tie
+        rests the storage.
         """
         storage, nodes = self.storage, self.nodes[step + 1]
         asked = np.multiply.outer([0.0, -1.0, 1.0], np.ones(states.shape))
@@ -189,3 +183,21 @@ class Bellman:
                 )
         after, applied = storage.move(step, states, asked, offer.room)
         return _Choices(asked, applied, locate(after, nodes))
+
+
+def _top(
+    low: Array, at_low: Array, high: Array, at_high: Array, offer: Offer
+) -> tuple[Array, Array]:
+    """The best share between two neighbouring choices under price impact, and its worth.
+
+    All but the payment is linear between the two, so the worth is a parabola.
+    """
+    slope = (at_high - at_low) / np.maximum(high - low, 1e-12)
+    share = (slope - offer.price) / (2 * offer.impact + 1e-100)
+    if offer.room is not None:
+        share = clip(share, *offer.reach)
+        at_low = np.where(
+            (low > offer.room.most + 1e-9) | (high < offer.room.least - 1e-9), -np.inf, at_low
+        )
+    share = clip(share, low, high)
+    return share, at_low + slope * (share - low) - share * offer.price_at(share)

@@ -5,7 +5,7 @@ best trade often stops just short of that. So the largest jumps are found by bis
 *knee* before each is one more share to choose from.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -75,10 +75,18 @@ class Curve(NamedTuple):
         level = self.level_of(share)[..., None]
         table = self.price.reshape(*[1] * (level.ndim - self.price.ndim), *self.price.shape)
         price = np.take_along_axis(table, level, -1)[..., 0]
-        for knee, paid in zip(*(np.moveaxis(each, -1, 0) for each in self[2:]), strict=True):
-            covered = (share * knee > 0) & (np.abs(share) <= np.abs(knee) + 1e-9)
-            price = np.where(covered & (share * paid < share * price), paid, price)
+        for knee, paid in self.knees():
+            price = np.where(covers(knee, share) & (share * paid < share * price), paid, price)
         return price
+
+    def knees(self) -> Iterator[tuple[Array, Array]]:
+        """Each knee [...] with its price."""
+        return zip(np.moveaxis(self.knee, -1, 0), np.moveaxis(self.knee_price, -1, 0), strict=True)
+
+
+def covers(knee: Array, share: Array) -> Array:
+    """Whether the share lies between rest and the knee."""
+    return (share * knee > 0) & (np.abs(share) <= np.abs(knee) + 1e-9)
 
 
 def lattice_of_shares(small_action: float) -> Array:
