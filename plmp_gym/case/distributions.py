@@ -63,6 +63,10 @@ class Variable:
     def mean(self) -> float:
         return float(self.recurrence[0, 0])
 
+    @property
+    def std(self) -> float:
+        return float(np.sqrt(self.recurrence[1, 1]))
+
     def polynomials(self, x: Array) -> list[Array]:
         """ψ_1(x) … ψ_degree(x), where ψ_1 = (x − mean) / std."""
         a, root_b = self.recurrence[0], np.sqrt(self.recurrence[1])

@@ -37,7 +37,11 @@ class Germ:
 
     def term(self, variable: int, degree: int) -> int:
         """The k of one variable's own polynomial."""
-        return self.terms.index({variable: degree})
+        return self._own_terms[variable, degree]
+
+    @cached_property
+    def _own_terms(self) -> dict[tuple[int, int], int]:
+        return {next(iter(term.items())): k for k, term in enumerate(self.terms) if len(term) == 1}
 
     def basis(self, germ: Array) -> Array:
         """Raw germ [..., variable] -> Ψ [..., k]."""

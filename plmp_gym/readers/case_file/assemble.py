@@ -1,6 +1,7 @@
 """From a case file's settings to a `Case`."""
 
 import math
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -9,45 +10,53 @@ from plmp_gym.case.bounds import MAX_BASIS_TERMS
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Case, Generator, Slack
+from plmp_gym.case.model import Case, Demand, Generator, Measurements, Plant, Slack, Varying
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.case_file import schema
 from plmp_gym.readers.case_file.consistency import validate
-from plmp_gym.readers.case_file.demand import build_demand, varying
+from plmp_gym.readers.case_file.demand import build_demand, check_size, expand
 from plmp_gym.readers.case_file.document import CaseFile
+from plmp_gym.readers.case_file.groups import Assignment, Part
+from plmp_gym.readers.case_file.measured import FittedErrors, without_history
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.tables.profiles import Profiles, read_profiles
 from plmp_gym.readers.tables.samples import read_samples
-
-# Arrays of germs need a variable, even in a case where nothing is uncertain.
-_PLACEHOLDER_GERM = {"unused": schema.Normal(distribution="normal")}
 
 
 def assemble(file: CaseFile) -> Case:
     """Read the grid and the profiles, and resolve every name."""
     mistakes = Mistakes(str(file.source.path))
-    settings, grid = validate(file.table, mistakes)
-    germ, germ_notes = _germ(settings, mistakes)
+    settings, grid, assignment = validate(file.table, mistakes)
+    _check_terms(len(settings.germ), settings.degree, "use fewer variables", mistakes)
+    variables, germ_notes = _variables(settings, mistakes)
+    columns = list(dict.fromkeys([*assignment.columns, *settings.unit_columns]))
     with mistakes.under("profiles"):
-        profiles = read_profiles(settings.profiles, settings.columns, **settings.reader_options)
-        with mistakes.under("example_day"):
-            example_day = _day_number(settings.example_day, profiles)
+        read = read_profiles(settings.profiles, columns, **settings.reader_options)
+        with mistakes.under("forecast"):
+            profiles = without_history(read, assignment.parts)
+            with mistakes.under("example_day"):
+                example_day = _day_number(settings.example_day, profiles)
+            generators = tuple(_generators(settings, profiles, mistakes))
     mistakes.raise_any()
+    shape = profiles.days, 24 * 60 // settings.step_minutes
     with mistakes.under("load and pv"):
-        demand, plants, notes = build_demand(settings, grid, profiles, germ, mistakes)
-    generators = []
-    for number, table in enumerate(settings.generator, 1):
-        with mistakes.under(f"p_mw in generator {number}"):
-            generators.append(_generator(table, profiles, settings.step_minutes))
+        check_size(assignment.parts, math.prod(shape), len(grid.feeder), settings.degree)
     mistakes.raise_any()
+    errors = FittedErrors.of(assignment.parts, read, profiles, settings.drivers, mistakes)
+    germ = _germ(variables, errors, settings.degree, mistakes)
+    demand, measurements, notes = _demand(
+        assignment, profiles, shape, grid.feeder, germ, errors, mistakes
+    )
+    notes = [*grid.notes, *germ_notes, *profiles.notes, *assignment.notes, *notes]
+    notes += errors.notes(settings.drivers) if errors else []
     default_bus = settings.default_bus
     return Case(
         name=settings.name or file.name,
         feeder=grid.feeder,
         germ=germ,
         demand=demand,
-        slack=_slack(settings.slack.cost, profiles, demand.weights.series.shape[:2]),
-        generators=tuple(generators),
+        slack=_slack(settings.slack.cost, profiles, shape),
+        generators=generators,
         base_mva=settings.base_mva,
         risk=settings.risk,
         margin=settings.margin,
@@ -57,24 +66,28 @@ def assemble(file: CaseFile) -> Case:
         step_minutes=settings.step_minutes,
         example_day=example_day,
         default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
-        notes=tuple(dict.fromkeys([*grid.notes, *germ_notes, *profiles.notes, *notes])),
+        notes=tuple(dict.fromkeys(notes)),
         network=settings.network,
         infeasible=settings.infeasible,
-        curtailable=plants,
+        curtailable=tuple(_plants(assignment.parts, profiles)),
+        measurements=measurements,
     )
 
 
-def _germ(settings: schema.Settings, mistakes: Mistakes) -> tuple[Germ, list[str]]:
-    tables, degree = settings.germ or _PLACEHOLDER_GERM, settings.degree
-    if (terms := math.comb(len(tables) + degree, degree)) > MAX_BASIS_TERMS:
+def _check_terms(variables: int, degree: int, cure: str, mistakes: Mistakes) -> None:
+    if (terms := math.comb(variables + degree, degree)) > MAX_BASIS_TERMS:
         mistakes.add(
             "degree",
-            f"{degree} with {len(tables)} germ variables makes {terms:,} basis terms, above the "
-            f"limit of {MAX_BASIS_TERMS}. Lower it, or use fewer variables.",
+            f"{degree} with {variables} germ variables makes {terms:,} basis terms, above the "
+            f"limit of {MAX_BASIS_TERMS}. Lower it, or {cure}.",
         )
         mistakes.raise_any()
+
+
+def _variables(settings: schema.Settings, mistakes: Mistakes) -> tuple[list[Variable], list[str]]:
+    """Those of `[germ]`, and notes."""
     variables, notes = [], []
-    for name, table in tables.items():
+    for name, table in settings.germ.items():
         with mistakes.under(f"germ.{name}"):
             if isinstance(table, schema.Samples):
                 parameters, empty = read_samples(
@@ -83,8 +96,41 @@ def _germ(settings: schema.Settings, mistakes: Mistakes) -> tuple[Germ, list[str
                 notes += empty
             else:
                 parameters = np.array(list(table.model_dump(exclude={"distribution"}).values()))
-            variables.append(Variable.create(name, table.distribution, parameters, degree))
-    return Germ(tuple(variables), degree), notes
+            variables.append(Variable.create(name, table.distribution, parameters, settings.degree))
+    return variables, notes
+
+
+def _germ(
+    variables: list[Variable], errors: FittedErrors | None, degree: int, mistakes: Mistakes
+) -> Germ:
+    if errors:
+        count = len(variables) + len(errors.fit.components)
+        _check_terms(count, degree, "lower `drivers`", mistakes)
+        variables = variables + errors.variables(degree, mistakes)
+    # Arrays of germs need a variable, even in a case where nothing is uncertain.
+    return Germ(tuple(variables or [Variable.create("unused", "normal", (0, 1), degree)]), degree)
+
+
+def _demand(
+    assignment: Assignment,
+    profiles: Profiles,
+    shape: tuple[int, int],
+    feeder: Feeder,
+    germ: Germ,
+    errors: FittedErrors | None,
+    mistakes: Mistakes,
+) -> tuple[Demand, Measurements | None, list[str]]:
+    expansions = []
+    for part in assignment.parts:
+        with mistakes.under(part.owner):
+            if errors and part in errors.places:
+                expansions.append(errors.expand(part, germ))
+            else:
+                expansions.append(expand(part, profiles.values, germ))
+    mistakes.raise_any()
+    demand = build_demand(assignment, expansions, feeder, shape, len(germ.terms))
+    measurements = errors and errors.measurements(assignment.parts, germ, demand.weights)
+    return demand, measurements, [note for each in expansions for note in each.notes]
 
 
 def _day_number(day: int | date, profiles: Profiles) -> int:
@@ -98,23 +144,45 @@ def _day_number(day: int | date, profiles: Profiles) -> int:
     return number
 
 
-def _slack(cost: schema.Cost, profiles: Profiles, shape: tuple[int, ...]) -> Slack:
-    linear = np.full(shape, varying(cost.linear, profiles), float)
+def _varying(value: float | str, profiles: Profiles) -> Varying:
+    return profiles.values[value] if isinstance(value, str) else value
+
+
+def _costs(cost: schema.Cost, profiles: Profiles) -> tuple[Varying, float, float]:
+    return _varying(cost.linear, profiles), cost.quadratic, cost.variance
+
+
+def _slack(cost: schema.Cost, profiles: Profiles, shape: tuple[int, int]) -> Slack:
+    linear = np.full(shape, _varying(cost.linear, profiles), float)
     return Slack(linear, cost.quadratic, cost.variance)
 
 
-def _generator(table: schema.GeneratorTable, profiles: Profiles, step_minutes: int) -> Generator:
-    low, high = (varying(end, profiles) for end in table.p_mw)
-    if (crossed := np.flatnonzero(np.greater(low, high))).size:
-        time = datetime.fromisoformat(profiles.start)
-        time += timedelta(minutes=step_minutes * int(crossed[0]))
-        raise PLMPError(
-            f"{table.p_mw[0]!r} is above {table.p_mw[1]!r} at {crossed.size:,} steps, first at "
-            f"{time:%Y-%m-%d %H:%M}. Write the lower limit first, and check the columns' signs."
-        )
-    cost = table.cost
-    linear = varying(cost.linear, profiles)
-    return Generator(table.bus, (low, high), table.q_mvar, linear, cost.quadratic, cost.variance)
+def _generators(
+    settings: schema.Settings, profiles: Profiles, mistakes: Mistakes
+) -> Iterator[Generator]:
+    for number, table in enumerate(settings.generator, 1):
+        low, high = (_varying(end, profiles) for end in table.p_mw)
+        if (crossed := np.flatnonzero(np.greater(low, high))).size:
+            time = datetime.fromisoformat(profiles.start)
+            time += timedelta(minutes=settings.step_minutes * int(crossed[0]))
+            mistakes.add(
+                f"p_mw in generator {number}",
+                f"{table.p_mw[0]!r} is above {table.p_mw[1]!r} at {crossed.size:,} steps, first at "
+                f"{time:%Y-%m-%d %H:%M}. Write the lower limit first, and check the signs.",
+            )
+        yield Generator(table.bus, (low, high), table.q_mvar, *_costs(table.cost, profiles))
+
+
+def _plants(parts: Sequence[Part], profiles: Profiles) -> Iterator[Plant]:
+    for group, part in enumerate(parts):
+        table = part.table
+        if isinstance(table, schema.PVGroup) and table.curtailment_cost and not part.q_of:
+            q_group = group + (table.q_profile is not None)
+            costs = _costs(table.curtailment_cost, profiles)
+            powers = part.power.real.tolist(), parts[q_group].power.imag.tolist()
+            for bus, p_mw, q_mvar in zip(part.bus.tolist(), *powers, strict=True):
+                if p_mw > 0:
+                    yield Plant(bus, p_mw, q_mvar, group, q_group, *costs)
 
 
 def _remotest_bus(feeder: Feeder) -> int:

@@ -2,19 +2,26 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.case_file import schema
+from plmp_gym.readers.case_file.groups import Assignment, assign
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.grids.grid import BranchChange, Grid, read_grid
 from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
 
+_NAMING = ("buses", "elements")
 
-def validate(table: Mapping[str, Any], mistakes: Mistakes) -> tuple[schema.Settings, Grid]:
-    """The file's settings and its grid, or an error with every mistake that can be seen yet.
+
+def validate(
+    table: Mapping[str, Any], mistakes: Mistakes
+) -> tuple[schema.Settings, Grid, Assignment]:
+    """The settings, the grid and its groups, or an error with every mistake that can be seen yet.
 
     The grid and the profiles are opened first, from whichever of their own keys are sound, so that
     an unknown bus or column is reported beside a misspelt key and not only after it is mended.
@@ -38,8 +45,23 @@ def validate(table: Mapping[str, Any], mistakes: Mistakes) -> tuple[schema.Setti
         with mistakes.under("profiles"):
             read_profiles(reading.profiles, [], **reading.reader_options)
     mistakes.raise_any()
-    assert grid is not None
-    return settings, grid
+    assert grid is not None and known.check_column is not None
+    assignment = assign(settings, grid, mistakes)
+    _check_patterns(assignment, known.check_column, mistakes)
+    mistakes.raise_any()
+    return settings, grid, assignment
+
+
+def _check_patterns(
+    assignment: Assignment, check_column: Callable[[str], None], mistakes: Mistakes
+) -> None:
+    """Report the first column that each group with `profile_by` lacks."""
+    for owner, parts in groupby(assignment.parts, lambda part: part.owner):
+        with mistakes.under(f"profile_by in {owner}"):
+            for part in parts:
+                for name in filter(None, (part.column, part.forecast)):
+                    if part.table.profile_by:
+                        check_column(name)
 
 
 def _if_valid(kind: Any, value: object) -> Any:
@@ -69,14 +91,18 @@ def _grid(table: Mapping[str, Any], mistakes: Mistakes) -> Grid | None:
     branches = _if_valid(list[schema.BranchTable], table.get("branch")) or []
     changes = [BranchChange(**branch.model_dump()) for branch in branches]
     voltage_pu = slack.voltage_pu if slack else None
+    leave_out = _if_valid(schema.LeaveOut, table.get("leave_out", {}))
+    if leave_out is None:  # The grid might have a ring that this key is meant to open.
+        return None
+    read = partial(read_grid, source, slack_voltage_pu=voltage_pu, leave_out=leave_out)
     with mistakes.under("grid"):
         try:
-            return read_grid(source, changes=changes, slack_voltage_pu=voltage_pu)
+            return read(changes=changes)
         except PLMPError as error:
             if not changes:
                 raise
             # If the grid reads without the changes, they are at fault, and its buses are known.
-            unchanged = read_grid(source, slack_voltage_pu=voltage_pu)
+            unchanged = read()
             mistakes.add("branch", str(error))
             return unchanged
     return None
@@ -99,7 +125,7 @@ def _column_check(
 
 
 def _check_overlap(kind: str, groups: list[dict[str, Any]], mistakes: Mistakes) -> None:
-    catch_all = [number for number, group in enumerate(groups, 1) if group.get("buses") is None]
+    catch_all = [n for n, each in enumerate(groups, 1) if all(each.get(k) is None for k in _NAMING)]
     if len(catch_all) > 1:
         mistakes.add(
             f"buses in {kind} {shortlist(catch_all)}",

@@ -14,12 +14,9 @@ def project(
 ) -> tuple[Array, float]:
     """[..., degree + 1] E[z ψ_n] for each value of the profile, and the share of variance missed.
 
-    linear:     z = profile · (1 + spread · ψ_1)
     lognormal:  z = profile · exp(spread · ψ_1) / E[exp(spread · ψ_1)]
     clipped:    z = min(profile · (1 + spread · ψ_1), 1)
     """
-    if response == "linear":
-        return _linear(profile, spread, variable), 0.0
     nonlinear = _lognormal if response == "lognormal" else _clipped
     coefficients, mean_square = nonlinear(profile, spread, variable)
     variance = np.sum(mean_square - coefficients[..., 0] ** 2)

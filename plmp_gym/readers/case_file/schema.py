@@ -24,6 +24,8 @@ from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.entry import ProfileInput
 
 FORMAT = 1
+HISTORY = "history"
+PATTERN = "{}"
 # No real quantity comes near these, and within them no product or square leaves a float's range.
 SMALLEST, LARGEST = 1e-12, 1e12
 
@@ -54,6 +56,27 @@ def _known_column(name: str, info: ValidationInfo) -> str:
         except PLMPError as error:
             raise ValueError(str(error)) from error
     return name
+
+
+def _column_or_pattern(name: str, info: ValidationInfo) -> str:
+    """A pattern's columns are checked once the group's elements are known."""
+    if info.field_name == "forecast" and name == HISTORY:
+        return name
+    if "profile_by" not in info.data:  # That key has a mistake of its own.
+        return name
+    if PATTERN in name and info.data["profile_by"]:
+        return name
+    if info.data["profile_by"] and info.field_name != "q_profile":
+        raise ValueError(
+            f'with `profile_by`, it is a pattern such as "{PATTERN}_{info.field_name}", in which '
+            f"{PATTERN} stands for each element's value."
+        )
+    try:
+        return _known_column(name, info)
+    except ValueError as error:
+        if PATTERN in name:
+            raise ValueError(f'{name!r} is a pattern, so add `profile_by`, as "name".') from error
+        raise
 
 
 def _known_variable(name: str, info: ValidationInfo) -> str:
@@ -93,6 +116,14 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _indices_or_all(value: object, as_list: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(value, list):
+        return as_list(value)
+    if not (isinstance(value, str) and value == "all"):
+        raise ValueError(f'should be indices in square brackets, or "all", not {value!r}.')
+    return value
+
+
 def _readable(*python_types: str) -> AfterValidator:
     """Accept what `attach_files` has read, or an object of a type with one of these names."""
 
@@ -118,6 +149,8 @@ Varying = Annotated[Number, WrapValidator(_number_or_column)]
 VaryingRange = Annotated[
     tuple[Varying, Varying], BeforeValidator(_pair), AfterValidator(_ascending)
 ]
+ColumnOrPattern = Annotated[str, AfterValidator(_column_or_pattern)]
+LeaveOut = dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]]
 GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
 
 
@@ -181,7 +214,12 @@ class Group(Table):
     """A `[[load]]` or a `[[pv]]`."""
 
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
-    profile: Annotated[str, AfterValidator(_known_column)]
+    elements: Annotated[list[int], Field(min_length=1)] | None = None
+    asymmetric: bool = False
+    profile_by: Annotated[str, Field(min_length=1)] | None = None
+    profile: ColumnOrPattern | None = None
+    q_profile: ColumnOrPattern | None = None
+    forecast: ColumnOrPattern | None = None
     germ: Annotated[str, AfterValidator(_known_variable)] | None = None
     spread: NonNegative = 0
     response: Literal["linear", "lognormal", "clipped"] = "linear"
@@ -192,6 +230,16 @@ class Group(Table):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.profile is None and self.profile_by is None:
+            raise ValueError("`profile` is missing. Add it, or `profile_by`.")
+        if self.buses and self.elements:
+            raise ValueError("`elements` stands in place of `buses`. Keep one of the two keys.")
+        drawn = self.germ is not None or "spread" in self.model_fields_set
+        if self.forecast is not None and (drawn or self.response != "linear"):
+            raise ValueError(
+                "with a `forecast`, the errors are fitted to the measurements. Remove `germ`, "
+                "`spread` and `response`, or else `forecast`."
+            )
         if self.spread and self.germ is None:
             raise ValueError("`spread` needs a `germ`: the variable that the group follows.")
         if self.germ is not None and "spread" not in self.model_fields_set:
@@ -258,6 +306,8 @@ class Settings(ProfileSettings):
     network: Literal["linear", "ac"] = "linear"
     infeasible: Literal["error", "relax"] = "error"
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
+    drivers: Annotated[int, Field(ge=1)] = 10
+    leave_out: LeaveOut = {}
     example_day: Annotated[int, WrapValidator(_day)] = 0
     """Or a date."""
     default_bus: Bus | None = None
@@ -269,12 +319,11 @@ class Settings(ProfileSettings):
     branch: list[BranchTable] = []
 
     @property
-    def columns(self) -> list[str]:
-        """The profile columns that the case uses."""
+    def unit_columns(self) -> list[str]:
+        """The profile columns that prices and generators' bounds follow."""
         costs = [self.slack.cost, *(each.cost for each in self.generator)]
         costs += [group.curtailment_cost for group in self.pv if group.curtailment_cost]
         used = [
-            *(group.profile for group in (*self.load, *self.pv)),
             *(cost.linear for cost in costs),
             *(end for each in self.generator for end in each.p_mw),
         ]

@@ -2,16 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from plmp_gym.case.bounds import MAX_BUSES
-from plmp_gym.errors import PLMPError, shortlist
+from plmp_gym.errors import PLMPError, shortlist, suggest
 
 # No quantity of a real grid is outside this range, and within it no formula overflows.
 SMALLEST, LARGEST = 1e-12, 1e12
+
+LeaveOut = Mapping[str, Sequence[int] | str]
+"""For each of the grid's tables, the indices to take out of service, or "all"."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,30 @@ class Tables:
         if table not in self._rows:
             self._rows[table] = dict(sorted(self._read(table).items()))
         return self._rows[table]
+
+    def leave_out(self, chosen: LeaveOut) -> None:
+        """Take elements out of service, or open them if they are switches."""
+        for table, indices in chosen.items():
+            if table not in (known := self._switchable()):
+                raise PLMPError(
+                    f"{self.origin}: `leave_out` names {table!r}, which is no table of elements. "
+                    f"{suggest(table, known)}"
+                )
+            rows = self.rows(table)
+            named = list(rows) if isinstance(indices, str) else indices
+            if unknown := [index for index in named if index not in rows]:
+                cure = f"Choose from {shortlist(rows, 20)}." if rows else "It has none."
+                raise PLMPError(
+                    f"{self.origin}: `leave_out` names {table} {shortlist(unknown)}, which the "
+                    f"grid does not have. {cure}"
+                )
+            for index in named:
+                cells = {**rows[index].cells, "in_service": False, "closed": False}
+                rows[index] = replace(rows[index], cells=cells)
+
+    def _switchable(self) -> list[str]:
+        columns = {name: getattr(table, "columns", ()) for name, table in self.net.items()}
+        return [name for name in columns if name == "switch" or "in_service" in columns[name]]
 
     def in_service(self, table: str) -> Iterator[Row]:
         return (row for row in self.rows(table).values() if row.flag("in_service"))

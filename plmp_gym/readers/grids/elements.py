@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -16,14 +17,16 @@ READ_TABLES = {
     *("asymmetric_load", "asymmetric_sgen"),
 }
 
-Entry = tuple[int, complex, float]
-"""An element's bus, P + jQ and scaling."""
+Entry = tuple[Row, int, complex, float]
+"""An element, its bus, its P + jQ and its scaling."""
 
 
 @dataclass(frozen=True)
 class Elements:
     """[element] Those in service on a supplied bus. Powers are nameplate, without `scaling`."""
 
+    row: Array
+    """The `Row` of each, with its table, index and cells."""
     bus: Array
     p_mw: Array
     q_mvar: Array
@@ -31,8 +34,26 @@ class Elements:
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Elements":
-        table = np.array(list(entries), [("bus", int), ("power", complex), ("scaling", float)])
-        return cls(table["bus"], table["power"].real, table["power"].imag, table["scaling"])
+        columns = [("row", object), ("bus", int), ("power", complex), ("scaling", float)]
+        table = np.array(list(entries), columns)
+        power = table["power"]
+        return cls(table["row"], table["bus"], power.real, power.imag, table["scaling"])
+
+    @property
+    def nameplate(self) -> Array:
+        """P + jQ in MVA."""
+        return self.p_mw + 1j * self.q_mvar
+
+    @cached_property
+    def is_asymmetric(self) -> Array:
+        return np.array([row.table.startswith("asymmetric") for row in self.row], bool)
+
+    def select(self, chosen: Array) -> "Elements":
+        return Elements(*(getattr(self, each.name)[chosen] for each in fields(self)))
+
+    def joined(self, other: "Elements") -> "Elements":
+        names = [each.name for each in fields(self)]
+        return Elements(*(np.append(getattr(self, name), getattr(other, name)) for name in names))
 
 
 def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
@@ -40,38 +61,42 @@ def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
     for row, bus in _supplied(tables, topology, "load"):
         if any(row.number(share, 0) for share in shares):
             tables.note(row, "taken as constant power, whatever the voltage.")
-        yield bus, _power(row), row.number("scaling")
+        yield row, bus, _power(row), row.number("scaling")
 
 
 def static_generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
     for row, bus in _supplied(tables, topology, "sgen"):
-        yield bus, _power(row), row.number("scaling")
+        yield row, bus, _power(row), row.number("scaling")
+
+
+def asymmetric(tables: Tables, topology: Topology, table: str) -> Iterator[Entry]:
+    for row, bus in _supplied(tables, topology, table):
+        tables.note(row, "taken as balanced over the three phases.")
+        power = sum(_power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
+        yield row, bus, power, row.number("scaling")
 
 
 def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
     """Every other element with a set power, demand positive."""
     for row, bus in _supplied(tables, topology, "storage"):
         tables.note(row, "held at its p_mw and q_mvar in every step.")
-        yield bus, _power(row), row.number("scaling")
+        yield row, bus, _power(row), row.number("scaling")
     for row, bus in _supplied(tables, topology, "motor"):
         tables.note(row, "taken as a constant load.")
-        yield bus, _motor_power(row), row.number("scaling")
+        yield row, bus, _motor_power(row), row.number("scaling")
     for row, bus in _supplied(tables, topology, "ward", "xward"):
         if row.table == "xward":
             tables.note(row, "taken as a ward, without its voltage source.")
-        yield bus, _power(row, "ps_mw", "qs_mvar"), 1
-    for row, bus in _supplied(tables, topology, "asymmetric_load", "asymmetric_sgen"):
-        tables.note(row, "taken as constant, and as balanced over the three phases.")
-        power = sum(_power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
-        yield bus, power if row.table == "asymmetric_load" else -power, row.number("scaling")
+        yield row, bus, _power(row, "ps_mw", "qs_mvar"), 1
     for row, bus in _supplied(tables, topology, "gen"):
         if not row.flag("slack", False):
             tables.note(
                 row,
                 "held at its p_mw, with no reactive power and no voltage control. "
-                "To have it dispatched, make it a [[generator]] of the case.",
+                "To have it dispatched, add a [[generator]] to the case, and leave the gen out so "
+                'that it does not count twice: leave_out = { gen = "all" }, or a list of indices.',
             )
-            yield bus, -row.number("p_mw"), row.number("scaling")
+            yield row, bus, -row.number("p_mw"), row.number("scaling")
     yield from _dc_line_ends(tables, topology)
 
 
@@ -143,4 +168,4 @@ def _dc_line_ends(tables: Tables, topology: Topology) -> Iterator[Entry]:
             sent_mw = abs(row.number("p_mw"))
             received_mw = sent_mw * (1 - row.number("loss_percent") / 100) - row.number("loss_mw")
             sends = (row.number("p_mw") > 0) == (direction > 0)
-            yield bus, sent_mw if sends else -received_mw, 1
+            yield row, bus, sent_mw if sends else -received_mw, 1

@@ -12,7 +12,7 @@ from plmp_gym.case.feeder import Feeder
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.grids import elements
 from plmp_gym.readers.grids.branches import Branch, line, merge_parallel
-from plmp_gym.readers.grids.cells import Row, Tables
+from plmp_gym.readers.grids.cells import LeaveOut, Row, Tables
 from plmp_gym.readers.grids.elements import Elements
 from plmp_gym.readers.grids.opening import OPENED_RING, describe, newer_version, open_grid
 from plmp_gym.readers.grids.topology import Node, Topology, trace
@@ -54,6 +54,9 @@ class Grid:
     loads: Elements
     static_generators: Elements
     """Generation is positive."""
+    asymmetric_loads: Elements
+    """Summed over their phases."""
+    asymmetric_generators: Elements
     fixed: Elements
     """Storage, motors, wards and all else that is taken as constant. Demand is positive."""
     notes: tuple[str, ...]
@@ -65,24 +68,38 @@ def read_grid(
     *,
     changes: Sequence[BranchChange] = (),
     slack_voltage_pu: float | None = None,
+    leave_out: LeaveOut | None = None,
 ) -> Grid:
     """Read a grid as `runpp` sees it. `slack_voltage_pu` replaces every external grid's own."""
-    tables = _open_tables(grid)
+    tables = _open_tables(grid, leave_out or {})
     topology = trace(tables)
     feeder = _feeder(tables, topology, changes, slack_voltage_pu)
     loads = Elements.of(elements.loads(tables, topology))
     static_generators = Elements.of(elements.static_generators(tables, topology))
+    asymmetric_loads, asymmetric_generators = (
+        Elements.of(elements.asymmetric(tables, topology, table))
+        for table in ("asymmetric_load", "asymmetric_sgen")
+    )
     fixed = Elements.of(elements.fixed_demand(tables, topology))
     elements.note_unread(tables)
-    return Grid(feeder, loads, static_generators, fixed, tables.notes)
+    return Grid(
+        feeder,
+        loads,
+        static_generators,
+        asymmetric_loads,
+        asymmetric_generators,
+        fixed,
+        tables.notes,
+    )
 
 
-def _open_tables(grid: "Source | str | pandapowerNet") -> Tables:
+def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> Tables:
     net = open_grid(grid)
     version = newer_version(net)
     tables = Tables(net, describe(grid) + (f" (from pandapower {version})" if version else ""))
     if version:
         tables.note("its version", "newer than the installed one, and read as if it were the same.")
+    tables.leave_out(leave_out)
     for row in tables.rows("line").values():
         if row.flag(OPENED_RING, False):
             tables.note(row, "opened, as it closes a ring in pandapower's network.")

@@ -162,6 +162,6 @@ def test_a_clipped_response_to_samples_is_their_least_squares_fit(load, tmp_path
 
 
 def test_too_many_coefficients_are_refused(load, monkeypatch):
-    monkeypatch.setattr("plmp_gym.readers.case_file.demand.MAX_COEFFICIENTS", 24 * 2 * 4 - 1)
-    with pytest.raises(PLMPError, match="192 numbers, above the limit of 191"):
+    monkeypatch.setattr("plmp_gym.readers.case_file.demand.MAX_COEFFICIENTS", 24 * 2 - 1)
+    with pytest.raises(PLMPError, match="48 numbers, above the limit of 47"):
         load(load=[{"profile": "flat"}])
