@@ -1,28 +1,34 @@
 """Reference policies, and regret against hindsight. The names in `__all__` are public."""
 
 from baselines.dp import DynamicProgramming
+from baselines.evaluation.benchmarking import benchmark
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.fleets import FleetComparison, compare_fleet
 from baselines.evaluation.regret import compare
+from baselines.evaluation.scores import Benchmark
 from baselines.evaluation.violations import Validation, validate
 from baselines.evaluation.wrapped import Wrapped
 from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import hindsight_plan
+from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
 from plmp_gym.namesakes import admit as _admit
 
 __all__ = [
+    "Benchmark",
     "Comparison",
     "DynamicProgramming",
     "FleetComparison",
     "FullDynamicProgramming",
+    "MarkovDynamicProgramming",
     "ModelPredictive",
     "Pretrained",
     "RuleBased",
     "Validation",
     "Wrapped",
+    "benchmark",
     "compare",
     "compare_fleet",
     "hindsight_plan",

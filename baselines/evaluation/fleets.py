@@ -1,17 +1,20 @@
 """`compare_fleet`: several prosumers, each measured against its own best response."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from baselines.evaluation.comparison import explain_limits, scope
 from baselines.evaluation.inputs import check_unwrapped
-from baselines.evaluation.intervals import format_table, over_episodes
+from baselines.evaluation.intervals import Estimates, format_table, over_episodes, to_frame
 from baselines.evaluation.player import own_players
 from baselines.evaluation.playing import Record, check_episodes, play, replay
-from baselines.evaluation.regret import BUILT_IN
-from baselines.hindsight import best_response, equilibrium, joint_optimum
+from baselines.evaluation.rows import BUILT_IN, ZERO_COST_NOTE, at_zero_cost, with_summary
+from baselines.hindsight import best_profits, equilibrium, joint_optimum
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
@@ -19,6 +22,9 @@ from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.envs.play import Play
 from plmp_gym.progress import progress
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _REFERENCES = {"equilibrium": equilibrium, "joint": joint_optimum}
 _MAX_AGENT_STEPS = 50_000_000
@@ -39,17 +45,35 @@ class FleetComparison:
     """[episode]"""
     germ: Array
     """[episode, step, variable] With `day`, what `reset` needs to replay an episode."""
+    cost: dict[str, Array] | None = None
+    """[episode, agent] With `limits`: the day's sum of `info["cost"]`."""
+    violation: dict[str, Array] | None = None
+    """[episode] With `limits` or redispatch: the share of steps that break a grid limit."""
+    errors: str = "drawn"
+    notes: tuple[str, ...] = ()
+
+    def table(self) -> pd.DataFrame:
+        """The means of the fleet's totals, each with its 95% half-width."""
+        return to_frame(self._estimates())
+
+    def _estimates(self) -> Estimates:
+        columns = {key: getattr(self, key) for key in ("profit", "regret", "cost", "violation")}
+        return {
+            name: {
+                key: over_episodes(values[name].reshape(len(self.day), -1).sum(axis=1))
+                for key, values in columns.items()
+                if values is not None
+            }
+            for name in self.profit
+        }
 
     def __str__(self) -> str:
-        rows = {
-            name: {
-                "profit": over_episodes(profit.sum(axis=1)),
-                "regret": over_episodes(self.regret[name].sum(axis=1)),
-            }
-            for name, profit in self.profit.items()
-        }
-        title = f"The fleet's total, in currency per day, over {len(self.day):,} episodes"
-        return f"{title}\n{format_table(rows)}\n± is a 95% interval for the mean on these days."
+        is_measured, count = self.errors == "measured", len(self.day)
+        played = f"{count:,} {'measured day' if is_measured else 'episode'}{'s' * (count > 1)}"
+        lines = [f"The fleet's total, in currency per day, over {played}"]
+        lines += [format_table(self._estimates()), *[f"{scope(is_measured)}."] * (count > 1)]
+        lines += explain_limits(self.cost is not None, self.violation is not None)
+        return "\n".join([*lines, *self.notes])
 
     __repr__ = __str__
 
@@ -64,43 +88,56 @@ def compare_fleet(
 ) -> FleetComparison:
     """Play `rule`, `dp`, your policies, the hindsight equilibrium and the joint optimum.
 
+    Under `price_impact="redispatch"` there are no rows for the last two.
+
     Args:
         env: What `plmp_gym.parallel_env` returns.
         policies: By name, as for `compare`. All agents share a policy, which gets their
             observations as one batch, episode by episode and agent by agent.
-        episodes: How many to draw.
+        episodes: How many to draw. With `errors="measured"`, each day is played once instead.
         seed: Fixes the episodes.
         split: The days to draw from.
     """
     check_unwrapped(env, "compare_fleet")
     fleet = fleet_of(env)
     check_episodes(episodes, _MAX_AGENT_STEPS // (len(fleet) * fleet.storage.steps))
-    batch = fleet.sampler(split).draw(seeded(seed), episodes)
+    sampler, rng, errors = fleet.sampler(split), seeded(seed), fleet.options.errors
+    batch = sampler.each_day() if errors == "measured" else sampler.draw(rng, episodes)
     own = own_players(fleet, policies, reserved=list(_REFERENCES), parallel=True)
+    ideal = with_summary(at_zero_cost(fleet))
     records = {
         name: play_built_in(fleet, batch, name) for name in ("rule", "dp") if name not in own
     }
     records |= {name: player.play(batch) for name, player in own.items()}
-    records |= {
-        name: replay(fleet, batch, plan(fleet, batch)) for name, plan in _REFERENCES.items()
-    }
+    records |= _references(ideal, batch)
     regret = {}
     with progress("Finding best responses", len(records)) as advance:
         for name, record in records.items():
-            regret[name] = _best_profit(fleet, batch, record) - record.profit.sum(axis=0)
+            regret[name] = best_profits(ideal, batch, record.power_mw) - record.profit.sum(axis=0)
             advance(1)
+    notes = [note for player in own.values() for note in player.notes()]
+    cost = {name: r.cost.sum(axis=0) for name, r in records.items() if r.cost is not None}
+    violation = {
+        name: r.violation.mean(axis=(0, 2))
+        for name, r in records.items()
+        if r.violation is not None
+    }
     return FleetComparison(
         profit={name: record.profit.sum(axis=0) for name, record in records.items()},
         regret=regret,
         power_mw={name: record.power_mw.swapaxes(0, 1) for name, record in records.items()},
         day=batch.day,
         germ=batch.germ,
+        cost=cost or None,
+        violation=violation or None,
+        errors=errors,
+        notes=(*[ZERO_COST_NOTE] * (fleet.options.limits == "observe"), *notes),
     )
 
 
 def play_built_in(fleet: Fleet, episodes: Episodes, name: str) -> Record:
     """Each agent follows the built-in policy for its own bus and size."""
-    fleet = fleet.changed(fleet.discrete, forecast="summary")
+    fleet = with_summary(fleet)
     groups: list[tuple[Any, Sequence[int]]] = []
     for kind in dict.fromkeys(fleet.prosumers):
         agents = [i for i, each in enumerate(fleet.prosumers) if each is kind]
@@ -120,14 +157,10 @@ def play_built_in(fleet: Fleet, episodes: Episodes, name: str) -> Record:
     return play(fleet, episodes, choose)
 
 
-def _best_profit(fleet: Fleet, episodes: Episodes, record: Record) -> Array:
-    """[episode, agent] Each agent's best profit, the others' powers staying as they were."""
-    best = np.empty(record.profit.shape[1:])
-    for i, prosumer in enumerate(fleet.prosumers):
-        storage, day = prosumer.storage, episodes.day
-        impact = 0 if prosumer.impact is None else prosumer.impact[day].T
-        price = record.delta_price[..., i] - impact * record.power_mw[..., i] / storage.power_mw
-        plan = best_response(prosumer, day, price)
-        margin = storage.margin(plan, price + impact * plan, prosumer.prices.day_ahead[day].T)
-        best[:, i] = margin.sum(axis=0) * storage.step_mwh
-    return best
+def _references(fleet: Fleet, episodes: Episodes) -> dict[str, Record]:
+    """Redispatched prices give the game no potential, whose maximum would be an equilibrium."""
+    if fleet.options.price_impact == "redispatch":
+        return {}
+    return {
+        name: replay(fleet, episodes, plan(fleet, episodes)) for name, plan in _REFERENCES.items()
+    }

@@ -107,7 +107,7 @@ def was_normalised(model: Any, fleet: Fleet) -> bool | None:
 
     A bare observation's time is one of the day's steps, and a normalised one's is not.
     """
-    last, features = getattr(model, "_last_obs", None), fleet.table.shape[2]
+    last, features = getattr(model, "_last_obs", None), fleet.layout.features
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
         step = (last[..., observation.TIME - features] + 1) * fleet.storage.steps / 2
         return not np.allclose(step, step.round().clip(0, fleet.storage.steps), 0, 1e-3)
@@ -126,7 +126,7 @@ def lost_vec_normalize(model: Any) -> bool:
 
 
 def bare_spaces(fleet: Fleet) -> Spaces:
-    return observation.space(fleet.table.shape[2]), actions.space(fleet.discrete)
+    return fleet.layout.space(), actions.space(fleet.discrete)
 
 
 def spaces_of(holder: Any) -> Spaces:

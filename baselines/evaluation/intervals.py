@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -49,6 +50,18 @@ def over_groups(values: Array, group: Array) -> Estimate:
     return Estimate(mean, float(stdtrit(count - 1, 0.975) * error))
 
 
+def within_groups(values: Array, group: Array) -> Estimate:
+    """For the mean on these very groups, such as days, when each has a set number of draws."""
+    from scipy.special import stdtrit
+
+    _, member, size = np.unique(group, return_inverse=True, return_counts=True)
+    if size.min() < 2:
+        return over_episodes(values)  # This also counts the groups' differences, so it is wider.
+    deviation = values - (np.bincount(member, values) / size)[member]
+    error = np.sqrt((deviation**2 * (size / (size - 1))[member]).sum()) / len(values)
+    return Estimate(float(values.mean()), float(stdtrit(len(values) - len(size), 0.975) * error))
+
+
 def over_seeds_and_days(values: Array, day: Array) -> Estimate:
     """From values [seed, episode], for another training seed on other days like these."""
     by_day = over_groups(values.mean(axis=0), day)
@@ -86,8 +99,11 @@ def format_table(rows: Estimates) -> str:
     for name, row in rows.items():
         texts = (row[column].text(_STYLES.get(column, f".{digits}f")) for column in columns)
         cells.append([name, *texts])
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
-        for line in cells
-    )
+    return align(cells)
+
+
+def align(cells: list[list[str]]) -> str:
+    """[line, column] Names go to the left, and all else to the right."""
+    widths = [max(map(len, column)) for column in zip_longest(*cells, fillvalue="")]
+    lines = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in cells)
+    return "\n".join("   ".join(line).rstrip() for line in lines)

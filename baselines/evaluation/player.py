@@ -140,7 +140,7 @@ class Player:
             raise PLMPError(f"Policy {self._name!r} must take batches to serve a fleet.")
         if self._copies or not batched:
             size = min(size, _COPIES_AT_ONCE if batched else 1)
-        if size == self._fleet.table.shape[2] * self._pipeline.frames:
+        if size == self._fleet.layout.features * self._pipeline.frames:
             size -= 2  # In a square batch, one row would pass for one answer per row.
         try:
             return Record.join([self._run(part) for part in episodes.parts(size)])
@@ -171,9 +171,7 @@ class Player:
         return replay(fleet, episodes, power_mw / fleet.storage.power_mw)
 
     def _masks(self, game: Play) -> Array | None:
-        if not (self._discrete and hasattr(game, "action_masks")):
-            return None
-        return np.reshape(game.action_masks(), (game.rows.size, -1))
+        return game.action_masks().reshape(-1, 3) if self._discrete else None
 
 
 def own_players(

@@ -23,13 +23,17 @@ class Record(NamedTuple):
     delta_price: Array
     state_of_charge: Array
     """After the step."""
+    cost: Array | None
+    violation: Array | None
+    """These two are None where the environment does not report them."""
 
     @classmethod
     def join(cls, records: Sequence["Record"]) -> "Record":
         """The episodes of one after those of another."""
         if len(records) == 1:
             return records[0]
-        return cls(*(np.concatenate(parts, axis=1) for parts in zip(*records, strict=True)))
+        fields: Any = zip(*records, strict=True)
+        return cls(*(None if each[0] is None else np.concatenate(each, axis=1) for each in fields))
 
 
 def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
@@ -43,9 +47,10 @@ def play(fleet: Fleet, episodes: Episodes, choose: Callable[[Play], Array]) -> R
     """`choose` gives the shares of rated power [episode, agent] at each step."""
     game, steps = Play(fleet, episodes), []
     while not game.over:
-        outcome = game.act(choose(game))
-        steps.append((outcome.profit, outcome.power_mw, outcome.delta_price, game.state_of_charge))
-    return Record(*map(np.array, zip(*steps, strict=True)))
+        outcome = game.act(choose(game))._asdict() | {"state_of_charge": game.state_of_charge}
+        steps.append([outcome[name] for name in Record._fields])
+    fields: Any = (None if each[0] is None else np.array(each) for each in zip(*steps, strict=True))
+    return Record(*fields)
 
 
 def replay(fleet: Fleet, episodes: Episodes, plan: Array) -> Record:

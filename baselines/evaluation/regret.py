@@ -1,37 +1,26 @@
 """`compare`: every policy on the same episodes, measured against hindsight."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from baselines.dp import DynamicProgramming
+from baselines import bound
 from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.player import Player, own_players
+from baselines.evaluation.player import own_players
 from baselines.evaluation.playing import Record, check_episodes, replay
-from baselines.full_dp import FullDynamicProgramming
+from baselines.evaluation.rows import Rows, at_zero_cost, with_summary
 from baselines.hindsight import equilibrium
-from baselines.mpc import ModelPredictive
-from baselines.pretrained import Pretrained
-from baselines.rule import RuleBased
 from baselines.weights.policy_file import describe
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
-from plmp_gym.envs.episodes import Episodes
+from plmp_gym.envs.episodes import Episodes, Sampler
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import CaseLike
 from plmp_gym.envs.storage import HALF_FULL
-from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.progress import progress
 
-BUILT_IN: dict[str, Callable[..., Any]] = {
-    "rule": RuleBased,
-    "dp": DynamicProgramming,
-    "full-dp": FullDynamicProgramming,
-    "mpc": ModelPredictive,
-    "ppo": Pretrained,
-}
 _EPISODES_AT_ONCE = 10_000
 _PROGRAMS_AT_ONCE = 128
 """With losses, hindsight can take minutes, and the progress bar must move meanwhile."""
@@ -53,86 +42,115 @@ def compare(
 
     Args:
         policies: By name: an SB3 model, an object with `predict`, a function of one observation
-            or of a batch, or the path of a policy's `.npz`. If a policy has a method
-            `begin_episodes(days)`, it is called whenever episodes begin. A policy named like a
-            built-in one takes its place.
-        episodes: How many to draw.
+            or of a batch, the path of a policy's `.npz`, or any of these `Wrapped`. If a policy has
+            a method `begin_episodes(days)`, it is called whenever episodes begin. A policy named
+            like a built-in one takes its place.
+        episodes: How many to draw. With `errors="measured"`, each day is played once instead.
         seed: Fixes the episodes.
         case: A built-in name, a path, a `Case` or a `Market`.
         bus: By default the case's own.
         split: The days to draw from: "test", "train" or "all".
         discrete: The actions of the built-in policies, and of yours if they have no `action_space`.
-        baselines: Which of "rule", "full-dp", "mpc" and "ppo" to play; by default all that apply.
-            `dp` and hindsight always play.
+        baselines: Which of "rule", "full-dp", "markov-dp", "mpc", "ppo" and "bound" to play; `dp`
+            and hindsight always do. By default all that apply, but "markov-dp" and "bound" only
+            with `forecast="updated"` or a case with measurements.
         options: Those of `PLMP-ESS-v0`.
     """
     check_episodes(episodes)
     fleet = Fleet.of_one(case, bus, discrete, **options)
     sampler, rng = fleet.sampler(split), seeded(seed)
     own = own_players(fleet, policies, reserved=["hindsight"])
-    built_in, notes = _built_in(fleet, baselines, taken=list(own))
-    contestants = built_in | {name: player.play for name, player in own.items()}
-    contestants["hindsight"] = lambda batch: replay(fleet, batch, equilibrium(fleet, batch))
-    if split != "all" and not fleet.market.case.has_test_days:
+    rows = Rows(fleet, baselines, taken=own)
+    contestants = {name: player.play for name, player in (rows.players | own).items()}
+    if fleet.options.errors == "measured":
+        episodes, batches = len(sampler.days), iter([sampler.each_day()])
+    else:
+        batches = _drawn(sampler, rng, episodes)
+
+    contest = _Contest(at_zero_cost(fleet), contestants, rows.has_bound)
+    with progress("Comparing", episodes * (len(contestants) + 1 + rows.has_bound)) as advance:
+        for batch in batches:
+            contest.play(batch, advance)
+
+    notes = rows.notes + [note for player in own.values() for note in player.notes()]
+    if split != "all" and not sampler.case.has_test_days:
         notes.append("The case is too short to hold out days, so training and test share them all.")
-
-    days, tallies = [], {name: _Tally() for name in contestants}
-    with progress("Comparing", episodes * len(contestants)) as advance:
-        for start in range(0, episodes, _EPISODES_AT_ONCE):
-            batch = sampler.draw(rng, min(_EPISODES_AT_ONCE, episodes - start))
-            days.append(batch.day)
-            for name, contestant in contestants.items():
-                is_slow = name == "hindsight" and fleet.options.efficiency < 1
-                for part in batch.parts(_PROGRAMS_AT_ONCE if is_slow else len(batch)):
-                    tallies[name].add(contestant(part))
-                    advance(len(part))
-    notes += [note for player in own.values() for note in player.notes()]
-    best = tallies["hindsight"].step_profit
-    settings = {"split": split, "seed": seed, "reward_unit": fleet.prosumers[0].reward_unit}
-    settings["network"] = fleet.market.case.network
-    return Comparison(
-        {name: np.concatenate(each.profit) for name, each in tallies.items()},
-        {name: np.cumsum(best - each.step_profit) / episodes for name, each in tallies.items()},
-        {name: np.append(HALF_FULL, each.charge / episodes) for name, each in tallies.items()},
-        np.concatenate(days),
-        describe(fleet) | settings,
-        tuple(notes),
-    )
+    settings = describe(fleet) | {"network": sampler.case.network, "split": split, "seed": seed}
+    return contest.result(settings | {"reward_unit": fleet.prosumers[0].reward_unit}, notes)
 
 
-@dataclass
+def _drawn(sampler: Sampler, rng: np.random.Generator, count: int) -> Iterator[Episodes]:
+    for start in range(0, count, _EPISODES_AT_ONCE):
+        yield sampler.draw(rng, min(_EPISODES_AT_ONCE, count - start))
+
+
+class _Contest:
+    """The contestants, hindsight and the bound, tallied batch by batch."""
+
+    def __init__(
+        self, fleet: Fleet, contestants: dict[str, Callable[[Episodes], Record]], has_bound: bool
+    ) -> None:
+        self._fleet, self._contestants, self._has_bound = fleet, contestants, has_bound
+        self._tallies = {name: _Tally() for name in (*contestants, "hindsight")}
+        self._days: list[Array] = []
+        self._bounds: list[Array] = []
+
+    def play(self, batch: Episodes, advance: Callable[[int], None]) -> None:
+        self._days.append(batch.day)
+        states = {}
+        for name, contestant in self._contestants.items():
+            self._tallies[name].add(record := contestant(batch))
+            if self._has_bound:
+                states[name] = record.state_of_charge[..., 0]
+            advance(len(batch))
+        plain = with_summary(self._fleet)
+        for part in batch.parts(_PROGRAMS_AT_ONCE if plain.options.efficiency < 1 else len(batch)):
+            self._tallies["hindsight"].add(replay(plain, part, equilibrium(plain, part)))
+            advance(len(part))
+        if self._has_bound:
+            ceiling, luck = bound.assess(self._fleet, batch, states)
+            self._bounds.append(ceiling)
+            for name, tally in self._tallies.items():
+                # Hindsight sees its luck coming, so none can be taken off.
+                tally.by_episode["luck"].append(luck.get(name, np.zeros(len(batch))))
+            advance(len(batch))
+
+    def result(self, settings: dict[str, Any], notes: list[str]) -> Comparison:
+        day, tallies = np.concatenate(self._days), self._tallies
+        best = tallies["hindsight"]
+        by_episode: dict[str, Any] = {
+            key: {name: np.concatenate(each.by_episode[key]) for name, each in tallies.items()}
+            for key in best.by_episode
+        }
+        return Comparison(
+            cumulative_regret={
+                name: np.cumsum(best.step_profit - each.step_profit) / len(day)
+                for name, each in tallies.items()
+            },
+            state_of_charge={
+                name: np.append(HALF_FULL, each.charge / len(day)) for name, each in tallies.items()
+            },
+            day=day,
+            settings=settings,
+            notes=tuple(notes),
+            bound=np.concatenate(self._bounds) if self._has_bound else None,
+            **by_episode,
+        )
+
+
 class _Tally:
-    """One policy's profit in each episode, and its sums over episodes for each step."""
+    """One policy's values in each episode, and its sums over episodes for each step."""
 
-    profit: list[Array] = field(default_factory=list)
-    step_profit: Any = 0
-    charge: Any = 0
+    def __init__(self) -> None:
+        self.by_episode: dict[str, list[Array]] = defaultdict(list)
+        self.step_profit: Any = 0
+        self.charge: Any = 0
 
     def add(self, record: Record) -> None:
-        self.profit.append(record.profit.sum(axis=(0, 2)))
+        self.by_episode["profit"].append(record.profit.sum(axis=(0, 2)))
+        if record.cost is not None:
+            self.by_episode["cost"].append(record.cost.sum(axis=(0, 2)))
+        if record.violation is not None:
+            self.by_episode["violation"].append(record.violation.mean(axis=(0, 2)))
         self.step_profit += record.profit.sum(axis=(1, 2))
         self.charge += record.state_of_charge.sum(axis=(1, 2))
-
-
-def _built_in(
-    fleet: Fleet, chosen: Sequence[str] | None, taken: list[str]
-) -> tuple[dict[str, Callable[[Episodes], Record]], list[str]]:
-    """How each built-in policy plays a batch, and notes on those that are left out."""
-    chosen = [chosen] if isinstance(chosen, str) else chosen
-    for name in chosen or ():
-        if name not in (*BUILT_IN, "hindsight"):
-            raise PLMPError(f"There is no baseline {name!r}. {suggest(name, BUILT_IN)}")
-    # The forecast changes what is shown, not the episodes, so the baselines keep their own.
-    summary = fleet.changed(fleet.discrete, forecast="summary")
-    players: dict[str, Callable[[Episodes], Record]] = {}
-    notes = []
-    for name, make in BUILT_IN.items():
-        if name in taken or not (chosen is None or name in (*chosen, "dp")):
-            continue
-        try:
-            players[name] = Player(name, make(summary), summary).play
-        except PLMPError:
-            if chosen is not None or name != "ppo":
-                raise
-            notes.append("There is no ppo row: no shipped policy was trained on this environment.")
-    return players, notes

@@ -20,6 +20,7 @@ for command in (
     policies.compare,
     markets.validate,
     policies.report,
+    policies.benchmark,
     learning.sweep,
     new.new,
     markets.cache,

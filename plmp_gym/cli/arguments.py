@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shlex
 import sys
 import tomllib
@@ -42,7 +43,8 @@ EnvOptions = Annotated[
         "--option",
         "-o",
         metavar="KEY=VALUE",
-        help="An option of the environment, such as correlation=0.8.",
+        help="An option of the environment, such as correlation=0.8, forecast=updated, "
+        "errors=measured, limits=enforce or price_impact=redispatch.",
     ),
 ]
 PPOSettings = Annotated[
@@ -98,9 +100,9 @@ def assignments(items: list[str] | None) -> dict[str, Any]:
 
 
 def alternatives(items: list[str] | None) -> dict[str, list[Any]]:
-    """KEY=VALUE,VALUE,… pairs."""
+    """KEY=VALUE,VALUE,… pairs. A comma inside brackets belongs to its value."""
     return {
-        key: [_value(text.strip()) for text in value.split(",")]
+        key: [_value(text.strip()) for text in re.split(r",(?![^\[]*\])", value)]
         if isinstance(value, str)
         else [value]
         for key, value in assignments(items).items()
@@ -111,11 +113,15 @@ def ppo_settings(steps: int | None, items: list[str] | None) -> dict[str, Any]:
     return assignments([*(items or []), *([] if steps is None else [f"steps={steps}"])])
 
 
-def case_with(case: str, items: list[str] | None, network: str | None) -> Case | str:
-    """The case with some keys replaced. Without any it stays a name, which the cache knows."""
+def case_keys(items: list[str] | None, network: str | None) -> dict[str, Any]:
     keys = assignments([*(items or []), *([] if network is None else [f"network={network}"])])
     if "case" in keys:
         raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
+    return keys
+
+
+def case_with(case: str, keys: dict[str, Any]) -> Case | str:
+    """The case with some keys replaced. Without any it stays a name, which the cache knows."""
     return load_case(case, **keys) if keys else case
 
 

@@ -4,12 +4,15 @@ import re
 import shutil
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from baselines import Comparison
+import typer
+
+from baselines import Benchmark, Comparison
 from baselines.weights.policy_file import Network, completed, is_same
 from plmp_gym.errors import PLMPError
 
@@ -47,8 +50,8 @@ def folder_name(case_name: str) -> str:
 
 def make_room(
     folder: Path, new: Origin, *, trains: bool, compares: bool, inputs: Iterable[Path] = ()
-) -> Path | None:
-    """Move aside what a command would replace or not belong with, and return where it went.
+) -> None:
+    """Move aside what a command would replace or not belong with, and say so.
 
     Only the same command in the same environment replaces its files. A policy stays if it is
     among the `inputs`. Files that no command writes are never touched.
@@ -68,10 +71,18 @@ def make_room(
     else:
         keeps_results = keeps_training and comparison.has_environment_of(new)
     leaving = training * (not keeps_training) + results * (not keeps_results)
-    if not leaving:
-        return None
-    case = (comparison if keeps_training else policy).environment.get("case", "unknown")
-    return _move(folder, leaving, folder_name(case))
+    if leaving:
+        case = (comparison if keeps_training else policy).environment.get("case", "unknown")
+        _move(folder, leaving, folder_name(case))
+
+
+def make_room_for_scores(path: Path, new: Benchmark) -> None:
+    """Move the benchmark's file aside, unless it holds these very scores."""
+    with suppress(PLMPError):
+        if Benchmark.load(path) == new:
+            return
+    if path.exists():
+        _move(path.parent, [path], "benchmark")
 
 
 def figures_in(folder: Path) -> list[Path]:
@@ -99,7 +110,7 @@ def _origin(path: Path) -> Origin:
         return Origin({}, "")
 
 
-def _move(folder: Path, paths: list[Path], label: str) -> Path:
+def _move(folder: Path, paths: list[Path], label: str) -> None:
     earlier = folder / "earlier"
     try:
         earlier.mkdir(exist_ok=True)
@@ -114,4 +125,4 @@ def _move(folder: Path, paths: list[Path], label: str) -> Path:
             f"Cannot move the earlier results in {folder} aside: {error.strerror or error}. Close "
             "any program that has them open, or choose another folder with --out."
         ) from error
-    return aside
+    typer.echo(f"Moved the results of another case or command to {aside}", err=True)

@@ -10,7 +10,7 @@ import training
 from baselines.evaluation.playing import check_episodes
 from plmp_gym.checks import seeded
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.setting import Setting, results_data
+from plmp_gym.cli.setting import Setting
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
 from training.settings import load_settings
@@ -35,18 +35,20 @@ def run(
 ) -> None:
     """Clear the market, train PPO, compare it with the baselines and write the report.
 
+    A case with measurements gets two tables: on drawn and on measured test days.
+
     Example: plmp-gym run congestion
     """
     require("stable_baselines3", "train")
     check_episodes(episodes)
-    chosen = Setting.read(args.case_with(case, key, network), bus, discrete, option)
+    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
     trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), compares=True)
-    comparison = chosen.compare({"trained": trained.policy}, episodes, seed)
-    page = chosen.report(folder, comparison, validation, trained.curve)
-    text = f"{comparison}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
-    args.show(as_json, text, results_data(comparison) | {"folder": folder, "report": page})
+    tables = chosen.tables({"trained": trained.policy}, episodes, seed)
+    page = chosen.report(folder, tables, validation, trained.curve)
+    text = f"{tables}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
+    args.show(as_json, text, tables.data() | {"folder": folder, "report": page})
 
 
 def train(
@@ -70,7 +72,7 @@ def train(
     Example: plmp-gym train --discrete --steps 2000000
     """
     require("stable_baselines3", "train")
-    chosen = Setting.read(args.case_with(case, key, network), bus, discrete, option)
+    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     folder, settings = out or chosen.folder_in(_RUNS), args.ppo_settings(steps, setting)
     curve = _train(chosen, folder, seed, settings, tensorboard=tensorboard).curve
     best, policy = curve.loc[curve["regret"].idxmin()], folder / "policy.npz"
@@ -124,7 +126,7 @@ def sweep(
     with pool as executor:
         result = training.sweep(
             out,
-            [args.case_with(case, key, network) for case in cases],
+            [args.case_with(case, args.case_keys(key, network)) for case in cases],
             buses=bus or [None],
             options=args.alternatives(option),
             seeds=range(seeds),

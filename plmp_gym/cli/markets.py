@@ -1,7 +1,8 @@
-"""The commands about cases and markets: clear, validate, new and cache."""
+"""The commands about cases and markets: clear, validate and cache."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -16,11 +17,13 @@ from plmp_gym.cli.arguments import (
     Network,
     Samples,
     Seed,
+    case_keys,
     case_with,
     show,
 )
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.market import cache as cache_folder
+from plmp_gym.market.ac_gap import ac_gap_note
 
 
 def clear(
@@ -31,7 +34,7 @@ def clear(
     solver: Annotated[str, typer.Option(help="clarabel, or scs for the reference.")] = "clarabel",
     cache: Annotated[bool, typer.Option(help="Use the cache.")] = True,
     save: Annotated[Path | None, typer.Option(help="Save the market as this .npz file.")] = None,
-    csv: Annotated[Path | None, typer.Option(help="Export its tables into this folder.")] = None,
+    csv: Annotated[Path | None, typer.Option(help="Export its tables and settlement here.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Clear a case's market, and summarise its prices and binding limits.
@@ -39,47 +42,60 @@ def clear(
     Example: plmp-gym clear congestion --csv runs/prices
     """
     market = plmp_gym.clear(
-        case_with(case, key, network), cache=cache, method=method, solver=solver
+        case_with(case, case_keys(key, network)), cache=cache, method=method, solver=solver
     )
-    cleared, written = market.case, market.to_csv(csv) if csv else []
+    written = market.to_csv(csv) if csv else []
     if save:
         market.save(save)
         written.append(save)
-    price = market.coefficients("active_price", at=[cleared.default_bus])[:, :, 0]
+    summary = _summary(market)
+    if summary["ac_gap"]:
+        warnings.warn(summary["ac_gap"], PLMPWarning, stacklevel=1)
+    lines = [*_summary_lines(summary), *(f"Wrote {path}" for path in (csv, save) if path)]
+    show(as_json, "\n".join(lines), summary | {"files": written})
+
+
+def _summary(market: plmp_gym.Market) -> dict[str, Any]:
+    case, limit = market.case, ["element", "limit"]
+    price = market.coefficients("active_price", at=[case.default_bus])[:, :, 0]
     mean, std = price[..., 0], np.linalg.norm(price[..., 1:], axis=-1)
-    binding = market.binding().groupby(["element", "limit"], sort=False).size()
-    missed = {group: share for group, share in market.missed_variance().items() if share > 1e-9}
-    lines = [
-        f"{cleared.name}: {len(market.buses)} buses, {cleared.days} × {cleared.steps} steps, "
-        f"{price.shape[-1]} basis terms",
-        f"At bus {cleared.default_bus}, per MWh: day-ahead price {mean.min():.2f} to "
-        f"{mean.max():.2f}, standard deviation {std.min():.2f} to {std.max():.2f}",
-        *(
-            [
-                f"{element}, {limit}: binds at {count:,} steps"
-                for (element, limit), count in binding.items()
-            ]
-            or ["No limit binds."]
-        ),
-        *(
-            f"The basis misses {share:.2%} of the variance of {group}."
-            for group, share in missed.items()
-        ),
-        *(f"Wrote {path}" for path in (csv, save) if path),
-    ]
-    data = {
-        "case": cleared.name,
+    binding = market.binding().groupby(limit, sort=False).size()
+    relaxed = market.relaxed().groupby(limit, sort=False)["excess"].agg(steps="size", excess="max")
+    return {
+        "case": case.name,
+        "network": case.network,
         "buses": len(market.buses),
-        "days": cleared.days,
-        "steps": cleared.steps,
-        "bus": cleared.default_bus,
+        "days": case.days,
+        "steps": case.steps,
+        "terms": price.shape[-1],
+        "bus": case.default_bus,
         "day_ahead": {"min": mean.min(), "max": mean.max()},
         "std": {"min": std.min(), "max": std.max()},
         "binding": binding.reset_index(name="steps").to_dict("records"),
+        "relaxed": relaxed.reset_index().to_dict("records"),
         "missed_variance": market.missed_variance(),
-        "files": written,
+        "ac_gap": ac_gap_note(market),
     }
-    show(as_json, "\n".join(lines), data)
+
+
+def _summary_lines(summary: dict[str, Any]) -> list[str]:
+    heading = (
+        "{case}: {buses} buses, {days} × {steps} steps, {terms} basis terms, {network} network\n"
+        "At bus {bus}, per MWh: day-ahead price {day_ahead[min]:.2f} to {day_ahead[max]:.2f}, "
+        "standard deviation {std[min]:.2f} to {std[max]:.2f}"
+    )
+    binds = "{element}, {limit}: binds at {steps:,} steps"
+    relaxed = "{element}, {limit}: relaxed at {steps:,} steps, for an excess of up to {excess:.1%}"
+    return [
+        heading.format(**summary),
+        *([binds.format(**row) for row in summary["binding"]] or ["No limit binds."]),
+        *(relaxed.format(**row) for row in summary["relaxed"]),
+        *(
+            f"The basis misses {share:.2%} of the variance of {group}."
+            for group, share in summary["missed_variance"].items()
+            if share > 1e-9
+        ),
+    ]
 
 
 def validate(
@@ -108,7 +124,7 @@ def validate(
         raise PLMPError("--bus places a prosumer, so it cannot go with --no-prosumers.")
     buses = (bus or None) if prosumers else []
     result = baselines.validate(
-        case_with(case, key, network),
+        case_with(case, case_keys(key, network)),
         day=day,
         samples=samples,
         seed=seed,

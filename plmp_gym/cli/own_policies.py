@@ -6,7 +6,7 @@ import json
 import sys
 import zipfile
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +43,7 @@ class OwnPolicies:
 
     def open(self, make_env: Callable[[], Any]) -> dict[str, Any]:
         """By name. A class is called, with the environment if it takes an argument."""
-        policies = {}
-        for spec in self.policy or []:
-            name, target = _split(spec)
-            name = name or (Path(target).stem if is_file(target) else target.rpartition(":")[2])
-            if name in policies:
-                raise PLMPError(f"Two policies are named {name!r}. Name them: -p NAME={target}")
-            policies[name] = open_policy(target, make_env)
+        policies = {name: _open(target, make_env) for name, target in self._targets().items()}
         wrappers = _by_policy("--wrapper", self.wrapper, policies)
         statistics = _by_policy("--normalize", self.normalize, policies, once=True)
         frames = _by_policy("--frame-stack", self.frame_stack, policies, once=True)
@@ -64,14 +58,42 @@ class OwnPolicies:
             )
         return policies
 
+    def open_for(self, task: str, seeds: int, make_env: Callable[[], Any]) -> dict[str, list[Any]]:
+        """By name and seed, with {task} and {seed} filled in. Without {seed}, one is enough."""
+        targets = self._targets()
+        if seeds > 1 and not any("{seed}" in target for target in targets.values()):
+            raise PLMPError("--seeds counts a policy's files. Put {seed} into its path.")
+        named = replace(self, policy=[f"{name}={target}" for name, target in targets.items()])
+        opened = [named._filled(task, seed).open(make_env) for seed in range(seeds)]
+        return {
+            name: [each[name] for each in opened[: seeds if "{seed}" in target else 1]]
+            for name, target in targets.items()
+        }
 
-def is_file(target: str) -> bool:
+    def _filled(self, task: str, seed: int) -> "OwnPolicies":
+        def fill(spec: str) -> str:
+            return spec.replace("{task}", task).replace("{seed}", str(seed))
+
+        return OwnPolicies(*([*map(fill, specs or [])] for specs in astuple(self)))
+
+    def _targets(self) -> dict[str, str]:
+        targets = {}
+        for name, target in map(_split, self.policy or []):
+            usual = Path(target).stem if _is_file(target) else target.rpartition(":")[2]
+            name = name or ("yours" if "{" in usual else usual)
+            if name in targets:
+                raise PLMPError(f"Two policies are named {name!r}. Name them: -p NAME={target}")
+            targets[name] = target
+        return targets
+
+
+def _is_file(target: str) -> bool:
     return Path(target).suffix.lower() in (".npz", ".zip")
 
 
-def open_policy(target: str, make_env: Callable[[], Any]) -> Any:
+def _open(target: str, make_env: Callable[[], Any]) -> Any:
     """From the path of an .npz or a .zip, or from module:Name."""
-    if is_file(target):
+    if _is_file(target):
         return _open_model(target) if target.lower().endswith(".zip") else target
     if ":" not in target:
         raise PLMPError(f"Cannot read the policy {target!r}. Give an .npz, a .zip or module:Name.")
@@ -87,8 +109,10 @@ def open_policy(target: str, make_env: Callable[[], Any]) -> Any:
 
 
 def _split(spec: str) -> tuple[str, str]:
-    name, _, value = ("", "", spec) if Path(spec).exists() else spec.rpartition("=")
-    return (name, value) if name and value else ("", spec)
+    """A name and a path may both hold an "=", so a file that exists decides, or else the last."""
+    cuts = [(spec[:at], spec[at + 1 :]) for at in range(1, len(spec) - 1) if spec[at] == "="]
+    whole = [("", spec), *cuts]
+    return next((each for each in whole if Path(each[1]).exists()), whole[-1])
 
 
 def _by_policy(

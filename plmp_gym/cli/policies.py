@@ -1,13 +1,20 @@
-"""The commands that measure policies: compare and report."""
+"""The commands that measure policies: compare, report and benchmark."""
 
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import gymnasium as gym
 import typer
 
+import baselines
+from baselines.evaluation.benchmarking import task_id
 from plmp_gym.cli import arguments as args
+from plmp_gym.cli.folders import make_room_for_scores
 from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results
+from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import check_writable
 
@@ -45,7 +52,7 @@ def compare(
     Example: plmp-gym compare balancing --policy mine=runs/balancing/policy.npz
     """
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    chosen = Setting.read(args.case_with(case, key, network), bus, discrete, option)
+    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     if out:
         check_writable(out)
     policies = own.open(chosen.env)
@@ -82,7 +89,7 @@ def report(
     """
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
     settings = [
-        Setting.read(args.case_with(case, key, network), bus, discrete, option) for case in cases
+        Setting.read(case, bus, discrete, option, args.case_keys(key, network)) for case in cases
     ]
     folders = [each.folder_in(out or Path("runs/reports")) for each in settings]
     if out and len(cases) == 1:
@@ -92,7 +99,47 @@ def report(
     pages = []
     for chosen, folder in zip(settings, folders, strict=True):
         validation = chosen.validate(day=day, samples=samples, seed=seed)
-        comparison = chosen.compare(own.open(chosen.env), episodes, seed)
+        tables = chosen.tables(own.open(chosen.env), episodes, seed)
         chosen.make_room(folder, trains=False, compares=True, inputs=own.files)
-        pages.append(chosen.report(folder, comparison, validation))
+        pages.append(chosen.report(folder, tables, validation))
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
+
+
+def benchmark(
+    policy: args.Policies = None,
+    wrapper: args.Wrappers = None,
+    normalize: args.Normalize = None,
+    frame_stack: args.FrameStack = None,
+    task: Annotated[
+        list[str] | None, typer.Option("--task", "-t", help="Such as paper. [default: all six]")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How many values {seed} takes, from 0.")] = 1,
+    episodes: Annotated[
+        int | None, typer.Option(help="For a quick look. [default: the protocol's]")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder for scores.json.")] = Path("runs/benchmark"),
+    as_json: args.AsJson = False,
+) -> None:
+    """Score the baselines, and your own policies, on the six tasks' fixed test episodes.
+
+    In a policy, its wrappers and its statistics, {task} stands for each task's id and {seed} for
+    each training seed.
+
+    Example: plmp-gym benchmark --policy 'mine=runs/{task}/{seed}/policy.npz' --seeds 3
+    """
+    own, tasks = (
+        OwnPolicies(policy, wrapper, normalize, frame_stack),
+        [*map(task_id, task or TASKS)],
+    )
+    check_writable(out)
+    policies: dict[str, dict[str, list[Any]]] = {}
+    for each in tasks:
+        for name, by_seed in own.open_for(each, seeds, partial(gym.make, each)).items():
+            policies.setdefault(name, {})[each] = by_seed
+    result = baselines.benchmark(policies, tasks, episodes=episodes)
+    result, path = replace(result, command=args.command_line()), out / "scores.json"
+    make_room_for_scores(path, result)
+    result.save(path)
+    overall = {name: each._asdict() for name, each in result.overall.items()}
+    data = asdict(result) | {"overall": overall, "file": path}
+    args.show(as_json, f"{result}\nWrote {path}", data)

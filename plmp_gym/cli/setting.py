@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import typer
 
 import baselines
 import plmp_gym
@@ -16,7 +15,21 @@ from plmp_gym.cli import arguments as args
 from plmp_gym.cli.folders import Origin, figures_in, folder_name, make_room
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.tasks import TASKS
 from plmp_gym.spreadsheet import write_csv
+
+
+@dataclass(frozen=True)
+class Tables:
+    drawn: baselines.Comparison
+    measured: baselines.Comparison | None = None
+
+    def __str__(self) -> str:
+        return "\n\n".join(str(each) for each in (self.drawn, self.measured) if each)
+
+    def data(self) -> dict[str, Any]:
+        more = {"measured": results_data(self.measured)} if self.measured else {}
+        return results_data(self.drawn) | more
 
 
 @dataclass(frozen=True)
@@ -25,14 +38,24 @@ class Setting:
     bus: int | None
     discrete: bool
     options: dict[str, Any]
+    name: str
+    """Of the task or the case."""
 
     @classmethod
     def read(
-        cls, case: plmp_gym.Case | str, bus: int | None, discrete: bool, option: list[str] | None
+        cls,
+        case: str,
+        bus: int | None,
+        discrete: bool,
+        option: list[str] | None,
+        keys: dict[str, Any],
     ) -> "Setting":
-        options = args.assignments(option)
+        """A task's id stands for its case and options."""
+        task, options = TASKS.get(case), args.assignments(option)
+        options = task.options | options if task else options
         Options.create(**options)
-        return cls(plmp_gym.clear(case), bus, discrete, options)
+        market = plmp_gym.clear(args.case_with(task.case if task else case, keys))
+        return cls(market, bus, discrete, options, case if task else market.case.name)
 
     @cached_property
     def fleet(self) -> Fleet:
@@ -43,14 +66,13 @@ class Setting:
         return gym.make(name, case=self.market, bus=self.bus, **self.options)
 
     def folder_in(self, parent: Path) -> Path:
-        return parent / folder_name(self.market.case.name)
+        return parent / folder_name(self.name)
 
     def make_room(
         self, folder: Path, *, trains: bool, compares: bool, inputs: Iterable[Path] = ()
     ) -> None:
         origin = Origin(describe(self.fleet), args.command_line())
-        if aside := make_room(folder, origin, trains=trains, compares=compares, inputs=inputs):
-            typer.echo(f"Moved the results of another case or command to {aside}", err=True)
+        make_room(folder, origin, trains=trains, compares=compares, inputs=inputs)
 
     def compare(
         self, policies: dict[str, Any], episodes: int, seed: int, split: str = "test", **other: Any
@@ -67,6 +89,11 @@ class Setting:
         )
         return replace(comparison, command=args.command_line())
 
+    def tables(self, policies: dict[str, Any], episodes: int, seed: int) -> Tables:
+        """What a report shows: drawn test days and, if the case has them, measured ones."""
+        kinds = ["drawn", *["measured"] * (self.fleet.market.case.measurements is not None)]
+        return Tables(*(self.compare(policies, episodes, seed, errors=kind) for kind in kinds))
+
     def validate(self, **sampling: Any) -> baselines.Validation:
         return baselines.validate(
             self.market,
@@ -79,7 +106,7 @@ class Setting:
     def report(
         self,
         folder: Path,
-        comparison: baselines.Comparison,
+        tables: Tables,
         validation: baselines.Validation,
         curve: Any = None,
     ) -> Path:
@@ -87,11 +114,14 @@ class Setting:
         from plmp_gym.cli.report import write_report
 
         before = figures_in(folder)
-        save_results(comparison, folder)
+        save_results(tables.drawn, folder)
+        if tables.measured:
+            save_results(tables.measured, folder, "results-measured")
         page = write_report(
             self.market,
             folder,
-            comparison=comparison,
+            comparison=tables.drawn,
+            measured=tables.measured,
             validation=validation,
             command=args.command_line(),
             curve=curve,

@@ -2,11 +2,13 @@ import gymnasium as gym
 import pytest
 
 import plmp_gym
-from baselines import Comparison
+from baselines import Benchmark, Comparison
 from tests import DATA
 
 CONGESTED = DATA / "reference" / "congested" / "case.toml"
+OVERVOLTAGE = DATA / "reference" / "overvoltage" / "case.toml"
 COMMANDS = ["run", "clear", "train", "compare", "validate", "report", "sweep", "new", "cache"]
+COMMANDS += ["benchmark"]
 TINY = ["--steps", 400, "--set", "num_envs=8", "--set", "checkpoints=2"]
 
 
@@ -77,6 +79,58 @@ def test_clear_reports_saves_and_exports(cli, tmp_path):
     assert sum(row["steps"] for row in data["binding"]) == len(market.binding())
     assert (tmp_path / "tables" / "voltage_mean.csv").exists()
     assert "line 2-3, P downstream: binds" in cli("clear", CONGESTED)
+
+
+def test_clear_switches_keys_and_says_what_the_model_hides(cli, tmp_path):
+    heavy = [OVERVOLTAGE, "-k", "voltage_pu=[0.999, 1.001]", "-k", "infeasible=relax"]
+    assert "relax" in cli("clear", *heavy[:3], status=1)
+    text = cli("clear", *heavy, "--csv", "tables")
+    relaxed = plmp_gym.clear(
+        plmp_gym.load_case(OVERVOLTAGE, voltage_pu=[0.999, 1.001], infeasible="relax")
+    ).relaxed()
+    assert text.count("relaxed at") == len(relaxed.groupby(["element", "limit"])) > 0
+    assert (tmp_path / "tables" / "settlement.csv").exists()
+
+
+def test_clear_warns_of_the_gap_to_ac_and_the_cure_works(cli, monkeypatch):
+    monkeypatch.setattr("plmp_gym.market.ac_gap.NOTABLE_GAP_PU", 1e-6)
+    linear = cli("clear", OVERVOLTAGE, "--json")
+    assert linear["ac_gap"] in cli.said
+    assert "--network ac" in cli.said
+    ac = cli("clear", OVERVOLTAGE, "--network", "ac", "--json")
+    assert not cli.said
+    assert ac["day_ahead"] != linear["day_ahead"]
+
+
+def test_benchmark_takes_a_policy_for_each_task_and_seed(cli, tmp_path):
+    (tmp_path / "by_seed.py").write_text(
+        "from baselines import DynamicProgramming as seed0, RuleBased as seed1"
+    )
+    quick = ["benchmark", "-t", "paper", "--episodes", 70]
+    data = cli(*quick, "-p", "by_seed:seed{seed}", "--seeds", 2, "--json")
+    rows = data["tasks"]["PLMP-Paper-v0"]["rows"]
+    assert rows["yours"]["by_seed"] == pytest.approx([rows["dp"]["score"], rows["rule"]["score"]])
+    first = Benchmark.load(data["file"])
+    assert "PLMP-Paper-v0.npz" in cli(*quick, "-p", "{task}.npz", status=1)
+    assert "full-dp" in cli(*quick)
+    assert Benchmark.load(tmp_path / "runs/benchmark/earlier/1-benchmark/scores.json") == first
+
+
+def test_a_tasks_id_stands_for_its_case_and_options(cli):
+    settings = cli("compare", "PLMP-Safe-v0", "-b", "rule", "--episodes", 2, "--json")["settings"]
+    assert (settings["case"], settings["limits"]) == ("congestion", "observe")
+
+
+@pytest.mark.slow
+def test_run_on_measurements_gives_two_tables(cli, tmp_path):
+    text = cli("run", "measured", *TINY, "--episodes", 20, "--samples", 20)
+    drawn, measured = (
+        Comparison.load(tmp_path / "runs" / "measured" / f"{name}.npz")
+        for name in ("results", "results-measured")
+    )
+    assert f"{drawn}\n\n{measured}" in text
+    assert (drawn.settings["errors"], measured.settings["errors"]) == ("drawn", "measured")
+    assert "trained" in measured.profit
 
 
 def test_validate_prints_rates_beside_epsilon(cli):

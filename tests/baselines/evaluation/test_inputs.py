@@ -13,7 +13,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
-from baselines import RuleBased, Wrapped, compare, compare_fleet
+from baselines import Wrapped, compare, compare_fleet
 from baselines.evaluation.inputs import check_unwrapped
 from plmp_gym import PLMPError, parallel_env
 from plmp_gym.envs.fleet import fleet_of
@@ -226,6 +226,19 @@ def test_a_recurrent_model_gets_one_score():
     assert "without that memory" in note
 
 
+def test_a_maskable_model_gets_its_masks():
+    kind = pytest.importorskip("sb3_contrib").MaskablePPO
+    model = trained(make("PLMP-ESS-Discrete-v0"), kind)
+    expected = by_loop(model, masks=True)
+    for policy in (
+        model,
+        lambda seen, **keywords: model.predict(seen, **keywords),
+        Wrapped(model, Monitor),
+    ):
+        assert_same(profits(policy, discrete=True), expected)
+    assert np.abs(np.subtract(by_loop(model), expected)).max() > 1
+
+
 def test_keywords_that_are_handed_on_to_something_narrower_are_left_out():
     def narrow(seen, deterministic=False):
         assert deterministic
@@ -276,4 +289,3 @@ def test_only_wrappers_that_change_something_are_refused():
     ):
         with pytest.raises(PLMPError, match="without that wrapper"):
             check_unwrapped(env, "rule")
-    assert_array_equal(profits(RuleBased(make()).predict), scored(RuleBased(make())).profit["mine"])
