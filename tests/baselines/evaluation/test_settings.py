@@ -32,8 +32,9 @@ def congested(reference_market):
 
 @pytest.fixture(scope="module")
 def measured():
-    """Six weeks, of which one or two are for testing."""
-    return plmp_gym.clear(plmp_gym.load_case("measured").select_days(0, 42))
+    """Six weeks, of which one is for testing."""
+    with pytest.warns(plmp_gym.PLMPWarning, match="first 14 days"):
+        return plmp_gym.clear(plmp_gym.load_case("measured").select_days(0, 42))
 
 
 @pytest.fixture(scope="module")
