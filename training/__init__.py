@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from plmp_gym.errors import require as _require
+from plmp_gym.namesakes import admit as _admit
 from training.exporting import export
 from training.ppo import Trained, train
 from training.sweeping import Sweep, sweep
@@ -21,3 +22,6 @@ def __getattr__(name: str) -> Any:
     from training.adapter import SB3VecEnv
 
     return SB3VecEnv
+
+
+_admit(__name__)

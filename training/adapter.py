@@ -17,7 +17,8 @@ class SB3VecEnv(VecEnv):
 
     As SB3 expects, a day's last step returns the next day's first observation, and its `info`
     has `terminal_observation` and `episode`. A dict for each copy costs more than the step itself,
-    so `infos=False` leaves them empty; PPO and A2C don't need them.
+    so `infos=False` leaves them empty; PPO and A2C don't need them. With discrete actions it has
+    `action_masks`, for sb3-contrib's `MaskablePPO`.
     """
 
     def __init__(self, envs: VectorEnv[Any, Any, Any], *, infos: bool = True) -> None:
@@ -54,11 +55,10 @@ class SB3VecEnv(VecEnv):
         return observations, rewards.astype(np.float32), done, infos
 
     def _describe(self, info: dict[str, Any], last: Array | None) -> list[dict[str, Any]]:
-        columns = (info[key].tolist() for key in ("profit", "power_mw", "delta_price"))
-        infos: list[dict[str, Any]] = [
-            {"profit": profit, "power_mw": power_mw, "delta_price": delta_price}
-            for profit, power_mw, delta_price in zip(*columns, strict=True)
-        ]
+        # Gymnasium's masks begin with "_", and a wrapper's own entries may be nested.
+        keys = [key for key in info if key[0] != "_" and isinstance(info[key], np.ndarray)]
+        rows = zip(*(info[key].tolist() for key in keys), strict=True)
+        infos: list[dict[str, Any]] = [dict(zip(keys, row, strict=True)) for row in rows]
         if last is not None:
             for each, observation, total in zip(infos, last, self._returns.tolist(), strict=True):
                 each["terminal_observation"], each["TimeLimit.truncated"] = observation, False
@@ -77,7 +77,15 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        raise PLMPError("The copies have no methods of their own. Call it on `.envs`.")
+        if method_name != "action_masks":
+            raise PLMPError("The copies have no methods of their own. Call it on `.envs`.")
+        return list(self.action_masks()[list(self._get_indices(indices))])
+
+    def action_masks(self) -> Array:
+        """[copy, action] Which discrete actions can be applied."""
+        if not self.has_attr("action_masks"):
+            raise PLMPError('Only discrete actions have masks. Use "PLMP-ESS-Discrete-v0".')
+        return np.asarray(self.get_attr("action_masks", 0)[0]())
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -20,7 +21,8 @@ class LocalProcesses(ThreadPoolExecutor):
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         def in_own_process() -> Any:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            spawn = multiprocessing.get_context("spawn")
+            with ProcessPoolExecutor(1, spawn, initializer=_end_with_parent) as process:
                 self._running.add(pid := process.submit(os.getpid).result())
                 try:
                     return process.submit(fn, *args, **kwargs).result()
@@ -37,6 +39,17 @@ class LocalProcesses(ThreadPoolExecutor):
                 with suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGTERM)
         self.shutdown()
+
+
+def _end_with_parent() -> None:
+    """A killed parent cannot end its workers, so each watches for that itself."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

@@ -2,39 +2,44 @@
 
 from typing import Any
 
+from baselines.evaluation.inputs import check_inputs, check_unwrapped, own_fleet
 from baselines.weights.policy_file import ACTIVATIONS, Network, describe
-from plmp_gym.envs import actions
 from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
+
+_CURE = (
+    "A policy file acts on the bare environment. Train without wrappers that change observations "
+    "or actions, and pass that environment; or keep the model, and give `compare` "
+    "baselines.Wrapped(model, its_wrapped_env)."
+)
 
 
 def export(model: Any, env: Any, path: PathLike, command: str = "") -> None:
     """Save a PPO or A2C model with an `MlpPolicy` as an `.npz` that needs no torch.
 
+    A model that learned on changed observations or actions is refused.
+
     Args:
         model: The SB3 model.
-        env: The environment that it was trained in, which the file records.
+        env: The environment that it was trained in, which the file records. It may be one of
+            Gymnasium's or SB3's vector environments.
         path: Where to write.
         command: What made the model, to be recorded too.
     """
-    to_network(model, fleet_of(env), command).save(path)
-
-
-def to_network(model: Any, fleet: Fleet, command: str) -> Network:
-    policy: Any = getattr(model, "policy", None)
-    if not _is_plain(policy):
+    if not _is_plain(getattr(model, "policy", None)):
         raise PLMPError(
             "Only PPO and A2C models export, with an MlpPolicy, Tanh or ReLU, and no squashing. "
             "`compare` takes any other model as it is."
         )
-    if getattr(model, "get_vec_normalize_env", lambda: None)():
-        raise PLMPError("The model needs VecNormalize's statistics. Train it without that wrapper.")
-    spaces = policy.observation_space.shape, policy.action_space
-    if spaces != (fleet.table.shape[2:], actions.space(fleet.discrete)):
-        raise PLMPError(
-            "The model's spaces are not this environment's. Pass the one it trained in."
-        )
+    fleet = own_fleet(env) or fleet_of(env)
+    check_inputs(model, fleet, _CURE)
+    check_unwrapped(env, "A policy file")
+    to_network(model, fleet, command).save(path)
+
+
+def to_network(model: Any, fleet: Fleet, command: str) -> Network:
+    policy = model.policy
     linear = [*policy.mlp_extractor.policy_net[::2], policy.action_net]
     layers = tuple(
         (layer.weight.detach().cpu().numpy().T.copy(), layer.bias.detach().cpu().numpy().copy())

@@ -16,7 +16,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import ConstantSchedule
 
-from baselines.evaluation.playing import Player, replay
+from baselines.evaluation.player import Player
+from baselines.evaluation.playing import replay
 from baselines.hindsight import equilibrium
 from baselines.weights.policy_file import describe
 from plmp_gym.envs.batched import FleetVectorEnv
@@ -68,6 +69,7 @@ def learn(
                 log(row)
                 advance(stop - start)
         set_weights(model.policy, state.best)
+    model.set_env(SB3VecEnv(model.env.unwrapped.envs))  # type: ignore[union-attr]
     return model, state.curve
 
 
@@ -137,8 +139,8 @@ def _yardstick(fleet: Fleet) -> Callable[[PPO], dict[str, float]]:
     hindsight = float(best.profit.sum(axis=0).mean())
 
     def measure(model: PPO) -> dict[str, float]:
-        player = Player("ppo", to_network(model, fleet, "").actions, fleet.discrete)
-        profit = float(player.play(fleet, episodes).profit.sum(axis=0).mean())
+        player = Player("ppo", to_network(model, fleet, "").actions, fleet)
+        profit = float(player.play(episodes).profit.sum(axis=0).mean())
         return {"profit": profit, "regret": hindsight - profit}
 
     return measure

@@ -95,7 +95,7 @@ def describe(fleet: Fleet) -> dict[str, Any]:
         "price_delay": fleet.price_delay,
         "ramp_limit": fleet.ramp_limit,
         "steps": fleet.storage.steps,
-        "features": fleet.table.shape[2],
+        "features": fleet.layout.features,
         "spread": by_agent(fleet.spread),
         "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in fleet.prosumers]),
         "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in fleet.prosumers]),

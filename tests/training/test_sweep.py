@@ -1,5 +1,7 @@
 import os
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
@@ -62,6 +64,21 @@ def test_a_killed_process_fails_only_its_own_job():
         killed, others = executor.submit(os._exit, 1), [executor.submit(abs, -i) for i in range(2)]
     assert isinstance(killed.exception(), BrokenProcessPool)
     assert [future.result() for future in others] == [0, 1]
+
+
+def test_a_killed_sweep_leaves_no_worker():
+    code = (
+        "from training.executors import LocalProcesses\n"
+        "LocalProcesses(1).submit(exec, 'import time; print(flush=True); time.sleep(60)').result()"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
+        assert parent.stdout.readline()
+        parent.kill()
+        parent.communicate(timeout=30)  # The pipe stays open for as long as the worker lives.
+
+
+def test_a_sweep_of_one_day_prints_no_interval_that_it_lacks(tmp_path):
+    assert "nan" not in str(in_thread(tmp_path))
 
 
 def test_a_dask_cluster_and_local_processes_give_the_same_results(tmp_path):

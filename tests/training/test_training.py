@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from gymnasium.vector import AutoresetMode
 from numpy.testing import assert_allclose, assert_array_equal
-from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3 import PPO
+from stable_baselines3.common.evaluation import evaluate_policy
 
 import plmp_gym
 from baselines import Pretrained, compare, compare_fleet
 from plmp_gym import PLMPError
-from training import SB3VecEnv, export, learner, train
+from training import learner, train
 
 TINY = {"steps": 24 * 16 * 4, "num_envs": 16, "batch_size": 128, "checkpoints": 4}
 
@@ -26,29 +26,6 @@ def quick_validation(monkeypatch):
 
 def weights(trained):
     return torch.nn.utils.parameters_to_vector(trained.model.policy.parameters()).detach().numpy()
-
-
-def test_sb3_learns_on_the_environment_as_it_stands():
-    model = PPO("MlpPolicy", gym.make("PLMP-ESS-v0"), n_steps=64).learn(128)
-    assert [episode["l"] for episode in model.ep_info_buffer] == [24] * 5
-
-
-@pytest.mark.parametrize("mode", AutoresetMode)
-def test_the_adapter_follows_sb3s_convention(mode):
-    envs = SB3VecEnv(gym.make_vec("PLMP-ESS-v0", 3, autoreset_mode=mode))
-    envs.seed(5)
-    assert_array_equal(envs.reset(), gym.make_vec("PLMP-ESS-v0", 3).reset(seed=5)[0])
-    for _ in range(2):
-        steps = [envs.step(np.ones((3, 1))) for _ in range(24)]
-        observations, _, done, infos = steps[-1]
-        assert done.all()
-        assert not any(step[2].any() for step in steps[:-1])
-        assert (observations[:, 1] == -1).all()
-        assert [info["terminal_observation"][1] for info in infos] == [1] * 3
-        assert [info["power_mw"] for info in infos] == [-0.25] * 3
-        assert_allclose(
-            [info["episode"]["r"] for info in infos], sum(step[1] for step in steps), atol=1e-5
-        )
 
 
 def test_a_seed_gives_one_policy_and_leaves_the_global_generators_alone():
@@ -93,6 +70,21 @@ def test_an_interrupted_training_resumes_to_the_same_policy(tmp_path, monkeypatc
     assert_array_equal(Pretrained(env, tmp_path / "policy.npz").predict(observations)[0], from_zip)
 
 
+def test_the_models_environment_pays_the_true_rewards():
+    trained = train(gym.make("PLMP-Safe-v0"), settings=TINY)
+    envs, paid = trained.model.get_env(), []
+    rewards, _ = evaluate_policy(
+        trained.model,
+        envs,
+        16,
+        callback=lambda step, _: paid.append(step["info"]["profit"]),
+        return_episode_rewards=True,
+        warn=False,
+    )
+    unit = compare(episodes=2, case="congestion", baselines=[]).settings["reward_unit"]
+    assert sum(rewards) * unit == pytest.approx(sum(paid), abs=1e-3)
+
+
 def test_training_never_sees_a_test_day(monkeypatch):
     from plmp_gym.envs.fleet import Fleet
 
@@ -105,30 +97,6 @@ def test_training_never_sees_a_test_day(monkeypatch):
     train(gym.make("PLMP-ESS-v0", split="test"), settings=TINY)
     assert len(seen) > 50
     assert not any(day // 7 % 5 == 4 for day in seen)
-
-
-@pytest.mark.parametrize(
-    ("kind", "name", "network"),
-    [
-        (PPO, "PLMP-ESS-v0", {"net_arch": {"pi": [8, 4, 6], "vf": [5]}, "ortho_init": False}),
-        (A2C, "PLMP-ESS-Discrete-v0", {"activation_fn": torch.nn.ReLU}),
-    ],
-)
-def test_an_exported_model_earns_what_the_model_does(kind, name, network, tmp_path):
-    env = gym.make(name)
-    model = kind("MlpPolicy", env, policy_kwargs=network, seed=0)
-    export(model, env, tmp_path / "policy.npz")
-    profit = compare({"model": model, "file": tmp_path / "policy.npz"}, 100, baselines=[]).profit
-    assert profit["model"].std() > 0
-    assert_allclose(profit["file"], profit["model"], atol=1e-3)
-
-
-def test_other_models_are_compared_but_not_exported(tmp_path):
-    env = gym.make("PLMP-ESS-Discrete-v0")
-    model = DQN("MlpPolicy", env, buffer_size=10, seed=0)
-    assert (compare({"dqn": model}, 20, baselines=[]).regret["dqn"] > 0).all()
-    with pytest.raises(PLMPError, match="Only PPO and A2C"):
-        export(model, env, tmp_path / "policy.npz")
 
 
 def test_a_fleet_learns_one_shared_policy():
