@@ -129,9 +129,3 @@ def _best_of(fleet: Fleet, episodes: Episodes, power_mw: Array, agent: int, plan
     price = price[..., fleet.site[agent]].reshape(2, *plan.shape)
     margin = storage.margin(both[..., agent] / storage.power_mw, price, 0)
     return margin.sum(axis=1).max(axis=0) * storage.step_mwh
-
-
-def best_response(prosumer: Any, day: Array, price: Array) -> Array:
-    """[step, episode] One prosumer's best plan at prices [step, episode] before its own effect."""
-    offers = offering.at_price(prosumer, day, np.arange(len(price))[:, None], price)
-    return _alone(Fleet([prosumer]), offers[..., None])[..., 0]

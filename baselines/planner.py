@@ -54,6 +54,7 @@ class Planner(StepwisePolicy):
             )
         day = self._days[members]
         if seen.step != self._next_step or not members.all():
+            self._next_step = -1
             self._check_days(seen, day)
         self._next_step = seen.step + 1
         return self._choose(seen, day, self._offer(seen, day))

@@ -18,7 +18,8 @@ from baselines import (
     compare,
     hindsight_plan,
 )
-from plmp_gym import PLMPError
+from baselines.markov_dp import MarkovDynamicProgramming
+from plmp_gym import PLMPError, PLMPWarning
 from tests import DATA
 
 STEPS, HOURS = 6, 4
@@ -239,3 +240,61 @@ def test_policies_refuse_by_name_what_they_cannot_do():
         RuleBased(env).predict(np.zeros(49))
     with pytest.raises(PLMPError, match="not a plmp-gym environment"):
         RuleBased(gym.make("CartPole-v1"))
+
+
+@pytest.mark.parametrize(
+    "kind", [FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive]
+)
+@pytest.mark.parametrize("played", [1, 24], ids=["within the day", "at its end"])
+def test_a_planner_notices_a_reset(kind, played):
+    env = gym.make("PLMP-ESS-v0", case="congestion")
+    policy, (observation, _) = kind(env), env.reset(options={"day": 71})
+    policy.begin_episodes(71)
+    for _ in range(played):
+        observation, *_ = env.step(policy.predict(observation)[0])
+    observation, info = env.reset(options={"day": 72})
+    for _ in range(2):
+        with pytest.raises(PLMPError, match=r"for day 71.*of day 72.*begin_episodes"):
+            policy.predict(observation)
+        observation, *_ = env.step([0.0])
+    policy.begin_episodes(info["day"])
+    assert policy.predict(observation)[0] in env.action_space
+
+
+def test_a_planner_notices_a_batchs_autoreset_and_another_markets_forecasts():
+    envs = gym.make_vec("PLMP-ESS-v0", 3, autoreset_mode="SameStep")
+    policy, (observations, info) = FullDynamicProgramming(envs), envs.reset(seed=0)
+    policy.begin_episodes(info["day"])
+    for _ in range(24):
+        observations, *_ = envs.step(policy.predict(observations)[0])
+    with pytest.raises(PLMPError, match="begin_episodes"):
+        policy.predict(observations)
+    with pytest.warns(PLMPWarning, match="not those of any day"):
+        policy.predict(gym.make_vec("PLMP-ESS-v0", 3, case="voltage").reset(seed=0)[0])
+
+
+@pytest.mark.parametrize("kind", [RuleBased, DynamicProgramming, FullDynamicProgramming])
+def test_a_policy_refuses_an_environment_whose_wrappers_change_its_inputs(kind):
+    env = gym.make("PLMP-ESS-v0")
+    kind(gym.wrappers.RecordEpisodeStatistics(env))
+    for wrapped in gym.wrappers.RescaleAction(env, 0, 1), gym.wrappers.NormalizeObservation(env):
+        with pytest.raises(PLMPError, match=type(wrapped).__name__):
+            kind(wrapped)
+
+
+def test_on_the_germ_mpc_takes_the_first_step_of_the_best_plan_for_the_expected_prices(short):
+    options = {"c_rate": 0.09, "wear_cost": 0.2}
+    env = gym.make(
+        "PLMP-ESS-v0", case=short, correlation=[0.9, 0.5, 0], forecast="updated", **options
+    )
+    policy, prosumer = ModelPredictive(env), env.unwrapped._prosumer
+    for seed in range(3):
+        observation, info = env.reset(seed=seed)
+        policy.begin_episodes(info["day"])
+        shown = np.append(observation[2], observation[prosumer.layout["expected"]])
+        power = cp.Variable(STEPS)
+        loss = prosumer.prices.spread * shown @ power + 0.2 * cp.norm1(power)
+        level = HOURS * cp.cumsum(power)
+        limits = [cp.abs(power) <= 0.09, cp.abs(level) <= 0.5, level[-1] == 0]
+        cp.Problem(cp.Minimize(loss), limits).solve(cp.CLARABEL)
+        assert policy.predict(observation)[0] == pytest.approx(power.value[0] / 0.09, abs=1e-3)

@@ -1,0 +1,56 @@
+"""Small markets, and playing them without `compare`."""
+
+import numpy as np
+
+import plmp_gym
+from baselines.evaluation.playing import play
+from plmp_gym.envs.actions import to_shares
+from tests import DATA
+
+BETA = {"distribution": "beta", "alpha": 5, "beta": 2}
+NORMAL = {"distribution": "normal"}
+
+
+def market_of(germ, steps=24, **overrides):
+    """The plain reference case, with a group of loads for each variable, up to six."""
+    loads = [
+        {"buses": [bus], "profile": ["shops", "homes"][bus % 2], "germ": name, "spread": 0.15}
+        for bus, name in enumerate(germ, 1)
+    ]
+    loads[-1]["buses"] = list(range(len(germ), 7))
+    pv = [{"buses": [2, 4, 6], "profile": "solar"}]
+    case = plmp_gym.load_case(
+        DATA / "reference/plain/case.toml",
+        germ=germ,
+        load=loads,
+        pv=pv,
+        step_minutes=1440 // steps,
+        **overrides,
+    )
+    return plmp_gym.clear(case, cache=False)
+
+
+def draw(fleet, count, day=0, seed=0):
+    days = np.resize(day, count)
+    return fleet.sampler("all").draw(np.random.default_rng(seed), count, {"day": days})
+
+
+def played(kind, fleet, episodes):
+    policy = kind(fleet)
+    if hasattr(policy, "begin_episodes"):
+        policy.begin_episodes(episodes.day)
+
+    def choose(game):
+        actions = policy.predict(game.observe()[:, 0])[0]
+        return to_shares(actions, len(episodes), fleet.discrete)[:, None]
+
+    return play(fleet, episodes, choose)
+
+
+def profit(record):
+    return record.profit.sum(axis=(0, 2))
+
+
+def error(values):
+    """Four standard errors of the mean."""
+    return 4 * values.std() / np.sqrt(len(values))
