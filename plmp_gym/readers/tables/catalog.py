@@ -34,9 +34,6 @@ class Chain:
         """The columns by the names that the case calls them."""
         return {index: self.entry.prefix + name for index, name in self.tables[0].profiles.items()}
 
-    def numeric_names(self) -> list[str]:
-        return [self.entry.prefix + name for name in self.tables[0].numeric_names()]
-
 
 def read_sheets(source: Source, encoding: str | None) -> list[Sheet]:
     """The contents, not the suffix, tell a file's kind."""

@@ -8,7 +8,7 @@ from plmp_gym.readers.tables.sheet import name_key
 Edge = Literal["start", "end"]
 """The edge of its interval that a time stamp marks."""
 
-TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|stamp|fecha|yyyymm|mtu", re.IGNORECASE)
+TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|stamp|fecha|yyyymm|mtu|utc", re.IGNORECASE)
 # Not in "Dutch", "outcome" or "mgmt", nor where it is the base of another zone: UTC+1, GMT/BST.
 UTC_NAME = re.compile(r"(utc(?!h|ome)|(?<!m)gmt(?!\s*/))(?!\s*[-+])", re.IGNORECASE)
 

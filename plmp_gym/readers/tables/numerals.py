@@ -23,7 +23,8 @@ SPACERS = " '’\u00a0\u2009\u202f"
 
 
 def _grammar(mark: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}{SPACERS}]\d{{3}})+"
+    # Spaces and the other mark don't mix: 4 200,000 is not four million.
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{OTHER_MARK[mark]}]\d{{3}})+|(?:[{SPACERS}]\d{{3}})+)"
     digits = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+"
     return re.compile(rf"[-+−]?(?:{digits})(?:[eE][-+]?\d+)?")
 

@@ -17,6 +17,7 @@ from plmp_gym.readers.tables.catalog import Chain, find_chains, locate
 from plmp_gym.readers.tables.entry import Entry
 from plmp_gym.readers.tables.joining import into_year, join_files, refuse_typical_year
 from plmp_gym.readers.tables.resample import Signal, Window, resample
+from plmp_gym.readers.tables.sheet import Cell
 from plmp_gym.readers.tables.spacing import duration
 from plmp_gym.readers.tables.timeline import Timeline, build_timeline, to_datetime
 from plmp_gym.readers.tables.timestamps import DAY
@@ -95,8 +96,16 @@ def profile_columns(tables: Tables, *, step_minutes: int = 60, **defaults: Any) 
     It takes the options of `read_profiles`, so that one set serves both. Faults in the data are
     left for `read_profiles` to report.
     """
+    return list(first_cells(tables, **defaults))
+
+
+def first_cells(
+    tables: Tables, *, step_minutes: int = 60, **defaults: Any
+) -> dict[str, list[Cell]]:
+    """For each of `profile_columns`, the cells that it was judged by."""
     chains = find_chains([Entry.of(table, **defaults) for table in tables], ())
-    return [name for chain in chains for name in chain.numeric_names()]
+    columns = ((chain.entry.prefix, chain.tables[0].numeric_columns()) for chain in chains)
+    return {prefix + name: cells for prefix, own in columns for name, cells in own.items()}
 
 
 def _check_options(step_minutes: int, entries: list[Entry]) -> None:

@@ -87,8 +87,8 @@ class Table:
     def sample_cells(self) -> list[Cell]:
         return [cell_at(cells, index) for cells in self.sample for index in self.profiles]
 
-    def numeric_names(self) -> list[str]:
-        """Judged by the first rows or, for a column that begins later, by its first value."""
+    def numeric_columns(self) -> dict[str, list[Cell]]:
+        """Each with its cells in the first rows or, if it begins later, with its first value."""
         cells = {index: _filled(self.sample, index) for index in self.profiles}
         late = {index for index in cells if not cells[index]}
         for _, row in self.header.rows_below() if late else ():
@@ -97,7 +97,7 @@ class Table:
                 late.remove(index)
             if not late:
                 break
-        return [self.profiles[index] for index in cells if _are_numbers(cells[index])]
+        return {self.profiles[index]: own for index, own in cells.items() if _are_numbers(own)}
 
 
 def _filled(rows: list[list[Cell]], index: int) -> list[Cell]:

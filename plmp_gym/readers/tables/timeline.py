@@ -98,7 +98,7 @@ def _lag(stamps: Stamps, step: int, entry: Entry) -> tuple[int, list[str]]:
     if (first == step and last == 0) or (stamps.hour_24 and first != 0):
         return step, [
             f"{table}: the time stamps run up to midnight, so each is taken as the end of its "
-            f'interval. Confirm that with `stamps = "end"` {IN_ENTRY}, or overrule it with "start".'
+            f'interval. If they are, set `stamps = "end"` {IN_ENTRY}; if not, "start".'
         ]
     if first != 0 and (first == step or last == 0):
         return 0, [
