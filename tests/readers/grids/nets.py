@@ -79,7 +79,9 @@ def assert_same_grid(grid, expected):
     for part in ("feeder", "loads", "static_generators", "fixed"):
         for field in dataclasses.fields(getattr(expected, part)):
             ours, theirs = (getattr(getattr(one, part), field.name) for one in (grid, expected))
-            if theirs.dtype.kind == "U":
+            if field.name == "row":
+                assert list(map(str, ours)) == list(map(str, theirs))
+            elif theirs.dtype.kind == "U":
                 assert ours.tolist() == theirs.tolist()
             else:
                 np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-14, err_msg=field.name)

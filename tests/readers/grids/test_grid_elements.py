@@ -23,9 +23,9 @@ def test_constant_elements_and_shunts_match_runpp():
     pp.create_shunt(net, 10, q_mvar=-0.5, p_mw=0.01, vn_kv=21, step=2, max_step=3)
     assert named(assert_matches_runpp(net)) == [
         "shunt 0, ward 0",
+        "asymmetric_load 0, asymmetric_sgen 0",
         "storage 0",
         "motor 0",
-        "asymmetric_load 0, asymmetric_sgen 0",
     ]
 
 
