@@ -18,7 +18,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.feeder import Feeder
-from plmp_gym.market.ac import power_flow
+from plmp_gym.market.ac import branches, power_flow
 from plmp_gym.market.grid_model import IMPORT, Entries, GridModel, spread
 from plmp_gym.market.limits import ACTIVE_FLOW, VOLTAGE, Limits
 
@@ -28,23 +28,28 @@ class AcJacobian(GridModel):
 
     constant = False
 
-    def __init__(self, limits: Limits, pattern: Array, steps: Array, mean: Array) -> None:
+    def __init__(
+        self, limits: Limits, pattern: Array, steps: Array, mean: Array, guess: Array | None = None
+    ) -> None:
         self.limits, self.pattern, self.steps = limits, pattern, steps
         self.feeder = feeder = limits.case.feeder
-        self._branches = [(j, up) for j, up in enumerate(feeder.parent.tolist()) if up >= 0]
+        self._branches = branches(feeder)
         demand = pattern @ mean.T
-        self.point = power_flow(feeder, *demand).state()
+        flow = power_flow(feeder, demand[0], demand[1], guess)
+        self.phasor = flow.phasor
+        """[node, step] A `guess` for the next power flow."""
+        self.point = flow.state()
         """[3, node, step] The state at which it is linearised."""
-        self._factors = _eliminate(feeder, self._branches, self.point)
+        self._factors = _eliminate(feeder, self.point)
         self.at_rest = self.point - self.forward(demand[:, :, None])[:, :, 0]
 
     def take(self, positions: Array | slice) -> Self:
+        chosen = np.arange(len(self.steps))[positions]
+        if np.array_equal(chosen, np.arange(len(self.steps))):
+            return self
         part = copy(self)
-        part.steps = self.steps[positions]
-        part.point, part._factors, part.at_rest = (
-            np.ascontiguousarray(each[..., positions])
-            for each in (self.point, self._factors, self.at_rest)
-        )
+        for name in "steps", "phasor", "point", "_factors", "at_rest":
+            setattr(part, name, getattr(self, name).take(chosen, axis=-1))
         return part
 
     def forward(self, demand: Array) -> Array:
@@ -139,30 +144,31 @@ class AcJacobian(GridModel):
         return slopes
 
 
-def _eliminate(feeder: Feeder, branches: list[tuple[int, int]], point: Array) -> Array:
+def _eliminate(feeder: Feeder, point: Array) -> Array:
     """[node, input, output, step] The slopes of (v, P, Q) in (the parent's v, β)."""
-    v, p, q = point
-    r, x, turns = feeder.resistance[:, None], feeder.reactance[:, None], feeder.ratio[:, None] ** 2
-    current = (p**2 + q**2) * turns / v[feeder.parent]
-    # The slopes of l, and then of (u, P, Q), in (v, R, X).
-    of_current = np.stack([-current, 2 * (p - r * current), 2 * (q - x * current)], axis=1)
-    of_current /= v[:, None]
-    slopes = of_current[:, :, None] * np.stack([r**2 + x**2, r, x], axis=1)[:, None]
-    slopes += np.eye(3)[..., None]
-    slopes[:, 1:, 0] += 2 * np.stack([r, x], axis=1)
-
+    (v, p, q), r, x = point, feeder.resistance, feeder.reactance
+    per_current = np.column_stack([r**2 + x**2, r, x])[..., None]
+    lossless = np.tile(np.eye(3), (len(feeder), 1, 1))
+    lossless[:, 1, 0], lossless[:, 2, 0] = 2 * r, 2 * x
     stiffness = np.zeros((len(feeder), 2, v.shape[1]))
     stiffness += np.column_stack([feeder.shunt.real, -feeder.shunt.imag])[..., None]
-    for node, parent in reversed(branches):
-        own = slopes[node]
+    slopes, of_current = np.zeros((len(feeder), 3, 3, v.shape[1])), np.empty((3, v.shape[1]))
+    for node, parent in reversed(branches(feeder)):
+        # The slopes of l, and then of (u, P, Q), in (v, R, X).
+        own, turns = slopes[node], feeder.ratio[node] ** 2
+        current = (p[node] ** 2 + q[node] ** 2) * turns / v[parent]
+        of_current[0] = current / -2
+        of_current[1:] = point[1:, node] - per_current[node, 1:] * current
+        of_current *= 2 / v[node]
+        np.multiply(of_current[:, None], per_current[node], out=own)
+        own += lossless[node, ..., None]
+        # From R and X to β, and then from v to the parent's v.
         own[0] += stiffness[node, 0] * own[1] + stiffness[node, 1] * own[2]
-        # Exchange v and u, so that u is the input.
         pivot = 1 / own[0, 0]
-        own[0, 0] = 1
         own[0] *= pivot
-        change = own[1:, :1] * own[0]
-        own[1:, 0] = 0
-        own[1:] -= change
-        own[0] /= turns[node]
+        own[0, 0] = pivot
+        own[1:, 1:] -= own[1:, :1] * own[0, 1:]
+        own[1:, 0] *= -pivot
+        own[0] /= turns
         stiffness[parent] += own[0, 1:]
     return slopes
