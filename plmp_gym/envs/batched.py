@@ -83,7 +83,10 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
         return under_way(self._play, "action_masks").action_masks().reshape(self.num_envs, -1)
 
     def _info(self, play: Play, outcome: Outcome) -> dict[str, Any]:
-        return self._with_masks({key: each.flatten() for key, each in play.info(outcome).items()})
+        info = play.info(outcome)
+        # The play goes on using these two.
+        info["day"], info["delta_price"] = info["day"].copy(), info["delta_price"].copy()
+        return self._with_masks({key: each.ravel() for key, each in info.items()})
 
     def _with_masks(self, values: dict[str, Any]) -> dict[str, Any]:
         """Gymnasium pairs each key with a mask of the copies that have it."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -36,7 +37,7 @@ class Episodes:
     def parts(self, size: int) -> Iterator["Episodes"]:
         return (self[start : start + size] for start in range(0, len(self), size))
 
-    @property
+    @cached_property
     def steps(self) -> Array:
         """[step, episode] Counted through all days."""
         count = self.germ.shape[1]
@@ -79,7 +80,9 @@ class Sampler:
                 raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
         day, germ = options.get("day"), options.get("germ")
         if day is None:
-            day = self.days[rng.integers(len(self.days), size=count)]
+            # Without a size numpy draws the same number, in a third of the time.
+            days = len(self.days)
+            day = self.days[rng.integers(days, size=count) if count > 1 else [rng.integers(days)]]
         else:
             day = _for_each("day", self.case.check_days(day), (count,))
         if germ is None:

@@ -6,14 +6,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, check_flag, check_list, check_number, for_each_bus
 from plmp_gym.envs.episodes import Episodes, Sampler
-from plmp_gym.envs.grid_operator import Operator
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.outlook import Outlook
 from plmp_gym.envs.prices import BusPrices
@@ -23,9 +22,7 @@ from plmp_gym.envs.published import Table
 from plmp_gym.envs.scores import germ_range
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.market.envelope import Envelope, Envelopes
-
-if TYPE_CHECKING:
-    from plmp_gym.market.redispatch import Redispatch
+from plmp_gym.market.redispatch import Redispatch
 
 _SIZES = "capacity_mwh", "c_rate"
 
@@ -128,6 +125,11 @@ class Fleet:
         return redispatch_at(self.market, self.buses, self.options)
 
     @cached_property
+    def envelope_sites(self) -> Array:
+        """[site] Its place in `envelopes`, which may be those of a larger fleet."""
+        return self.envelopes.sites(self.buses)
+
+    @cached_property
     def corridor(self) -> Array:
         """[(lowest, highest), step, day, agent] Each prosumer's `corridor`, after the step."""
         by_agent = np.array([each.corridor for each in self.prosumers])
@@ -151,7 +153,9 @@ class Fleet:
 
     def envelope(self, episodes: Episodes) -> Envelope:
         """In force, each [step, episode, agent]."""
-        return Operator(self, episodes).envelope
+        germ = episodes.germ.swapaxes(0, 1)
+        by_site, _ = self.envelopes.in_force(episodes.steps, germ, self.envelope_sites)
+        return Envelope(*self.per_agent(by_site))
 
     def per_agent(self, values: Array, axis: int = -1) -> Array:
         """[..., site] -> [..., agent]"""

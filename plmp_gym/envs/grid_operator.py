@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.pricing import Form
+from plmp_gym.envs.pricing import Form, steps_at_once
 from plmp_gym.envs.storage import clip
-from plmp_gym.market.envelope import Envelope
 
 if TYPE_CHECKING:
     from plmp_gym.envs.fleet import Fleet
@@ -21,48 +17,44 @@ _ROUNDING = 1e-9
 
 
 class Operator:
-    def __init__(self, fleet: Fleet, episodes: Episodes, form: Form = np.asarray) -> None:
+    """It stands at one step, and works a few steps ahead, as many as stay in the cache."""
+
+    def __init__(self, fleet: Fleet, episodes: Episodes, form: Form) -> None:
         self._fleet, self._episodes, self._form = fleet, episodes, form
-        envelopes, steps = fleet.envelopes, episodes.steps
-        self._sites = envelopes.sites(fleet.buses)
-        self._rooms = envelopes.rooms(steps, episodes.germ.swapaxes(0, 1))
-        by_site = envelopes.in_force(steps, self._rooms, self._sites)
-        self.envelope = Envelope(*(form(fleet.per_agent(each)) for each in by_site))
-        """In force, each [step, episode, agent]."""
+        self._entry = fleet.layout["charge_limit"].start
+        self._block = slice(0, 0)
+        self.enter(0)
 
-    def show(self, observation: Array, step: int) -> None:
-        start = self._fleet.layout["charge_limit"].start
-        observation[..., start] = self.envelope.charge[step]
-        observation[..., start + 1] = self.envelope.discharge[step]
-
-    def bounds(self, step: int) -> tuple[Any, ...]:
+    def enter(self, step: int) -> None:
+        if step == self._block.stop:
+            self._work_out(slice(step, step + steps_at_once(len(self._episodes))))
+        self._place = step - self._block.start
+        self._charge, self._discharge, lowest, highest, *self._safe = self._ahead[self._place]
+        self.bounds = -self._discharge, self._charge, lowest, highest
         """What `Storage.move` needs to enforce the envelope."""
-        (charge, discharge), (lowest, highest) = self.envelope, self._corridor
-        return -discharge[step], charge[step], lowest[step], highest[step]
 
-    def cost(self, step: int, applied: Any) -> Any:
+    def show(self, entries: Array, step: int) -> None:
+        entries[self._entry], entries[self._entry + 1] = self._charge, self._discharge
+
+    def cost(self, applied: Any) -> Any:
         """The share of rated power that lies beyond the envelope."""
-        charge, discharge = self.envelope
-        beyond = abs(applied - clip(applied, -discharge[step], charge[step]))
+        beyond = abs(applied - clip(applied, self.bounds[0], self._charge))
         return beyond * (beyond > _ROUNDING)
 
-    def violation(self, step: int, power_mw: Any) -> Any:
+    def violation(self, power_mw: Any) -> Any:
         """[episode, agent] Whether any grid limit is broken."""
-        fleet, count = self._fleet, len(self._episodes.day)
-        if len(fleet.prosumers) == 1:
-            lowest, highest = self._safe_range
-            return (power_mw < lowest[step]) | (power_mw > highest[step])
-        samples = slice(step * count, (step + 1) * count)
-        broken = self._rooms.broken(samples, self._sites, power_mw @ fleet.at_site)
-        return broken[:, None].repeat(len(fleet), axis=1)
+        if self._safe:
+            return (power_mw > self._safe[0]) | (-power_mw > self._safe[1])
+        broken = self._rooms.broken(self._place * len(power_mw), power_mw @ self._fleet.at_site)
+        return broken[:, None].repeat(len(self._fleet), axis=1)
 
-    @cached_property
-    def _corridor(self) -> list[Any]:
-        """The lowest and the highest state after each step."""
-        fleet, day = self._fleet, self._episodes.day
-        return [self._form(each.take(day, axis=1)) for each in fleet.corridor]
-
-    @cached_property
-    def _safe_range(self) -> list[Any]:
-        ends = self._rooms.safe_range(self._sites[0])
-        return [self._form(each.reshape(-1, len(self._episodes), 1)) for each in ends]
+    def _work_out(self, block: slice) -> None:
+        fleet, episodes, self._block = self._fleet, self._episodes, block
+        steps, germ = episodes.steps[block], episodes.germ.swapaxes(0, 1)[block]
+        by_site, self._rooms = fleet.envelopes.in_force(steps, germ, fleet.envelope_sites)
+        pairs = [fleet.per_agent(by_site), fleet.corridor[:, block].take(episodes.day, axis=2)]
+        if len(fleet) == 1:
+            # Its violations follow from two numbers, which is quicker than asking each limit.
+            pairs.append(self._rooms.safe_power().reshape(by_site.shape))
+        columns = (column for pair in pairs for column in self._form(pair))
+        self._ahead = list(zip(*columns, strict=True))

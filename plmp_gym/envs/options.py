@@ -7,6 +7,7 @@ from typing import Any
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_number
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
+from plmp_gym.market.redispatch import OVERLOAD_PRICE
 
 _CHOICES = {
     "forecast": ("summary", "coefficients", "updated"),
@@ -36,7 +37,7 @@ class Options:
     price_impact: bool | str = False
     errors: str = "drawn"
     limits: str = "ignore"
-    overload_price: float = 1000.0
+    overload_price: float = OVERLOAD_PRICE
 
     @classmethod
     def create(cls, /, **options: Any) -> "Options":

@@ -4,9 +4,10 @@ The batched environment is one agent in many episodes, the parallel environment 
 one, and the single environment is one in one. Options select the parts that a step asks.
 """
 
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -45,9 +46,13 @@ class Play:
     def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
         self.fleet, self.episodes, self.step, self.over = fleet, episodes, 0, False
         options, form = fleet.options, self._form
-        self._storage, self._spread, self.day, self.rows, nothing = self._begin()
+        self._storage, self._spread = fleet.storage, cast(Any, fleet.spread)
+        if len(fleet) == 1:  # Plain numbers broadcast quicker.
+            self._storage, self._spread = fleet.prosumers[0].storage, float(fleet.spread[0])
+        self.day, self.rows, nothing = self._begin()
         self.state_of_charge, self.applied = nothing + HALF_FULL, nothing
-        self.settled: list[Any] = []
+        self.history: deque[tuple[Any, Any, Any]] = deque(maxlen=self._memory())
+        """For the latest steps: the settled delta price, power in MW and state of charge."""
         self._pricing = PRICINGS[options.price_impact](fleet, episodes, form)
         self._operator = None if options.limits == "ignore" else Operator(fleet, episodes, form)
         self._enforcer = self._operator if options.limits == "enforce" else None
@@ -65,36 +70,39 @@ class Play:
     def observe(self) -> Array:
         """[episode, agent, feature]"""
         step, delay = self.step, self.fleet.price_delay
-        observation = self.fleet.table.at(step, self.rows)
-        observation[..., CHARGE] = 2 * self.state_of_charge - 1
+        observation, entries = self._published(step)
+        entries[CHARGE] = 2 * self.state_of_charge - 1
         if self.over:
             return observation
         if step >= delay:
-            price = self.settled[-delay] if delay else self._pricing.at_rest[step]
-            observation[..., PRICE] = clip(price / self._spread, -BOUND, BOUND)
+            price = self.history[0][0] if delay else self._pricing.at_rest[step]
+            entries[PRICE] = clip(price / self._spread, -BOUND, BOUND)
         for show in self._showing:
-            show(observation, step)
+            show(entries, step)
         return observation
 
     def act(self, shares: Any) -> Outcome:
         """Apply shares of the rated power [episode, agent], and move on a step."""
         storage, step, operator, cost = self._storage, self.step, self._operator, None
-        self.state_of_charge, self.applied = _, applied = self._move(shares)
+        self.state_of_charge, self.applied = state, applied = self._move(shares)
         power_mw = applied * storage.power_mw
         price, violation = self._pricing.settle(step, power_mw)
-        if operator:
-            cost, violation = operator.cost(step, applied), operator.violation(step, power_mw)
         margin = storage.margin(applied, price, self._day_ahead[step])
-        self.settled.append(price)
+        self.history.append((price, power_mw, state))
         self.step, self.over = step + 1, step + 1 == storage.steps
+        if operator:
+            cost, violation = operator.cost(applied), operator.violation(power_mw)
+            if not self.over:
+                operator.enter(step + 1)
         profit = margin * storage.step_mwh
         return Outcome(margin / self._spread, profit, power_mw, price, cost, violation)
 
     def idle(self) -> Outcome:
         """The outcome of no step, for `reset`, whose info has the same keys as that of `step`."""
-        zero, reported = self.applied * 0, self.fleet.reported
-        cost = zero if "cost" in reported else None
-        return Outcome(zero, zero, zero, zero, cost, zero > 0 if "violation" in reported else None)
+        rest, reported = self.applied, self.fleet.reported
+        cost = rest * 0 if "cost" in reported else None
+        violation = rest != 0 if "violation" in reported else None
+        return Outcome(rest, rest * 0, rest * 0, rest, cost, violation)
 
     def info(self, outcome: Outcome) -> dict[str, Any]:
         _, profit, power_mw, price, cost, violation = outcome
@@ -117,16 +125,24 @@ class Play:
         return np.stack([less | must_discharge, may_hold, more | must_charge], axis=-1)
 
     def _begin(self) -> tuple[Any, ...]:
-        """The storage, the spread, the day, its row of the table, and a power of 0."""
+        """The day, its row of the table, and a power of 0."""
         fleet = self.fleet
         day = self.episodes.day[:, None].repeat(len(fleet), axis=1)
         rows = day + fleet.kind * fleet.market.case.days
-        return fleet.storage, fleet.spread, day, rows, np.zeros(rows.shape)
+        return day, rows, np.zeros(rows.shape)
+
+    def _memory(self) -> int | None:
+        return min(self.fleet.price_delay, self._storage.steps)
+
+    def _published(self, step: int) -> tuple[Array, Array]:
+        """A new observation, and a view of it with the features first."""
+        observation = self.fleet.table.at(step, self.rows)
+        return observation, observation.transpose(2, 0, 1)
 
     def _move(self, shares: Any) -> tuple[Any, Any]:
         if (ramp := self.fleet.ramp_limit) is not None:
             shares = clip(shares, self.applied - ramp, self.applied + ramp)
-        bounds = self._enforcer.bounds(self.step) if self._enforcer else None
+        bounds = self._enforcer.bounds if self._enforcer else None
         return self._storage.move(self.step, self.state_of_charge, shares, bounds)
 
 
@@ -138,8 +154,15 @@ class SoloPlay(Play):
         return values[..., 0, 0].tolist()
 
     def _begin(self) -> tuple[Any, ...]:
-        prosumer, day = self.fleet.prosumers[0], int(self.episodes.day[0])
-        return prosumer.storage, prosumer.prices.spread, day, day, 0.0
+        day = int(self.episodes.day[0])
+        return day, day, 0.0
+
+    def _memory(self) -> int | None:
+        return None  # `render` shows the whole day.
+
+    def _published(self, step: int) -> tuple[Array, Array]:
+        observation = self.fleet.table.at(step, self.rows)
+        return observation, observation
 
 
 class _Updates:
@@ -148,15 +171,15 @@ class _Updates:
     def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
         self._fleet, self._episodes = fleet, episodes
 
-    def show(self, observation: Array, step: int) -> None:
+    def show(self, entries: Array, step: int) -> None:
         fleet, delay = self._fleet, self._fleet.price_delay
         if step < delay:
             return
         score = self._scores[:, step - delay]
         expected = fleet.outlook.expected(self._episodes.day, step, score, delay)
-        expected = fleet.per_agent(expected, axis=1) / self._spread
-        observation[..., fleet.layout["score"]] = score[:, None]
-        observation[..., fleet.layout.today("expected", step)] = clip(expected, -BOUND, BOUND)
+        expected = fleet.per_agent(expected.swapaxes(0, 1), axis=0) / self._spread
+        entries.T[..., fleet.layout["score"]] = score
+        entries.T[..., fleet.layout.today("expected", step)] = clip(expected, -BOUND, BOUND)
 
     @cached_property
     def _scores(self) -> Array:
@@ -166,7 +189,7 @@ class _Updates:
 
     @cached_property
     def _spread(self) -> Array:
-        return self._fleet.spread.astype(np.float32)[:, None]
+        return self._fleet.spread.astype(np.float32)[:, None, None]
 
 
 def under_way(play: Play | None, call: str) -> Play:

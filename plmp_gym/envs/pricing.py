@@ -24,7 +24,6 @@ Form = Callable[[Array], Any]
 """Puts values [..., episode, agent] into the form in which a `Play` computes."""
 
 _CACHED_NUMBERS = 16_384
-"""Prices are worked out in blocks of this size, which stay in the processor's cache."""
 _STEPS_SAMPLED = 500
 _MOST_OUT_OF_REACH = 0.1
 
@@ -46,28 +45,33 @@ class Published:
         fleet, day, germ = self._fleet, self._episodes.day, self._episodes.germ.swapaxes(0, 1)
         price = np.zeros((*germ.shape[:2], len(fleet.buses)))
         for part in _blocks(price):
-            basis = fleet.market.case.germ.evaluate(germ[part], fleet.delta)
+            block, basis = price[part], fleet.market.case.germ.evaluate(germ[part], fleet.delta)
             for coefficient, psi in zip(fleet.delta.values(), basis, strict=True):
-                price[part] += coefficient[part].take(day, axis=1) * psi[..., None]
+                term = coefficient[part].take(day, axis=1)
+                term *= psi[..., None]
+                block += term
         return price
 
 
 class Tangent(Published):
     """The published price plus S times everyone's power."""
 
-    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
-        fleet = self._fleet
-        if len(fleet.prosumers) == 1:
-            return self.at_rest[step] + self._own_slope[step] * power_mw, None
+    def __init__(self, fleet: Fleet, episodes: Episodes, form: Form = np.asarray) -> None:
+        super().__init__(fleet, episodes, form)
         assert fleet.response is not None
-        response = fleet.response[self._episodes.day, step]
-        effect = np.einsum("eij,ej->ei", response, power_mw @ fleet.at_site)
-        return self.at_rest[step] + fleet.per_agent(effect), None
+        self._response, self._own = fleet.response, None
+        if len(fleet) == 1:
+            self._own = form(fleet.response[episodes.day, :, 0].swapaxes(0, 1))
 
-    @cached_property
-    def _own_slope(self) -> Any:
-        assert self._fleet.response is not None
-        return self._form(self._fleet.response.take(self._episodes.steps)[..., None])
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+        if self._own is not None:
+            return self.at_rest[step] + self._own[step] * power_mw, None
+        response, at_sites = (
+            self._response[self._episodes.day, step],
+            power_mw @ self._fleet.at_site,
+        )
+        effect = np.einsum("eij,ej->ei", response, at_sites)
+        return self.at_rest[step] + self._fleet.per_agent(effect), None
 
 
 class Redispatched(Published):
@@ -80,47 +84,43 @@ class Redispatched(Published):
         violation = violation[0, :, None].repeat(len(fleet), axis=1)
         return self._form(fleet.per_agent(price[0])), self._form(violation)
 
-    def show(self, observation: Array, step: int) -> None:
+    def show(self, entries: Array, step: int) -> None:
         """Write each agent's price with itself alone at full charge, and at full discharge."""
         if step >= self._fleet.price_delay:
-            start = self._fleet.layout["price_charging"].start
-            observation[..., start : start + 2] = self._alone[step - self._fleet.price_delay]
+            at = self._fleet.layout["price_charging"].start
+            entries[at], entries[at + 1] = self._alone[step - self._fleet.price_delay]
 
     def _at_rest(self) -> Array:
-        return self._prices(np.zeros((1, len(self._fleet.buses))))[:, :, 0]
+        return self._prices(np.zeros((1, len(self._fleet.buses))))[:, 0]
 
     @cached_property
-    def _alone(self) -> Array:
-        """[step, episode, agent, (charging, discharging)] In spreads."""
+    def _alone(self) -> Any:
+        """[step, (charging, discharging), episode, agent] In spreads."""
         fleet = self._fleet
-        alone = np.empty((fleet.storage.steps, len(self._episodes), len(fleet), 2), np.float32)
+        alone = np.empty((fleet.storage.steps, 2, len(self._episodes), len(fleet)), np.float32)
         for kind, agent in enumerate(np.unique(fleet.kind, return_index=True)[1]):
             power_mw = np.outer([1, -1], fleet.at_site[agent] * fleet.storage.power_mw[agent])
             price = self._prices(power_mw)[..., fleet.site[agent]] / fleet.spread[agent]
-            alone[:, :, fleet.kind == kind] = price.clip(-BOUND, BOUND)[:, :, None]
-        return alone
+            alone[..., fleet.kind == kind] = price.clip(-BOUND, BOUND)[..., None]
+        return self._form(alone)
 
     def _prices(self, power_mw: Array) -> Array:
-        """Alternative powers [alternative, site] -> [step, episode, alternative, site]."""
-        price = np.empty((self._fleet.storage.steps, len(self._episodes), *power_mw.shape))
+        """Alternative powers [alternative, site] -> [step, alternative, episode, site]."""
+        alternatives, sites = power_mw.shape
+        price = np.empty((self._fleet.storage.steps, alternatives, len(self._episodes), sites))
         for part in _blocks(price):
-            price[part] = np.moveaxis(self._solve(part, power_mw[:, None])[0], 0, 2)
+            price[part] = self._solve(part, power_mw[:, None])[0].swapaxes(0, 1)
         return price
 
     def _solve(self, steps: slice, power_mw: Array) -> tuple[Array, Array]:
         """Prices [..., step, episode, site] and violations [..., step, episode]."""
         assert self._fleet.redispatch is not None
-        at, germ = self._steps[steps], self._episodes.germ.swapaxes(0, 1)[steps]
+        at, germ = self._episodes.steps[steps], self._episodes.germ.swapaxes(0, 1)[steps]
         others, sites = power_mw.shape[:-2], power_mw.shape[-1]
         power_mw = np.broadcast_to(power_mw, (*others, at.size, sites))
-        price, violation = self._fleet.redispatch.solve(
-            at.ravel(), germ.reshape(at.size, -1), power_mw
-        )
-        return price.reshape(*others, *at.shape, sites), violation.reshape(*others, *at.shape)
-
-    @cached_property
-    def _steps(self) -> Array:
-        return self._episodes.steps
+        found = self._fleet.redispatch.solve(at.ravel(), germ.reshape(at.size, -1), power_mw)
+        shape = *others, *at.shape
+        return found.delta_price.reshape(*shape, sites), found.violation.reshape(shape)
 
 
 PRICINGS: dict[bool | str, type[Published]] = {
@@ -148,7 +148,12 @@ def warn_beyond_tangent(fleet: Fleet) -> None:
         )
 
 
+def steps_at_once(numbers: int) -> int:
+    """How many stay in the processor's cache, at so many numbers for each."""
+    return max(1, _CACHED_NUMBERS // numbers)
+
+
 def _blocks(values: Array) -> list[slice]:
-    """Along the first axis."""
-    size = max(1, _CACHED_NUMBERS // values[0].size)
+    """Along the first axis, that of the steps."""
+    size = steps_at_once(values.size // len(values))
     return [slice(start, start + size) for start in range(0, len(values), size)]

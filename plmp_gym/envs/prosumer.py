@@ -1,11 +1,8 @@
 """One storage at one bus: all that an environment or a policy needs to know of it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,9 +18,7 @@ from plmp_gym.files import PathLike
 from plmp_gym.market.clearing import clear
 from plmp_gym.market.envelope import Envelope, Envelopes
 from plmp_gym.market.market import Market
-
-if TYPE_CHECKING:
-    from plmp_gym.market.redispatch import Redispatch
+from plmp_gym.market.redispatch import Redispatch
 
 CaseLike = Market | Case | PathLike
 
@@ -86,7 +81,7 @@ class Prosumer:
     @cached_property
     def firm(self) -> Envelope:
         """Each [day, step]."""
-        return Envelope(*(each[..., self._site[0]] for each in self.envelopes.firm))
+        return Envelope(*self.envelopes.firm[..., self._site[0]])
 
     @cached_property
     def corridor(self) -> tuple[Array, Array]:
@@ -97,8 +92,8 @@ class Prosumer:
     def envelope(self, steps: Array, germ: Array) -> Envelope:
         """In force at steps [...], counted through all days, and raw germs [..., variable]."""
         steps = np.broadcast_to(steps, np.broadcast_shapes(np.shape(steps), germ.shape[:-1]))
-        shares = self.envelopes.in_force(steps, self.envelopes.rooms(steps, germ), self._site)
-        return Envelope(*(each[..., 0] for each in shares))
+        germ = np.broadcast_to(germ, (*steps.shape, germ.shape[-1]))
+        return Envelope(*self.envelopes.in_force(steps, germ, self._site)[0][..., 0])
 
     @property
     def _site(self) -> Array:
@@ -108,8 +103,6 @@ class Prosumer:
 def redispatch_at(market: Market, buses: Sequence[int], options: Options) -> Redispatch | None:
     if options.price_impact != "redispatch":
         return None
-    from plmp_gym.market.redispatch import Redispatch
-
     return Redispatch(market, buses, options.overload_price)
 
 

@@ -54,7 +54,9 @@ class Table:
         """[*rows, feature] New observations, with 0 in the other entries. `step` may be the one
         after the day's last."""
         whole = self._whole
-        return whole[step].take(rows, axis=0) if whole else self._lay_out(step, rows)
+        if not whole:
+            return self._lay_out(step, rows)
+        return whole[step][rows].copy() if type(rows) is int else whole[step].take(rows, axis=0)
 
     @cached_property
     def _whole(self) -> list[Array]:

@@ -10,6 +10,7 @@ from plmp_gym.envs import actions
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.play import Play, SoloPlay, under_way
 from plmp_gym.envs.prosumer import CaseLike
+from plmp_gym.market.envelope import Envelope
 from plmp_gym.market.market import Market
 
 
@@ -111,14 +112,11 @@ class StorageEnv(gym.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._play = play = SoloPlay(self._fleet, self._sampler.draw(self.np_random, 1, options))
-        self._history: list[tuple[float, float, float]] = []
-        """For each step so far: the settled delta price, power in MW and state of charge."""
         return play.observe(), play.info(play.idle())
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         play = under_way(self._play, "step")
         outcome = play.act(actions.to_share(action, self._discrete))
-        self._history.append((outcome.delta_price, outcome.power_mw, play.state_of_charge))
         return play.observe(), outcome.reward, play.over, False, play.info(outcome)
 
     def render(self) -> Any:
@@ -127,7 +125,11 @@ class StorageEnv(gym.Env[Array, Any]):
         play = under_way(self._play, "render")
         from plmp_gym.envs.render import render
 
-        return render(self.render_mode, self._prosumer, play.day, self._history)
+        envelope = None
+        if self._fleet.options.limits != "ignore":
+            in_force = self._fleet.envelope(play.episodes)
+            envelope = Envelope(*(each[: play.step + 1, 0, 0] for each in in_force))
+        return render(self.render_mode, self._prosumer, play.day, list(play.history), envelope)
 
 
 class DiscreteStorageEnv(StorageEnv):

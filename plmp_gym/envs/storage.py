@@ -67,13 +67,18 @@ class Storage:
         default they are the rated power and `corridor`.
         """
         least, most, lowest, highest = self._bounds[step] if bounds is None else bounds
-        change = self._by_sign(clip(action, least, most), self.rise, self.fall)
+        action = clip(action, least, most)
+        change = (
+            action * self.rise if self.efficiency == 1 else _by_sign(action, self.rise, self.fall)
+        )
         after = clip(state_of_charge + change, lowest, highest)
         return after, self.action_for(after - state_of_charge)
 
     def action_for(self, change: Any) -> Any:
         """The action that changes the state of charge by so much."""
-        return self._by_sign(change, 1 / self.rise, 1 / self.fall)
+        if self.efficiency == 1:
+            return change * (1 / self.rise)
+        return _by_sign(change, 1 / self.rise, 1 / self.fall)
 
     def margin(self, action: Any, delta_price: Any, day_ahead: Any) -> Any:
         """An applied action's profit for each MWh of `step_mwh`."""
@@ -82,7 +87,7 @@ class Storage:
             margin = margin - self.wear_cost * abs(action)
         if self.efficiency < 1:
             one_way = self.efficiency**0.5
-            margin = margin - self._by_sign(action, 1 - one_way, 1 - 1 / one_way) * day_ahead
+            margin = margin - _by_sign(action, 1 - one_way, 1 - 1 / one_way) * day_ahead
         return margin
 
     @cached_property
@@ -92,19 +97,18 @@ class Storage:
     def _ends(self, charging: Any, discharging: Any) -> tuple[Any, Any]:
         """The lowest and highest state, with so many steps' worth of rated power left."""
         return (
-            clip(HALF_FULL - charging * self.rise, 0, 1),
-            clip(HALF_FULL + discharging * self.fall, 0, 1),
+            clip(HALF_FULL - charging * self.rise, 0.0, 1.0),
+            clip(HALF_FULL + discharging * self.fall, 0.0, 1.0),
         )
 
-    def _by_sign(self, value: Any, if_positive: Any, if_negative: Any) -> Any:
-        """`value` times the factor for its sign. Without losses the two are equal."""
-        if self.efficiency == 1:
-            return value * if_positive
-        return value * ((value > 0) * if_positive + (value <= 0) * if_negative)
+
+def _by_sign(value: Any, if_positive: Any, if_negative: Any) -> Any:
+    """`value` times the factor for its sign."""
+    return value * ((value > 0) * if_positive + (value <= 0) * if_negative)
 
 
 def clip(value: Any, low: Any, high: Any) -> Any:
-    """`np.clip`, without its microseconds of overhead on a plain float."""
-    if type(value) is float:
-        return float(low if value < low else high if value > high else value)
+    """`np.clip`, without its microseconds of overhead on plain floats."""
+    if type(value) is type(low) is type(high) is float:
+        return low if value < low else high if value > high else value
     return np.minimum(np.maximum(value, low), high)
