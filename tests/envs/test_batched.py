@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import plmp_gym  # noqa: F401
 from plmp_gym import PLMPError
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
+
 
 @pytest.mark.parametrize("name", ["PLMP-ESS-v0", "PLMP-ESS-Discrete-v0"])
 @pytest.mark.parametrize(
@@ -15,6 +17,14 @@ from plmp_gym import PLMPError
         {},
         {"efficiency": 0.8, "wear_cost": 2, "c_rate": 0.3},
         {"price_impact": True, "forecast": "coefficients"},
+        {
+            "limits": "enforce",
+            "efficiency": 0.8,
+            "forecast": "updated",
+            "correlation": [0.9, 0, -1],
+        },
+        {"limits": "observe", "price_impact": True},
+        {"price_impact": "redispatch", "overload_price": 500, "forecast": "updated"},
     ],
     ids=str,
 )
@@ -30,6 +40,8 @@ def test_it_equals_the_single_environment_step_for_step(name, options):
     envs.action_space.seed(0)
     for _ in range(24):
         actions = envs.action_space.sample()
+        if "Discrete" in name:
+            assert_array_equal(envs.action_masks(), [e.unwrapped.action_masks() for e in singles])
         *batch, infos = envs.step(actions)
         for i, env in enumerate(singles):
             *one, info = env.step(actions[i])
@@ -40,7 +52,7 @@ def test_it_equals_the_single_environment_step_for_step(name, options):
 
 def finish_day(mode):
     envs = gym.make_vec("PLMP-ESS-v0", 4, autoreset_mode=mode)
-    assert envs.metadata["autoreset_mode"] is mode
+    assert envs.metadata["autoreset_mode"] is envs.autoreset_mode is mode
     first, _ = envs.reset(seed=0)
     for _ in range(24):
         last = envs.step(np.ones((4, 1)))
@@ -90,5 +102,7 @@ def test_mistakes_are_explained():
         envs.step(np.zeros((1, 3)))
     with pytest.raises(PLMPError, match="one for each"):
         envs.reset(options={"day": [1, 2]})
+    with pytest.raises(PLMPError, match=r"limit for all is 500,000,000, so use at most 2,590,673"):
+        gym.make_vec("PLMP-ESS-v0", 10**7)
     with pytest.raises(PLMPError, match="end together"):
         envs.reset(options={"reset_mask": np.array([True, False, True])})

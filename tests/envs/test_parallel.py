@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 from plmp_gym import PLMPError, parallel_env
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
 EPISODE = {"day": 71, "germ": np.random.default_rng(0).random((24, 3))}
 
 
@@ -29,7 +31,13 @@ def run_day(env, shares):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"discrete": True, "price_delay": 2, "ramp_limit": 0.5}], ids=str
+    "options",
+    [
+        {"render_mode": None},
+        {"discrete": True, "price_delay": 2, "ramp_limit": 0.5},
+        {"limits": "enforce", "forecast": "updated", "correlation": 0.5, "price_delay": 30},
+    ],
+    ids=str,
 )
 def test_pettingzoos_own_tests_pass(options):
     with warnings.catch_warnings(action="error"):
@@ -37,9 +45,18 @@ def test_pettingzoos_own_tests_pass(options):
         parallel_seed_test(lambda: parallel_env(buses=[5, 10], **options))
 
 
-def test_one_agent_equals_the_single_environment_with_impact():
-    env = parallel_env("congestion", [10], capacity_mwh=2)
-    single = gym.make("PLMP-ESS-v0", case="congestion", capacity_mwh=2, price_impact=True)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"price_impact": True},
+        {"price_impact": True, "limits": "enforce", "forecast": "updated", "correlation": 0.7},
+        {"price_impact": "redispatch"},
+    ],
+    ids=str,
+)
+def test_one_agent_equals_the_single_environment(options):
+    env = parallel_env("congestion", [10], capacity_mwh=2, **options)
+    single = gym.make("PLMP-ESS-v0", case="congestion", capacity_mwh=2, **options)
     assert_array_equal(env.reset(seed=3)[0]["prosumer_0"], single.reset(seed=3)[0])
     for action in np.random.default_rng(0).uniform(-1, 1, (24, 1)):
         ours = [part["prosumer_0"] for part in env.step({"prosumer_0": action})]
@@ -85,6 +102,28 @@ def test_a_shrinking_storage_tends_to_the_price_taker():
     assert_allclose(gaps, gaps[0] * np.array([1, 1e-2, 1e-4]), rtol=1e-6)
 
 
+@pytest.mark.parametrize("played", [False, True])
+def test_pickled_copies_play_their_own_episodes_unless_seeded(played):
+    def next_prices(env):
+        copies = [pickle.loads(pickle.dumps(env)) for _ in range(3)]
+        return {float(each.reset()[0]["prosumer_0"][2]) for each in (env, *copies)}
+
+    env = parallel_env(buses=[5, 10])
+    if played:
+        env.reset()
+    assert len(next_prices(env)) == 4
+    env.reset(seed=0)
+    assert len(next_prices(env)) == 1
+
+
+def test_the_state_is_all_observations():
+    env = parallel_env(buses=[5, 10], limits="observe")
+    env.reset(seed=0)
+    observations = env.step(dict.fromkeys(env.agents, 1.0))[0]
+    assert_array_equal(env.state(), np.concatenate(list(observations.values())))
+    assert env.state() in env.state_space
+
+
 def test_mistakes_are_explained():
     for arguments, message in [
         ({"buses": []}, "one bus for each"),
@@ -92,6 +131,7 @@ def test_mistakes_are_explained():
         ({"buses": [5, 10], "capacity_mwh": [1, 2, 3]}, "3 values for 2"),
         ({"price_delay": -1}, "price_delay"),
         ({"ramp_limit": 0}, "ramp_limit"),
+        ({"render_mode": "ansi"}, "does not render"),
     ]:
         with pytest.raises(PLMPError, match=message):
             parallel_env(**arguments)

@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
+from plmp_gym.envs.tasks import TASKS
 
 PINNED = json.loads(Path(__file__).with_name("pinned.json").read_text(encoding="utf-8"))
-pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
+pytestmark = pytest.mark.filterwarnings("ignore:.*tangent", "ignore:The first 14 days")
 
 
 def transitions(kind, name, arguments):
@@ -65,3 +66,10 @@ def test_seeded_episodes_are_as_pinned(entry):
     assert found.keys() == entry["expected"].keys()
     for key, expected in entry["expected"].items():
         assert_allclose(found[key], expected, rtol=1e-5, atol=1e-3, err_msg=key)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_each_task_is_pinned_as_it_is_trained_and_scored(name):
+    pinned = [entry["make"] for entry in PINNED]
+    assert ["single", name, {}] in pinned
+    assert ["batched", name, {"split": "test", **TASKS[name].scoring}] in pinned

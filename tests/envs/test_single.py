@@ -1,8 +1,11 @@
+import copy
 import doctest
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import warnings
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -15,8 +18,9 @@ from scipy import stats
 
 import plmp_gym
 from plmp_gym import PLMPError
-from plmp_gym.envs import single
+from plmp_gym.envs import published, single
 from tests import DATA
+from tests.feeders import random_case
 
 IDS = ["PLMP-ESS-v0", "PLMP-ESS-Discrete-v0"]
 
@@ -202,12 +206,109 @@ def test_a_warm_start_loads_no_heavy_library():
         ({"correlation": "high"}, "correlation"),
         ({"forecast": "none"}, "no forecast"),
         ({"price_impact": True, "efficiency": 0.9}, "efficiency below 1"),
+        ({"price_impact": "redispatch", "efficiency": 0.9}, "efficiency below 1"),
+        ({"price_impact": "redispatch", "limits": "observe"}, "Drop one"),
+        ({"price_impact": "yes"}, '"redispatch"'),
+        ({"price_impact": 1}, '"redispatch"'),
+        ({"overload_price": 0}, "overload_price"),
+        ({"limits": "enforced"}, "'enforce'"),
+        ({"limits": True}, "ignore, enforce, observe"),
+        ({"errors": "real"}, "drawn, measured"),
+        ({"errors": "measured"}, "'balancing' has none.*`forecast`"),
+        ({"correlation": [0.5, 0.5]}, "2 values.*weather, demand, sun"),
+        ({"correlation": [0.5, 0.5, 2]}, "from -1 to 1"),
     ],
     ids=str,
 )
 def test_bad_arguments_are_explained(arguments, message):
     with pytest.raises(PLMPError, match=message):
         gym.make(IDS[0], **arguments)
+
+
+@pytest.mark.parametrize(
+    "make", [gym.make, gym.make_vec, lambda _, **k: plmp_gym.parallel_env(**k)]
+)
+def test_an_unknown_option_is_refused_as_python_would(make):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'from_pixels'") as raised:
+        make(IDS[0], from_pixels=False)
+    assert isinstance(raised.value, PLMPError)
+
+
+@pytest.mark.parametrize("name", [IDS[1], "PLMP-Safe-v0", "PLMP-Mover-v0"])
+def test_reset_and_step_return_the_same_keys_and_types(name):
+    env = gym.make(name)
+    first, later = env.reset(seed=0)[1], env.step(env.action_space.sample())[4]
+    assert {key: type(value) for key, value in first.items()} == {
+        key: type(value) for key, value in later.items()
+    }
+    assert first.pop("day") == later["day"]
+    assert not any(first.values())
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"case": "congestion", "limits": "enforce", "c_rate": 0.3}]
+)
+def test_masks_leave_one_action_for_each_power(options):
+    env, rng = gym.make(IDS[1], **options).unwrapped, np.random.default_rng(0)
+    counts = set()
+    for day in 20, 71, 200:
+        env.reset(seed=0, options={"day": day})
+        for _ in range(24):
+            mask, power = env.action_masks(), []
+            for action in range(3):
+                twin = copy.copy(env._play)
+                twin._operator = twin._enforcer = copy.copy(twin._operator)
+                power.append(round(twin.act(action - 1.0).power_mw, 9))
+            assert sorted(np.array(power)[mask]) == sorted(set(power))
+            assert mask[1 + np.sign(power).astype(int)].all()
+            counts.add(mask.sum())
+            env.step(rng.integers(3))
+    assert counts == {1, 2, 3}
+    assert not hasattr(gym.make(IDS[0]).unwrapped, "action_masks")
+
+
+def test_entries_have_names():
+    options = {"efficiency": 0.9, "forecast": "updated", "limits": "observe"}
+    env = gym.make(IDS[0], **options).unwrapped
+    names = env.observation_names
+    assert len(set(names)) == len(names) == env.observation_space.shape[0]
+    assert names[:4] == ["state_of_charge", "time", "price", "magnitude_1"]
+    assert names[48:50] == ["chance_up_23", "day_ahead_0"]
+    assert names[73:77] == ["score_weather", "score_demand", "score_sun", "expected_1"]
+    raw = gym.make_vec(IDS[0], forecast="coefficients").observation_names
+    assert raw[3:7] == [
+        "coefficients_1_1",
+        "coefficients_1_2",
+        "coefficients_1_3",
+        "coefficients_2_1",
+    ]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"efficiency": 0.9, "limits": "observe"}, {"forecast": "coefficients", "price_impact": True}],
+)
+def test_a_table_too_large_to_lay_out_gives_the_same_observations(monkeypatch, options):
+    def observations():
+        envs = gym.make_vec(IDS[1], 3, **options)
+        batch = [envs.reset(seed=0)[0], *(envs.step([0, 1, 2])[0] for _ in range(24))]
+        return np.array(batch), run_day(gym.make(IDS[1], **options), [2] * 24, seed=0)[0]
+
+    laid_out = observations()
+    monkeypatch.setattr(published, "_WHOLE_NUMBERS", 0)
+    for ours, expected in zip(observations(), laid_out, strict=True):
+        assert_array_equal(ours, expected)
+
+
+def test_memory_is_linear_in_the_steps():
+    case = replace(random_case(2, steps=1440, max_buses=4), generators=(), voltage_pu=(0.5, 1.5))
+    case = replace(case, feeder=replace(case.feeder, rating_mva=case.feeder.rating_mva * 10))
+    market = plmp_gym.clear(case, cache=False)
+    tracemalloc.start()
+    env = gym.make(IDS[0], case=market, forecast="coefficients", efficiency=0.9, limits="enforce")
+    features, peak = len(env.reset(seed=0)[0]), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1440 * features * 4 / 3
 
 
 def test_a_bus_with_no_spread_is_refused():
