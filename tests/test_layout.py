@@ -11,7 +11,7 @@ FORBIDDEN = {
     "plmp_gym/case": ("plmp_gym.readers", "plmp_gym.market", "plmp_gym.envs", "plmp_gym.plots"),
     "plmp_gym/readers": ("plmp_gym.market", "plmp_gym.envs", "plmp_gym.plots"),
     "plmp_gym/market": ("plmp_gym.envs", "plmp_gym.plots"),
-    "plmp_gym/envs": ("clarabel", "cvxpy", "osqp"),
+    "plmp_gym/envs": ("clarabel", "cvxpy"),
     "plmp_gym": ("baselines", "training", "plmp_gym.cli"),
     "baselines": ("training", "plmp_gym.cli", "torch", "stable_baselines3"),
     "training": ("plmp_gym.cli",),

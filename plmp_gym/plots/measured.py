@@ -48,6 +48,7 @@ def persistence(market: Market) -> Figure:
     """How the measured germ correlates with itself later on the same day, and as it is drawn.
 
     It shows the first four fitted variables, as normal scores, at the steps where they have spread.
+    The measured curves are of all days, and the drawn ones were fitted to training days.
     """
     from scipy.stats import norm, rankdata
 

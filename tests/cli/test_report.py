@@ -57,13 +57,18 @@ def text_of(markup):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
 
 
+def number(text):
+    return float(text.replace("−", "-").replace(",", ""))
+
+
 def section(page, name):
     return re.search(rf'<section id="{name}">(.*?)</section>', page, re.DOTALL)[1]
 
 
-def table(page, name):
-    """A section's table, as each row's cells by its heading."""
-    rows = re.findall(r"<tr>(.*?)</tr>", section(page, name).split("<tbody>")[1], re.DOTALL)
+def table(page, name, index=0):
+    """One of a section's tables, as each row's cells by its heading."""
+    body = re.findall(r"<tbody>(.*?)</tbody>", section(page, name), re.DOTALL)[index]
+    rows = re.findall(r"<tr>(.*?)</tr>", body, re.DOTALL)
     cells = [re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row, re.DOTALL) for row in rows]
     return {text_of(row[0]): [text_of(cell) for cell in row[1:]] for row in cells}
 
@@ -72,7 +77,7 @@ def test_the_regret_table_has_the_comparisons_numbers_and_notes(report):
     rows, wanted = table(report.page, "policies"), report.comparison.table()
     assert list(rows) == ["rule", "dp", *POLICIES, "hindsight"]
     for name, cells in rows.items():
-        numbers = [float(x) for cell in cells for x in cell.replace("−", "-").split("±")]
+        numbers = [number(x) for cell in cells for x in cell.split("±")]
         assert numbers == pytest.approx(wanted.loc[name].tolist(), abs=0.051)
     assert "too short to hold out days" in section(report.page, "policies")
 
@@ -92,10 +97,44 @@ def test_times_join_into_spans():
 def test_violation_rates_are_the_worst_steps(report):
     rows, worst = table(report.page, "violations"), report.validation.worst()
     columns = ["linear", "ac", "linear_with_prosumers", "ac_with_prosumers"]
+    columns += ["linear_with_envelopes", "ac_with_envelopes"]
     assert rows == {
         " ".join(key): [f"{x:.2%}" for x in row[columns]] for key, row in worst.iterrows()
     }
     assert f'<td class="over">{worst.ac_with_prosumers.max():.2%}' in report.page
+
+
+def test_the_whole_days_rates_and_the_redispatched_price_are_the_validations(report):
+    enveloped = report.validation.overall.loc["enveloped"]
+    shown = table(report.page, "violations", 1)["Within envelopes"]
+    assert shown[:2] == [f"{enveloped.linear:.2%}", f"{enveloped.ac:.2%}"]
+    (bus, steps), row = next(report.validation.redispatch.iterrows())
+    assert table(report.page, "violations", 2)[f"bus {bus} {steps}"][0] == f"{row.correlation:.2f}"
+
+
+def test_payments_are_the_settlements_and_add_up_to_the_surplus(report):
+    paid = {party: number(row[0]) for party, row in table(report.page, "payments").items()}
+    wanted = reference("congested").settlement(0).sum()
+    assert paid == pytest.approx(wanted[list(paid)].to_dict(), abs=0.51)
+    assert paid.pop("surplus") == pytest.approx(sum(paid.values()), abs=len(paid))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*first 14 days")
+def test_a_case_with_measurements_has_both_tables_and_its_bands(tmp_path):
+    market = plmp_gym.clear("measured")
+    drawn = baselines.compare(episodes=50, case=market, baselines=["bound"])
+    measured = baselines.compare(case=market, baselines=["rule"], errors="measured")
+    validation = baselines.validate(market, samples=50)
+    page = write_report(
+        market, tmp_path, comparison=drawn, measured=measured, validation=validation, command=""
+    ).read_text(encoding="utf-8")
+    for index, name, values in (0, "bound", drawn.bound), (1, "rule", measured.profit["rule"]):
+        profit = table(page, "policies", index)[name][0].split("±")[0]
+        assert number(profit) == pytest.approx(values.mean(), abs=0.051)
+    assert 83 < number(table(page, "measurements")["Test days"][1].rstrip("%")) < 96
+    for name in "measured", "persistence", "regret-measured":
+        assert f"figures/{name}.svg" in page
 
 
 def test_a_limit_that_keeps_its_risk_is_rarely_marked():

@@ -200,3 +200,14 @@ def test_odd_cases_are_readable(options, quantity):
 def test_mistakes_name_their_cure(draw, message):
     with pytest.raises(PLMPError, match=message):
         draw(reference("congested"))
+
+
+def test_a_fan_shows_the_storages_firm_envelope():
+    market = example_day("congestion")
+    figure = plots.fan(market, "active_flow", "line 8-9", storage_mw={10: 0.25, 5: 0.1})
+    published = market.envelope([10, 5], [0.25, 0.1])[0].sum(axis=1)
+    assert_allclose(band_of(figure.axes[1].collections[0], 24), published.T)
+    assert published[:, 1].min() == pytest.approx(0.1) and "firm envelope" in legend_of(figure)
+    assert_readable(figure)
+    with pytest.raises(PLMPError, match="rated powers by bus"):
+        plots.fan(market, "active_price", storage_mw=0.25)

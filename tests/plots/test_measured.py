@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import plmp_gym
+from plmp_gym import PLMPError, plots
+from plmp_gym.plots.measured import coverage
+from tests.plots.labels import assert_readable
+from tests.plots.markets import reference
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*first 14 days")
+
+
+@pytest.fixture(scope="module")
+def market():
+    return plmp_gym.clear("measured")
+
+
+def net_demand_mw(market, day, germ):
+    """[..., step] From the market's own quantities: what the slack and the generator supply."""
+    supply = sum(
+        market.coefficients(name, day)[:, 0] for name in ("slack_import", "active_dispatch")
+    )
+    return (market.case.germ.basis(germ) * supply).sum(axis=-1)
+
+
+def test_the_dots_are_the_measurements(market):
+    figure = plots.measured_fan(market, day=100, days=2)
+    wanted = [net_demand_mw(market, day, market.measured_germ[day]) for day in (100, 101)]
+    assert_allclose(figure.axes[0].lines[1].get_ydata(), np.ravel(wanted), atol=1e-3)
+    assert_readable(figure)
+
+
+def test_coverage_agrees_with_sampled_bands(market):
+    germ, inside = market.case.germ.sample(np.random.default_rng(0), (1000, 24)), []
+    for day in market.case.split_days("test").tolist():
+        measured = net_demand_mw(market, day, market.measured_germ[day])
+        inside.append(np.abs((net_demand_mw(market, day, germ) < measured).mean(axis=0) - 0.5))
+    wanted = {band: np.mean(np.array(inside) <= band / 2) for band in (0.5, 0.9, 0.99)}
+    assert coverage(market, "test") == pytest.approx(wanted, abs=0.015)
+
+
+def test_the_first_lag_is_near_the_fitted_persistence(market):
+    figure = plots.persistence(market)
+    found, drawn = (figure.axes[0].lines[start:6:2] for start in (0, 1))
+    for measured, model in zip(found, drawn, strict=True):
+        assert measured.get_ydata()[:2] == pytest.approx(model.get_ydata()[:2], abs=0.05)
+    assert_readable(figure)
+
+
+@pytest.mark.parametrize("draw", [plots.measured_fan, plots.persistence])
+def test_a_case_without_measurements_is_refused(draw):
+    with pytest.raises(PLMPError, match=r"no measurements.*`forecast`"):
+        draw(reference("plain"))
