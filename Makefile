@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 CLIENTS := .venv/.clients
 
-.PHONY: run install test test-all lint check-install reports results study pictures benchmarks
+.PHONY: run install test test-all lint check-install docs reports results study pictures benchmarks
 
 run: $(READY)
 	$(BIN)/plmp-gym run
@@ -24,16 +24,18 @@ lint: $(READY)
 check-install: $(READY)
 	$(BIN)/python scripts/check_install.py
 
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(BIN)/mkdocs build
+
 reports: $(READY)
-	$(BIN)/plmp-gym report balancing congestion voltage oberrhein
+	$(BIN)/plmp-gym report balancing congestion voltage oberrhein measured
 
 results study pictures: $(READY)
 	$(BIN)/python scripts/$@.py
 
 benchmarks: $(READY)
-	set -e; for name in environments clearing ac_flow reading learning; do \
-		$(BIN)/python benchmarks/$$name.py; \
-	done
+	set -e; for script in $$(grep -l __main__ benchmarks/*.py); do $(BIN)/python $$script; done
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,11 +1,13 @@
 """The examples and the docs' Python run, and the docs' links lead somewhere."""
 
+import json
 import re
 import runpy
 import sys
 
 import pytest
 
+from baselines import Benchmark
 from tests import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,6 +40,16 @@ def test_the_examples_run(path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [path.name, "1000"])
     runpy.run_path(str(path), run_name="__main__")
     assert EXAMPLES[path.stem] in capsys.readouterr().out
+
+
+def test_the_tutorial_runs_and_its_policies_improve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text("utf-8")), {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), cell["id"], "exec"), names)
+    rows = Benchmark.load("scores.json").tasks["PLMP-Persistent-v0"].rows
+    assert rows["patient"].score < rows["forward-looking"].score < 100
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
