@@ -1,0 +1,69 @@
+"""A year with 150 measured columns, read, fitted and cleared, against reading it alone.
+
+Run it with `python benchmarks/measurements.py`.
+"""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import report, side_by_side
+
+from plmp_gym import PLMPWarning, clear, load_case
+from plmp_gym.readers.case_file.document import DATA_FOLDER
+from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.profiles import read_profiles
+
+LOADS, PLANTS = 120, 30
+
+
+def meters() -> pd.DataFrame:
+    """The shipped profiles, with noise of their own for each of Oberrhein's first elements."""
+    shipped = pd.read_csv(DATA_FOLDER / "profiles.csv", index_col="time")
+    sources = {f"load {i}": ("urban", "commercial")[i % 2] for i in range(LOADS)}
+    sources |= {f"pv {i}": "solar" for i in range(PLANTS)}
+    noise = np.random.default_rng(0).lognormal(0, 0.1, (len(shipped), len(sources)))
+    values = (shipped[list(sources.values())].to_numpy() * noise).round(4)
+    return pd.DataFrame(values, shipped.index, list(sources))
+
+
+def groups(kind: str, columns: int, elements: int, **keys: str) -> list[dict[str, object]]:
+    """One for each column. Together they take all elements."""
+    return [
+        {"elements": list(range(i, elements, columns)), "profile": f"{kind} {i}", **keys}
+        for i in range(columns)
+    ]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", PLMPWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        path, table = Path(folder) / "meters.csv", meters()
+        table.to_csv(path)
+
+        def read_case(**keys: str) -> object:
+            loads, plants = groups("load", LOADS, 147, **keys), groups("pv", PLANTS, 153, **keys)
+            return load_case("oberrhein", profiles=path, germ=None, load=loads, pv=plants)
+
+        seconds = side_by_side(
+            {
+                "table": lambda: read_profiles([Source.read(path)], list(table)),
+                "case": read_case,
+                "fitted": lambda: read_case(forecast="history"),
+                "cleared": lambda: clear(read_case(forecast="history"), cache=False),
+            },
+            rounds=3,
+        )
+    report(
+        "150 measured columns: read, fitted and cleared / read",
+        seconds["cleared"] / seconds["case"],
+        "at most 3",
+        "the table alone {table:.2f} s, the case with no forecast {case:.2f} s, "
+        "fitted {fitted:.2f} s, and cleared {cleared:.2f} s".format(**seconds),
+    )
+
+
+if __name__ == "__main__":
+    main()
