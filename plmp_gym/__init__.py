@@ -1,7 +1,8 @@
 """Gymnasium environments for storage in a local market with probabilistic prices.
 
-Importing the package registers `PLMP-ESS-v0` and `PLMP-ESS-Discrete-v0`. The names in `__all__`,
-here and in `plmp_gym.plots`, are public; every other module is private.
+Importing the package registers `PLMP-ESS-v0`, `PLMP-ESS-Discrete-v0` and the benchmark's six
+tasks. The names in `__all__`, here and in `plmp_gym.plots`, are public; every other module is
+private.
 """
 
 from plmp_gym.case.model import Case

@@ -24,6 +24,7 @@ class StorageEnv(gym.Env[Array, Any]):
     ## Observation
 
     `float32`. Entries for steps past midnight are 0, and all are clipped to ±100.
+    `observation_names` has a name for each.
 
     | entries | value |
     |---|---|
@@ -33,7 +34,12 @@ class StorageEnv(gym.Env[Array, Any]):
     | T − 1 | 0.3 · (E abs(π_Δ) / spread − 0.8), for each following step |
     | T − 1 | 2 · Pr(π_Δ > 0) − 1, for each following step |
     | T | with losses: day-ahead price / u, from this step on |
-    | 1 | with `price_impact`: S · rated power / spread |
+    | 1 | with `price_impact=True`: S · rated power / spread |
+    | 2 | with "redispatch": π_Δ / spread at full charge, and at full discharge |
+    | V | with "updated": the normal scores of this step's V germ variables |
+    | T − 1 | with "updated": the expected π_Δ / spread given those, for each following step |
+    | 2 | with `limits`: the shares of rated power allowed now, to charge and to discharge |
+    | 2 (T − 1) | with `limits`: the firm shares of each following step, in the same order |
 
     u is spread / (1 − efficiency), or the training days' root mean square day-ahead price if that
     is more. With `forecast="coefficients"`, the two forecasts give way to λ_1 … λ_{K−1} / spread
@@ -43,12 +49,15 @@ class StorageEnv(gym.Env[Array, Any]):
 
     `Box(-1, 1, (1,))`, the share of the rated power, positive to charge; or `Discrete(3)`, for
     discharge, hold and charge. It is cut to what the battery can do and still end half full.
+    With `limits="enforce"` it is also cut to the operating envelope.
 
     ## Reward
 
     profit / (spread · rated power · step length). The profit is −power · π_Δ · step length, less
-    wear, less the lost energy at the day-ahead price. `info` has `profit`, `power_mw` as applied
-    and `delta_price` as settled, per MWh. The last step is `terminated`; none is `truncated`.
+    wear, less the lost energy at the day-ahead price. The last step is `terminated`; none is
+    `truncated`. `info` has the `day`, `profit`, `power_mw` as applied and `delta_price` as settled,
+    per MWh. With `limits` it has the `cost`, the share of rated power beyond the envelope. With
+    `limits` or "redispatch", `violation` says whether any grid limit is broken.
 
     ## Arguments
 
@@ -61,13 +70,16 @@ class StorageEnv(gym.Env[Array, Any]):
     | `c_rate` | 0.25 | rated power over capacity, per hour |
     | `efficiency` | 1 | of the round trip, split evenly between the two ways |
     | `wear_cost` | 0 | per MWh charged or discharged |
-    | `correlation` | 0 | of each germ variable's normal score from step to step |
-    | `forecast` | `"summary"` | or `"coefficients"` |
-    | `price_impact` | False | whether the battery's own power moves its price |
+    | `errors` | `"drawn"` | or `"measured"`, to replay each day's measurements |
+    | `correlation` | fitted, or 0 | of the normal scores from step to step; one, or one each |
+    | `forecast` | `"summary"` | or `"coefficients"` or `"updated"` |
+    | `limits` | `"ignore"` | or `"enforce"` or `"observe"` the operating envelope |
+    | `price_impact` | False | True or `"redispatch"`: the battery's own power moves its price |
+    | `overload_price` | 1000 | per MWh, at which redispatch may exceed a grid limit |
     | `render_mode` | None | `"rgb_array"` or `"ansi"` |
 
     `reset(options={"day": day, "germ": germ})` replays any day of the market with a raw germ
-    [step, variable]; either may be left out. `reset`'s info has the `day`.
+    [step, variable]; either may be left out.
 
     >>> import gymnasium as gym
     >>> env = gym.make("PLMP-ESS-v0")
