@@ -1,90 +1,120 @@
-"""Why a step could not be cleared, in the user's terms."""
+"""What is said of steps that cannot clear as they are, in the user's terms."""
+
+import warnings
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.errors import InfeasibleError, PLMPError
-from plmp_gym.market.conic import least_excess
-from plmp_gym.market.program import Program
+from plmp_gym.case.model import Case
+from plmp_gym.errors import InfeasibleError, PLMPError, PLMPWarning
+from plmp_gym.market.limits import Limits
+from plmp_gym.market.solution import Solution, Widening
 
 _SHOWN = 3
 _WRONG_UNIT = 20
 """A flow this many times its limit is more likely kW read as MW than a weak grid."""
 
 
-def explain(program: Program, step: int) -> PLMPError:
-    """The error for a step that has no verified optimum."""
-    case = program.case
-    when = (
-        f"Case {case.name!r} at {case.time(step):%Y-%m-%d %H:%M} "
-        f"(day {step // case.steps}, step {step % case.steps})"
+def judge(case: Case, solution: Solution) -> None:
+    """If any limit was widened, refuse the market or warn of it, as `case.infeasible` says."""
+    if len(solution.widened) and case.infeasible != "relax":
+        raise refusal(case, solution.widened)
+    if note := relaxation_note(case, solution):
+        warnings.warn(note, PLMPWarning, stacklevel=3)
+
+
+def relaxation_note(case: Case, solution: Solution) -> str | None:
+    """The warning for a market whose limits were widened."""
+    if len(solution.widened) == 0:
+        return None
+    limits = Limits(case)
+    step, rows, excess = _worst(limits, solution.widened)
+    return (
+        f"Case {case.name!r} cannot keep its grid limits at {_count(case, solution.widened)}, so "
+        f"they were widened there. The worst is {_when(case, step)}, with "
+        f"{_overshoot(limits, rows[0], excess[0])}. `market.relaxed()` lists them all."
+        + (f" {_UNITS}" if _is_far_off(limits, rows, excess) else "")
     )
-    rows, excess = _closest_miss(program, step)
-    if len(rows) == 0:
-        return PLMPError(
-            f"{when}: the solvers found no optimum that passes the checks, so there is no price. "
-            "The step may be barely feasible, or the costs may differ by many orders of "
-            "magnitude. Loosen the tightest limit a little, or rescale the costs."
-        )
-    limits = program.limits
-    lines = [_overshoot(program, row, over) for row, over in zip(rows, excess, strict=True)]
-    if len(lines) > _SHOWN:
-        lines[_SHOWN:] = [f"and {len(lines) - _SHOWN} more limits"]
-    demand_mw = case.demand.p_mw.sum(axis=1) @ program.shape[step, :, 0]
+
+
+def refusal(case: Case, widened: Widening) -> InfeasibleError:
+    """The error for a case that clears only with these wider limits."""
+    limits = Limits(case)
+    step, rows, excess = _worst(limits, widened)
+    lines = [
+        _overshoot(limits, row, over) for row, over in zip(rows[:_SHOWN], excess, strict=False)
+    ]
+    if len(rows) > _SHOWN:
+        lines.append(f"and {len(rows) - _SHOWN} more limits")
     cures = [_cure(limits.describe(row)[1]) for row in rows[:_SHOWN]]
-    reach = np.where(limits.kind(rows) == "flow", _WRONG_UNIT, 1) * np.abs(limits.bound[rows])
-    if (excess > reach).any():
-        cures = [
-            "That is far beyond this grid's size. Check that the grid's powers are in MW, not kW, "
-            "and that profiles are shares of the nameplate (or set `normalize = true`)."
-        ]
+    cures = [_UNITS] if _is_far_off(limits, rows, excess) else list(dict.fromkeys(cures))
+    demand_mw = case.demand.weights.mean(np.array([step]))[0] @ case.demand.p_mw.sum(axis=1)
     return InfeasibleError(
-        f"{when} is infeasible. With a net demand of {demand_mw:,.4g} MW, the best dispatch "
-        f"leaves, margin included:\n  " + "\n  ".join(lines) + "\n" + " ".join(dict.fromkeys(cures))
+        f"Case {case.name!r} is infeasible at {_count(case, widened)}, first at "
+        f"{case.time(int(widened.step[0])):%Y-%m-%d %H:%M}. The worst is {_when(case, step)}. With "
+        f"a net demand of {demand_mw:,.4g} MW, the best dispatch leaves, margin included:\n  "
+        + "\n  ".join(lines)
+        + f"\n{' '.join(cures)}\nTo clear anyway, with limits widened at those steps alone, put "
+        'infeasible = "relax" at the top of the case file.'
     )
 
 
-def _closest_miss(program: Program, step: int) -> tuple[Array, Array]:
-    """The rows that the best dispatch still violates, worst first, and by how much."""
-    limits = program.limits
-    rows = np.flatnonzero(np.isfinite(limits.bound))
-    cones = program.cones(np.array([step]), rows[None])
-    size = np.maximum(np.abs(limits.bound[rows]), 1e-9)
-    x = np.zeros_like(cones.linear)
-    if len(program.free):
-        steered = ~program.beyond_reach[rows]
-        penalty = np.where(rows < limits.grid_rows, program.row_unit[rows] / size, np.inf)
-        best = least_excess(program.cones(np.array([step]), rows[None, steered]), penalty[steered])
-        if best is None:
-            return rows[:0], size[:0]
-        x = best
-    w = cones.values(x)[0]
-    excess = (w[:, 0] + np.linalg.norm(w[:, 1:], axis=1)) * program.row_unit[rows]
-    over = np.flatnonzero((excess > 1e-9 * np.minimum(size, 1)) & (rows < limits.grid_rows))
-    over = over[np.argsort(-excess[over] / size[over], kind="stable")]
-    return rows[over], excess[over]
+def no_optimum(case: Case, step: int) -> PLMPError:
+    """The error for a step that is feasible but has no verified optimum."""
+    return PLMPError(
+        f"Case {case.name!r} at {_when(case, step)}: the solvers found no optimum that passes the "
+        "checks, so there is no price. The step may be barely feasible, or the costs may differ "
+        "by many orders of magnitude. Loosen the tightest limit a little, or rescale the costs."
+    )
 
 
-def _overshoot(program: Program, row: int, excess: float) -> str:
-    element, name = program.limits.describe(row)
-    bound = program.limits.bound[row]
+_UNITS = (
+    "That is far beyond this grid's size. Check that the grid's powers are in MW, not kW, and that "
+    "profiles are shares of the nameplate (or set `normalize = true`)."
+)
+
+
+def _is_far_off(limits: Limits, rows: Array, excess: Array) -> bool:
+    reach = np.where(limits.kind(rows) == "flow", _WRONG_UNIT, 1) * np.abs(limits.bound[rows])
+    return bool((excess > reach).any())
+
+
+def _worst(limits: Limits, widened: Widening) -> tuple[int, Array, Array]:
+    """The step with the largest sum of shares of size, and its rows and excesses, worst first."""
+    share = widened.excess / limits.size(widened.row)
+    step = int(np.bincount(widened.step, share).argmax())
+    own = np.flatnonzero(widened.step == step)
+    own = own[np.argsort(-share[own], kind="stable")]
+    return step, widened.row[own], widened.excess[own]
+
+
+def _count(case: Case, widened: Widening) -> str:
+    return f"{len(np.unique(widened.step)):,} of its {case.days * case.steps:,} steps"
+
+
+def _when(case: Case, step: int) -> str:
+    return f"{case.time(step):%Y-%m-%d %H:%M} (day {step // case.steps}, step {step % case.steps})"
+
+
+def _overshoot(limits: Limits, row: int, excess: float) -> str:
+    element, name = limits.describe(row)
+    limit, reached = limits.reading(np.array([row, row]), limits.bound[row] + np.array([0, excess]))
     if "voltage" in name:
-        limit, reached = np.sqrt([abs(bound), max(np.sign(bound) * (bound + excess), 0)])
         return (
             f"{element}: {reached:.4f} p.u., {abs(reached - limit):.3g} past its {name} limit "
             f"of {limit:g}"
         )
     unit = {"P": "MW", "Q": "Mvar"}.get(name[0], "MVA")
     return (
-        f"{element}: {bound + excess:,.4g} {unit}, {excess:,.3g} over its limit of {bound:,.4g} "
-        f"({name})"
+        f"{element}: {reached:,.4g} {unit}, {excess:,.3g} over its limit of {limit:,.4g} ({name})"
     )
 
 
 def _cure(limit: str) -> str:
     if limit == "upper voltage":
         return (
-            "To lower the voltage, `scale` the PV down, add a [[generator]] that can absorb, "
+            "To lower the voltage, `scale` the PV down or give it a `curtailment_cost`, add a "
+            "[[generator]] that can absorb, "
             "lower the slack's `voltage_pu`, or widen `voltage_pu`."
         )
     if limit == "lower voltage":

@@ -1,21 +1,24 @@
-"""The literal model, in cvxpy: every flow and voltage an unknown, and prices read from the duals.
-
-It follows docs/market.md equation by equation, in per unit, and shares no arithmetic with the
-fast clearing, which it is there to check. Unknowns are matrices [element, k].
-"""
+"""The reference clearing: the literal model, solved one step after another."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
-from plmp_gym.market.diagnosis import explain
-from plmp_gym.market.program import Program
-from plmp_gym.market.solution import TIE_BREAK, Solution
+from plmp_gym.market.diagnosis import judge, no_optimum
+from plmp_gym.market.grid_model import GridModel
+from plmp_gym.market.limits import Limits
+from plmp_gym.market.lindistflow import LinDistFlow
+from plmp_gym.market.solution import ROOM, Solution, Widening
+from plmp_gym.market.solver.literal import LiteralModel
+from plmp_gym.market.solver.program import Pull
+from plmp_gym.market.solver.scale import Scale
+from plmp_gym.market.sources import source_demand
+from plmp_gym.market.units import Units
 from plmp_gym.progress import progress
 
 _Attempts = dict[str, list[dict[str, Any]]]
@@ -33,164 +36,123 @@ _TIE_SETTINGS = _SETTINGS | {"clarabel": [*_SETTINGS["clarabel"], _ROUGH]}
 """The tie-break has next to no interior, which can stall Clarabel. No price depends on it."""
 _BINDING = 1e-5
 """Interior-point methods leave every multiplier above zero; smaller ones are dropped."""
+_NO_EXCESS = 1e-7
+"""The same for an excess, as a share of its limit's size."""
 
 
-class LiteralModel:
-    """One step, with the groups' profiles and the slack's linear cost as parameters."""
+def solve(case: Case, solver: str) -> Solution:
+    """As the fast clearing's `solve`."""
+    steps = np.arange(case.days * case.steps)
+    solution = solve_steps(
+        case, LinDistFlow(Limits(case), source_demand(case), steps), solver=solver
+    )
+    judge(case, solution)
+    return solution
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
-        shape = len(case.feeder), len(case.germ.terms)
-        self.profiles = cp.Parameter(case.demand.shape.shape[2:])
-        self.p_demand = case.demand.p_mw.T / case.base_mva @ self.profiles
-        self.q_demand = case.demand.q_mvar.T / case.base_mva @ self.profiles
-        self.slack_linear = cp.Parameter()
-        # A node's flow is that of the branch above it. At a root it is the import.
-        self.P, self.Q, self.v = cp.Variable(shape), cp.Variable(shape), cp.Variable(shape)
-        self.p = [cp.Variable((1, shape[1])) for _ in case.generators]
-        self.q = [cp.Variable((1, shape[1])) for _ in case.generators]
-        self.imported = cp.sum(self.P[case.feeder.parent < 0], axis=0, keepdims=True)
-        self.constraints: list[Any] = []
-        self.cones: list[tuple[Array, float, Any]] = []
-        self.row_count = 0
-        self._add_grid()
-        self._add_limits()
-        self.problem = cp.Problem(cp.Minimize(self._cost()), self.constraints)
-        self._add_tie_break()
 
-    def _add_grid(self) -> None:
-        feeder, base = self.case.feeder, self.case.base_mva
-        fed, roots = np.flatnonzero(feeder.parent >= 0), np.flatnonzero(feeder.parent < 0)
-        children = sparse.csr_array(
-            (np.ones(len(fed)), (feeder.parent[fed], fed)), (len(feeder),) * 2
+def solve_steps(
+    case: Case,
+    grid: GridModel,
+    pull: Pull | None = None,
+    widened: Widening | None = None,
+    start: Solution | None = None,
+    solver: str = "clarabel",
+) -> Solution:
+    """As the fast clearing's `solve_steps`. An interior-point method has no use for `start`."""
+    reference, parts = _Reference(Units(case), grid, pull, solver), []
+    with progress(f"Clearing {case.name} (reference)", len(grid.steps)) as advance:
+        for position in np.arange(len(grid.steps))[:, None]:
+            before = (widened or Widening()).take(position)
+            parts.append((position, reference.clear(int(position[0]), before)))
+            advance(1)
+    return Solution.join(parts)
+
+
+class _Reference:
+    def __init__(self, units: Units, grid: GridModel, pull: Pull | None, solver: str) -> None:
+        self.units, self.case, self.grid, self.solver = units, units.case, grid, solver
+        self.model, self.leeway = LiteralModel(units, grid, pull), cp.Parameter(nonneg=True)
+        self.unit_mw = Scale.of(units).power
+        rows = np.arange(len(grid.limits.bound))
+        self.per_unit = np.where(grid.limits.kind(rows) == "voltage", 1, self.case.base_mva)
+        """[row] The z that is 1 in the model. Voltage is the only one that is not in MW."""
+
+    def clear(self, position: int, widened: Widening) -> Solution:
+        """The solution of one step."""
+        model, units = self.model, self.units
+        model.move_to(position)
+        if not self._optimum(widened):
+            widened = self._widen(widened)
+            if not self._optimum(widened):
+                raise no_optimum(self.case, int(self.grid.steps[position]))
+        duals = np.stack([model.p_balance.dual_value, model.q_balance.dual_value])
+        multiplier = np.zeros((len(self.per_unit), model.terms))
+        for rows, gamma, cone in model.cones:
+            mean, deviations = cone.dual_value
+            multiplier[rows] = np.column_stack([mean, -gamma * deviations.reshape(len(rows), -1)])
+        rows = np.flatnonzero(multiplier[:, 0] >= _BINDING)
+        multiplier = multiplier[rows] * (self.case.base_mva / self.per_unit[rows, None])
+        if not self._break_ties():
+            raise no_optimum(self.case, int(self.grid.steps[position]))
+        dispatch = model.steered[0].value if units.generators else np.zeros((0, model.terms))
+        share = None
+        if units.plants:
+            share = np.clip(model.share.value, 0, 1).T * (
+                model.available(position)[: units.plants, 0] > 0
+            )
+        return Solution(
+            dispatch[None] * self.case.base_mva,
+            np.zeros(len(rows), int),
+            rows,
+            multiplier,
+            self.unit_mw,
+            duals[:, None],
+            share=share,
+            widened=widened,
         )
-        at = [np.arange(len(feeder))[:, None] == feeder.node(g.bus) for g in self.case.generators]
-        p_generated = sum(node @ p for node, p in zip(at, self.p, strict=True))
-        q_generated = sum(node @ q for node, q in zip(at, self.q, strict=True))
-        # cvxpy's dual of `a == b` is the slope of the cost in a, so the demand stands on the left.
-        self.p_balance = self.p_demand - p_generated + children @ self.P - self.P == 0
-        self.q_balance = self.q_demand - q_generated + children @ self.Q - self.Q == 0
 
-        r, x = base * feeder.resistance[fed, None], base * feeder.reactance[fed, None]
-        above = cp.multiply(feeder.ratio[fed, None] ** -2, self.v[feeder.parent[fed]])
-        drop = 2 * (cp.multiply(r, self.P[fed]) + cp.multiply(x, self.Q[fed]))
-        self.constraints += [
-            self.p_balance,
-            self.q_balance,
-            self.v[fed] == above - drop,
-            self.v[roots, 0] == feeder.slack_voltage_pu[roots] ** 2,
-            self.v[roots, 1:] == 0,
-        ]
+    def _optimum(self, widened: Widening) -> bool:
+        wider = np.zeros(self.model.wider.size)
+        wider[widened.row] = widened.amount / self.per_unit[widened.row]
+        self.model.wider.value = wider
+        return _solved(self.model.problem, self.solver, _SETTINGS)
 
-    def _add_limits(self) -> None:
-        """Add the limits in the order in which `Limits` numbers them."""
-        case, feeder, gamma = self.case, self.case.feeder, self.case.gamma
-        v_min, v_max = case.voltage_pu
-        is_bus = np.isin(np.arange(len(feeder)), feeder.bus_node) & (feeder.parent >= 0)
-        self._at_most(self.v, np.where(is_bus, v_max**2, np.inf), gamma)
-        self._at_most(-self.v, np.where(is_bus, -(v_min**2), np.inf), gamma)
+    def _widen(self, before: Widening) -> Widening:
+        problem, excess, size = self._least_excess
+        if not _solved(problem, self.solver, _SETTINGS):
+            return before
+        over, per_unit = excess.value > _NO_EXCESS * size, self.per_unit[: len(size)]
+        needed, amount = np.zeros((2, len(size)))
+        needed[before.row], amount[before.row] = before.excess, before.amount
+        needed[over] = (amount + excess.value * per_unit)[over]
+        amount[over] = (needed + ROOM * size * per_unit)[over]
+        rows = np.flatnonzero(amount)
+        return Widening(np.zeros(len(rows), int), rows, needed[rows], amount[rows])
 
-        f = v_min * feeder.rating_mva / case.base_mva
-        if case.flow_limit == "polygon":
-            for angle in np.arange(12) * np.pi / 6:
-                side = np.cos(angle) * self.P + np.sin(angle) * self.Q
-                self._at_most(side, f * np.cos(np.pi / 12), gamma)
-        else:
-            for flow in self.P, self.Q, -self.P, -self.Q:
-                if case.flow_limit == "box":
-                    self._at_most(flow, f / np.sqrt(2), gamma)
-                else:
-                    self._at_most(flow, f, np.sqrt(2) * gamma)
+    @cached_property
+    def _least_excess(self) -> tuple[Any, Any, Array]:
+        return self.model.least_excess()
 
-        ranges = [g.p_mw for g in case.generators] + [g.q_mvar for g in case.generators]
-        bounded = list(zip(self.p + self.q, np.array(ranges) / case.base_mva, strict=True))
-        for z, (low, high) in bounded:
-            self._at_most(z, np.array([high if low < high else np.inf]), gamma)
-        for z, (low, high) in bounded:
-            self._at_most(-z, np.array([-low if low < high else np.inf]), gamma)
-            if low == high:  # Two cones with no interior would trouble the solvers.
-                self.constraints += [z[0, 0] == low, z[0, 1:] == 0]
+    @cached_property
+    def _tie_break(self) -> tuple[Any, list[tuple[Any, Any]]] | None:
+        """None where the costs leave no tie."""
+        units, generators = self.units, self.case.generators
+        if units.quadratic.all() and all(g.variance and np.ptp(g.q_mvar) == 0 for g in generators):
+            return None
+        return self.model.tie_break(self.leeway)
 
-    def _at_most(self, z: Any, high: Array, gamma: float) -> None:
-        """z_0 + Γ·σ(z) ≤ high, for each element with a finite limit."""
-        limited = np.flatnonzero(np.isfinite(high))
-        if len(limited):
-            cone = cp.SOC(high[limited] - z[limited, 0], gamma * z[limited, 1:], axis=1)
-            self.constraints.append(cone)
-            self.cones.append((self.row_count + limited, gamma, cone))
-        self.row_count += len(high)
-
-    def _cost(self) -> Any:
-        slack = self.case.slack
-        units = [(self.imported, self.slack_linear, slack.quadratic, slack.variance)]
-        units += [
-            (p, g.linear, g.quadratic, g.variance)
-            for p, g in zip(self.p, self.case.generators, strict=True)
-        ]
-        self.linear_cost: Any = sum(linear * p[0, 0] for p, linear, _, _ in units)
-        curved = [(p[0, :1], quadratic) for p, _, quadratic, _ in units]
-        curved += [(p[0, 1:], variance) for p, _, _, variance in units]
-        self.curved = [z for z, weight in curved if weight]
-        return self.linear_cost + sum(weight * cp.sum_squares(z) for z, weight in curved if weight)
-
-    def _add_tie_break(self) -> None:
-        """A second problem picks among the optima, which share their linear cost and squares."""
-        self.tie_break, generators = None, self.case.generators
-        if all(g.q_mvar[0] == g.q_mvar[1] and g.quadratic and g.variance for g in generators):
-            return
-        self.held = [(z, cp.Parameter(z.shape)) for z in [self.linear_cost, *self.curved]]
-        self.leeway = cp.Parameter(nonneg=True)
-        same_cost = [cp.abs(z - value) <= self.leeway for z, value in self.held]
-        p_size, q_size = cp.sum_squares(cp.vstack(self.p)), cp.sum_squares(cp.vstack(self.q))
-        size = 1e3 * (TIE_BREAK[0] * p_size + TIE_BREAK[1] * q_size)
-        self.tie_break = cp.Problem(cp.Minimize(size), self.constraints + same_cost)
-
-    def _break_ties(self, solver: str) -> bool:
-        for z, value in self.held:
+    def _break_ties(self) -> bool:
+        if self._tie_break is None:
+            return True
+        problem, held = self._tie_break
+        for z, value in held:
             value.value = z.value
         # The first answer is only feasible within the solver's tolerance, so it may need leeway.
         for leeway in 1e-9, 1e-8, 1e-7, 1e-6:
             self.leeway.value = leeway
-            if _solved(self.tie_break, solver, _TIE_SETTINGS):
+            if _solved(problem, self.solver, _TIE_SETTINGS):
                 return True
         return False
-
-    def clear(self, step: int, solver: str) -> tuple[Array, Array, Array] | None:
-        """The dispatch, the duals and every row's multiplier, in the units of `Solution`."""
-        case, index = self.case, divmod(step, self.case.steps)
-        self.profiles.value = case.demand.shape[index]
-        self.slack_linear.value = case.slack.linear[index]
-        if not _solved(self.problem, solver, _SETTINGS):
-            return None
-        duals = np.stack([self.p_balance.dual_value, self.q_balance.dual_value])
-        multiplier = np.zeros((self.row_count, duals.shape[2]))
-        for rows, gamma, cone in self.cones:
-            mean, deviations = cone.dual_value
-            multiplier[rows] = np.column_stack([mean, -gamma * deviations.reshape(len(rows), -1)])
-        multiplier[multiplier[:, 0] < _BINDING] = 0
-        multiplier[: 2 * len(case.feeder)] *= case.base_mva  # Voltage is the only z not in MW.
-        if self.tie_break is not None and not self._break_ties(solver):
-            return None
-        dispatch = np.reshape([z.value for z in self.p + self.q], (-1, duals.shape[2]))
-        return dispatch * case.base_mva, duals, multiplier
-
-
-def solve(case: Case, solver: str) -> Solution:
-    model, total = LiteralModel(case), case.days * case.steps
-    dispatch, duals, entries = [], [], []
-    with progress(f"Clearing {case.name} (reference)", total) as advance:
-        for step in range(total):
-            if (cleared := model.clear(step, solver)) is None:
-                raise explain(Program(case), step)
-            rows = np.flatnonzero(cleared[2][:, 0])
-            dispatch.append(cleared[0])
-            duals.append(cleared[1])
-            entries.append((np.full(len(rows), step), rows, cleared[2][rows]))
-            advance(1)
-    steps, rows, multiplier = (np.concatenate(column) for column in zip(*entries, strict=True))
-    return Solution(
-        np.stack(dispatch), steps, rows, multiplier, case.base_mva, np.stack(duals, axis=1)
-    )
 
 
 def _solved(problem: Any, solver: str, attempts: _Attempts) -> bool:

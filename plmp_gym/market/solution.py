@@ -9,6 +9,8 @@ from plmp_gym.arrays import Array
 
 TIE_BREAK = (0.01, 1.0)
 """Among dispatches of equal cost, the one with the least 0.01·ΣP² + ΣQ² is taken."""
+ROOM = 0.01
+"""A widened limit gets this share of its size beyond its excess, so that prices stay moderate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +55,40 @@ class Solution:
     entry_row: Array
     """[entry] The row of `Limits`."""
     multiplier: Array
-    """[entry, k] The slope of the cost per hour in each coefficient of the row's z."""
+    """[entry, term] The slope of the cost per hour in each coefficient of the row's z."""
     unit_mw: float
     """The scale on which it was solved. S needs it to break ties the same way."""
     duals: Array | None = None
     """[2, step, node, k] The reference model's own active and reactive prices."""
     terms: Array | None = None
-    """[term] The k that `dispatch` holds, ascending from 0, or None for all. The rest are zero."""
+    """[term] The k that are held, ascending from 0, or None for all. The rest are zero."""
     share: Array | None = None
     """[step, plant] What each curtailable plant gives up, from 0 to 1. None if there is none."""
     widened: Widening = field(default_factory=Widening)
+    linearised_at: Array | None = None
+    """[step, steered source] Under AC, the mean injections at which the grid was linearised."""
+
+    def multipliers(self, entries: Array | slice, terms: Array) -> Array:
+        """[entry, k] For the ascending `terms`."""
+        return self.over(terms, self.multiplier[entries])
+
+    def over(self, terms: Array, values: Array) -> Array:
+        """Values [..., term], as held here -> [..., k] for the ascending `terms`."""
+        held = np.arange(values.shape[-1]) if self.terms is None else self.terms
+        if np.array_equal(held, terms):
+            return values
+        wanted = np.zeros((*values.shape[:-1], len(terms)))
+        wanted[..., np.isin(terms, held)] = values[..., np.isin(held, terms)]
+        return wanted
+
+    def grid_entries(self, grid_rows: int) -> tuple[Array, Array]:
+        """[step, slot] The rows that bind on the grid, and their entries. Both are padded by −1."""
+        entries = np.flatnonzero(self.entry_row < grid_rows)
+        step = self.entry_step[entries]
+        slot = np.arange(len(step)) - np.searchsorted(step, step)
+        table = np.full((2, len(self.dispatch), slot.max(initial=-1) + 1), -1)
+        table[:, step, slot] = self.entry_row[entries], entries
+        return table[0], table[1]
 
     def take(self, positions: Array) -> "Solution":
         """The solution at these distinct steps, which are numbered anew."""
@@ -76,6 +102,7 @@ class Solution:
             duals=None if self.duals is None else self.duals[:, positions],
             share=None if self.share is None else self.share[positions],
             widened=self.widened.take(positions),
+            linearised_at=None if self.linearised_at is None else self.linearised_at[positions],
         )
 
     @staticmethod
@@ -94,7 +121,7 @@ class Solution:
 
         entries = [(at[part.entry_step], part.entry_row, part.multiplier) for at, part in parts]
         step, row, multiplier = sorted_entries(entries)
-        arrays: dict = {name: whole(name) for name in ("dispatch", "share")}
+        arrays: dict = {name: whole(name) for name in ("dispatch", "share", "linearised_at")}
         return replace(
             parts[0][1],
             **arrays,

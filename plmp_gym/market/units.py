@@ -81,14 +81,8 @@ class Units:
 
         Here and below, k runs over all terms or over the ascending `terms`.
         """
-        stored, every = solution.dispatch[steps], np.arange(len(self.case.germ.terms))
-        held = every if solution.terms is None else solution.terms
-        wanted = every if terms is None else terms
-        if np.array_equal(held, wanted):
-            return stored
-        dispatch = np.zeros((*stored.shape[:2], len(wanted)))
-        dispatch[..., np.isin(wanted, held)] = stored[..., np.isin(held, wanted)]
-        return dispatch
+        terms = np.arange(len(self.case.germ.terms)) if terms is None else terms
+        return solution.over(terms, solution.dispatch[steps])
 
     def injection(self, solution: Solution, steps: Steps, terms: Array | None = None) -> Array:
         """[step, steered source, k] As cleared. Times the basis, it is the injection at a germ."""

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError, clear
-from plmp_gym.market import conic, fast, newton
+from plmp_gym.market import solver
+from plmp_gym.market.solver import conic, dual
 from tests import DATA
 from tests.feeders import random_case
 
@@ -136,14 +137,16 @@ def test_unusual_generators_agree_with_the_literal_model(changes, reference_mark
 @pytest.mark.parametrize("name", ["congested", "overvoltage"])
 def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
     expected = reference_market(name)
-    monkeypatch.setattr(newton, "_ITERATIONS", 0)
+    monkeypatch.setitem(dual.P, "its", 0)
     assert_same_market(clear(expected.case, cache=False), expected)
 
 
 def test_a_wrong_answer_from_the_solver_never_becomes_a_price(reference_market, monkeypatch):
-    case, honest = reference_market("congested").case, conic.optimum
-    monkeypatch.setattr(newton, "_ITERATIONS", 0)
-    monkeypatch.setattr(conic, "optimum", lambda *given: [1.01 * part for part in honest(*given)])
+    case, honest = reference_market("congested").case, conic.answers
+    monkeypatch.setitem(dual.P, "its", 0)
+    monkeypatch.setattr(
+        conic, "answers", lambda cones: (replace(each, y=1.01 * each.y) for each in honest(cones))
+    )
     with pytest.raises(PLMPError, match="no optimum that passes the checks"):
         clear(case, cache=False)
 
@@ -166,7 +169,7 @@ def test_the_tie_break_leaves_prices_alone_beside_a_spike_and_a_tiny_load(refere
 def test_batching_changes_nothing(monkeypatch):
     case = plmp_gym.load_case("congestion").select_days(70, 74)
     whole = clear(case, cache=False)
-    monkeypatch.setattr(fast, "_BATCH_NUMBERS", 1)
+    monkeypatch.setattr(solver, "_NUMBERS_AT_ONCE", 2000)
     assert_allclose(clear(case, cache=False).active_price, whole.active_price, atol=1e-6)
     one_day = clear(case.select_days(1, 2), cache=False)
     assert_allclose(one_day.active_price[0], whole.active_price[1], atol=1e-6)
@@ -185,7 +188,10 @@ def test_an_infeasible_case_says_when_where_how_much_and_what_to_do(reference_ma
         for part in (
             f"{over.index[0]:%Y-%m-%d %H:%M}",
             "line 2-3",
-            f"{over.iloc[0]:.3g} over",
+            f"at {len(over)} of its 24 steps",
+            f"The worst is {over.idxmax():%Y-%m-%d %H:%M}",
+            f"{over.max():.3g} over",
+            'infeasible = "relax"',
             "[[branch]]",
         ):
             assert part in str(error.value)

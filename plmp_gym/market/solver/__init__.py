@@ -1,0 +1,80 @@
+"""The fast clearing. docs/clearing.md explains the method.
+
+| file | job |
+|---|---|
+| `scale.py`, `program.py` | State steps as `Cones`, and read a `Solution` off the answer. |
+| `rounds.py` | Finds the few grid limits that each step needs. |
+| `dual.py`, `triangles.py` | The main method: Newton's, on those limits' multipliers. |
+| `conic.py` | The fallback: Clarabel. |
+| `relax.py` | Widens the limits of a step that cannot clear. |
+"""
+
+import numpy as np
+
+from plmp_gym.case.model import Case
+from plmp_gym.market.diagnosis import no_optimum
+from plmp_gym.market.grid_model import GridModel
+from plmp_gym.market.limits import Limits
+from plmp_gym.market.lindistflow import LinDistFlow
+from plmp_gym.market.solution import Solution, Widening
+from plmp_gym.market.solver.program import Program, Pull, used_terms
+from plmp_gym.market.solver.relax import widen
+from plmp_gym.market.solver.rounds import settle
+from plmp_gym.market.solver.scale import Scale
+from plmp_gym.market.sources import source_demand
+from plmp_gym.market.units import Units
+from plmp_gym.progress import progress
+
+__all__ = ["Pull", "solve", "solve_steps"]
+
+_NUMBERS_AT_ONCE = 4_000_000
+"""Steps × sources × terms that are cleared together."""
+
+
+def solve(case: Case) -> Solution:
+    """Clear every step under LinDistFlow. Limits are widened as in `solve_steps`."""
+    units, steps = Units(case), np.arange(case.days * case.steps)
+    grid, scale = LinDistFlow(Limits(case), source_demand(case), steps), Scale.of(units)
+    numbers = len(steps) * (grid.pattern.shape[2] * len(used_terms(units)) + len(case.feeder))
+    parts = []
+    with progress(f"Clearing {case.name}", len(steps)) as advance:
+        for chunk in np.array_split(steps, min(1 + numbers // _NUMBERS_AT_ONCE, len(steps))):
+            parts.append((chunk, _clear(Program(units, scale, grid.take(chunk), None), None)))
+            advance(len(chunk))
+    return Solution.join(parts) if len(parts) > 1 else parts[0][1]
+
+
+def solve_steps(
+    case: Case,
+    grid: GridModel,
+    pull: Pull | None = None,
+    widened: Widening | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    """Clear the grid's steps, which the arguments and the result count from 0.
+
+    A step that cannot clear gets wider limits, whatever `case.infeasible` says: see `judge`.
+
+    Args:
+        pull: An added cost.
+        widened: Limits that are wider from the start. They grow only if they must.
+        start: The solution of a similar problem, which saves time.
+    """
+    units = Units(case)
+    program = Program(units, Scale.of(units), grid, pull)
+    program.widened = widened or Widening()
+    return _clear(program, start)
+
+
+def _clear(program: Program, start: Solution | None) -> Solution:
+    at = np.arange(len(program.grid.steps))
+    first = settle(program, at, *program.guess(start), patient=False)
+    if len(left := at[~first.solved]):
+        program.widened = widen(program, left)
+        rows, point = program.guess(None)
+        second = settle(program, left, rows[left], point.take(left), patient=True)
+        if not second.solved.all():
+            raise no_optimum(program.case, int(program.grid.steps[left[~second.solved][0]]))
+        first.x[left], first.u[left] = second.x, second.u
+        first.binding.extend(second.binding)
+    return program.solution(first.x, first.u, first.binding)

@@ -1,0 +1,153 @@
+"""Grow each step's set of rows until its optimum keeps every limit.
+
+A step starts with the import alone. Each round solves all open steps, checks every limit in bulk,
+drops the rows that do not bind, and adds a few that are broken.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+from plmp_gym.market.grid_model import IMPORT, NO_ROW
+from plmp_gym.market.solver import dual
+from plmp_gym.market.solver.cones import Cones, Point
+from plmp_gym.market.solver.program import FEASIBILITY, Program
+
+R = {"soft0": 1e-3, "soft": 1e-2, "picks": 4, "numbers": 6_000_000, "split": 1_000_000}
+_ROUNDS = 60
+_HOPELESS = 1e5
+"""Scaled multipliers that grow beyond this are those of a step with no feasible dispatch."""
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What became of the steps."""
+
+    x: Array
+    u: Array
+    solved: Array
+    """[step] Where it is False, x and u mean nothing."""
+    binding: list[tuple[Array, Array, Array]]
+    """As from `Program.binding`, for the steps that are solved."""
+
+
+def settle(program: Program, at: Array, rows: Array, start: Point, patient: bool) -> Settled:
+    """Unless `patient`, the fallback is spared the steps that look infeasible."""
+    outcome = Settled(start.x.copy(), start.u.copy(), np.zeros(len(at), bool), [])
+    x, u, y, place = outcome.x, outcome.u, start.y.copy(), np.arange(len(at))
+    per_z = program.scale.price * program.scale.power
+    for number in range(_ROUNDS):
+        solved, parts = np.zeros(len(place), bool), []
+        for part, width in _batches(rows, x.shape[1] + u.shape[1], x.shape[2]):
+            here = place[part]
+            cones, unit = program.cones(at[here], rows[part, :width])
+            point = Point(x[here], u[here], y[part, :width] * (unit / per_z)[..., None])
+            point = program.complete(cones, point, first=number == 0)
+            point, solved[part] = _optimum(cones, point, program.basis(at[here], cones), patient)
+            x[here], u[here] = point.x, point.u[:, : u.shape[1]]
+            y[part, :width] = point.y * (per_z / unit)[..., None]
+            parts.append((part, rows[part, :width], cones, point, unit))
+        new, beyond_reach = _most_broken(program, at[place], rows, x[place], u[place])
+        solved &= ~beyond_reach | program.may_exceed
+        done = solved & (new == NO_ROW).all(axis=1)
+        outcome.solved[place[done]] = True
+        for part, own, cones, point, unit in parts:
+            if len(ok := np.flatnonzero(done[part])) and not program.may_exceed:
+                finished = own[ok], cones.take(ok), point.take(ok), unit[ok]
+                outcome.binding.extend(program.binding(at[place[part[ok]]], *finished))
+        if not (going := solved & ~done).any():
+            break
+        rows = np.where((y[..., 0] > 0) | (rows == IMPORT), rows, NO_ROW)
+        rows, y = np.hstack([rows, new]), np.hstack([y, np.zeros((*new.shape, y.shape[2]))])
+        place, (rows, y) = place[going], _compact(rows[going], y[going])
+    return outcome
+
+
+def _optimum(cones: Cones, start: Point, basis: Array | None, patient: bool) -> tuple[Point, Array]:
+    """The optimum with these rows alone, and where it was found [step]."""
+    if basis is not None:
+        point, solved = _optimum(cones.turned(basis), start.turned(basis), None, patient)
+        return point.turned(basis.mT), solved
+    point, solved = dual.maximise(cones, start, R["soft"] if start.y.shape[1] > 1 else R["soft0"])
+    hopeful = patient | (np.abs(point.y).max(axis=(1, 2)) < _HOPELESS)
+    for step in np.flatnonzero(~solved & hopeful).tolist():
+        alone = slice(step, step + 1)
+        if (answer := _fall_back(cones.take(alone))) is not None:
+            point.put(alone, answer)
+            solved[step] = True
+    point.put(np.flatnonzero(~solved), start.take(np.flatnonzero(~solved)))
+    return point, solved
+
+
+def _fall_back(cones: Cones) -> Point | None:
+    """Clarabel's answer, sharpened by Newton's method or else checked as it stands."""
+    from plmp_gym.market.solver import conic
+
+    unsharpened = None
+    for answer in conic.answers(cones):
+        point, solved = dual.maximise(cones, answer, 1e-4 * cones.size)
+        if solved[0]:
+            return point
+        unsharpened = unsharpened or dual.checked(cones, answer)
+    return unsharpened
+
+
+def _batches(rows: Array, columns: int, terms: int) -> Iterator[tuple[Array, int]]:
+    """Steps with about as many rows, and how many that is."""
+    width = (rows != NO_ROW).sum(axis=1)
+    order = np.argsort(-width, kind="stable")
+    width = width[order]
+    terms = np.minimum(terms, width + 1)
+    numbers = (columns + width) * (10 * terms + terms**2 + width**2) + 3 * (width * terms) ** 2
+    start = 0
+    while start < len(order):
+        wasted = np.cumsum(numbers[start] - numbers[start:])
+        count = min(np.searchsorted(wasted, R["split"]), max(R["numbers"] // numbers[start], 1))
+        yield order[start : start + count], int(width[start])
+        start += count
+
+
+def _most_broken(
+    program: Program, at: Array, known: Array, x: Array, u: Array
+) -> tuple[Array, Array]:
+    """A few new rows [step, slot], and whether one that no unit moves is broken [step].
+
+    The row that is furthest from being kept comes first. Curing it would relieve the rows that
+    point the same way, so those count for less when the next is picked.
+    """
+    rows, excess = program.excess(at, x, u)
+    if len(some := np.flatnonzero(excess.max(axis=0) > 0)) == 0:
+        return np.zeros((len(at), 0), int), np.zeros(len(at), bool)
+    rows, excess, directions = rows[some], excess[:, some], program.directions(at, rows[some])
+    length = np.linalg.norm(directions, axis=1)
+    beyond_reach = excess[:, length == 0] > FEASIBILITY * program.limits.size(rows[length == 0])
+    length[length == 0] = np.inf
+    directions /= length[:, None]
+    distance = excess / (length * program.scale.power)
+    slot = np.minimum(np.searchsorted(rows, known), len(rows) - 1)
+    step, which = np.nonzero(rows[slot] == known)
+    distance[step, slot[step, which]] = 0
+    picks, going = [], np.arange(len(at))
+    for _ in range(R["picks"] + known.shape[1] // 2 + program.may_exceed * 2 * known.shape[1]):
+        worst = distance.argmax(axis=1)
+        largest = distance[np.arange(len(worst)), worst]
+        if not (broken := largest > FEASIBILITY).any():
+            break
+        going, worst, distance = going[broken], worst[broken], distance[broken]
+        picks.append(np.full(len(at), NO_ROW))
+        picks[-1][going] = rows[worst]
+        if not program.may_exceed:
+            distinct, which = np.unique(worst, return_inverse=True)
+            relief = np.maximum(directions[distinct] @ directions.T, 0)
+            distance -= largest[broken, None] * relief[which]
+        distance[np.arange(len(worst)), worst] = 0
+    return np.array(picks, int).reshape(-1, len(at)).T, beyond_reach.any(axis=1)
+
+
+def _compact(rows: Array, y: Array) -> tuple[Array, Array]:
+    """Move each step's rows to the front, and drop the slots that no step uses."""
+    order = np.argsort(rows == NO_ROW, axis=1, kind="stable")
+    used = np.arange(len(rows))[:, None], order[:, : (rows != NO_ROW).sum(axis=1).max()]
+    return rows[used], y[used]
