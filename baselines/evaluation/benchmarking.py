@@ -154,7 +154,7 @@ def _play(
         for name in records
         for seed, record in enumerate(records[name])
     }
-    played, luck = {}, {}
+    played, luck = {}, dict[str, Array]()
     if with_bound:
         ceiling, luck = bound.assess(at_zero_cost(fleet), episodes, states)
     elif bound.luck_obstacle(fleet) is None:

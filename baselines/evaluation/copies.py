@@ -12,6 +12,9 @@ from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.errors import PLMPError
 
+_KEEP_ENTRIES = gym.ActionWrapper, gym.wrappers.FrameStackObservation
+"""Behind these, an observation still ends with the environment's own."""
+
 
 class Copies:
     """One wrapped copy of a single or a parallel environment for each episode.
@@ -27,7 +30,7 @@ class Copies:
         self._add_copy()
         self.spaces: Spaces = spaces_of(self._envs[0])
         self.alters_observations = any(
-            is_foreign(each) or (isinstance(each, gym.ObservationWrapper) and changes_inputs(each))
+            is_foreign(each) or (changes_inputs(each) and not isinstance(each, _KEEP_ENTRIES))
             for each in layers(self._envs[0])
         )
 

@@ -26,8 +26,11 @@ _TRANSFORMS = (
     VectorObservationWrapper,
     VectorActionWrapper,
 )
-_WITH_MEMORY = ("VecFrameStack", "FrameStackObservation", "MaxAndSkipObservation", "RepeatAction")
-_KNOWN_PACKAGES = ("gymnasium", "stable_baselines3", "sb3_contrib", "plmp_gym", "training")
+_WITH_MEMORY = ("VecFrameStack", "MaxAndSkipObservation", "RepeatAction")
+_KNOWN_MODULES = (
+    *("gymnasium.", "stable_baselines3.", "sb3_contrib.", "pettingzoo.", "supersuit.vector."),
+    *("plmp_gym.", "training.adapter"),
+)
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -61,12 +64,14 @@ def changes_inputs(layer: Any) -> bool:
         return bool(layer.norm_obs)
     if isinstance(layer, _TRANSFORMS):
         return not _is_identity(attributes.get("wrapper", layer))
+    if isinstance(layer, gym.Wrapper) and misfit(spaces_of(layer), spaces_of(layer.env)):
+        return True
     return any(kind.__name__ in _WITH_MEMORY for kind in type(layer).__mro__)
 
 
 def is_foreign(layer: Any) -> bool:
     """Whether a wrapper is of a kind that is not known here, and so may change anything."""
-    return type(layer).__module__.partition(".")[0] not in _KNOWN_PACKAGES
+    return not type(layer).__module__.startswith(_KNOWN_MODULES)
 
 
 def check_unwrapped(env: Any, who: str) -> None:
@@ -81,8 +86,8 @@ def check_unwrapped(env: Any, who: str) -> None:
         raise PLMPError(
             f"{who} works with the environment's own observations and actions, which "
             f"{' and '.join(names)} would change. Pass the environment without that wrapper, and "
-            "play there. To score a model that needs wrappers, give `compare` "
-            "baselines.Wrapped(model, env)."
+            "play there. A model that needs wrappers is scored as "
+            "baselines.Wrapped(model, wrappers)."
         )
 
 

@@ -25,9 +25,9 @@ from plmp_gym.errors import PLMPError
 
 _COPIES_AT_ONCE = 256
 _CURE = (
-    "Give the environment's options and the wrappers that it was trained with: "
-    "baselines.Wrapped(model, its_wrapped_env), or Wrapped(model, normalize='vecnormalize.pkl', "
-    "frame_stack=N). On the command line they are --wrapper, --normalize and --frame-stack."
+    "Play it with the options that it was trained with, and pass its wrappers: "
+    "baselines.Wrapped(model, wrappers=FUNCTION or WRAPPED_ENV, normalize='vecnormalize.pkl', "
+    "frame_stack=N), or on the command line --wrapper, --normalize and --frame-stack."
 )
 
 
@@ -51,7 +51,7 @@ class Player:
             self._fit(wrapped)
         except Exception as error:
             raise PLMPError(f"Policy {name!r} does not fit: {_describe(error)}") from error
-        self._is_wrapped = wrapped is not None
+        self._wrapped = wrapped
 
     def play(self, episodes: Episodes) -> Record:
         if self._has_answered:
@@ -71,10 +71,11 @@ class Player:
     def notes(self) -> list[str]:
         """What a reader of its score should know. Ask after it has played."""
         env, notes = inputs.attached_env(self._predictor.owner), []
-        if (own := inputs.own_fleet(env)) and (other := _differences(own, self._fleet)):
+        own = inputs.own_fleet(env or (self._wrapped and self._wrapped.wrappers))
+        if own and (other := _differences(own, self._fleet)):
             notes.append(f"The environment of {self._name} is not the one played: it has {other}.")
         foreign = [type(each).__name__ for each in inputs.layers(env) if inputs.is_foreign(each)]
-        if foreign and not self._is_wrapped:
+        if foreign and not self._wrapped:
             notes.append(
                 f"{self._name} is played without {' and '.join(foreign)}. If that changes "
                 "observations or actions, pass baselines.Wrapped(model, its_wrapped_env)."
@@ -131,7 +132,8 @@ class Player:
             raise PLMPError(f"It shows that it was trained on normalised observations. {_CURE}")
         if normalised is False and pipeline.statistics:
             raise PLMPError("It shows that it was trained on bare observations. Drop `normalize`.")
-        if pipeline.statistics and getattr(model, "num_timesteps", 1):
+        is_trained: bool = getattr(model, "num_timesteps", 1) > 0
+        if is_trained and pipeline.statistics:
             check_learned(pipeline.statistics.mean)
 
     def _play(self, episodes: Episodes) -> Record:
@@ -198,8 +200,8 @@ def _differences(own: Fleet, played: Fleet) -> str:
     """Such as "case 'voltage', not 'balancing'"."""
     theirs, here = describe(own), describe(played.changed(own.discrete))
     names = [name for name in here if not is_same(theirs[name], here[name])]
-    chosen = [name for name in names if name in ("case", "bus", "steps", *vars(own.options))]
-    chosen += [name for name in ("price_delay", "ramp_limit") if name in names]
+    arguments = ("case", "bus", *vars(own.options), "price_delay", "ramp_limit")
+    chosen = [name for name in names if name in arguments]
     listed = "; ".join(f"{name} {theirs[name]!r}, not {here[name]!r}" for name in chosen)
     return listed or ("other prices" if names else "")
 

@@ -1,6 +1,7 @@
 """Playing given episodes, by any choice of actions or by a fixed plan, and keeping a record."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,8 +33,7 @@ class Record(NamedTuple):
         """The episodes of one after those of another."""
         if len(records) == 1:
             return records[0]
-        fields: Any = zip(*records, strict=True)
-        return cls(*(None if each[0] is None else np.concatenate(each, axis=1) for each in fields))
+        return _gathered(records, partial(np.concatenate, axis=1))
 
 
 def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
@@ -49,8 +49,7 @@ def play(fleet: Fleet, episodes: Episodes, choose: Callable[[Play], Array]) -> R
     while not game.over:
         outcome = game.act(choose(game))._asdict() | {"state_of_charge": game.state_of_charge}
         steps.append([outcome[name] for name in Record._fields])
-    fields: Any = (None if each[0] is None else np.array(each) for each in zip(*steps, strict=True))
-    return Record(*fields)
+    return _gathered(steps, np.array)
 
 
 def replay(fleet: Fleet, episodes: Episodes, plan: Array) -> Record:
@@ -59,13 +58,6 @@ def replay(fleet: Fleet, episodes: Episodes, plan: Array) -> Record:
     return play(free, episodes, lambda game: plan[game.step])
 
 
-class Player:
-    """The former interface of `player.Player`."""
-
-    def __init__(self, name: str, policy: Any, discrete: bool) -> None:
-        self._name, self._policy = name, policy
-
-    def play(self, fleet: Fleet, episodes: Episodes) -> Record:
-        from baselines.evaluation import player
-
-        return player.Player(self._name, self._policy, fleet).play(episodes)
+def _gathered(parts: Sequence[Sequence[Any]], join: Callable[[Any], Any]) -> Record:
+    fields = zip(*parts, strict=True)
+    return Record._make(None if each[0] is None else join(each) for each in fields)

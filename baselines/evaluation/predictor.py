@@ -31,9 +31,9 @@ class Predictor:
                 f"It is {policy!r}. Give an SB3 model, an object with `predict`, a function of the "
                 "observation, or the path of a policy's .npz file."
             )
-        method = policy.func if isinstance(policy, partial) else policy
-        is_predict = inspect.ismethod(method) and method.__name__ == "predict"
-        self.owner = method.__self__ if is_predict else policy
+        method: Any = policy.func if isinstance(policy, partial) else policy
+        is_predict = getattr(method, "__name__", "") == "predict"
+        self.owner = getattr(method, "__self__", policy) if is_predict else policy
         self.batched = getattr(policy, "batched", getattr(self.owner, "batched", True))
         self.drops_state = False
         self._choices = _keyword_choices(self._call)

@@ -88,7 +88,7 @@ class _Contest:
     """The contestants, hindsight and the bound, tallied batch by batch."""
 
     def __init__(
-        self, fleet: Fleet, contestants: dict[str, Callable[[Episodes], Record]], has_bound: bool
+        self, fleet: Fleet, contestants: Mapping[str, Callable[[Episodes], Record]], has_bound: bool
     ) -> None:
         self._fleet, self._contestants, self._has_bound = fleet, contestants, has_bound
         self._tallies = {name: _Tally() for name in (*contestants, "hindsight")}

@@ -107,10 +107,10 @@ class Pipeline:
             self.statistics, self.has_normaliser = Statistics.of(layer), True
         elif "stacked_obs" in vars(layer):
             self.frames *= layer.stacked_obs.n_stack
-        elif changes_inputs(layer):
+        elif changes_inputs(layer) or is_foreign(layer):
             raise PLMPError(
-                f"{type(layer).__name__} cannot be copied from a vector environment. Give a "
-                "function that puts its like around a single environment."
+                f"{type(layer).__name__} cannot be copied, as it wraps no single environment. "
+                "Give a function that puts its like around a bare one, or `normalize` alone."
             )
 
     def wrap(self, env: Any) -> Any:

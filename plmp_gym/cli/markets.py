@@ -132,11 +132,14 @@ def validate(
         capacity_mwh=capacity_mwh,
         c_rate=c_rate,
     )
+    redispatch = result.redispatch
     data = {
         "settings": result.settings,
         "rates": result.rates.to_dict("records"),
         "voltage_error_pu": result.voltage_error_pu,
         "unsolved": result.unsolved,
+        "overall": result.overall.to_dict("index"),
+        "redispatch": None if redispatch is None else redispatch.reset_index().to_dict("records"),
     }
     show(as_json, result, data)
 

@@ -145,10 +145,26 @@ class Shrunk(gym.ObservationWrapper):
         return 0.7 * observation
 
 
+class Extended(gym.Wrapper):
+    """It shows the last reward too."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(-100, 100, (50,))
+
+    def reset(self, **arguments):
+        seen, info = self.env.reset(**arguments)
+        return np.append(seen, np.float32(0)), info
+
+    def step(self, action):
+        seen, reward, *rest = self.env.step(action)
+        return np.append(seen, np.float32(reward)), reward, *rest
+
+
 @pytest.mark.parametrize(
     "wrap",
-    [rescaled, Shrunk, lambda env: wrappers.FrameStackObservation(rescaled(env), 2)],
-    ids=["actions", "the same space", "two"],
+    [rescaled, Shrunk, lambda env: wrappers.FrameStackObservation(rescaled(env), 2), Extended],
+    ids=["actions", "the same space", "two", "by step"],
 )
 def test_gymnasium_wrappers_are_refused_until_they_are_given(wrap, tmp_path):
     env = wrap(make())
