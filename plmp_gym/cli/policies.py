@@ -10,8 +10,8 @@ import typer
 
 import baselines
 from baselines.evaluation.benchmarking import task_id
+from baselines.evaluation.folders import make_room_for_scores
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.folders import make_room_for_scores
 from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results
 from plmp_gym.envs.tasks import TASKS

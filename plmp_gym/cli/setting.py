@@ -10,9 +10,9 @@ import gymnasium as gym
 
 import baselines
 import plmp_gym
+from baselines.evaluation.folders import Origin, figures_in, folder_name, make_room
 from baselines.weights.policy_file import describe
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.folders import Origin, figures_in, folder_name, make_room
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.tasks import TASKS

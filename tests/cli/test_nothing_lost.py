@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from baselines import Comparison
+from baselines.evaluation.folders import folder_name
 from plmp_gym.cli import main
-from plmp_gym.cli.folders import folder_name
 from tests import DATA
 
 CONGESTED, PLAIN = (DATA / "reference" / name / "case.toml" for name in ("congested", "plain"))

@@ -3,6 +3,7 @@
 import re
 import shutil
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,11 +11,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import typer
-
-from baselines import Benchmark, Comparison
+from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.scores import Benchmark
 from baselines.weights.policy_file import Network, completed, is_same
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, PLMPWarning
 
 _TRAINING = ("policy.npz", "model.zip", "curve.csv", "tensorboard")
 _RESULTS = ("results.npz", "results.csv", "results-measured.npz", "results-measured.csv")
@@ -125,4 +125,5 @@ def _move(folder: Path, paths: list[Path], label: str) -> None:
             f"Cannot move the earlier results in {folder} aside: {error.strerror or error}. Close "
             "any program that has them open, or choose another folder with --out."
         ) from error
-    typer.echo(f"Moved the results of another case or command to {aside}", err=True)
+    message = f"Moved the results of another case, option or command to {aside}"
+    warnings.warn(message, PLMPWarning, stacklevel=3)
