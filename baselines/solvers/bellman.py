@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.solvers import nodes as node_sets
-from baselines.solvers.curve import Curve, covers
+from baselines.solvers.along_curve import along_curve
 from baselines.solvers.offer import Offer, Room
 from baselines.solvers.piecewise import highest, locate, value_at
 from plmp_gym.arrays import Array
@@ -71,7 +71,7 @@ class Bellman:
         """V [node, ...] at offers [...] that are known, from V_{step+1} [node, ...]."""
         states = self.nodes[step].reshape(-1, *[1] * offer.price.ndim)
         if offer.curve is not None and not self.discrete:
-            return self._along_curve(step, states, after, offer.curve)
+            return along_curve(self.storage, self.nodes[step : step + 2], after, offer.curve)
         if offer.is_flat and not self.discrete and (offer.room or self._has_many_choices(step)):
             return self.worth_from(step, states, after, offer)
         if self.discrete and offer.room:
@@ -129,27 +129,6 @@ class Bellman:
         else:
             worth = rest - shares * offer.price_at(shares)
         return (asked if self.discrete else shares)[worth.argmax(axis=0), np.arange(len(row))]
-
-    def _along_curve(self, step: int, states: Array, after: Array, curve: Curve) -> Array:
-        """`backup` over a curve's shares and knees. Storage that moves prices has no losses."""
-        storage, nodes = self.storage, self.nodes[step + 1]
-        reached, applied = storage.move(step, states, curve.shares.reshape(-1, *[1] * states.ndim))
-        price, levels = np.moveaxis(curve.price, -1, 0).copy(), curve.level_of(applied)
-        worths = (
-            value_at(after, position) + storage.margin(share, price[level.ravel()], 0)
-            for position, share, level in zip(locate(reached, nodes), applied, levels, strict=True)
-        )
-        best = reduce(np.maximum, worths)
-        for knee, paid in curve.knees():
-            if not (has := knee != 0).any():
-                continue
-            reached, share = storage.move(step, states.reshape(-1, 1), knee[has])
-            own = np.broadcast_to(after, (len(after), *has.shape))[:, has].copy()
-            worth = value_at(own, locate(reached, nodes)) + storage.margin(share, paid[has], 0)
-            best[:, has] = np.maximum(
-                best[:, has], np.where(covers(knee[has], share), worth, -np.inf)
-            )
-        return best
 
     def _is_curved(self, offer: Offer) -> bool:
         return offer.impact is not None and not self.discrete

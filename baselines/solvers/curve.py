@@ -43,21 +43,22 @@ class Curve(NamedTuple):
             price_at: Rows [n], and shares [alternative, n or 1] -> prices [alternative, n].
             jump: The least one worth finding.
         """
-        price, rest = price_at(np.arange(rows), shares[:, None]), len(shares) // 2
+        price, rest = _sampled(shares, price_at, rows, 1e-7 * jump), len(shares) // 2
+        ways = [_jumps(shares[rest::way], price[rest::way], jump) for way in (1, -1)]
+        way = np.repeat([1, -1], [len(slot) for slot, *_ in ways])
+        slot, row, cell = np.concatenate(ways, axis=1)
+        level = rest + way * cell
+        near, width = shares[level], shares[level + way] - shares[level]
+        best, halfway = price[level, row], (price[level, row] + price[level + way, row]) / 2
+        for _ in range(_BISECTIONS if len(row) else 0):
+            width = width / 2
+            found = price_at(row, (near + width)[None])[0]
+            short = way * found < way * halfway
+            near, best = near + width * short, np.where(short, found, best)
         knee, knee_price = np.zeros((2, 2 * _KNEES_EACH_WAY, rows))
-        knee_price += price[rest]
-        for first, way in (0, 1), (_KNEES_EACH_WAY, -1):
-            outward, paid = shares[rest::way], way * price[rest::way]
-            slot, row, cell = _jumps(np.abs(np.diff(outward)), np.diff(paid, axis=0), jump)
-            near, width = outward[cell], outward[cell + 1] - outward[cell]
-            best, halfway = paid[cell, row], (paid[cell, row] + paid[cell + 1, row]) / 2
-            for _ in range(_BISECTIONS if len(row) else 0):
-                width = width / 2
-                found = way * price_at(row, (near + width)[None])[0]
-                near, best = np.where(found < halfway, [near + width, found], [near, best])
-            # The margin keeps a rounded action, or a germ that was inferred, on the near side.
-            knee[first + slot, row] = way * (way * (near - width / 2)).clip(0)
-            knee_price[first + slot, row] = way * best
+        # The margin keeps a rounded action, or a germ that was inferred, on the near side.
+        knee[2 * slot + (way < 0), row] = way * (way * (near - width / 2)).clip(0)
+        knee_price[2 * slot + (way < 0), row] = best
         return cls(shares, price.T, knee.T, knee_price.T)
 
     def map(self, change: Callable[[Array], Array]) -> "Curve":
@@ -97,8 +98,31 @@ def lattice_of_shares(small_action: float) -> Array:
     return np.concatenate([-outward[::-1], [0], outward])
 
 
-def _jumps(width: Array, rise: Array, least: float) -> tuple[Array, Array, Array]:
-    """The rank, row and cell of the largest jumps among rises [cell, row]."""
+def _sampled(
+    shares: Array, price_at: Callable[[Array, Array], Array], rows: int, rounding: float
+) -> Array:
+    """[level, row] The price is piecewise linear, so a stretch is halved only while it is bent."""
+    price, ends = np.empty((len(shares), rows)), np.array([0, len(shares) // 2, len(shares) - 1])
+    price[ends] = price_at(np.arange(rows), shares[ends, None])
+    low, high, bent = ends[:-1], ends[1:], np.ones((2, rows), bool)
+    while len(low):
+        middle = (low + high) // 2
+        weight = (shares[middle] - shares[low]) / (shares[high] - shares[low])
+        price[middle] = price[low] + weight[:, None] * (price[high] - price[low])
+        row, stretch = np.nonzero(bent.T)
+        if len(row):
+            found = price_at(row, shares[None, middle[stretch]])[0]
+            bent[stretch, row] = np.abs(found - price[middle[stretch], row]) > rounding
+            price[middle[stretch], row] = found
+        low, high = np.append(low, middle), np.append(middle, high)
+        wide = high - low > 1
+        low, high, bent = low[wide], high[wide], np.vstack([bent, bent])[wide]
+    return price
+
+
+def _jumps(shares: Array, price: Array, least: float) -> tuple[Array, Array, Array]:
+    """The rank, row and cell of the largest jumps in one way's prices [level, row]."""
+    width, rise = np.abs(np.diff(shares)), np.abs(np.diff(price, axis=0))
     excess = rise - width[:, None] * (rise / width[:, None]).min(axis=0)
     rows = np.flatnonzero(excess.max(axis=0) > least)
     cell = np.argsort(-excess[:, rows], axis=0)[:_KNEES_EACH_WAY]
