@@ -11,8 +11,8 @@ from plmp_gym.envs.prices import fixed_basis
 from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.market.frames import GERM_POINTS
 
-_REDISPATCHED_POINTS = 1024
-"""Each costs a dispatch."""
+_REDISPATCHED_POINTS = 128
+"""Each has a curve of its own, which takes some twenty dispatches."""
 
 
 class Outcomes:

@@ -10,7 +10,7 @@ from baselines.solvers.curve import Curve, lattice_of_shares
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
 from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.observation import Reading
+from plmp_gym.envs.observation import BOUND, Reading
 from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.scores import germ_at
 
@@ -20,7 +20,7 @@ _SHOWN = np.array([-1.0, 0.0, 1.0])
 """The shares whose prices an observation has."""
 _STARTS = 128
 _NEWTON_STEPS = 3
-_DOUBT = 3.0
+_DOUBT = 4.5
 """In standard deviations, how far the germ may be off in what the prices leave open."""
 
 
@@ -109,10 +109,15 @@ class Inference:
             curve.knee[doubtful] = 0
         return curve
 
+    def _shown(self, steps: Array, germ: Array) -> Array:
+        """[3, ...] The prices as far as an observation can show them."""
+        most = BOUND * self._spread
+        return prices(self._prosumer, steps, germ, _SHOWN).clip(-most, most)
+
     def _nearest(self, steps: Array, shown: Array) -> Array:
         """Of the fixed germs, the one whose prices are nearest, and so on the same linear piece."""
         distinct, which = np.unique(steps, return_inverse=True)
-        known = prices(self._prosumer, distinct[:, None], self._starts, _SHOWN).astype(np.float32)
+        known = self._shown(distinct[:, None], self._starts).astype(np.float32)
         gaps = (
             each[which] - seen[:, None]
             for each, seen in zip(known, shown.T.astype(np.float32), strict=True)
@@ -126,14 +131,14 @@ class Inference:
         variables, left = germ.shape[1], np.arange(len(germ))
         germ, unseen = germ.copy(), np.zeros((len(germ), variables, variables))
         for attempt in range(_NEWTON_STEPS + 1):
-            found = prices(self._prosumer, steps[left], germ[left], _SHOWN).T
+            found = self._shown(steps[left], germ[left]).T
             misses = np.abs(found - shown[left]) > 1e-6 * (self._spread + np.abs(found))
             if attempt or is_known:
                 left, found = left[misses.any(axis=1)], found[misses.any(axis=1)]
             if attempt == _NEWTON_STEPS or not len(left):
                 break
             nudged = germ[left, None] + 1e-5 * np.diag(self._scale)
-            slope = prices(self._prosumer, steps[left, None], nudged, _SHOWN).swapaxes(0, 1)
+            slope = self._shown(steps[left, None], nudged).swapaxes(0, 1)
             slope = (slope - found[..., None]) / 1e-5
             gram = slope @ slope.mT
             damping = 1e-10 * (np.trace(gram, axis1=1, axis2=2) + self._spread**2)

@@ -91,10 +91,12 @@ def covers(knee: Array, share: Array) -> Array:
 
 
 def lattice_of_shares(small_action: float) -> Array:
-    """Even shares, and ever smaller ones down to the least that is worth resolving."""
-    ladder = 3 / _PARTS * 0.7 ** np.arange(1, 25)
-    ladder = ladder[(ladder > small_action) & (small_action < 1 / _PARTS)]
-    outward = np.union1d(np.arange(1, _PARTS + 1) / _PARTS, ladder)
+    """Even shares, or closer ones toward rest for a storage whose trades are small."""
+    finest, shares = max(small_action / 3, 1e-5), [1.0]
+    while shares[-1] > 1e-9:
+        gap = min(max(shares[-1] / 6, finest), 1 / _PARTS)
+        shares.append(shares[-1] - gap if shares[-1] > 1.5 * gap else 0)
+    outward = np.array(shares[-2::-1])
     return np.concatenate([-outward[::-1], [0], outward])
 
 

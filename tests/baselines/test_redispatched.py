@@ -23,6 +23,7 @@ def redispatched(case="congestion", discrete=False, **options):
     return Fleet.of_one(case, None, discrete, price_impact="redispatch", **options)
 
 
+@pytest.mark.slow
 def test_hindsight_is_within_its_stated_error_of_any_plan():
     fleet = redispatched()
     episodes = draw(fleet, 4, [DAY, 30, 210, 310])
@@ -53,10 +54,10 @@ def test_where_nothing_binds_the_tangents_results_come_back(reference_market, op
 @pytest.mark.parametrize("discrete", [False, True])
 def test_from_three_prices_full_dp_earns_what_knowing_the_curve_would(discrete):
     fleet = redispatched(discrete=discrete)
-    episodes = draw(fleet, 100, DAY)
+    episodes = draw(fleet, 100, day := 210 if discrete else DAY)
     record = played(FullDynamicProgramming, fleet, episodes)
     earned = profit(record) - luck(fleet, episodes, {"": record.state_of_charge[..., 0]})[""]
-    value = FullDynamicProgramming(fleet).expected_profit(DAY)
+    value = FullDynamicProgramming(fleet).expected_profit(day)
     assert abs(earned.mean() - value) < 0.01 * abs(value) + error(earned)
     for other in ModelPredictive, DynamicProgramming:
         assert profit(played(other, fleet, episodes)).mean() < profit(record).mean()
@@ -65,11 +66,9 @@ def test_from_three_prices_full_dp_earns_what_knowing_the_curve_would(discrete):
 def test_full_dp_keeps_clear_of_an_overload_that_the_prices_do_not_place(reference_market):
     """With no generator the price jumps straight to the overload price, which tells no distance."""
     flow = reference_market("plain").quantile("active_flow", 0.999).max()
-    line = flow.index[-1]
-    branch = {
-        "between": [int(bus) for bus in line.split()[1].split("-")],
-        "rating_mva": 1.5 * flow[line],
-    }
+    line = next(name for name in flow.index if name.endswith("-6"))
+    ends = [int(bus) for bus in line.split()[1].split("-")]
+    branch = {"between": ends, "rating_mva": 1.5 * flow[line]}
     case = plmp_gym.load_case(DATA / "reference/plain/case.toml", branch=[branch])
     fleet = redispatched(plmp_gym.clear(case, cache=False), capacity_mwh=4 * flow[line])
     episodes = draw(fleet, 60)
@@ -81,6 +80,7 @@ def test_full_dp_keeps_clear_of_an_overload_that_the_prices_do_not_place(referen
     assert profit(record).mean() > 0.9 * FullDynamicProgramming(fleet).expected_profit(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forecast", ["summary", "updated"])
 def test_the_policies_for_persistent_errors_use_them(forecast):
     fleet = redispatched(correlation=0.9, forecast=forecast)
