@@ -44,10 +44,11 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, done, _, info = self.envs.step(self._actions)
         self._returns += rewards
+        self.last_info: dict[str, Any] = info.get("final_info", info)
         infos: list[dict[str, Any]] = [{}] * self.num_envs
         if self._infos:
             last = info.get("final_obs", observations) if done[0] else None
-            infos = self._describe(info.get("final_info", info), last)
+            infos = self._describe(self.last_info, last)
         if done[0]:
             self._returns[:] = 0
             if "final_obs" not in info:

@@ -11,7 +11,7 @@ from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass
@@ -23,11 +23,11 @@ class Checkpoint:
     curve: list[dict[str, float]] = field(default_factory=list)
     """A row for each finished leg."""
     best: dict[str, Array] = field(default_factory=dict)
-    """The weights with the least regret so far."""
+    """The weights to hand over, if training ended here."""
 
-    def record(self, row: dict[str, float], policy: Any, keep_last: bool) -> None:
+    def record(self, row: dict[str, float], policy: Any, is_best: bool) -> None:
         """Add a finished leg, whose `seconds` then count from the start of the training."""
-        if keep_last or all(row["regret"] <= earlier["regret"] for earlier in self.curve):
+        if is_best:
             self.best = _weights(policy)
         row["seconds"] += self.curve[-1]["seconds"] if self.curve else 0
         self.curve.append(row)
@@ -41,10 +41,9 @@ class Checkpoint:
 
     def restore(self, path: Path, policy: Any) -> None:
         header, arrays = read_archive(path, "checkpoint", FORMAT)
-        saved = completed(header.get("job", {}))
-        if changed := [
-            name for name, value in self.job.items() if not is_same(saved.get(name), value)
-        ]:
+        saved = {"method": "plain"} | completed(header.get("job", {}))
+        names = self.job | saved
+        if changed := [name for name in names if not is_same(saved.get(name), self.job.get(name))]:
             raise PLMPError(
                 f"{path} is from an unfinished training with another {', '.join(changed)}. "
                 "Repeat that training to finish it, delete the file, or choose another folder."
@@ -64,6 +63,13 @@ class Checkpoint:
             policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": state})
         except (LookupError, RuntimeError, ValueError) as error:
             raise damaged(path, "checkpoint") from error
+
+
+def names_no_method(path: Path) -> bool:
+    """Whether there is a file, from when "plain" was the only method."""
+    return path.exists() and "method" not in read_archive(path, "checkpoint", FORMAT)[0].get(
+        "job", {}
+    )
 
 
 def _weights(policy: Any) -> dict[str, Array]:

@@ -4,12 +4,39 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import (
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    as_completed,
+)
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from plmp_gym.errors import PLMPError, require
+from plmp_gym.progress import progress
+
+
+def run_jobs(
+    executor: Executor, work: Callable[[Any], Any], jobs: Mapping[Path, Any]
+) -> dict[Path, str]:
+    """Have what `work` makes of each job `save` itself in the job's folder. Return the failures."""
+    futures, failures = {executor.submit(work, job): folder for folder, job in jobs.items()}, {}
+    try:
+        with progress("Sweeping", len(futures)) as advance:
+            for future in as_completed(futures):
+                try:
+                    future.result().save(futures[future])
+                except Exception as error:
+                    failures[futures[future]] = f"{type(error).__name__}: {error}"
+                advance(1)
+    finally:
+        for future in futures:
+            future.cancel()
+    return failures
 
 
 class LocalProcesses(ThreadPoolExecutor):

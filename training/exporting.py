@@ -3,8 +3,8 @@
 from typing import Any
 
 from baselines.evaluation.inputs import check_inputs, check_unwrapped, own_fleet
-from baselines.weights.policy_file import ACTIVATIONS, Network, describe
-from plmp_gym.envs.fleet import Fleet, fleet_of
+from baselines.weights.policy_file import ACTIVATIONS, Layers, Network, describe
+from plmp_gym.envs.fleet import fleet_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
@@ -35,17 +35,20 @@ def export(model: Any, env: Any, path: PathLike, command: str = "") -> None:
     fleet = own_fleet(env) or fleet_of(env)
     check_inputs(model, fleet, _CURE)
     check_unwrapped(env, "A policy file")
-    to_network(model, fleet, command).save(path)
+    activation = model.policy.activation_fn.__name__.lower()
+    Network(layers_of(model), activation, describe(fleet), command).save(path)
 
 
-def to_network(model: Any, fleet: Fleet, command: str) -> Network:
-    policy = model.policy
-    linear = [*policy.mlp_extractor.policy_net[::2], policy.action_net]
-    layers = tuple(
+def linear_layers(model: Any) -> list[Any]:
+    """Of an `MlpPolicy`'s actor, from its input to its output."""
+    return [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
+
+
+def layers_of(model: Any) -> Layers:
+    return tuple(
         (layer.weight.detach().cpu().numpy().T.copy(), layer.bias.detach().cpu().numpy().copy())
-        for layer in linear
+        for layer in linear_layers(model)
     )
-    return Network(layers, policy.activation_fn.__name__.lower(), describe(fleet), command)
 
 
 def _is_plain(policy: Any) -> bool:

@@ -60,10 +60,9 @@ class Job:
         """The command that trains the same policy, if one can."""
         if self.case is None:
             return None
-        usual = load_settings(self.fleet()).model_dump()
-        changed = {
-            key: value for key, value in self.settings.model_dump().items() if value != usual[key]
-        }
+        method = {"method": "plain"} if self.settings.method == "plain" else {}
+        usual = load_settings(self.fleet, method).data()
+        changed = method | {k: v for k, v in self.settings.data().items() if v != usual.get(k)}
         words = [
             "plmp-gym",
             "train",
@@ -76,6 +75,7 @@ class Job:
             words += [word for key, value in values.items() for word in (flag, f"{key}={value}")]
         return shlex.join([*words, "--seed", str(self.seed)])
 
+    @property
     def fleet(self) -> Fleet:
         return Fleet.of_one(self.market, self.bus, self.discrete, **self.options)
 
@@ -85,8 +85,8 @@ class Job:
             self.market._key,
             self.bus,
             self.discrete,
-            _telling(asdict(self.fleet().options)),
-            self.settings.model_dump(),
+            _telling(asdict(self.fleet.options)),
+            self.settings.data(),
             self.episodes,
         ]
         digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
@@ -116,8 +116,7 @@ class Output:
 
 def run_job(job: Job) -> Output:
     """Every seed is compared on the same test episodes."""
-    fleet = job.fleet()
-    trained = train(fleet, job.seed, settings=job.settings.model_dump(), command=job.command)
+    trained = train(job.fleet, job.seed, settings=job.settings.data(), command=job.command)
     comparison = compare(
         {"ppo": trained.policy},
         job.episodes,

@@ -4,35 +4,26 @@ import math
 import random
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode
 from stable_baselines3 import PPO
-from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import ConstantSchedule
 
-from baselines.evaluation.player import Player
-from baselines.evaluation.playing import replay
-from baselines.hindsight import equilibrium
 from baselines.weights.policy_file import describe
-from plmp_gym.envs.batched import FleetVectorEnv
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.errors import PLMPError
 from plmp_gym.progress import progress
-from training.adapter import SB3VecEnv
 from training.checkpoint import Checkpoint, set_weights
-from training.exporting import to_network
+from training.models import actor_layers, finished_model, learning_model
 from training.settings import Settings
-from training.variance import LessLuck
+from training.yardstick import Yardstick, best_row
 
 VALIDATION_EPISODES = 4096
 VALIDATION_SEED = 2**31
-_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _ONE_AT_A_TIME = threading.Lock()
 """SB3 draws from the global generators, which a Dask worker's threads would share."""
 
@@ -44,13 +35,15 @@ def learn(
     path: Path | None,
     log: Callable[[dict[str, float]], None],
 ) -> tuple[PPO, list[dict[str, float]]]:
-    """The model with the least regret on training days, and the learning curve.
+    """The model of the best checkpoint, and the learning curve.
 
     `path` is the checkpoint: read if it exists, and written after each leg.
     """
     with _ONE_AT_A_TIME, _repeatable():
-        model, measure = _build(fleet, settings, seed), _yardstick(fleet)
-        state = Checkpoint({**describe(fleet), **settings.model_dump(), "seed": seed})
+        model = learning_model(fleet, settings, seed)
+        yardstick = Yardstick(fleet, settings, VALIDATION_EPISODES, VALIDATION_SEED)
+        job = {**describe(fleet), **settings.data(), "method": settings.method, "seed": seed}
+        state = Checkpoint(job)
         if path is not None and path.exists():
             state.restore(path, model.policy)
         edges = _leg_edges(settings, model.n_steps * model.n_envs)
@@ -58,19 +51,22 @@ def learn(
             advance(edges[len(state.curve)])
             for leg in range(len(state.curve), len(edges) - 1):
                 began, (start, stop) = time.perf_counter(), edges[leg : leg + 2]
-                rate = settings.learning_rate * (1 - (start + stop) / 2 / edges[-1])
+                left = 1 - (start + stop) / 2 / edges[-1]
+                if settings.method == "tailored":
+                    model.ent_coef = settings.entropy * left
                 leg_seed = int(np.random.SeedSequence([seed, leg]).generate_state(1)[0] >> 1)
-                _run_leg(model, start, stop, rate, leg_seed)
-                row = {"steps": stop, **measure(model), "seconds": time.perf_counter() - began}
-                # A fleet earns most before its agents learn to compete, so it keeps its last.
-                state.record(row, model.policy, keep_last=len(fleet) > 1)
+                _run_leg(model, start, stop, settings.learning_rate * left, leg_seed)
+                measured = yardstick.measure(actor_layers(model))
+                row = {"steps": stop, **measured, "seconds": time.perf_counter() - began}
+                state.record(
+                    row, model.policy, best_row([*state.curve, row], fleet, settings) is row
+                )
                 if path is not None:
                     state.save(path, model.policy)
                 log(row)
                 advance(stop - start)
         set_weights(model.policy, state.best)
-    model.set_env(SB3VecEnv(model.env.unwrapped.envs))  # type: ignore[union-attr]
-    return model, state.curve
+        return finished_model(model, fleet, settings, seed), state.curve
 
 
 def _leg_edges(settings: Settings, rollout: int) -> list[int]:
@@ -78,37 +74,6 @@ def _leg_edges(settings: Settings, rollout: int) -> list[int]:
     rollouts = math.ceil(settings.steps / rollout)
     edges = np.linspace(0, rollouts, min(settings.checkpoints, rollouts) + 1)
     return [rollout * int(edge) for edge in edges]
-
-
-def _build(fleet: Fleet, settings: Settings, seed: int) -> PPO:
-    episodes = max(1, settings.num_envs // len(fleet))
-    envs = SB3VecEnv(FleetVectorEnv(fleet, episodes, "train", AutoresetMode.DISABLED), infos=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
-        model = PPO(
-            "MlpPolicy",
-            # A delayed price holds the agents' own effect, so it is no luck.
-            LessLuck(envs, 0 if fleet.price_delay else settings.control_variate),
-            learning_rate=settings.learning_rate,
-            n_steps=fleet.storage.steps,
-            batch_size=settings.batch_size,
-            n_epochs=settings.epochs,
-            gamma=1.0,
-            gae_lambda=settings.gae_lambda,
-            clip_range=settings.clip_range,
-            ent_coef=settings.entropy,
-            vf_coef=settings.value_weight,
-            policy_kwargs={
-                "net_arch": settings.layers,
-                "activation_fn": _ACTIVATIONS[settings.activation],
-                "log_std_init": settings.log_std,
-                "optimizer_kwargs": {"eps": 1e-5, "fused": True},
-            },
-            seed=seed,
-            device="cpu",
-        )
-    model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind at every `learn`.
-    return model
 
 
 def _run_leg(model: PPO, start: int, stop: int, learning_rate: float, seed: int) -> None:
@@ -129,21 +94,6 @@ def _run_leg(model: PPO, start: int, stop: int, learning_rate: float, seed: int)
             f"Training diverged after {model.num_timesteps:,} steps. Lower `learning_rate`, or "
             "bring `log_std` nearer to 0."
         )
-
-
-def _yardstick(fleet: Fleet) -> Callable[[PPO], dict[str, float]]:
-    """Mean profit and regret per agent, in currency, on fixed episodes of training days."""
-    count = max(16, VALIDATION_EPISODES // len(fleet) ** 2)
-    episodes = fleet.sampler("train").draw(np.random.default_rng(VALIDATION_SEED), count)
-    best = replay(fleet, episodes, equilibrium(fleet, episodes))
-    hindsight = float(best.profit.sum(axis=0).mean())
-
-    def measure(model: PPO) -> dict[str, float]:
-        player = Player("ppo", to_network(model, fleet, "").actions, fleet)
-        profit = float(player.play(episodes).profit.sum(axis=0).mean())
-        return {"profit": profit, "regret": hindsight - profit}
-
-    return measure
 
 
 @contextmanager

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from baselines.evaluation.folders import Origin, make_room
 from baselines.pretrained import Pretrained
+from baselines.weights.policy_file import Network, describe
 from plmp_gym.checks import check_count
 from plmp_gym.envs.fleet import fleet_of
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, check_writable
 from plmp_gym.spreadsheet import write_csv
-from training.exporting import to_network
+from training.exporting import layers_of
 from training.settings import load_settings
+from training.yardstick import best_row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +33,10 @@ class Trained:
     policy: Pretrained
     """The same policy, in numpy."""
     curve: pd.DataFrame
-    """By `steps`: mean `profit` and `regret` in currency on training days, and `seconds`."""
+    """By `steps`: mean `profit` and `regret` in currency on training days, and `seconds`. Under
+    `limits="observe"` it also has a day's mean `cost`."""
+    best: dict[str, float] = field(default_factory=dict)
+    """The curve's row for this checkpoint."""
 
 
 def train(
@@ -50,27 +56,35 @@ def train(
         seed: Of the weights, the episodes and the exploration.
         settings: Changes to `training/settings.toml`, such as `{"steps": 2_000_000}`.
         out: A folder for `policy.npz`, `model.zip` and `curve.csv`. While training lasts it holds
-            `checkpoint.npz`, from which the same call resumes.
+            `checkpoint.npz`, from which the same call resumes. Another training's files are
+            moved to `out/earlier`, with a warning.
         tensorboard: Whether to log the curve to `out/tensorboard` too.
         command: What the policy file records as its origin.
     """
     require("stable_baselines3", "train")
     import pandas as pd
 
+    from training.checkpoint import names_no_method
     from training.learner import learn
 
     check_count("seed", seed, 0)
     if seed >= 2**31:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
     fleet, folder = fleet_of(env), None if out is None else Path(out)
+    checkpoint = folder and folder / "checkpoint.npz"
+    if checkpoint and names_no_method(checkpoint):
+        settings = {"method": "plain", **(settings or {})}
     chosen = load_settings(fleet, settings)
+    origin = Origin(
+        describe(fleet), command or f"training.train(env, seed={seed}, settings={chosen.data()})"
+    )
     if folder:
         check_writable(folder)
-    checkpoint = folder and folder / "checkpoint.npz"
+        make_room(folder, origin, trains=True, compares=False)
     with _tensorboard(folder, tensorboard) as log:
         model, rows = learn(fleet, chosen, seed, checkpoint, log)
-    origin = command or f"training.train(env, seed={seed}, settings={chosen.model_dump()})"
-    policy = Pretrained(fleet, to_network(model, fleet, origin))
+    network = Network(layers_of(model), chosen.activation, describe(fleet), origin.command)
+    policy = Pretrained(fleet, network)
     curve = pd.DataFrame(rows).set_index("steps")
     if folder and checkpoint:
         policy.save(folder / "policy.npz")
@@ -78,7 +92,7 @@ def train(
             model.save(file)  # type: ignore[arg-type]
         write_csv(curve, folder / "curve.csv")
         checkpoint.unlink()
-    return Trained(model, policy, curve)
+    return Trained(model, policy, curve, best_row(rows, fleet, chosen))
 
 
 @contextmanager
@@ -92,7 +106,7 @@ def _tensorboard(folder: Path | None, wanted: bool) -> Iterator[Callable[[dict[s
     from torch.utils.tensorboard import SummaryWriter
 
     def log(row: dict[str, float]) -> None:
-        for name in "regret", "profit":
+        for name in row.keys() - {"steps", "seconds"}:
             writer.add_scalar(name, row[name], row["steps"])
 
     with SummaryWriter(str(folder / "tensorboard")) as writer:

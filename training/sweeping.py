@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -27,9 +27,8 @@ from plmp_gym.envs.fleet import Fleet
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, check_writable
 from plmp_gym.market.clearing import clear
-from plmp_gym.progress import progress
 from plmp_gym.spreadsheet import write_csv
-from training.executors import LocalProcesses
+from training.executors import LocalProcesses, run_jobs
 from training.jobs import RESULTS, Job, run_job
 from training.settings import load_settings
 
@@ -58,7 +57,7 @@ class Sweep:
 
     def __str__(self) -> str:
         parts = [
-            f"{setting}, {len(self.folders[setting])} seeds:\n{format_table(rows)}"
+            f"{setting}, {_seeds(len(self.folders[setting]))}:\n{format_table(rows)}"
             for setting, rows in self._estimates().items()
         ]
         parts += ["Currency per test day. ± is a 95% interval over both seeds and days."] * bool(
@@ -113,7 +112,7 @@ def sweep(
     check_writable(Path(out))
     waiting = {folder: job for folder, job in jobs.items() if not _is_finished(folder)}
     with nullcontext(executor) if executor else LocalProcesses() as running:
-        failures = _run(running, waiting)
+        failures = run_jobs(running, run_job, waiting)
     folders: dict[str, dict[int, Path]] = {}
     for folder, job in jobs.items():
         if folder not in failures:
@@ -142,7 +141,7 @@ def _plan(
     markets = {clear(case): None if isinstance(case, Case) else str(case) for case in cases}
     if len({market.case.name for market in markets}) < len(markets):
         raise PLMPError("Two of the cases have one name. Give each its own `name` key.")
-    jobs = {}
+    jobs = []
     for market, bus, seed, *values in product(markets, buses, seeds, *options.values()):
         check_count("seed", seed, 0)
         chosen = dict(zip(options, values, strict=True))
@@ -158,8 +157,28 @@ def _plan(
             load_settings(fleet, settings),
             episodes,
         )
-        jobs[out / job.folder_name()] = job
-    return jobs
+        jobs.append(job)
+    if "method" not in (settings or {}):
+        jobs = _continuing(out, jobs, settings or {})
+    return {out / job.folder_name(): job for job in jobs}
+
+
+def _continuing(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list[Job]:
+    """A setting with a seed from when "plain" was the only method goes on with that method."""
+    try:
+        plain = [
+            replace(job, settings=load_settings(job.fleet, {"method": "plain", **settings}))
+            for job in jobs
+        ]
+    except PLMPError:
+        return jobs
+    begun = {job.label for job in plain if _predates_methods(out / job.folder_name())}
+    return [old if job.label in begun else job for job, old in zip(jobs, plain, strict=True)]
+
+
+def _predates_methods(folder: Path) -> bool:
+    """The option `limits` is as old as the choice of a method."""
+    return _is_finished(folder) and "limits" not in Comparison.load(folder / RESULTS).settings
 
 
 def _is_finished(folder: Path) -> bool:
@@ -170,18 +189,5 @@ def _is_finished(folder: Path) -> bool:
     return True
 
 
-def _run(executor: Executor, jobs: dict[Path, Job]) -> dict[Path, str]:
-    """Save each job's output as it arrives, and return the failures."""
-    futures, failures = {executor.submit(run_job, job): folder for folder, job in jobs.items()}, {}
-    try:
-        with progress("Sweeping", len(futures)) as advance:
-            for future in as_completed(futures):
-                try:
-                    future.result().save(futures[future])
-                except Exception as error:
-                    failures[futures[future]] = f"{type(error).__name__}: {error}"
-                advance(1)
-    finally:
-        for future in futures:
-            future.cancel()
-    return failures
+def _seeds(count: int) -> str:
+    return f"{count} seed{'s' * (count > 1)}"

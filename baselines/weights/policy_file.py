@@ -19,12 +19,13 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
 }
+Layers = tuple[tuple[Array, Array], ...]
+"""Each layer's weights [in, out] and bias [out]."""
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    layers: tuple[tuple[Array, Array], ...]
-    """Each layer's weights [in, out] and bias [out]."""
+    layers: Layers
     activation: str
     environment: dict[str, Any]
     """As `describe` gives it."""

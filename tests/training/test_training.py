@@ -1,4 +1,5 @@
 import random
+import shutil
 import subprocess
 import sys
 
@@ -13,10 +14,16 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import plmp_gym
 from baselines import Pretrained, compare, compare_fleet
-from plmp_gym import PLMPError
-from training import learner, train
+from plmp_gym import PLMPError, PLMPWarning
+from plmp_gym.envs.fleet import fleet_of
+from tests import DATA
+from training import SB3VecEnv, learner, train
+from training.settings import load_settings
+from training.shaping import Shaped
+from training.yardstick import best_row
 
 TINY = {"steps": 24 * 16 * 4, "num_envs": 16, "batch_size": 128, "checkpoints": 4}
+SMALL = {"steps": 192, "num_envs": 8, "batch_size": 16, "layers": [4], "checkpoints": 4}
 
 
 @pytest.fixture(autouse=True)
@@ -38,9 +45,12 @@ def test_a_seed_gives_one_policy_and_leaves_the_global_generators_alone():
     assert torch.equal(torch.get_rng_state(), before[1])
 
 
-def test_an_interrupted_training_resumes_to_the_same_policy(tmp_path, monkeypatch):
-    env, legs, run_leg = gym.make("PLMP-ESS-Discrete-v0"), [], learner._run_leg
-    whole = train(env, settings=TINY)
+@pytest.mark.parametrize(
+    ("name", "method"), [("PLMP-ESS-Discrete-v0", "plain"), ("PLMP-ESS-v0", "tailored")]
+)
+def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_path, monkeypatch):
+    env, legs, run_leg, settings = gym.make(name), [], learner._run_leg, TINY | {"method": method}
+    whole = train(env, settings=settings)
 
     def interrupted(*arguments):
         legs.append(arguments[1])
@@ -50,12 +60,12 @@ def test_an_interrupted_training_resumes_to_the_same_policy(tmp_path, monkeypatc
 
     monkeypatch.setattr(learner, "_run_leg", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        train(env, settings=TINY, out=tmp_path)
+        train(env, settings=settings, out=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
     with pytest.raises(PLMPError, match="another seed"):
-        train(env, 1, settings=TINY, out=tmp_path)
+        train(env, 1, settings=settings, out=tmp_path)
 
-    resumed = train(env, settings=TINY, out=tmp_path, tensorboard=True)
+    resumed = train(env, settings=settings, out=tmp_path, tensorboard=True)
     assert legs == [0, 384, 768, 768, 1152]
     assert_array_equal(weights(resumed), weights(whole))
     assert_allclose(pd.read_csv(tmp_path / "curve.csv")["regret"], whole.curve["regret"])
@@ -67,7 +77,48 @@ def test_an_interrupted_training_resumes_to_the_same_policy(tmp_path, monkeypatc
     }
     observations = gym.make_vec("PLMP-ESS-v0", 50).reset(seed=0)[0]
     from_zip = PPO.load(tmp_path / "model.zip").predict(observations, deterministic=True)[0]
-    assert_array_equal(Pretrained(env, tmp_path / "policy.npz").predict(observations)[0], from_zip)
+    from_file = Pretrained(env, tmp_path / "policy.npz").predict(observations)[0]
+    assert_allclose(from_file, from_zip, atol=1e-4)
+
+
+def test_a_checkpoint_of_the_first_format_goes_on_with_the_first_defaults(tmp_path):
+    stored = DATA / "formats" / "1"
+    env = gym.make("PLMP-ESS-v0", case=plmp_gym.Market.load(stored / "market.npz"), c_rate=0.0625)
+    shutil.copy(stored / "checkpoint.npz", tmp_path)
+    assert train(env, settings=SMALL, out=tmp_path).curve["regret"].iloc[0] == pytest.approx(
+        20.0090274
+    )
+
+
+def test_another_trainings_files_are_moved_aside(tmp_path):
+    settings = TINY | {"checkpoints": 1}
+    train(gym.make("PLMP-ESS-v0", bus=5), settings=settings, out=tmp_path)
+    first = (tmp_path / "policy.npz").read_bytes()
+    with pytest.warns(PLMPWarning, match="earlier"):
+        train(gym.make("PLMP-ESS-v0"), settings=settings, out=tmp_path)
+    assert [path.read_bytes() for path in tmp_path.glob("earlier/*/policy.npz")] == [first]
+
+
+def test_the_multiplier_is_paid_for_each_unit_of_cost():
+    def make():
+        return gym.make_vec("PLMP-Safe-v0", 200)
+
+    shaped, bare, full = Shaped(SB3VecEnv(make()), 0, 7), make(), np.ones((200, 1))
+    shaped.seed(0), shaped.reset(), bare.reset(seed=0)
+    costs = 0
+    for step in range(24):
+        _, reward, _, _, info = bare.step(full * (-1) ** step)
+        assert_allclose(shaped.step(full * (-1) ** step)[1], reward - 7 * info["cost"], atol=1e-5)
+        costs += info["cost"].sum()
+    assert costs > 0
+
+
+def test_the_kept_checkpoint_weighs_its_cost():
+    fleet = fleet_of(gym.make("PLMP-Safe-v0"))
+    unit = fleet.prosumers[0].reward_unit
+    curve = [{"regret": 0, "cost": 1}, {"regret": 2 * unit, "cost": 0}]
+    kept = (best_row(curve, fleet, load_settings(fleet, {"multiplier": m})) for m in (1.9, 2.1))
+    assert list(kept) == curve
 
 
 def test_the_models_environment_pays_the_true_rewards():
@@ -106,6 +157,43 @@ def test_a_fleet_learns_one_shared_policy():
     assert compare_fleet(env, {"shared": policy}, 4).regret["shared"].min() > 0
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"price_impact": "redispatch", "ramp_limit": 0.5},
+        {"limits": "observe", "discrete": True, "forecast": "updated", "correlation": 0.5},
+    ],
+)
+def test_a_fleet_trains_under_any_options(options):
+    env = plmp_gym.parallel_env(buses=[5, 10, 10], **options)
+    trained = train(env, settings=TINY | {"num_envs": 7, "steps": 500})
+    assert trained.best["steps"] == trained.curve.index[-1]
+    assert (trained.curve["regret"] > 0).all()
+
+
+def test_settings_that_only_the_plain_method_has_choose_it():
+    fleet = fleet_of(gym.make("PLMP-ESS-v0"))
+    plain, usual = load_settings(fleet, {"method": "plain"}), load_settings(fleet)
+    assert usual.method == "tailored"
+    assert [load_settings(fleet, each.data()) for each in (plain, usual)] == [plain, usual]
+    for given in {"activation": "tanh"}, {"layers": []}:
+        assert load_settings(fleet, given) == plain.model_copy(update=given)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "plain", "twins": 2}, "twins needs"),
+        ({"method": "tailored", "activation": "tanh"}, "ReLU layers"),
+        ({"method": "best"}, "'tailored' or 'plain'"),
+        ({"multiplier": 2}, "has none"),
+    ],
+)
+def test_settings_that_would_do_nothing_are_refused(settings, message):
+    with pytest.raises(PLMPError, match=message):
+        train(gym.make("PLMP-ESS-v0"), settings=settings)
+
+
 def test_bad_settings_are_all_named():
     with pytest.raises(PLMPError, match=r"epochs = 0.*'learning_rate'"):
         train(gym.make("PLMP-ESS-v0"), settings={"learnig_rate": 1, "epochs": 0})
@@ -126,9 +214,16 @@ def test_without_the_extra_only_training_fails():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["PLMP-ESS-v0", "PLMP-ESS-Discrete-v0"])
-def test_ppo_closes_most_of_the_gap_from_rule_to_dp(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "method", "share"),
+    [
+        ("PLMP-ESS-v0", "plain", 0.7),
+        ("PLMP-ESS-v0", "tailored", 0.95),
+        ("PLMP-ESS-Discrete-v0", "tailored", 0.95),
+    ],
+)
+def test_ppo_closes_most_of_the_gap_from_rule_to_dp(name, method, share, monkeypatch):
     monkeypatch.undo()
-    policy = train(gym.make(name), settings={"steps": 3_000_000}).policy
+    policy = train(gym.make(name), settings={"steps": 2_000_000, "method": method}).policy
     profit = compare({"trained": policy}, baselines=["rule"]).table()["profit"]
-    assert profit["trained"] - profit["rule"] > 0.7 * (profit["dp"] - profit["rule"])
+    assert profit["trained"] - profit["rule"] > share * (profit["dp"] - profit["rule"])

@@ -1,0 +1,83 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
+
+from baselines.weights.policy_file import Network
+from plmp_gym.envs.fleet import Fleet, fleet_of
+from training.models import actor_layers, finished_model, learning_model
+from training.settings import load_settings
+from training.tailored.algorithm import TwinEnvs, estimate
+from training.tailored.networks import Clipped
+from training.tailored.soap import Soap
+
+
+@pytest.mark.parametrize(
+    ("name", "layers"),
+    [("PLMP-ESS-v0", [8]), ("PLMP-ESS-v0", [8, 5, 6]), ("PLMP-ESS-Discrete-v0", [8, 5])],
+)
+def test_the_plain_network_acts_as_the_one_that_learned(name, layers):
+    fleet = fleet_of(gym.make(name))
+    settings = load_settings(fleet, {"layers": layers, "num_envs": 4, "ramp": 0.7})
+    model = learning_model(fleet, settings, 0)
+    for weights in model.policy.parameters():
+        torch.nn.init.normal_(weights, std=0.3)
+    seen = np.random.default_rng(0).uniform(-1, 1, (500, 49)).astype(np.float32)
+    expected = model.predict(seen, deterministic=True)[0]
+    if not fleet.discrete:
+        expected = (expected[:, :1] - expected[:, 1:]) / 0.7
+    network = Network(actor_layers(model), "relu", {"discrete": fleet.discrete}, "")
+    plain = finished_model(model, fleet, settings, 0)
+    assert expected.std() > 0.1
+    assert_allclose(network.actions(seen), expected, atol=1e-4)
+    assert_allclose(plain.predict(seen, deterministic=True)[0], expected, atol=1e-4)
+
+
+def test_a_clipped_draw_has_the_chance_of_its_tail():
+    mean, log_std = torch.tensor([[0.3, -1.0]]), torch.tensor([-0.5, 0.2])
+    clipped = Clipped(Box(0, 0.5, (2,))).proba_distribution(mean, log_std)
+    first, second = (norm(*pair) for pair in zip(mean[0], log_std.exp(), strict=True))
+    found = clipped.log_prob(torch.tensor([[-3.0, 0.2], [0.9, -0.1]]))
+    expected = first.logcdf(0) + second.logpdf(0.2), first.logsf(0.5) + second.logcdf(0)
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_twins_share_an_episode_and_other_copies_do_not():
+    seen = TwinEnvs(Fleet.create("balancing", [5, 10]), 3, 4).reset(seed=0)[0].reshape(3, 4, 2, -1)
+    assert_array_equal(seen, seen[:, :1].repeat(4, axis=1))
+    assert len(np.unique(seen[:, 0, 0, 2])) == 3
+
+
+def test_without_twins_and_with_lambda_1_the_estimates_are_the_days_rewards():
+    reward, after, holding, charge = np.random.default_rng(0).normal(size=(4, 6, 5, 1, 2))
+    advantage, target = estimate(reward, after, holding, charge, 1)
+    to_go = reward[::-1].cumsum(axis=0)[::-1]
+    assert_allclose(target, to_go - reward, atol=1e-12)
+    assert_allclose(advantage[:-1], (to_go - holding)[:-1])
+
+
+def test_later_luck_that_twins_share_changes_no_advantage():
+    rng = np.random.default_rng(0)
+    reward, *rest = rng.normal(size=(4, 6, 5, 3, 2))
+    lucky = reward.copy()
+    lucky[3:] += rng.normal(size=(3, 5, 1, 2))
+    assert_allclose(estimate(lucky, *rest, 0.7)[0][:3], estimate(reward, *rest, 0.7)[0][:3])
+
+
+def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():
+    generator = torch.Generator().manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(10, 10, generator=generator)).Q
+    inputs = torch.randn(200, 10, generator=generator) * torch.logspace(0, -2, 10) @ turn
+    truth, errors = torch.randn(10, 10, generator=generator), []
+    for kind in Soap, torch.optim.Adam:
+        weights = torch.zeros(10, 10, requires_grad=True)
+        optimizer = kind([weights], lr=0.05)
+        for _ in range(200):
+            optimizer.zero_grad()
+            (inputs @ (weights - truth).T).square().mean().backward()
+            optimizer.step()
+        errors.append((weights - truth).norm().item())
+    assert errors[0] < 0.2 * errors[1]

@@ -1,0 +1,92 @@
+"""The SB3 model that each `method` trains, and the plain one that a user gets."""
+
+import warnings
+from typing import Any
+
+import torch
+from gymnasium.vector import AutoresetMode
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnv
+
+from baselines.weights.policy_file import Layers
+from plmp_gym.envs.batched import FleetVectorEnv
+from plmp_gym.envs.fleet import Fleet
+from training.adapter import SB3VecEnv
+from training.exporting import layers_of, linear_layers
+from training.settings import Settings
+from training.shaping import Shaped
+from training.tailored.algorithm import Levers, TailoredPPO, TwinEnvs
+from training.tailored.soap import Soap
+
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+def learning_model(fleet: Fleet, settings: Settings, seed: int) -> PPO:
+    """On the training days, with shaped rewards."""
+    twins = settings.twins or 1
+    batch = TwinEnvs(fleet, max(1, settings.num_envs // len(fleet) // twins), twins)
+    envs: VecEnv = Shaped(
+        SB3VecEnv(batch, infos=False), settings.control_variate, settings.multiplier or 0
+    )
+    if settings.method == "plain":
+        return _plain(envs, fleet, settings, seed, settings.layers)
+    if settings.ramp and not fleet.discrete:
+        envs = Levers(envs, settings.ramp)
+    network = {"net_arch": settings.layers, "steps": fleet.storage.steps, "optimizer_class": Soap}
+    return _made(TailoredPPO, (envs, twins, len(fleet)), fleet, settings, seed, network)
+
+
+def actor_layers(model: PPO) -> Layers:
+    return model.policy.layers() if isinstance(model, TailoredPPO) else layers_of(model)
+
+
+def finished_model(model: PPO, fleet: Fleet, settings: Settings, seed: int) -> PPO:
+    """The same policy as SB3's own PPO and MlpPolicy, in an environment with the true rewards."""
+    episodes = model.n_envs // len(fleet)
+    envs = SB3VecEnv(FleetVectorEnv(fleet, episodes, "train", AutoresetMode.DISABLED))
+    if not isinstance(model, TailoredPPO):
+        model.set_env(envs)
+        return model
+    layers = actor_layers(model)
+    widths = {"pi": [len(bias) for _, bias in layers[:-1]], "vf": settings.layers}
+    plain = _plain(envs, fleet, settings, seed, widths)
+    for layer, (weights, bias) in zip(linear_layers(plain), layers, strict=True):
+        layer.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(bias)})
+    plain.num_timesteps = model.num_timesteps
+    return plain
+
+
+def _plain(envs: VecEnv, fleet: Fleet, settings: Settings, seed: int, widths: Any) -> PPO:
+    network = {"net_arch": widths, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
+    return _made(PPO, ("MlpPolicy", envs), fleet, settings, seed, network)
+
+
+def _made(
+    kind: type[PPO],
+    arguments: tuple[Any, ...],
+    fleet: Fleet,
+    settings: Settings,
+    seed: int,
+    network: dict[str, Any],
+) -> PPO:
+    shared = {"activation_fn": _ACTIVATIONS[settings.activation], "log_std_init": settings.log_std}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+        model = kind(  # type: ignore[misc]
+            *arguments,
+            learning_rate=settings.learning_rate,
+            n_steps=fleet.storage.steps,
+            batch_size=settings.batch_size,
+            n_epochs=settings.epochs,
+            gamma=1.0,
+            gae_lambda=settings.gae_lambda,
+            clip_range=settings.clip_range,
+            ent_coef=settings.entropy,
+            vf_coef=settings.value_weight,
+            policy_kwargs=shared | network,
+            seed=seed,
+            device="cpu",
+        )
+    model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind at every `learn`.
+    return model

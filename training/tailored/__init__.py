@@ -1,0 +1,1 @@
+"""PPO fitted to storage: its networks, its advantages and its optimiser."""
