@@ -84,7 +84,7 @@ class Comparison:
         if len(self.day) > 1:
             legend.append(f"{scope(is_measured)}; differences from dp are paired.")
         if self.bound is not None:
-            legend.append("No policy can expect more than the bound. Minus bound leaves luck out.")
+            legend.append(_explain_bound(settings))
         legend += explain_limits(self.cost is not None, self.violation is not None)
         return "\n".join([title, format_table(rows), *legend, *self.notes])
 
@@ -147,6 +147,13 @@ def explain_limits(has_cost: bool, has_violation: bool) -> list[str]:
     cost = "Cost is a day's power beyond the envelope, in steps at rated power."
     violation = "Violation is the share of steps at which a grid limit is broken."
     return [cost] * has_cost + [violation] * has_violation
+
+
+def _explain_bound(settings: dict[str, Any]) -> str:
+    who = "policy within the envelope" if settings["limits"] == "observe" else "policy"
+    is_blind = settings["correlation"] and settings["forecast"] != "updated"
+    even = ', even with forecast="updated"' if is_blind else ""
+    return f"No {who} can expect more than the bound{even}. Minus bound leaves luck out."
 
 
 def _setting(settings: dict[str, Any]) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -104,6 +103,6 @@ def format_table(rows: Estimates) -> str:
 
 def align(cells: list[list[str]]) -> str:
     """[line, column] Names go to the left, and all else to the right."""
-    widths = [max(map(len, column)) for column in zip_longest(*cells, fillvalue="")]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in cells)
     return "\n".join("   ".join(line).rstrip() for line in lines)

@@ -61,14 +61,15 @@ class Benchmark:
     def overall(self) -> dict[str, Estimate]:
         """The mean score and its 95% half-width, of each row that has played all the tasks.
 
-        A score that does not count is 0.
+        A score that does not count, or is negative, enters as 0, which a battery at rest earns.
         """
         if self.tasks.keys() != TASKS.keys():
             return {}
         means = {}
         for name in self._names():
             if all(name in task.rows for task in self.tasks.values()):
-                own = [task.rows[name] for task in self.tasks.values() if task.rows[name].counts]
+                scores = (task.rows[name] for task in self.tasks.values())
+                own = [each for each in scores if each.counts and each.score > 0]
                 total = sum(each.score for each in own)
                 width = math.hypot(*(_estimate(each).half_width for each in own))
                 means[name] = Estimate(total / len(TASKS), width / len(TASKS))
@@ -86,15 +87,19 @@ class Benchmark:
         frame = pd.DataFrame(rows).drop(columns="by_seed").set_index(["task", "policy"])
         return frame.astype({"score_ci95": float, "cost": float})
 
-    def __str__(self) -> str:
+    def cells(self) -> list[list[str]]:
+        """[line, column] The printed table: its header, each row, and the references."""
         overall = self.overall
         cells = [["policy", *map(short_name, self.tasks), *["mean"] * bool(overall)]]
         for name in self._names():
             own = [_cell(task.rows.get(name)) for task in self.tasks.values()]
             cells.append([name, *own, *([overall[name].text(".2f")] if name in overall else [])])
         cells.append(["100% is", *(task.reference for task in self.tasks.values())])
+        return [line + [""] * (len(cells[0]) - len(line)) for line in cells]
+
+    def __str__(self) -> str:
         title = "Profit in percent of each task's reference. ± is a 95% interval."
-        return "\n".join([title, align(cells), *self.notes])
+        return "\n".join([title, align(self.cells()), *self.notes])
 
     __repr__ = __str__
 

@@ -74,11 +74,12 @@ def train(
     require("stable_baselines3", "train")
     chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     folder, settings = out or chosen.folder_in(_RUNS), args.ppo_settings(steps, setting)
-    curve = _train(chosen, folder, seed, settings, tensorboard=tensorboard).curve
-    best, policy = curve.loc[curve["regret"].idxmin()], folder / "policy.npz"
+    trained = _train(chosen, folder, seed, settings, tensorboard=tensorboard)
+    curve, best, policy = trained.curve, trained.best, folder / "policy.npz"
+    cost = f", at a cost of {best['cost']:.3g}" if "cost" in best else ""
     text = (
         f"Trained for {curve.index[-1]:,} steps in {curve['seconds'].iloc[-1]:.0f} s. On training "
-        f"days, profit is {best['profit']:.5g} and regret {best['regret']:.5g} per day.\n"
+        f"days, profit is {best['profit']:.5g} and regret {best['regret']:.5g} per day{cost}.\n"
         f"Wrote {policy}"
     )
     args.show(as_json, text, {"policy": policy, "curve": curve.reset_index().to_dict("records")})

@@ -102,6 +102,8 @@ def test_the_kept_file_opens():
     kept = Benchmark.load(DATA / "formats" / "1" / "scores.json")
     table = kept.table()
     assert kept.overall["mpc"].mean == pytest.approx(table["score"].xs("mpc", level=1).mean())
+    counted = table["score"].xs("dp", level=1).drop([SAFE, "PLMP-Mover-v0"])
+    assert kept.overall["dp"].mean == pytest.approx(counted.sum() / 6)
     assert table["score"][PAPER, "full-dp"] == 100
 
 

@@ -9,6 +9,7 @@ from scipy import stats
 import plmp_gym
 from baselines import Comparison, compare, compare_fleet
 from plmp_gym import PLMPError, parallel_env
+from tests import DATA
 
 
 def greedy(seen):
@@ -155,3 +156,10 @@ def test_a_redispatched_fleet_has_best_responses_and_no_equilibrium(congested):
 def test_too_many_episodes_are_refused_before_they_are_drawn(congested):
     with pytest.raises(PLMPError, match="above the limit"):
         compare_fleet(parallel_env(congested, [5] * 100, price_impact=False), episodes=10**6)
+
+
+def test_the_kept_file_of_format_2_opens():
+    kept = Comparison.load(DATA / "formats" / "2" / "comparison.npz")
+    row = kept.table().loc["dp", ["profit", "minus_bound", "cost", "violation"]]
+    assert row.tolist() == pytest.approx([25.59056, 8.70448, 2.24565, 0.21875], abs=1e-4)
+    assert kept.command.startswith("plmp-gym compare")
