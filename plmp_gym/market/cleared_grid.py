@@ -55,7 +55,10 @@ class ClearedGrid:
             return self._linear.take(steps), amounts
         numbers = self._all[steps]
         if self._last is None or not np.array_equal(self._last.steps, numbers):
-            self._last = AcJacobian(self.limits, self.pattern, numbers, amounts[:, :, 0])
+            mean = amounts[:, :, 0].copy()
+            if self.solution.linearised_at is not None:
+                mean[:, len(self.case.demand.names) :] = self.solution.linearised_at[steps]
+            self._last = AcJacobian(self.limits, self.pattern, numbers, mean)
         return self._last, amounts
 
     def chunks(

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from plmp_gym.errors import PLMPError, PLMPWarning, suggest
 from plmp_gym.files import PathLike
 from plmp_gym.market import store
 from plmp_gym.market.cache import cached
+from plmp_gym.market.diagnosis import judge, relaxation_note
 from plmp_gym.market.market import Market
 from plmp_gym.market.solution import Solution
 from plmp_gym.readers.case_file.document import CaseFile
@@ -32,7 +34,8 @@ def clear(
         solver: "clarabel", or "scs" for the reference model.
 
     Raises:
-        InfeasibleError: At some step no dispatch keeps the limits.
+        InfeasibleError: At some step no dispatch keeps the limits, and the case's `infeasible`
+            is "error"; or the AC power flow has no solution.
     """
     solve = _solver(method, solver)
     if str(case).lower().endswith(".npz"):
@@ -41,11 +44,11 @@ def clear(
             "that as the case."
         )
     source = case if isinstance(case, Case) else CaseFile.read(case)
-    was_read = isinstance(source, Case)
+    was_cleared = False
 
     def build() -> tuple[Case, Solution]:
-        nonlocal was_read
-        loaded, was_read = source if isinstance(source, Case) else build_case(source), True
+        nonlocal was_cleared
+        loaded, was_cleared = source if isinstance(source, Case) else build_case(source), True
         return loaded, solve(loaded)
 
     if not cache:
@@ -54,8 +57,9 @@ def clear(
     loaded, solution = cached(
         source.name, key, build, store.load, lambda parts, path: store.save(path, *parts)
     )
-    if not was_read:  # A warm cache must not silence what reading the case warns of.
-        for note in loaded.notes:
+    if not was_cleared:  # A warm cache must not silence what reading and clearing warn of.
+        notes = () if isinstance(source, Case) else loaded.notes
+        for note in filter(None, [*notes, relaxation_note(loaded, solution)]):
             warnings.warn(note, PLMPWarning, stacklevel=2)
     return Market(loaded, solution, key)
 
@@ -69,13 +73,20 @@ def _solver(method: str, solver: str) -> Callable[[Case], Solution]:
         )
 
     def solve(case: Case) -> Solution:
-        if method == "fast":
-            from plmp_gym.market import fast
+        from plmp_gym.market import ac_clearing
+        from plmp_gym.market import solver as fast
 
-            return fast.solve(case)
-        from plmp_gym.market import reference
+        solve_linear: Callable[[Case], Solution] = fast.solve
+        solve_steps: Callable[..., Solution] = fast.solve_steps
+        if method == "reference":
+            from plmp_gym.market import reference
 
-        return reference.solve(case, solver)
+            solve_linear = partial(reference.solve, solver=solver)
+            solve_steps = partial(reference.solve_steps, solver=solver)
+        is_ac = case.network == "ac"
+        solution = ac_clearing.solve(case, solve_steps) if is_ac else solve_linear(case)
+        judge(case, solution)
+        return solution
 
     return solve
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
+from plmp_gym.market.units import Units
 
 VOLTAGE, ACTIVE_FLOW, REACTIVE_FLOW = range(3)
 """The first axis of the grid's state: each node's squared voltage, and the flows into it."""
@@ -40,9 +41,9 @@ class Limits:
         self.grid_rows = len(self.sides) * self.nodes
         self.weights = np.array([side.weights for side in self.sides])
         """[side, 3]"""
-        low, high = dispatch_range(case)
-        own = np.where(low < high, [high, -low], np.inf).ravel()
+        own = np.full(4 * len(case.generators), np.inf)
         self.bound = np.concatenate([*(side.bound for side in self.sides), own])
+        """[row] The generators' bounds may change from step to step, so `Units` has those."""
         gammas = np.repeat([side.gamma for side in self.sides], self.nodes)
         self.gamma = np.concatenate([gammas, np.full(len(own), case.gamma)])
 
@@ -51,39 +52,6 @@ class Limits:
         on_grid = (rows >= 0) & (rows < self.grid_rows)
         side, node = np.divmod(rows * on_grid, self.nodes)
         return node, self.weights[side] * on_grid[..., None]
-
-    @property
-    def offset(self) -> Array:
-        """[row] z_0 with no demand and no generation."""
-        from plmp_gym.market.lindistflow import no_load_voltage
-
-        at_rest = np.outer(self.weights[:, VOLTAGE], no_load_voltage(self.case.feeder))
-        return np.concatenate([at_rest.ravel(), np.zeros(len(self.bound) - self.grid_rows)])
-
-    def values(self, state: Array, dispatch: Array) -> Array:
-        """State [3, node, column] and dispatch [2·generator, column] -> z [row, column]."""
-        on_grid = np.tensordot(self.weights, state, 1).reshape(self.grid_rows, -1)
-        return np.concatenate([on_grid, dispatch, -dispatch])
-
-    def source_slopes(self) -> Array:
-        """[row, source] The slope of z in each source of `source_demand`."""
-        from plmp_gym.market.lindistflow import grid_state
-        from plmp_gym.market.sources import source_demand
-
-        demand = source_demand(self.case)
-        groups, dispatched = len(self.case.demand.names), 2 * len(self.case.generators)
-        own = np.eye(dispatched, groups + dispatched, groups)
-        return self.values(grid_state(self.case.feeder, demand), own)
-
-    def demand_slopes(self, rows: Array) -> Array:
-        """[2, node, row] The slope of these rows' z in P and Q demand; 0 if not on the grid."""
-        from plmp_gym.market.lindistflow import demand_slopes
-
-        weights = np.zeros((3, self.nodes, len(rows)))
-        on_grid = np.flatnonzero((rows >= 0) & (rows < self.grid_rows))
-        side, node = np.divmod(rows[on_grid], self.nodes)
-        weights[:, node, on_grid] = self.weights[side].T
-        return demand_slopes(self.case.feeder, weights)
 
     def size(self, rows: Array) -> Array:
         """[row] The scale of a grid row's z: its bound for a flow, and half the band for v."""
@@ -105,21 +73,11 @@ class Limits:
         feeder, generators = self.case.feeder, self.case.generators
         if row >= self.grid_rows:
             end, reactive, index = np.unravel_index(row - self.grid_rows, (2, 2, len(generators)))
-            return generator_names(self.case)[index], f"{('upper', 'lower')[end]} {'PQ'[reactive]}"
+            return Units(self.case).names[index], f"{('upper', 'lower')[end]} {'PQ'[reactive]}"
         side, node = divmod(row, self.nodes)
         if self.sides[side].weights[VOLTAGE]:
             return f"bus {feeder.buses[feeder.bus_node == node][0]}", self.sides[side].name
         return str(feeder.branch_name[node]), self.sides[side].name
-
-
-def generator_names(case: Case) -> list[str]:
-    return [f"generator {i} at bus {each.bus}" for i, each in enumerate(case.generators, 1)]
-
-
-def dispatch_range(case: Case) -> Array:
-    """[2, 2·generator] The lowest and the highest value ever of every P, then of every Q."""
-    ranges = [each.p_mw for each in case.generators] + [each.q_mvar for each in case.generators]
-    return np.array([(np.min(low), np.max(high)) for low, high in ranges], float).reshape(-1, 2).T
 
 
 def _voltage_sides(case: Case) -> list[Side]:

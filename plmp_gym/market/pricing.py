@@ -45,7 +45,7 @@ class Pricing:
     ) -> None:
         """Write the price at these nodes, or one of its `parts`, to `out` [step, node, k]."""
         solution, first, count = self.solution, int(grid.steps[0]), len(grid.steps)
-        k = slice(None) if terms is None else terms
+        k = np.arange(out.shape[2]) if terms is None else terms
         if solution.duals is not None and part is None:
             out[:] = solution.duals[int(reactive), first : first + count][:, nodes][..., k]
             return
@@ -56,7 +56,7 @@ class Pricing:
         binding = slice(*np.searchsorted(solution.entry_step, [first, first + count]))
         step = np.concatenate([np.arange(count), solution.entry_step[binding] - first])
         row = np.concatenate([np.full(count, IMPORT), solution.entry_row[binding]])
-        multiplier = np.concatenate([energy, solution.multiplier[binding][:, k]])
+        multiplier = np.concatenate([energy, solution.multipliers(binding, k)])
         counts = np.isin(np.where(row == IMPORT, "import", self.limits.kind(row)), _KINDS[part])
         grid.prices((step[counts], row[counts], multiplier[counts]), nodes, reactive, out)
         if part == "loss" and not reactive:
