@@ -53,7 +53,7 @@ class DynamicProgramming(StepwisePolicy):
             magnitude, q, day_ahead = new.T
             chance = np.stack([q, 1 - q], axis=1)
             price = np.stack([magnitude, -magnitude], axis=1) / (2 * np.maximum(chance, 1e-9))
-            values = self._bellman.values(list(map(Offer, price, day_ahead)), chance)
+            values = self._bellman.values(list(map(Offer, price, day_ahead)), list(chance))
             for skipped, value in enumerate(values):
                 self._values.update(
                     zip(map(np.ndarray.tobytes, new[:, skipped:]), value.T, strict=True)

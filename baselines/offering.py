@@ -13,6 +13,7 @@ from plmp_gym.arrays import Array
 from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import Prosumer
+from plmp_gym.envs.scores import germ_at
 
 CELLS = 64
 """Of the lattice of states of charge, under an envelope or redispatch."""
@@ -62,7 +63,8 @@ def in_episodes(fleet: Fleet, episodes: Episodes) -> Offer:
     def by_agent(tables: list[Array]) -> Array:
         return np.stack([table[episodes.day].T for table in tables], axis=-1)
 
-    prosumers, room, day_ahead, impact = fleet.prosumers, None, 0.0, None
+    prosumers, room, impact = fleet.prosumers, None, None
+    day_ahead: Any = 0.0
     if is_limited(prosumers[0]):
         envelope = fleet.envelope(episodes)
         edges = (by_agent([each.corridor[side][:, 1:] for each in prosumers]) for side in (0, 1))
@@ -97,5 +99,17 @@ def bellman_for(prosumer: Prosumer, day: int, cells: int, discrete: bool) -> Bel
     storage, small, exact = prosumer.storage, small_action(prosumer), None
     if not is_limited(prosumer) and (discrete or small is None):
         exact = (nodes.reachable if discrete else nodes.kinks)(storage, 2 * cells)
-    states = exact or nodes.lattice(storage, corridor(prosumer, day), cells, small)
+    states = exact or nodes.lattice(
+        storage, corridor(prosumer, day), cells, small, _span(prosumer, day)
+    )
     return Bellman(storage, discrete, states)
+
+
+def _span(prosumer: Prosumer, day: int) -> float:
+    """Twice how far from half full a typical day's envelope lets the storage go and come back."""
+    if not is_limited(prosumer):
+        return 1.0
+    median = germ_at(prosumer.market, np.zeros((1, len(prosumer.correlation))))
+    least, most = at_germs(prosumer, day, median).reach
+    up, down = most.sum() * prosumer.storage.rise, -least.sum() * prosumer.storage.fall
+    return float(2 * up * down / (up + down + 1e-300))

@@ -35,7 +35,7 @@ class Outcomes:
 
         return ndtri(self._germ.quasi_uniform(self._points))
 
-    def prices(self, day: int, step: Array | int | None = None) -> Array:
+    def prices(self, day: int, step: int | None = None) -> Array:
         """[step, point] With the storage at rest; [point] for one step."""
         if self._prosumer.redispatch is None:
             return (

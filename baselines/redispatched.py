@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def shares_of(prosumer: Prosumer) -> Array:
     return lattice_of_shares(small_action(prosumer))
 
 
-def prices(prosumer: Prosumer, steps: Array, germ: Array, shares: Array) -> Array:
+def prices(prosumer: Prosumer, steps: Any, germ: Array, shares: Array) -> Array:
     """[alternative, ...] At steps [...], counted through all days, and raw germs [..., variable].
 
     `shares` are [alternative], or [alternative, sample] for one axis of samples.
@@ -122,7 +123,7 @@ class Inference:
             each[which] - seen[:, None]
             for each, seen in zip(known, shown.T.astype(np.float32), strict=True)
         )
-        return self._starts[sum(map(np.abs, gaps)).argmin(axis=1)]
+        return self._starts[np.argmin(sum(map(np.abs, gaps)), axis=1)]
 
     def _fit(
         self, steps: Array, germ: Array, shown: Array, is_known: bool

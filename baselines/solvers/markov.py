@@ -12,6 +12,8 @@ from plmp_gym.arrays import Array
 
 _VALUES_A_DAY = 240_000
 _LEAST_POINTS = 400
+_POINTS_WITH_CURVES = 120
+"""Each takes some twenty dispatches at each step."""
 _PROBE = 1.5
 """The score, either way, at which each variable's influence is measured."""
 
@@ -27,8 +29,12 @@ class GermValue:
     def __init__(
         self, bellman: Bellman, offers_at: Callable[[Array], Offer], correlation: Array
     ) -> None:
+        axes = np.eye(len(correlation))
+        probed = offers_at(_PROBE * np.vstack([axes, -axes, 0 * axes[0]]))
         points = max(_VALUES_A_DAY // sum(map(len, bellman.nodes)), _LEAST_POINTS)
-        self.grid = ScoreGrid.fitted(_influence(offers_at, len(correlation)), correlation, points)
+        if probed.curve is not None:
+            points = _POINTS_WITH_CURVES
+        self.grid = ScoreGrid.fitted(_influence(probed), correlation, points)
         offers, value = offers_at(self.grid.scores), np.zeros((1, len(self.grid.scores)))
         self.values = [value]
         """[step + 1][node, point] In single precision, to keep a year of days in memory."""
@@ -83,13 +89,15 @@ class PriceValue:
         return self._values[step + 1] @ weights.T
 
 
-def _influence(offers_at: Callable[[Array], Offer], variables: int) -> Array:
-    """[variable, variable] How much the scores move the day's prices and envelopes."""
-    offers = offers_at(_PROBE * np.vstack([np.eye(variables), -np.eye(variables), [0] * variables]))
-    moved = [offers.price]
+def _influence(offers: Offer) -> Array:
+    """[variable, variable] How much the scores move the day's prices and envelopes.
+
+    The offers [step, point] are with each score raised, with each lowered, and with none moved.
+    """
+    moved, variables = [offers.price], offers.price.shape[1] // 2
     if offers.room is not None:
         typical = np.abs(offers.price).max(axis=1, keepdims=True) / _PROBE
-        moved += [typical * offers.room.least, typical * offers.room.most]
+        moved += [typical * share / (np.abs(share).mean() + 1e-100) for share in offers.reach]
     if offers.curve is not None:
         moved += [offers.curve.price[..., 0], offers.curve.price[..., -1]]
     up, down, middle = np.split(np.vstack(moved), [variables, 2 * variables], axis=1)

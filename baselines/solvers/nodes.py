@@ -45,18 +45,25 @@ def even(storage: Storage, small_action: float | None) -> list[Array]:
 
 
 def lattice(
-    storage: Storage, corridor: Array, cells: int, small_action: float | None = None
+    storage: Storage,
+    corridor: Array,
+    cells: int,
+    small_action: float | None = None,
+    span: float = 1.0,
 ) -> list[Array]:
     """One lattice through half full, cut to a corridor [step + 1, (lowest, highest)].
 
-    The corridor has about `cells` cells where it is widest, and more on a day of over 24 steps,
-    since each step adds its error. A step at rated power leads from node to node if it can.
+    It has about `cells` even cells across the `span` of states that a day is likely to use, and
+    growing ones beyond. A day of over 24 steps has more, since each step adds its error. A step
+    at rated power leads from node to node if it can.
     """
     widest = max(np.ptp(corridor), 1e-9)
-    spacing = widest / cells / math.sqrt(max(storage.steps / 24, 1))
+    span = min(max(span, 1e-3 * widest), widest)
+    spacing = span / cells / math.sqrt(max(storage.steps / 24, 1))
     if storage.rise > spacing:
         spacing = storage.rise / round(storage.rise / spacing)
-    half = spacing * np.arange(math.ceil(widest / spacing) + 1)
+    half = spacing * np.arange(math.ceil((widest if span == widest else span / 2) / spacing) + 1)
+    half = np.append(half, half[-1] + spacing * np.cumsum(1.5 ** np.arange(1, 40)))
     near = _near_half_full(storage, spacing, small_action)
     states = np.concatenate([HALF_FULL - half, HALF_FULL + half, near])
     return [_distinct(states.clip(low, high)) for low, high in corridor]

@@ -11,7 +11,7 @@ Under price impact, bisection finds the λ at which the move leads to the level.
 involved, so both are exact within any envelope.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class _Trades(NamedTuple):
     give: Array
     """The move for each unit by which λ is above `buy` or below `sell`; 0 for a price taker."""
 
-    def at(self, index: object) -> "_Trades":
+    def at(self, index: Any) -> "_Trades":
         return _Trades(*(each[index] for each in self))
 
 
@@ -52,7 +52,7 @@ def plan(storage: Storage, offer: Offer) -> tuple[Array, Array]:
     partial = (move < trades.up - 1e-9) & (move > 1e-9 - trades.down)
     exact = ~(burning & partial).any(axis=0)
     shape = offer.price.shape
-    return storage.action_for(move.reshape(shape)), exact.reshape(shape[1:])
+    return storage.action_for(move.reshape(shape)), np.reshape(exact, shape[1:])
 
 
 def first_share(storage: Storage, state_of_charge: Array, offer: Offer) -> Array:

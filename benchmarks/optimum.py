@@ -1,0 +1,148 @@
+"""What `markov-dp`, the bound and a fleet's plans cost, and how close they come.
+
+Run with `python benchmarks/optimum.py`. With the argument `figures` it prints the tables of
+docs/baselines.md and docs/limits.md instead, which takes a few minutes.
+"""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from timing import report, side_by_side
+
+import baselines
+import plmp_gym
+from baselines.evaluation.playing import replay
+from baselines.hindsight import equilibrium
+from plmp_gym.envs.fleet import Fleet
+
+PERSISTENT = {"case": "congestion", "correlation": 0.9, "forecast": "updated"}
+SETTINGS = [
+    {"case": "balancing"},
+    {"case": "balancing", "correlation": 0.8},
+    {"case": "congestion", "correlation": 0.9},
+    {"case": "congestion", "correlation": 0.95},
+    {"case": "oberrhein", "correlation": 0.95},
+    {"case": "measured"},
+    {"case": "congestion", "correlation": 0.95, "limits": "enforce"},
+]
+
+
+def less_luck(result: baselines.Comparison) -> dict[str, float]:
+    assert result.bound is not None and result.luck is not None
+    means = {name: (each - result.luck[name]).mean() for name, each in result.profit.items()}
+    return means | {"bound": result.bound.mean()}
+
+
+def bound_against_default() -> None:
+    results = []
+    seconds = side_by_side(
+        {
+            "default": baselines.compare,
+            "bound": lambda: results.append(baselines.compare(**PERSISTENT)),
+        },
+        rounds=2,
+    )
+    report(
+        "compare with markov-dp and the bound, against the default compare",
+        seconds["bound"] / seconds["default"],
+        "at most 20",
+        f"{seconds['bound']:.1f} s and {seconds['default']:.1f} s, for 10,000 episodes",
+    )
+    means = less_luck(results[0])
+    report(
+        "markov-dp below the bound, in %",
+        100 * (1 - means["markov-dp"] / means["bound"]),
+        "at most 1",
+        f"{means['markov-dp']:.3f} and {means['bound']:.3f} a day, on congestion at 0.9",
+    )
+
+
+def fleets() -> None:
+    work = {}
+    for agents in 30, 100:
+        sizes = np.linspace(0.1, 1, agents).tolist()
+        env = plmp_gym.parallel_env(
+            "congestion", [3 + i % 9 for i in range(agents)], capacity_mwh=sizes
+        )
+        work[agents] = partial(baselines.compare_fleet, env, episodes=20)
+    few, many = side_by_side({str(agents): each for agents, each in work.items()}, 2).values()
+    report(
+        "compare_fleet with 100 agents, against 30",
+        many / few,
+        "near 3.3",
+        f"{many:.1f} s and {few:.1f} s, for 20 episodes and agents that all differ",
+    )
+
+
+def persistence_table() -> None:
+    print(
+        "Profit less luck: dp, full-dp, mpc and markov-dp on the price; the two on the germ; bound"
+    )
+    for setting in SETTINGS:
+        rows = ["full-dp", "mpc", "markov-dp", "bound"]
+        price = less_luck(baselines.compare(baselines=rows, **setting))
+        germ = less_luck(baselines.compare(baselines=rows[1:], forecast="updated", **setting))
+        cells = [price[name] for name in ("dp", *rows[:3])] + [germ[name] for name in rows[1:]]
+        print(setting, *(f"{cell:.3f}" for cell in cells), flush=True)
+
+
+def envelope_table() -> None:
+    print("Profit and violation rate: idle; full-dp without, cut to and planning within envelopes")
+    for setting in [{"case": name} for name in ("congestion", "voltage", "oberrhein")] + [
+        {"case": "measured", "errors": "measured"}
+    ]:
+        watched, enforced = (
+            baselines.compare(
+                {"blind": Blind(setting["case"]), "idle": lambda seen: 0 * seen[:, 0]},
+                baselines=["full-dp"] if limits == "enforce" else [],
+                limits=limits,
+                **setting,
+            )
+            for limits in ("observe", "enforce")
+        )
+        cells = (watched, "idle"), (watched, "blind"), (enforced, "blind"), (enforced, "full-dp")
+        print(
+            setting,
+            *(f"{r.profit[n].mean():.2f} {r.violation[n].mean():.3%} |" for r, n in cells),
+            flush=True,
+        )
+
+
+class Blind:
+    """`full-dp` as made without limits, which reads the entries that the envelope leaves alone."""
+
+    def __init__(self, case: str) -> None:
+        fleet = Fleet.of_one(case, None, False)
+        self._policy, self._features = (
+            baselines.FullDynamicProgramming(fleet),
+            fleet.layout.features,
+        )
+        self.begin_episodes = self._policy.begin_episodes
+
+    def predict(self, observations: np.ndarray) -> tuple[np.ndarray, None]:
+        return self._policy.predict(observations[:, : self._features])
+
+
+def lattice_error() -> None:
+    sys.path.append(str(Path(__file__).parents[1]))
+    from tests.baselines.fine_lattice import ceiling
+
+    print(
+        "Under redispatch: hindsight, and its mean and largest distance from a ceiling on all plans"
+    )
+    for case in "congestion", "voltage", "oberrhein":
+        fleet = Fleet.of_one(case, None, False, price_impact="redispatch")
+        episodes = fleet.sampler("test").each_day(np.random.default_rng(0))
+        found = replay(fleet, episodes, equilibrium(fleet, episodes)).profit.sum(axis=(0, 2))
+        gap, unit = ceiling(fleet, episodes, 512) - found, fleet.prosumers[0].reward_unit
+        print(case, f"{found.mean():.2f} {gap.mean():.3f} {gap.max():.3f}; a reward is {unit:.2f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", plmp_gym.PLMPWarning)
+    figures = [lattice_error, envelope_table, persistence_table]
+    for part in figures if sys.argv[1:] == ["figures"] else [bound_against_default, fleets]:
+        part()
