@@ -29,16 +29,20 @@ class Origin:
     """As `describe` gives it."""
     command: str
 
-    def has_environment_of(self, other: "Origin") -> bool:
+    def has_other_environment_than(self, other: "Origin") -> bool:
         own = completed(self.environment)
         # A policy plays on drawn and on measured days, and what is newer than a file is not in it.
         names = (other.environment.keys() & own.keys()) - {"errors"}
-        return bool(self.environment) and all(
+        return bool(self.environment) and not all(
             is_same(own[name], other.environment[name]) for name in names
         )
 
     def is_repeated_by(self, other: "Origin") -> bool:
-        return self.command == other.command and self.has_environment_of(other)
+        return (
+            bool(self.command)
+            and self.command == other.command
+            and not self.has_other_environment_than(other)
+        )
 
 
 def folder_name(case_name: str) -> str:
@@ -65,11 +69,11 @@ def make_room(
         keeps_training = not training or policy.is_repeated_by(new)
     else:
         is_read = {path.resolve() for path in inputs} & {path.resolve() for path in training}
-        keeps_training = bool(is_read) or not policy.environment or policy.has_environment_of(new)
+        keeps_training = bool(is_read) or not policy.has_other_environment_than(new)
     if compares:
         keeps_results = comparison.is_repeated_by(new)
     else:
-        keeps_results = keeps_training and comparison.has_environment_of(new)
+        keeps_results = keeps_training and not comparison.has_other_environment_than(new)
     leaving = training * (not keeps_training) + results * (not keeps_results)
     if leaving:
         case = (comparison if keeps_training else policy).environment.get("case", "unknown")

@@ -111,7 +111,8 @@ def benchmark(
     normalize: args.Normalize = None,
     frame_stack: args.FrameStack = None,
     task: Annotated[
-        list[str] | None, typer.Option("--task", "-t", help="Such as paper. [default: all six]")
+        list[str] | None,
+        typer.Option("--task", "-t", metavar="TASK", help="Such as paper. [default: all six]"),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many values {seed} takes, from 0.")] = 1,
     episodes: Annotated[
