@@ -131,7 +131,7 @@ class DiscreteStorageVectorEnv(StorageVectorEnv):
 
 def _check_size(fleet: Fleet, copies: int) -> None:
     case = fleet.market.case
-    each = fleet.layout.features + case.steps * (len(case.germ.variables) + len(fleet.reported))
+    each = fleet.layout.features + case.steps * (len(case.germ.variables) + 3)
     if copies * each > MAX_COEFFICIENTS:
         raise PLMPError(
             f"num_envs={copies:,} is too many. A copy holds {each:,} numbers here, and the limit "

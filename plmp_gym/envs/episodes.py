@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.case.split import held_out
 from plmp_gym.envs.scores import LEVELS, germ_at, germ_at_levels, score_at, score_of
-from plmp_gym.envs.scores import germ_quantiles as germ_quantiles
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
 
@@ -49,16 +47,6 @@ def normal_scores(market: Market, episodes: Episodes) -> Array:
     if episodes.level is not None:
         return score_of(episodes.level)
     return score_at(market, episodes.germ) if episodes.score is None else episodes.score
-
-
-def has_test_days(days: int) -> bool:
-    return days > 28
-
-
-def split_days(days: int, split: str) -> Array:
-    if split == "all" or not has_test_days(days):
-        return np.arange(days)
-    return np.flatnonzero(held_out(days) == (split == "test"))
 
 
 class Sampler:

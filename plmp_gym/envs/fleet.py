@@ -109,16 +109,8 @@ class Fleet:
         return [f"prosumer_{i}" for i in range(len(self))]
 
     @cached_property
-    def reported(self) -> tuple[str, ...]:
-        """The fields of an `Outcome` that are in `info`."""
-        names = ("profit", "power_mw", "delta_price")
-        if self.options.limits != "ignore":
-            return *names, "cost", "violation"
-        return (*names, "violation") if self.options.price_impact == "redispatch" else names
-
-    @cached_property
     def outlook(self) -> Outlook:
-        return Outlook(self._sites, self.prosumers[0].correlation)
+        return Outlook(self._sites, self.prosumers[0].correlation, self.price_delay)
 
     @cached_property
     def redispatch(self) -> Redispatch | None:
@@ -191,7 +183,8 @@ def _prosumers(
     market, keys = prices[0].market, list(zip(prices, options, strict=True))
     if envelopes is None:
         power_mw = [each.capacity_mwh * each.c_rate for each in options]
-        envelopes = Envelopes(market, [each.bus for each in prices], power_mw, germ_range(market))
+        usual = germ_range(market, options[0].errors)
+        envelopes = Envelopes(market, [each.bus for each in prices], power_mw, usual)
     kinds = {
         (at, own): Prosumer(at, own.for_case(market.case), discrete, envelopes)
         for at, own in dict.fromkeys(keys)

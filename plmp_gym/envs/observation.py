@@ -83,12 +83,6 @@ class Layout:
         return Box(low, high)
 
 
-def space(features: int) -> Box:
-    high = np.full(features, BOUND, np.float32)
-    high[[CHARGE, TIME]] = 1
-    return Box(-high, high)
-
-
 def _blocks(case: Case, options: Options) -> dict[str, Block]:
     live, ahead = Block(published=False), Block(published=True, first=1)
     blocks = {"state_of_charge": live, "time": Block(published=True), "price": live}
@@ -120,17 +114,7 @@ def day_ahead_unit(prices: BusPrices, efficiency: float) -> float:
 class Reading:
     """A batch of observations [batch, feature] of one step. Delta prices are in spreads."""
 
-    def __init__(self, observations: Array, layout: Layout | int) -> None:
-        if isinstance(layout, int):
-            steps, layout = layout, Layout.__new__(Layout)
-            layout.steps, last = steps, observations.shape[1]
-            layout.blocks = {name: Block(True, 1) for name in ("magnitude", "chance_up")}
-            layout.blocks["day_ahead"] = Block(True, 0)
-            layout._slices = {
-                "magnitude": slice(3, 2 + steps),
-                "chance_up": slice(2 + steps, 1 + 2 * steps),
-                "day_ahead": slice(last - steps, last),
-            }
+    def __init__(self, observations: Array, layout: Layout) -> None:
         self.observations, self.layout, self.steps = observations, layout, layout.steps
         self.step = int(step_of(observations[0], self.steps))
         self.state_of_charge = (observations[:, CHARGE].astype(float) + 1) / 2

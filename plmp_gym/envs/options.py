@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_number
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
@@ -103,6 +105,6 @@ def _check_correlation(given: Any) -> float | tuple[float, ...] | None:
         wanted = "from -1 to 1, or a list with one for each germ variable"
         return check_number("correlation", value, wanted, lambda number: abs(number) <= 1)
 
-    if isinstance(given, list | tuple) or getattr(given, "ndim", 0):
+    if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
         return tuple(map(check, given))
     return None if given is None else check(given)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import Array
 from plmp_gym.envs.prices import BusPrices
@@ -21,35 +22,47 @@ class Outlook:
     one, so no price has a term that mixes two.
     """
 
-    def __init__(self, sites: Sequence[BusPrices], correlation: Array) -> None:
-        market, delta = sites[0].market, np.stack([each.delta for each in sites], axis=1)
-        germ, used = market.case.germ, delta.any(axis=(0, 1, 2))
+    def __init__(self, sites: Sequence[BusPrices], correlation: Array, age: int) -> None:
+        """The scores will be those of `age` steps before the present one."""
+        market = sites[0].market
+        germ, self._steps = market.case.germ, market.case.steps
+        delta = np.stack([each.delta / each.spread for each in sites])
+        used = np.abs(delta).max(axis=(0, 1, 2))
         terms = [k for k, term in enumerate(germ.terms) if len(term) == 1 and used[k - 1]]
-        self._variable = np.array([next(iter(germ.terms[k])) for k in terms])
-        self._delta = delta[..., np.array(terms) - 1].swapaxes(2, 3).astype(np.float32, order="C")
-        """[day, site, term, step]"""
+        self._variable = [next(iter(germ.terms[k])) for k in terms]
+        by_term = np.moveaxis(delta[..., np.array(terms) - 1], 3, 0).astype(np.float32)
+        padded = np.pad(by_term, [(0, 0)] * 3 + [(0, self._steps)])
+        self._delta = np.ascontiguousarray(padded).reshape(len(terms), len(sites), -1)
+        """[term, site, day · 2T] Each day is followed by one of zeros."""
         raw = germ_at(market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
+        lags = min(age, self._steps) + np.arange(1, self._steps)
         pairs = zip(germ.evaluate(raw, terms), correlation[self._variable], strict=True)
-        mean = np.stack([_later_means(psi, rho, market.case.steps) for psi, rho in pairs])
-        self._mean = mean[:, :-1].reshape(-1, market.case.steps).astype(np.float32)
-        """[term·score, j]"""
-        self._rise = np.diff(mean, axis=1).reshape(self._mean.shape).astype(np.float32)
-        self._first = np.arange(len(terms)) * (len(_SCORES) - 1)
+        self._mean = np.array([_later_means(psi, rho**lags) for psi, rho in pairs], np.float32)
+        """[term, score, j]"""
+        self._rise = np.diff(self._mean, axis=1)
 
-    def expected(self, day: Array, step: int, score: Array, age: int = 0) -> Array:
-        """[batch, site, step after `step`] Per MWh, from the days [batch] and the scores
-        [batch, variable] of `age` steps before."""
-        position = np.minimum(np.maximum(score[:, self._variable], -_WIDEST), _WIDEST - 1e-9)
-        position = (position + _WIDEST) / _SPACING
+    def expected(self, steps: Array, score: Array) -> Array:
+        """[site, ..., step ahead] In spreads, and 0 past midnight.
+
+        The present steps [...] are counted through all days, and `score` is [..., variable].
+        """
+        position = (score.clip(-_WIDEST, _WIDEST - 1e-9) + _WIDEST) / _SPACING
         node = position.astype(np.intp)
-        at = node + self._first, slice(1 + age, self._mean.shape[1] - step + age)
-        mean = self._rise[at] * (position - node).astype(np.float32)[..., None]
-        mean += self._mean[at]
-        return np.einsum("btj,bstj->bsj", mean, self._delta[day, :, :, step + 1 :])
+        beyond = (position - node).astype(np.float32)
+        windows = sliding_window_view(self._delta, self._steps - 1, axis=2)
+        following = steps + steps // self._steps * self._steps + 1
+        expected = np.zeros((windows.shape[1], *steps.shape, self._steps - 1), np.float32)
+        for term, variable in enumerate(self._variable):
+            mean = self._rise[term].take(node[..., variable], axis=0)
+            mean *= beyond[..., variable, None]
+            mean += self._mean[term].take(node[..., variable], axis=0)
+            for of_site, window in zip(expected, windows[term], strict=True):
+                of_site += window[following] * mean
+        return expected
 
 
-def _later_means(psi: Array, correlation: float, steps: int) -> Array:
-    """A polynomial's values at `_SCORES` -> its mean [score, j], j steps after that score."""
+def _later_means(psi: Array, kept_later: Array) -> Array:
+    """A polynomial's values at `_SCORES` -> its mean [score, j], where ρ^j [j] is kept."""
 
     def mean(kept: float) -> Array:
         noise = max(np.sqrt(1 - kept**2) / _SPACING, 1e-3)
@@ -58,4 +71,4 @@ def _later_means(psi: Array, correlation: float, steps: int) -> Array:
         return np.interp(kept * _SCORES, _SCORES, smooth)
 
     # The true mean is 0, and with no correlation the forecast should say exactly that.
-    return (np.array([mean(correlation**j) for j in range(steps)]) - mean(0)).T
+    return (np.array([mean(kept) for kept in kept_later]) - mean(0)).T

@@ -6,19 +6,18 @@ one, and the single environment is one in one. Options select the parts that a s
 
 from collections import deque
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes, normal_scores
+from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.grid_operator import Operator
 from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
 from plmp_gym.envs.pricing import PRICINGS, Redispatched
-from plmp_gym.envs.scores import level_of, score_of
 from plmp_gym.envs.storage import HALF_FULL, clip
+from plmp_gym.envs.updates import Updates
 from plmp_gym.errors import PLMPError
 
 _SAME_POWER = 1e-9
@@ -63,7 +62,7 @@ class Play:
         if isinstance(self._pricing, Redispatched):
             self._showing.append(self._pricing.show)
         if options.forecast == "updated":
-            self._showing.append(_Updates(fleet, episodes).show)
+            self._showing.append(Updates(fleet, episodes).show)
         if self._operator:
             self._showing.append(self._operator.show)
 
@@ -94,14 +93,14 @@ class Play:
             cost, violation = operator.cost(applied), operator.violation(power_mw)
             if not self.over:
                 operator.enter(step + 1)
-        profit = margin * storage.step_mwh
-        return Outcome(margin / self._spread, profit, power_mw, price, cost, violation)
+        values = margin / self._spread, margin * storage.step_mwh, power_mw, price, cost, violation
+        return tuple.__new__(Outcome, values)  # The constructor is a twentieth of a single step.
 
     def idle(self) -> Outcome:
         """The outcome of no step, for `reset`, whose info has the same keys as that of `step`."""
-        rest, reported = self.applied, self.fleet.reported
-        cost = rest * 0 if "cost" in reported else None
-        violation = rest != 0 if "violation" in reported else None
+        rest, watched = self.applied, self._operator is not None
+        cost = rest * 0 if watched else None
+        violation = rest != 0 if watched or isinstance(self._pricing, Redispatched) else None
         return Outcome(rest, rest * 0, rest * 0, rest, cost, violation)
 
     def info(self, outcome: Outcome) -> dict[str, Any]:
@@ -161,35 +160,8 @@ class SoloPlay(Play):
         return None  # `render` shows the whole day.
 
     def _published(self, step: int) -> tuple[Array, Array]:
-        observation = self.fleet.table.at(step, self.rows)
+        observation = self.fleet.table.row(step, self.rows)
         return observation, observation
-
-
-class _Updates:
-    """What `forecast="updated"` adds. It is as late as the price, which it would give away."""
-
-    def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
-        self._fleet, self._episodes = fleet, episodes
-
-    def show(self, entries: Array, step: int) -> None:
-        fleet, delay = self._fleet, self._fleet.price_delay
-        if step < delay:
-            return
-        score = self._scores[:, step - delay]
-        expected = fleet.outlook.expected(self._episodes.day, step, score, delay)
-        expected = fleet.per_agent(expected.swapaxes(0, 1), axis=0) / self._spread
-        entries.T[..., fleet.layout["score"]] = score
-        entries.T[..., fleet.layout.today("expected", step)] = clip(expected, -BOUND, BOUND)
-
-    @cached_property
-    def _scores(self) -> Array:
-        # Rounded as the germ was, so that replaying the germ shows the same.
-        score = normal_scores(self._fleet.market, self._episodes)
-        return score if self._episodes.score is None else score_of(level_of(score))
-
-    @cached_property
-    def _spread(self) -> Array:
-        return self._fleet.spread.astype(np.float32)[:, None, None]
 
 
 def under_way(play: Play | None, call: str) -> Play:
@@ -197,9 +169,3 @@ def under_way(play: Play | None, call: str) -> Play:
     if play is None or (play.over and call == "step"):
         raise PLMPError(f"The day is over, or has not begun. Call reset() before {call}().")
     return play
-
-
-def current_episodes(env: Any) -> Episodes | None:
-    """What an environment is playing, through any wrappers. Each reset makes a new object."""
-    play = getattr(getattr(env, "unwrapped", env), "_play", None)
-    return play.episodes if isinstance(play, Play) else None

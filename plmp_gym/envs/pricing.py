@@ -155,5 +155,7 @@ def steps_at_once(numbers: int) -> int:
 
 def _blocks(values: Array) -> list[slice]:
     """Along the first axis, that of the steps."""
+    if values.size <= _CACHED_NUMBERS:
+        return [slice(None)]
     size = steps_at_once(values.size // len(values))
     return [slice(start, start + size) for start in range(0, len(values), size)]

@@ -10,7 +10,6 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
 from plmp_gym.envs.observation import Layout
 from plmp_gym.envs.options import Options
-from plmp_gym.envs.outlook import Outlook
 from plmp_gym.envs.prices import BusPrices
 from plmp_gym.envs.published import Table
 from plmp_gym.envs.storage import Storage
@@ -60,11 +59,6 @@ class Prosumer:
     def correlation(self) -> Array:
         """[variable]"""
         return np.full(len(self.market.case.germ.variables), self.options.correlation, float)
-
-    @cached_property
-    def outlook(self) -> Outlook:
-        """Its bus is the only site."""
-        return Outlook([self.prices], self.correlation)
 
     @cached_property
     def impact(self) -> Array | None:

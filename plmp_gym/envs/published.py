@@ -32,7 +32,6 @@ class Table:
         self.layout, self._series = layout, series
         self._rows = len(next(iter(series.values())))
         self._time = np.linspace(-1, 1, layout.steps + 1)
-        self.shape = layout.steps + 1, self._rows, layout.features
 
     @classmethod
     def of(cls, prosumer: Prosumer) -> Table:
@@ -54,9 +53,12 @@ class Table:
         """[*rows, feature] New observations, with 0 in the other entries. `step` may be the one
         after the day's last."""
         whole = self._whole
-        if not whole:
-            return self._lay_out(step, rows)
-        return whole[step][rows].copy() if type(rows) is int else whole[step].take(rows, axis=0)
+        return whole[step].take(rows, axis=0) if whole else self._lay_out(step, rows)
+
+    def row(self, step: int, row: int) -> Array:
+        """`at`, quicker for a single row."""
+        whole = self._whole
+        return whole[step][row].copy() if whole else self._lay_out(step, row)
 
     @cached_property
     def _whole(self) -> list[Array]:

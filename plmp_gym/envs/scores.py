@@ -28,10 +28,11 @@ def germ_quantiles(market: Market) -> Array:
     return market._derived("quantiles", compute)
 
 
-def germ_range(market: Market) -> Array:
-    """[(lowest, highest), variable] Of all germs that are drawn or were measured."""
+def germ_range(market: Market, errors: str) -> Array:
+    """[(lowest, highest), variable] Of all germs that are drawn, and of the measured ones if they
+    are played."""
     germs, measurements = germ_quantiles(market)[:, [0, -1]].T, market.case.measurements
-    if measurements is not None:
+    if errors == "measured" and measurements is not None:
         germs = np.vstack([germs, *measurements.germ])
     return np.array([germs.min(axis=0), germs.max(axis=0)])
 

@@ -68,16 +68,14 @@ class Storage:
         """
         least, most, lowest, highest = self._bounds[step] if bounds is None else bounds
         action = clip(action, least, most)
-        change = (
-            action * self.rise if self.efficiency == 1 else _by_sign(action, self.rise, self.fall)
-        )
-        after = clip(state_of_charge + change, lowest, highest)
+        if self.efficiency == 1:
+            after = clip(state_of_charge + action * self.rise, lowest, highest)
+            return after, (after - state_of_charge) * (1 / self.rise)
+        after = clip(state_of_charge + _by_sign(action, self.rise, self.fall), lowest, highest)
         return after, self.action_for(after - state_of_charge)
 
     def action_for(self, change: Any) -> Any:
         """The action that changes the state of charge by so much."""
-        if self.efficiency == 1:
-            return change * (1 / self.rise)
         return _by_sign(change, 1 / self.rise, 1 / self.fall)
 
     def margin(self, action: Any, delta_price: Any, day_ahead: Any) -> Any:

@@ -130,7 +130,7 @@ class Envelopes:
         near = self._find(steps, np.zeros((2, len(self._terms))))
         sample, index = near.entries(steps)
         reach, room = near.numbers[index, :2].T
-        moved = near.harm.any(axis=0)[near.direction[index]]
+        moved = near.harm[:, near.direction[index]].any(axis=0)
         return len(np.unique(sample[moved & (room < reach)])) / len(steps)
 
     @cached_property
@@ -142,7 +142,7 @@ class Envelopes:
     def _near(self) -> NearLimits:
         case, extent = self.market.case, np.zeros((2, len(self._terms)))
         if self._usual is not None:
-            basis = self._basis(np.linspace(*self._usual, 1001))
+            basis = self._basis(np.linspace(self._usual[0], self._usual[1], 1001))
             extent = 1.01 * np.array([basis.min(axis=1), basis.max(axis=1)])
         return self._find(np.arange(case.days * case.steps), extent)
 
