@@ -113,3 +113,22 @@ def test_record_video_writes_a_frame_for_the_reset_and_each_step(tmp_path):
     (path,) = (tmp_path / "videos").glob("*.mp4")
     with moviepy.VideoFileClip(path) as clip:
         assert (list(clip.size), clip.n_frames) == ([640, 480], 25)
+
+
+def test_the_envelope_is_the_one_in_force_so_far_and_the_firm_one_later():
+    market = plmp_gym.clear("congestion")
+    env, text = (make(mode, market, limits="enforce") for mode in MODES)
+    for each in env, text:
+        each.reset(seed=0, options={"day": 71})
+        # Charging as far as allowed, and giving it back, never fills the storage.
+        power_mw = [each.step(np.float32([(-1) ** step]))[4]["power_mw"] for step in range(14)]
+    env.render()
+    low, high = (line.get_ydata()[:-1] for line in scene_of(env).envelope)
+    assert_allclose(high[10:14:2], power_mw[10::2], atol=1e-9)
+    firm = market.envelope([10], 0.25)[71, :, 0]
+    assert_allclose(np.column_stack([low, high])[15:], firm[15:])
+    assert (high[10:14] > firm[10:14, 1]).any()
+    assert text.render().splitlines()[3 + 12].split()[-2:] == [
+        f"{low[12]:+.4f}",
+        f"{high[12]:+.4f}",
+    ]
