@@ -1,7 +1,7 @@
 """The stages of reading a user's table, which `plmp_gym.readers.tables.profiles` puts together.
 
 bytes → rows of cells (`delimited`, `workbook`, `frames`, `sheet`) → header and data rows
-(`catalog`, `time_parts`, `table`, `day_rows`, `names`) → numbers and times (`body`, `numerals`,
-`dates`, `timestamps`, `repeats`) → one run of time (`joining`) → intervals (`zones`, `spacing`,
-`timeline`) → the market's steps (`resample`). An `entry` holds the keys that steer them.
+(`catalog`, `time_parts`, `table`, `names`, `headings`, `day_rows`) → numbers and times (`body`,
+`numerals`, `dates`, `timestamps`, `repeats`) → one run of time (`joining`) → intervals (`zones`,
+`spacing`, `timeline`) → the market's steps (`resample`). An `entry` holds the keys that steer them.
 """

@@ -1,17 +1,15 @@
 """Tables with a day in each row, turned into a row for each time."""
 
-import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
+from plmp_gym.readers.tables.headings import MIDNIGHT, clock_headings
 from plmp_gym.readers.tables.numerals import is_missing
 from plmp_gym.readers.tables.sheet import HEAD_ROWS, UNNAMED, Row, cell_at, check_size, name_key
 from plmp_gym.readers.tables.table import Header, Table
-from plmp_gym.readers.tables.timestamps import clock_headings, split_stamp
-
-MIDNIGHT = re.compile(r"[0:.]+(Z|[-+].*)?|12:00(:00)? ?AM", re.IGNORECASE)
+from plmp_gym.readers.tables.timestamps import split_stamp
 
 
 def unfold_days(table: Table, wanted: Collection[str], time_format: str | None) -> Table:

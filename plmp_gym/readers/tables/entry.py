@@ -31,9 +31,10 @@ def _readable(value: object) -> object:
     return value
 
 
-def _one_value(value: object) -> object:
-    if not isinstance(value, str | int | float | date):
-        raise ValueError(f"should be one number, or text in quotes, not {value!r}.")
+def _cell_values(value: object) -> object:
+    values = value if isinstance(value, list) and value else [value]
+    if not all(isinstance(each, str | int | float | date) for each in values):
+        raise ValueError(f"should be a number, text in quotes or a list of them, not {value!r}.")
     return value
 
 
@@ -51,7 +52,7 @@ class Entry(BaseModel):
     """Each is a `Source`, a DataFrame or a Series. They follow each other in time."""
     time_column: Annotated[list[str], Field(max_length=6), _OneOrMore] = []
     stamps: Literal["start", "end"] | None = None
-    where: dict[str, Annotated[Any, AfterValidator(_one_value)]] = {}
+    where: dict[str, Annotated[Any, AfterValidator(_cell_values)]] = {}
     cumulative: Annotated[list[str], _OneOrMore] = []
     fill: Literal["linear", "hold"] | None = None
     year: Annotated[int, Field(ge=YEARS[0], le=YEARS[-1])] | None = None

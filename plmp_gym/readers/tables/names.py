@@ -9,6 +9,8 @@ Edge = Literal["start", "end"]
 """The edge of its interval that a time stamp marks."""
 
 TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|stamp|fecha|yyyymm|mtu|utc", re.IGNORECASE)
+DAY_NAME = re.compile(r"data|day|giorno|d[ií]a|jour|tag", re.IGNORECASE)
+"""Too vague for any plain number to be a time, but enough for one like 20250613."""
 # Not in "Dutch", "outcome" or "mgmt", nor where it is the base of another zone: UTC+1, GMT/BST.
 UTC_NAME = re.compile(r"(utc(?!h|ome)|(?<!m)gmt(?!\s*/))(?!\s*[-+])", re.IGNORECASE)
 

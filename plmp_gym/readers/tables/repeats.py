@@ -9,7 +9,7 @@ from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.names import names_hours, names_periods
 from plmp_gym.readers.tables.numerals import is_number, whole_number
-from plmp_gym.readers.tables.sheet import Cell, cell_at, name_key, to_cell, toml_value
+from plmp_gym.readers.tables.sheet import Cell, cell_at, name_key, quote, to_cell, toml_value
 from plmp_gym.readers.tables.table import Table
 from plmp_gym.readers.tables.timestamps import DAY, HOUR, Stamps, split_stamp
 
@@ -18,8 +18,12 @@ ID_NAME = re.compile(r"id\b|ean|node|bus|meter|customer|number|\bn[or]\b", re.IG
 
 def row_filter(table: Table, entry: Entry) -> Callable[[list[Cell]], bool]:
     """The test of whether a row has the values of `where`."""
-    tests = [(table.header.find(name), _key(to_cell(v))) for name, v in entry.where.items()]
-    return lambda cells: all(_key(cell_at(cells, index)) == key for index, key in tests)
+    tests = [(table.header.find(name), _keys(value)) for name, value in entry.where.items()]
+    return lambda cells: all(_key(cell_at(cells, index)) in keys for index, keys in tests)
+
+
+def _keys(value: object) -> set[str]:
+    return {_key(to_cell(each)) for each in (value if isinstance(value, list) else [value])}
 
 
 def _key(cell: Cell) -> str:
@@ -33,7 +37,7 @@ def no_row_left(table: Table, entry: Entry) -> PLMPError:
     for name, value in entry.where.items():
         index = table.header.find(name)
         found = dict.fromkeys(cell_at(cells, index) for _, cells in table.header.rows_below())
-        if _key(to_cell(value)) not in map(_key, found):
+        if _keys(value).isdisjoint(map(_key, found)):
             cure = suggest(value, [str(cell) for cell in found if cell != ""])
     return PLMPError(f"{table.name}: no row fits `where = {toml_value(entry.where)}`. {cure}")
 
@@ -53,7 +57,8 @@ def refuse_repeats(table: Table, stamps: Stamps, values: Collection[int], entry:
         if len(cells) > 1:
             name = table.header.names[index]
             where[name] = cells[0]
-            choices += f" Column {name!r} tells them apart: {shortlist(cells)}."
+            seen = dict.fromkeys([*cells, *(cell_at(row, index) for row in table.sample)])
+            choices += f" Column {name!r} tells them apart, with {shortlist(map(quote, seen))}."
             twins = [twin for twin in twins if cell_at(twin, index) == cells[0]]
     cure = (
         f"Choose the rows to keep {IN_ENTRY}, as with `where = {toml_value(where)}`."

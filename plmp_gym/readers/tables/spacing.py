@@ -70,7 +70,8 @@ def check_spacing(
         refuse((skipped & unfilled).argmax(), f"{CLOCK_CHANGE} If not, add the missing rows.")
     if unfilled.any():
         at = absent.argmax()
-        refuse(at, f"Correct the time, or {gap_cure(absent[at], spacing[at], entry)}")
+        kept = "If `where` drops the rows between, give it a list of values. " * bool(entry.where)
+        refuse(at, f"{kept}Correct the time, or {gap_cure(absent[at], spacing[at], entry)}")
     if absent.sum() + len(rows) > MAX_ROWS:
         refuse(absent.argmax(), f"Filled, it would have over {MAX_ROWS:,} rows. Check the time.")
     return [

@@ -7,7 +7,9 @@ from statistics import mode
 
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.tables.entry import Entry
+from plmp_gym.readers.tables.headings import clock_headings
 from plmp_gym.readers.tables.names import (
+    DAY_NAME,
     TIME_NAME,
     UTC_NAME,
     names_clock,
@@ -17,7 +19,7 @@ from plmp_gym.readers.tables.names import (
 )
 from plmp_gym.readers.tables.numerals import is_missing, is_number, whole_number
 from plmp_gym.readers.tables.sheet import Cell, Row, Sheet, cell_at, name_key
-from plmp_gym.readers.tables.timestamps import CLOCK, clock_headings, split_stamp
+from plmp_gym.readers.tables.timestamps import CLOCK, STAMP, split_stamp
 
 HEADER_ROWS = 5
 """How far above the data the names may be, over rows of units and the like."""
@@ -192,15 +194,18 @@ def _time_columns(head: list[Row], time_format: str | None, stated: list[int]) -
     """The columns that are mostly time stamps. Plain numbers count only under a fitting name."""
     written: Counter[int] = Counter()
     counted: Counter[int] = Counter()
-    named = set(stated)
+    named, days = set(stated), set()
     for _, cells in head:
         for index, cell in enumerate(cells):
             if is_number(cell):
-                counted[index] += index in named and bool(split_stamp(cell, time_format))
+                may_count = index in named or (index in days and STAMP.fullmatch(str(cell)))
+                counted[index] += bool(may_count and split_stamp(cell, time_format))
             elif split_stamp(cell, time_format):
                 written[index] += 1
             elif TIME_NAME.search(str(cell)):
                 named.add(index)
+            elif DAY_NAME.fullmatch(str(cell)):
+                days.add(index)
     most = max([*written.values(), *counted.values()], default=0)
     found = [sorted(i for i in kind if 2 * kind[i] > most) for kind in (written, counted)]
     return found[0] + [index for index in found[1] if index in stated or not found[0]]

@@ -12,7 +12,7 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.readers.tables.dates import parse_dates
 from plmp_gym.readers.tables.names import Edge, names_edge, names_periods
-from plmp_gym.readers.tables.numerals import is_number, whole_number
+from plmp_gym.readers.tables.numerals import whole_number
 from plmp_gym.readers.tables.sheet import Cell, Column
 
 HOUR = 3600
@@ -42,7 +42,7 @@ STAMP = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 CLOCK = re.compile(
-    rf"""(?P<hour>\d{{1,2}})(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:\.\d+)?))?)?
+    rf"""(?P<hour>\d{{1,2}})(?:[AB](?=:))?(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:\.\d+)?))?)?
     (?:\s?(?P<half>[ap])\.?m\.?|\s?(?:h|uhr))?
     \s?\(?(?P<zone>{"|".join(ZONE_HOURS)})?
     (?:(?P<sign>[-+])(?P<hours>\d{{1,2}})(?::?(?P<minutes>[0-5]\d))?)?\)?
@@ -51,7 +51,6 @@ CLOCK = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
-NUMBERED = re.compile(r"(?:h|he|hr|hh|hour|ora|hora|stunde|period)?[ _]?(\d+)[abx]?", re.IGNORECASE)
 
 Split = tuple[date | str, str]
 """A stamp's date, as text while its format is open, and the text of its time of day."""
@@ -105,24 +104,7 @@ class Stamps:
         )
 
 
-def clock_headings(names: Sequence[Cell]) -> dict[int, str]:
-    """If a row of names runs through a day, its times of day or period numbers by column."""
-    texts = dict(enumerate(map(str, names)))
-    clocks = {i: text for i, text in texts.items() if CLOCK.fullmatch(text) and not _is_plain(text)}
-    if len(clocks) >= 12:
-        *_, last = clocks
-        if re.fullmatch("[0:]+", clocks[last]):
-            clocks[last] = "24:00"
-        return clocks
-    numbers = {i: match[1] for i, text in texts.items() if (match := NUMBERED.fullmatch(text))}
-    return numbers if _period_seconds(set(map(int, numbers.values()))) else {}
-
-
-def _is_plain(text: str) -> bool:
-    return is_number(text) or bool(NUMBERED.fullmatch(text))
-
-
-def _period_seconds(numbers: set[int]) -> int | None:
+def period_seconds(numbers: set[int]) -> int | None:
     """The length of a period, if these count a day's from 0 or 1, give or take a clock change."""
     if not numbers or min(numbers) > 1 or max(numbers) - min(numbers) >= len(numbers):
         return None
@@ -192,7 +174,7 @@ def _parse_clock_column(column: Column) -> tuple[list[Clock], Edge | None]:
     texts = [str(cell) for cell in column.cells]
     numbers = {text: whole_number(text) for text in set(texts)}
     counts = {text: number for text, number in numbers.items() if number is not None}
-    length = _period_seconds(set(counts.values())) if len(counts) == len(numbers) else None
+    length = period_seconds(set(counts.values())) if len(counts) == len(numbers) else None
     if length and (length < HOUR or names_periods(column.name)):
         first = min(counts.values())
         return [Clock((counts[text] - first) * length, None, False) for text in texts], "start"

@@ -220,6 +220,8 @@ EXPORTS = {
     "repeats omitted": repeats_omitted(),
     "day rows, intervals": day_rows(15, lambda n, a, b: f"{a:%H:%M}-{b:%H:%M}"),
     "day rows, ends": day_rows(30, lambda n, a, b: f"{b.hour}:{b:%M}", ["fed in"]),
+    "day rows, AM and PM": day_rows(60, lambda n, a, b: f"{b:%I:%M %p}"),
+    "day rows, units": day_rows(60, lambda n, a, b: f"kW {a:%H:%M}"),
     "day rows, hours": day_rows(60, lambda n, a, b: n),
     "day rows, periods": day_rows(30, lambda n, a, b: f"hh_{n - 1}"),
     "long": long_table(in_blocks=False),

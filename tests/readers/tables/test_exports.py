@@ -119,6 +119,13 @@ def test_keys_hold_for_their_entry_alone_and_prefixes_tell_names_apart():
     assert profiles.notes == ()
 
 
+def test_where_takes_a_list_of_values():
+    used = hours("2025-06-13", 24, "time,rate,x", lambda i: f"{'Day' if 6 < i < 22 else '007'},{i}")
+    fed_in = hours("2025-06-13", 24, value=lambda i: "export,0")[1:]
+    profiles = read_profiles([entry(used + fed_in, where={"Rate": ["day", 7]})], ["x"])
+    assert profiles.values["x"].tolist() == [list(range(24))]
+
+
 def test_a_register_beside_an_ordinary_column():
     rows = hours("2025-06-13", 25, "time,count,x", lambda i: f"{i * i},{i % 7}")
     values = read_profiles([entry(rows, cumulative="count", prefix="a")], ["acount", "ax"]).values

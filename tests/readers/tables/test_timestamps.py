@@ -47,6 +47,7 @@ def test_spellings(form):
         ("date;time", "%d.%m.%Y;%H:%M"),
         ("time;date", "%I:%M %p;%m/%d/%Y"),
         ("date;hour", "%Y%m%d;%H"),
+        ("Data;Ora", "%Y%m%d;%H"),
         ("Datum;Bis;Von", lambda t: f"{t:%d.%m.%Y};{t + HOUR:%H:%M};{t:%H:%M}"),
         ("day;period", lambda t: f"{t:%Y-%m-%d;%H:%M} - {t + HOUR:%H:%M}"),
         ("day;period", lambda t: f"{t:%Y-%m-%d;%H:%M}-{t.hour + 1:02}:00"),
