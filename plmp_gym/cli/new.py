@@ -1,31 +1,61 @@
 """The command that writes a first case: new."""
 
+import re
+import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from plmp_gym.cli.arguments import AsJson, show
+from plmp_gym.cli.arguments import AsJson, assignments, show
+from plmp_gym.errors import PLMPError
+
+_KEYS = re.compile(
+    r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b|(leave_out)"
+)
+
+
+def _table_key(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Reading the profiles")
 
 
 def new(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the case.")],
     grid: Annotated[
-        str | None, typer.Option(help="A pandapower file, or a bundled network's name.")
+        str | None, typer.Option(help="A pandapower or MATPOWER file, or a bundled network's name.")
     ] = None,
     profiles: Annotated[
-        Path | None, typer.Option(help="A CSV or .xlsx file. [default: SimBench's year]")
+        list[str] | None,
+        typer.Option(
+            metavar="FILE",
+            help="A CSV, .xlsx or Parquet file, or '{ file = ..., KEY = ... }'. Give one for each "
+            "table. [default: SimBench's year]",
+        ),
     ] = None,
     template: Annotated[
         str | None, typer.Option("--from", metavar="CASE", help="Copy this case.")
     ] = None,
-    timezone: Annotated[str | None, typer.Option(help="Of the profiles, as Europe/Zurich.")] = None,
-    time_format: Annotated[
-        str | None, typer.Option(help="Of the profiles, as '%d/%m/%Y %H:%M'.")
+    load_column: Annotated[str | None, typer.Option(help="The column for all loads.")] = None,
+    pv_column: Annotated[str | None, typer.Option(help="The column for all PV.")] = None,
+    price_column: Annotated[str | None, typer.Option(help="The upstream price, per MWh.")] = None,
+    leave_out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TABLE=N,N", help="Take elements out of service, as line=12 or gen=all."
+        ),
     ] = None,
-    fill_gaps: Annotated[int | None, typer.Option(help="The longest gap to fill, in rows.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="The profiles' decimal mark.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="Of the profiles, as cp1252.")] = None,
+    timezone: Annotated[str | None, _table_key("Their zone, as Europe/Zurich.")] = None,
+    time_format: Annotated[str | None, _table_key("As '%d/%m/%Y %H:%M'.")] = None,
+    time_column: Annotated[list[str] | None, _table_key("Each column that makes the time.")] = None,
+    stamps: Annotated[str | None, _table_key("What the times mark.", "start|end")] = None,
+    where: Annotated[list[str] | None, _table_key("The rows to keep.", "COLUMN=VALUE")] = None,
+    cumulative: Annotated[list[str] | None, _table_key("A meter's register.", "COLUMN")] = None,
+    fill_gaps: Annotated[int | None, _table_key("The longest gap to fill, in rows.")] = None,
+    fill: Annotated[str | None, _table_key("How to fill gaps.", "linear|hold")] = None,
+    year: Annotated[int | None, _table_key("The year for a typical year's months.")] = None,
+    prefix: Annotated[str | None, _table_key("Goes before each column's name.")] = None,
+    decimal: Annotated[str | None, _table_key("The decimal mark.")] = None,
+    encoding: Annotated[str | None, _table_key("As cp1252.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a commented case that clears as it stands, with its grid and profiles beside it.
@@ -34,16 +64,70 @@ def new(
     """
     from plmp_gym.scaffold.folder import new_case
 
-    made = new_case(
-        folder,
-        grid=grid,
-        profiles=profiles,
-        template=template,
-        timezone=timezone,
-        time_format=time_format,
-        fill_gaps=fill_gaps,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    try:
+        made = new_case(
+            folder,
+            grid=grid,
+            profiles=[_profile(text) for text in profiles or []],
+            template=template,
+            load_column=load_column,
+            pv_column=pv_column,
+            price_column=price_column,
+            leave_out={name: _indices(value) for name, value in assignments(leave_out).items()},
+            timezone=timezone,
+            time_format=time_format,
+            time_column=time_column or None,
+            stamps=stamps,
+            where=_conditions(where) if where else None,
+            cumulative=cumulative or None,
+            fill_gaps=fill_gaps,
+            fill=fill,
+            year=year,
+            prefix=prefix,
+            decimal=decimal,
+            encoding=encoding,
+        )
+    except PLMPError as error:
+        raise PLMPError(f"{error}{_as_options(str(error)) if grid else ''}") from error
     text = "\n".join([*made.notes, f"Wrote {made.path}", f"Next: plmp-gym compare {made.path}"])
     show(as_json, text, {"case": made.path, "notes": made.notes})
+
+
+def _profile(text: str) -> str | dict[str, Any]:
+    if not re.match(r"\s*\{.*=", text):
+        return text
+    try:
+        return tomllib.loads(f"entry = {text}")["entry"]
+    except tomllib.TOMLDecodeError as error:
+        raise PLMPError(
+            f"--profiles: {text} is no TOML table ({error}). "
+            """Write it like '{ file = "meter.csv", stamps = "end" }'."""
+        ) from error
+
+
+def _conditions(items: list[str]) -> dict[str, Any]:
+    """Values stay text, as cells are compared by theirs. A column may have several."""
+    values: dict[str, list[str]] = {}
+    for item in items:
+        column, equals, value = (part.strip().strip('"') for part in item.partition("="))
+        if not equals:
+            raise PLMPError(f"Cannot read --where {item!r}. Write COLUMN=VALUE.")
+        values.setdefault(column, []).append(value)
+    return {column: each if each[1:] else each[0] for column, each in values.items()}
+
+
+def _indices(value: object) -> list[int] | str:
+    words = re.findall(r"[^\s,\[\]]+", str(value))
+    if value != "all" and not (words and all(word.isdecimal() for word in words)):
+        raise PLMPError(
+            f"Cannot read {value!r} in --leave-out. Write it like line=12,13 or gen=all."
+        )
+    return "all" if value == "all" else [int(word) for word in words]
+
+
+def _as_options(message: str) -> str:
+    """There is no case file yet to put a message's keys in."""
+    keys = dict.fromkeys("".join(match) for match in _KEYS.findall(message))
+    forms = {"where": " COLUMN=VALUE", "leave_out": " TABLE=N,N"}
+    options = [f"--{key.replace('_', '-')}{forms.get(key, '')}" for key in keys]
+    return f"\nWith `new`, give it as an option: {', '.join(options)}." if options else ""

@@ -1,11 +1,10 @@
-"""Choosing a first case for a grid and its profiles: columns, voltage limits and scales."""
+"""Choosing a first case for a grid and its profiles: groups, forecasts, limits and scales."""
 
-import bisect
 import math
 import re
 import tomllib
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,80 +12,130 @@ import numpy as np
 
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
-from plmp_gym.errors import InfeasibleError, PLMPError, shortlist
-from plmp_gym.market.clearing import clear
+from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.assemble import assemble
-from plmp_gym.readers.case_file.document import DATA_FOLDER, CaseFile
-from plmp_gym.readers.grids.grid import Elements, read_grid
+from plmp_gym.readers.case_file.document import CaseFile
+from plmp_gym.readers.case_file.schema import HISTORY
+from plmp_gym.readers.grids.grid import Elements, Grid, read_grid
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.profiles import profile_columns
+from plmp_gym.readers.tables.profiles import first_cells
+from plmp_gym.scaffold.columns import Columns
 from plmp_gym.scaffold.draft import USUAL_VOLTAGE_PU, Draft, DraftGroup
+from plmp_gym.scaffold.inputs import Tables
+from plmp_gym.scaffold.matching import load_groups, plant_groups
+from plmp_gym.scaffold.scales import fitting_scales
 
 VOLTAGE_ROOM_PU = 0.02
 """The least room between a limit and the voltage at no load."""
 
-SCALES = [1, *(round(n / 10**digits, digits) for digits in range(2, 7) for n in range(95, 5, -5))]
-"""Round numbers, descending: 1, 0.95 … 0.1, 0.095 … 0.00001."""
 
-_SOLAR = re.compile(r"(?<![a-z])(pv|sun)|solar|sonne|otovolta|irradi", re.IGNORECASE)
-_LOAD = re.compile(r"load|demand|consum|home|house|urban|last|verbrauch|bezug", re.IGNORECASE)
-_NEITHER = re.compile(r"pri[cx]|preis|temp|wind|qload|[km]var|unnamed|^(id|index)$", re.IGNORECASE)
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has chosen. Anything else is chosen for them."""
+
+    load_column: str | None
+    pv_column: str | None
+    price_column: str | None
+    leave_out: Mapping[str, Any]
 
 
 def first_case(
-    path: Path, grid: Source, profiles: Source, reading: Mapping[str, Any]
+    path: Path, grid: Source, tables: Tables, wishes: Wishes
 ) -> tuple[CaseFile, list[str]]:
     """The case file that is to be written to `path`, and what was chosen for it."""
-
-    def as_file(draft: Draft) -> CaseFile:
-        table = tomllib.loads(draft.text) | {"grid": grid, "profiles": [profiles]}
-        # The text names the files from the working directory, and is renamed when it is written.
-        return CaseFile(path.parent.name, Source(Path(path.name), draft.text.encode()), table)
-
-    draft = _draft(grid, profiles, reading)
-    draft = _fitted(draft, assemble(as_file(draft)))
-    return as_file(draft), draft.notes
+    settings = tables.settings
+    columns = Columns(first_cells(settings.profiles, **settings.reader_options))
+    draft, case = _with_forecasts_that_fit(_draft(grid, tables, columns, wishes), path)
+    draft = _scaled(draft, case)
+    draft = replace(draft, remarks=(*draft.remarks, *_unused_notes(draft, columns)))
+    return _as_file(draft, path), draft.notes
 
 
-def _draft(grid: Source, profiles: Source, reading: Mapping[str, Any]) -> Draft:
-    """All loads and all PV at their nameplates."""
-    contents = read_grid(grid)
-    loads, plants = contents.loads, contents.static_generators
+def _as_file(draft: Draft, path: Path) -> CaseFile:
+    table = tomllib.loads(draft.text) | {"grid": draft.grid, "profiles": draft.tables.entries}
+    # The text names the files from the working directory, and is renamed when it is written.
+    return CaseFile(path.parent.name, Source(Path(path.name), draft.text.encode()), table)
+
+
+def _draft(grid: Source, tables: Tables, columns: Columns, wishes: Wishes) -> Draft:
+    """All loads and all plants at their nameplates."""
+    contents = read_grid(grid, leave_out=wishes.leave_out)
+    loads = contents.loads.joined(contents.asymmetric_loads)
+    plants = contents.static_generators.joined(contents.asymmetric_generators)
     if not loads.p_mw.any():
         raise PLMPError(f"{grid.path} has no load with any power. Add the grid's loads to it.")
-    load_column, solar_column = _choose_columns(profiles, reading)
-    pv = None
-    if plants.p_mw.any():
-        # The shipped solar profile is a share of rated power already.
-        normalize = profiles.path.parent != DATA_FOLDER
-        pv = DraftGroup(solar_column, normalize, _is_switched_off(plants))
-    return Draft(
-        grid=grid.path.as_posix(),
-        profiles=profiles.path.as_posix(),
-        reading=reading,
-        voltage_pu=_voltage_limits(contents.feeder),
-        load=DraftGroup(load_column, True, _is_switched_off(loads)),
-        pv=pv,
+    load, pv, price = (_stated(kind, wishes, columns) for kind in ("load", "pv", "price"))
+    free = Columns(
+        {
+            name: cells
+            for name, cells in columns.cells.items()
+            if name not in (pv, price) or name == load
+        }
     )
-
-
-def _is_switched_off(elements: Elements) -> bool:
-    return not (elements.p_mw * elements.scaling).any()
-
-
-def _choose_columns(profiles: Source, reading: Mapping[str, Any]) -> tuple[str, str | None]:
-    """The likeliest column for the loads and, if there is one, for the PV, by their names."""
-    columns = profile_columns([profiles], **reading)
-    likeliest = sorted(
-        columns, key=lambda name: (bool(_NEITHER.search(name)), not _LOAD.search(name))
-    )
-    load = next((name for name in likeliest if not _SOLAR.search(name)), None)
-    if load is None:
+    if not (groups := load_groups(loads, free, load)):
+        known = f" among {shortlist(map(repr, columns.cells))}" if columns.cells else ""
         raise PLMPError(
-            f"{profiles.path} has no column of numbers for the loads"
-            + (f", only {shortlist(columns)}. Add one." if columns else ". Add one.")
+            f"{tables.entries[0]['file'][0].path} has no column of numbers that looks like a "
+            f"load{known}. Name one with --load-column, or add a table with another --profiles."
         )
-    return load, next(filter(_SOLAR.search, columns), None)
+    remarks = list(_constant_notes("loads", loads, groups))
+    if plants.p_mw.any():
+        groups += plant_groups(plants, columns, pv, [c for each in groups for c in each.columns])
+        remarks += _constant_notes("plants", plants, [g for g in groups if g.kind == "pv"])
+    if pv and all(group.subject != "PV" for group in groups):
+        remarks.append("The grid has no PV for --pv-column. The file's example would add a plant.")
+    if tables.are_shipped:  # Its solar profile is a share of rated power already.
+        groups = [replace(group, normalize=group.kind == "load") for group in groups]
+    storage, storage_notes = _without_storage(contents, wishes)
+    return Draft(
+        grid,
+        tables,
+        {**wishes.leave_out, **storage},
+        _voltage_limits(contents.feeder),
+        tuple(groups),
+        price,
+        solar_column=pv or columns.for_source("PV"),
+        remarks=(*remarks, *storage_notes),
+    )
+
+
+def _stated(kind: str, wishes: Wishes, columns: Columns) -> str | None:
+    name = getattr(wishes, f"{kind}_column")
+    if name is not None and not columns.find(name):
+        cure = suggest(name, columns.cells) if columns.cells else "The profiles have none."
+        raise PLMPError(f"--{kind}-column: there is no column of numbers named {name!r}. {cure}")
+    return name and columns.find(name)
+
+
+def _without_storage(grid: Grid, wishes: Wishes) -> tuple[dict[str, str], list[str]]:
+    count = sum(row.table == "storage" for row in grid.fixed.row)
+    if not count or "storage" in wishes.leave_out:
+        return {}, []
+    return {"storage": "all"}, [
+        f"The grid's storage ({count:,} in all) is left out, as it would keep one power all year."
+    ]
+
+
+def _constant_notes(what: str, elements: Elements, groups: list[DraftGroup]) -> Iterator[str]:
+    taken = {index for group in groups for index in group.elements}
+    left = elements.select(np.array([row.index not in taken for row in elements.row]))
+    if left.p_mw.any():
+        cause = "are no PV, and have no column" if what == "plants" else "have no column"
+        yield (
+            f"Some {what} {cause}, so they stay at the grid's {left.p_mw @ left.scaling:.3g} MW: "
+            f"{shortlist(left.row, 6)}. Give them a group, or name them in `leave_out`."
+        )
+
+
+def _unused_notes(draft: Draft, columns: Columns) -> Iterator[str]:
+    used = {draft.price_column}
+    for group in draft.groups:
+        used.update(group.columns, group.forecast_columns if group.forecast else ())
+    if unused := [repr(name) for name in columns.cells if name not in used]:
+        yield (
+            f"These columns are left unused: {shortlist(unused)}. To choose others, give "
+            "--load-column, --pv-column or --price-column, or edit the file."
+        )
 
 
 def _voltage_limits(feeder: Feeder) -> tuple[float, float]:
@@ -98,35 +147,41 @@ def _voltage_limits(feeder: Feeder) -> tuple[float, float]:
     return min(low, USUAL_VOLTAGE_PU[0]), max(high, USUAL_VOLTAGE_PU[1])
 
 
-def _fitted(draft: Draft, case: Case) -> Draft:
-    """As much load as the grid carries without sun, then as much PV as it carries beside that."""
-    load_scale = _largest_scale(lambda scale: _scaled(case, scale, 0))
-    draft = replace(draft, load=replace(draft.load, scale=load_scale))
-    if draft.pv and draft.pv.column:
-        pv_scale = _largest_scale(lambda scale: _scaled(case, load_scale, scale))
-        draft = replace(draft, pv=replace(draft.pv, scale=pv_scale))
-    peak_mw = load_scale * np.abs(case.demand.p_mw[0]).sum()
-    return replace(draft, base_mva=float(f"{1.5 * peak_mw:.2g}"), example_bus=case.default_bus)
-
-
-def _scaled(case: Case, load: float, pv: float) -> Case:
-    scales = np.array([[{"load 1": load, "pv 1": pv}.get(name, 1)] for name in case.demand.names])
-    demand = replace(
-        case.demand, p_mw=scales * case.demand.p_mw, q_mvar=scales * case.demand.q_mvar
-    )
-    return replace(case, demand=demand)
-
-
-def _largest_scale(case_at: Callable[[float], Case]) -> float:
-    """If even the smallest fails, that one, so that clearing the case reports why."""
-
-    def clears(scale: float) -> bool:
+def _with_forecasts_that_fit(draft: Draft, path: Path) -> tuple[Draft, Case]:
+    """A group keeps its forecast if it has errors to fit, and test days are left to score on."""
+    while True:
         try:
-            clear(case_at(scale), cache=False)
-        except InfeasibleError:
-            return False
-        return True
+            case, certain = assemble(_as_file(draft, path)), []
+            if case.measurements is None or case.has_test_days:
+                return draft, case
+        except PLMPError as error:
+            if "remove `forecast`" not in str(error):
+                raise
+            named = re.findall(r"forecast in (load|pv) (\d+)", str(error))
+            certain = [[g for g in draft.groups if g.kind == k][int(n) - 1] for k, n in named]
+        # History takes days from all groups, so those go first.
+        dropped = certain or [g for g in draft.groups if g.forecast == HISTORY] or draft.groups
+        cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
+        subjects = " and the ".join(dict.fromkeys(g.subject for g in dropped if g.forecast))
+        draft = replace(
+            draft,
+            groups=tuple(replace(g, forecast=None) if g in dropped else g for g in draft.groups),
+            remarks=(
+                *draft.remarks,
+                f"The profile of the {subjects} {cause}, so its uncertainty is a placeholder.",
+            ),
+        )
 
-    return (
-        1 if clears(1) else SCALES[bisect.bisect_left(SCALES, True, 1, len(SCALES) - 1, key=clears)]
+
+def _scaled(draft: Draft, case: Case) -> Draft:
+    scales = dict(zip(("load", "pv"), fitting_scales(case), strict=True))
+    is_load = np.char.startswith(case.demand.names, "load")
+    load_mw = case.demand.weights.mean(slice(None)) @ (
+        is_load * np.abs(case.demand.p_mw).sum(axis=1)
+    )
+    return replace(
+        draft,
+        groups=tuple(replace(group, scale=scales[group.kind]) for group in draft.groups),
+        base_mva=float(f"{1.5 * scales['load'] * np.abs(load_mw).max():.2g}") or 1,
+        example_bus=case.default_bus,
     )

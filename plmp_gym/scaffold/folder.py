@@ -9,17 +9,17 @@ from typing import Any
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
+from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.clearing import clear
 from plmp_gym.readers.case_file.assemble import assemble
 from plmp_gym.readers.case_file.document import (
     DATA_FOLDER,
     DEFAULT_FILE_NAME,
     CaseFile,
-    attach_files,
 )
-from plmp_gym.readers.grids.opening import grid_json, open_grid
 from plmp_gym.readers.source import Source
-from plmp_gym.scaffold.first_case import first_case
+from plmp_gym.scaffold.first_case import Wishes, first_case
+from plmp_gym.scaffold.inputs import Profile, grid_source, read_tables
 
 NOTICE = "NOTICE.md"
 
@@ -36,68 +36,59 @@ def new_case(
     folder: PathLike,
     *,
     grid: str | None = None,
-    profiles: Path | None = None,
+    profiles: Profile | list[Profile] | None = None,
     template: str | None = None,
-    timezone: str | None = None,
-    time_format: str | None = None,
-    fill_gaps: int | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    load_column: str | None = None,
+    pv_column: str | None = None,
+    price_column: str | None = None,
+    leave_out: Mapping[str, Any] | None = None,
+    **keys: Any,
 ) -> NewCase:
     """Write `case.toml` into a folder, with the files that it names beside it.
 
     The case is made for a `grid` (a file, or the name of a pandapower network) and optional
-    `profiles`, or else copied from a `template` (a built-in name or a case file). The other
-    arguments are the case keys that say how to read the profiles. No file is ever replaced, and
-    nothing is written unless the case clears.
+    `profiles`, or else copied from a `template` (a built-in name or a case file). `keys` are those
+    of an entry of `profiles`, and hold for all. No file is ever replaced, and nothing is written
+    unless the case clears.
     """
     path = Path(folder) / DEFAULT_FILE_NAME
-    reading = {
-        "timezone": timezone,
-        "time_format": time_format,
-        "fill_gaps": fill_gaps,
-        "decimal": decimal,
-        "encoding": encoding,
-    }
-    reading = {key: value for key, value in reading.items() if value is not None}
-    _check_choice(grid, profiles, template, reading)
+    tables = profiles if isinstance(profiles, list) else [profiles] if profiles else []
+    keys = {key: value for key, value in keys.items() if value is not None}
+    wishes = Wishes(load_column, pv_column, price_column, leave_out or {})
+    _check_choice(grid, tables, template, keys, wishes)
     if _is_taken(path):
         raise PLMPError(f"{path} exists already. Choose another folder, or move that file away.")
     notes: list[str] = []
     if grid is None:
         file = CaseFile.read(template or "balancing")
     else:
-        table = _read_inputs(grid=grid, profiles=profiles or DATA_FOLDER / "profiles.csv")
-        file, notes = first_case(path, table["grid"], table["profiles"][0], reading)
+        source = grid_source(grid)
+        file, notes = first_case(path, source, read_tables(tables, keys, source), wishes)
     case = assemble(file)
-    clear(case, cache=False)
+    gap = ac_gap_note(clear(case, cache=False))
     sources = _with_notice(file.files)
     names = _free_names(path.parent, sources)
     contents = {names[source.path]: source.data for source in sources}
     _write_new(path.parent, contents | {path.name: file.text_with(names).encode()})
-    return NewCase(path, (*notes, *case.notes))
+    return NewCase(path, (*notes, *case.notes, *([gap] if gap else [])))
 
 
 def _check_choice(
-    grid: str | None, profiles: Path | None, template: str | None, reading: Mapping[str, object]
+    grid: str | None,
+    profiles: list[Profile],
+    template: str | None,
+    keys: Mapping[str, object],
+    wishes: Wishes,
 ) -> None:
-    if template is not None and (grid is not None or profiles is not None):
+    options = {"profiles": profiles, **vars(wishes)}
+    given = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
+    if template is not None and (grid is not None or given):
         raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
-    if profiles is not None and grid is None:
-        raise PLMPError("--profiles needs a --grid: a file, or a network such as cigre_mv.")
-    if reading and profiles is None:
-        raise PLMPError(f"`{next(iter(reading))}` is for reading your --profiles. Give them too.")
-
-
-def _read_inputs(**paths: PathLike) -> dict[str, Any]:
-    table = attach_files(paths, Path())
-    for file in (table["grid"], *table["profiles"]):
-        if isinstance(file, PLMPError):
-            raise file
-    if isinstance(name := table["grid"], str):
-        # Saved as a file, the network can be edited and does not move with pandapower's versions.
-        table["grid"] = Source(Path(f"{name}.json"), grid_json(open_grid(name)).encode())
-    return table
+    if given and grid is None:
+        raise PLMPError(f"{given[0]} needs a --grid: a file, or a network such as cigre_mv.")
+    if keys and not profiles:
+        option = next(iter(keys)).replace("_", "-")
+        raise PLMPError(f"--{option} is for reading your --profiles. Give them too.")
 
 
 def _with_notice(sources: list[Source]) -> list[Source]:

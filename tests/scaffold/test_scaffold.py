@@ -9,14 +9,18 @@ import pandas as pd
 import pytest
 
 from baselines import compare
-from plmp_gym import InfeasibleError, PLMPError, clear, load_case
+from plmp_gym import PLMPError, clear, load_case
 from plmp_gym.readers.case_file.document import DATA_FOLDER
-from plmp_gym.scaffold.first_case import SCALES
 from plmp_gym.scaffold.folder import new_case
+from plmp_gym.scaffold.scales import SCALES
 from tests import DATA
 
 PLAIN = DATA / "reference/plain"
 GRID, PROFILES = str(PLAIN / "grid.json"), PLAIN / "profiles.csv"
+LARGER_GRIDS = [
+    *("cigre_lv", "case33bw", "kerber_dorfnetz", "mv_oberrhein", "ieee_european_lv_asymmetric")
+]
+pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")
 
 
 def contents(folder):
@@ -29,6 +33,10 @@ def settings(new):
 
 def comments(new):
     return " ".join(re.findall("^# (.*)", new.path.read_text(encoding="utf-8"), re.MULTILINE))
+
+
+def lossless_import(new):
+    return clear(load_case(new.path, network="linear")).mean("slack_import")["slack"]
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +62,7 @@ def new_for_line(net, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "grid", ["cigre_mv", "cigre_lv", "case33bw", "kerber_dorfnetz", "mv_oberrhein"]
+    "grid", ["cigre_mv", *(pytest.param(name, marks=pytest.mark.slow) for name in LARGER_GRIDS)]
 )
 def test_from_new_to_compare(tmp_path, grid):
     new = new_case(tmp_path / "new", grid=grid)
@@ -64,9 +72,11 @@ def test_from_new_to_compare(tmp_path, grid):
         "profiles.csv",
         "NOTICE.md",
     }
-    assert all(note in comments(new) for note in new.notes)
     market = clear(new.path)
-    assert market.case.notes == ()
+    assert all(note in comments(new) or note in market.case.notes for note in new.notes)
+    assert (market.case.network, market.case.has_test_days) == ("ac", True)
+    assert market.measured_germ.shape[0] == 366 - 14
+    assert market.relaxed().index.nunique() < 0.05 * 366 * 24
     assert 0.3 < market.coefficients("slack_import")[..., 0].max() / market.case.base_mva < 1
     profit = compare(episodes=200, seed=0, case=market, baselines=["dp"]).profit
     assert profit["hindsight"].mean() > profit["dp"].mean() > 0
@@ -75,25 +85,43 @@ def test_from_new_to_compare(tmp_path, grid):
 def test_a_load_that_the_grid_carries_is_not_scaled(new_for_line):
     new = new_for_line(load_mw=1)
     assert settings(new)["load"][0]["scale"] == 1
-    assert new.notes == ("The load follows the column 'homes'.",)
+    assert new.notes[0] == "The load follows the column 'homes'."
+    assert "left unused: 'shops', 'solar'" in new.notes[-1]
 
 
 @pytest.mark.parametrize("load_mw", [10, 10_000])
 def test_too_much_load_is_scaled_to_the_largest_round_number_that_fits(new_for_line, load_mw):
     new = new_for_line(load_mw)
-    most_mw = (1 - 0.95**2) / (2 * 4 / 20**2) / (1 + 1.645 * 0.1)
+    homes = np.sort(pd.read_csv(PROFILES).homes)  # One hour of the 24 may be over the limit.
+    most_mw = (1 - 0.95**2) / (2 * 4 / 20**2) / (1 + 1.645 * 0.1) * homes[-1] / homes[-2]
     expected = max(scale for scale in SCALES if scale * load_mw <= most_mw)
     assert settings(new)["load"][0]["scale"] == expected
     assert f"the load is scaled to {100 * expected:g}%" in comments(new)
-    assert ("MW, not kW" in comments(new)) == (load_mw == 10_000)
+    assert bool(re.search("MW, not kW.*ohms", comments(new))) == (load_mw == 10_000)
+
+
+def test_a_few_overloaded_hours_are_relaxed_and_cost_no_load(new_for_line, tmp_path):
+    load = np.tile(pd.read_csv(PROFILES).homes, 7)
+    load[[30, 31, 100]] = 2 * load.max()
+    pd.Series(load, pd.date_range("2025-06-02", periods=168, freq="h"), name="load").to_csv(
+        tmp_path / "week.csv"
+    )
+    new = new_for_line(7, profiles=tmp_path / "week.csv")
+    relaxed = clear(new.path).relaxed()
+    assert settings(new)["load"][0]["scale"] == 1
+    assert (24 * relaxed.day + relaxed.step).tolist() == [30, 31, 100]
 
 
 def test_too_much_pv_is_scaled_and_the_load_is_not(new_for_line):
     new = new_for_line(pv_mw=20)
     (load,), (pv,) = settings(new)["load"], settings(new)["pv"]
     assert load["scale"] == 1 and f"the PV is scaled to {100 * pv['scale']:g}%" in comments(new)
-    with pytest.raises(InfeasibleError, match="upper voltage"):
-        clear(load_case(new.path, pv=[pv | {"scale": pv["scale"] + 0.05}]), cache=False)
+    more = load_case(new.path, pv=[pv | {"scale": pv["scale"] + 0.05}], network="linear")
+    assert (
+        len(clear(load_case(new.path, network="linear")).relaxed())
+        <= 1
+        < len(clear(more).relaxed())
+    )
 
 
 @pytest.mark.parametrize(("vm_pu", "limits"), [(1.06, [0.95, 1.08]), (0.95, [0.93, 1.05])])
@@ -110,14 +138,14 @@ def test_profiles_in_kw_with_odd_names(new_for_line, tmp_path):
     odd.to_csv(tmp_path / "Bob's meter.csv")
     new = new_for_line(pv_mw=0.5, profiles=tmp_path / "Bob's meter.csv")
     expected_mw = clean.homes / clean.homes.max() - 0.5 * clean.solar / clean.solar.max()
-    np.testing.assert_allclose(clear(new.path).mean("slack_import")["slack"], expected_mw)
+    np.testing.assert_allclose(lossless_import(new), expected_mw)
 
 
 def test_pv_is_off_where_no_column_is_solar(new_for_line, tmp_path):
     pd.read_csv(PROFILES).drop(columns="solar").to_csv(tmp_path / "loads.csv", index=False)
     new = new_for_line(pv_mw=20, profiles=tmp_path / "loads.csv")
     assert "the PV is off" in comments(new)
-    assert clear(new.path).mean("slack_import")["slack"].max() == pytest.approx(1)
+    assert lossless_import(new).max() == pytest.approx(1)
 
 
 def test_how_to_read_the_profiles_is_asked_for_and_written_down(tmp_path):
@@ -147,6 +175,18 @@ def test_a_built_in_case_is_copied_with_its_notice(tmp_path):
     assert all(
         copies[name] == (DATA_FOLDER / names.get(name, name)).read_bytes() for name in copies
     )
+
+
+def test_a_copy_of_a_linear_case_says_when_it_is_far_from_ac(new_for_line, net, tmp_path):
+    path = new_for_line().path
+    assert not any("AC power" in note for note in new_case(tmp_path / "a", template=path).notes)
+    grid = pp.from_json(path.parent / "line.json")
+    pp.create_shunt(grid, 1, q_mvar=0, p_mw=2)
+    pp.to_json(grid, path.parent / "line.json")
+    path.write_text(
+        path.read_text("utf-8").replace('network = "ac"', 'network = "linear"'), "utf-8"
+    )
+    assert '`network = "ac"`' in new_case(tmp_path / "b", template=path).notes[-1]
 
 
 def test_a_copy_gathers_files_from_other_folders(tmp_path):
@@ -201,6 +241,9 @@ def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
         ({"grid": GRID, "profiles": Path("missing.csv")}, "no such file"),
         ({"grid": GRID, "template": "balancing"}, "Give it alone"),
         ({"profiles": PROFILES}, "needs a --grid"),
+        ({"load_column": "urban"}, "--load-column needs a --grid"),
+        ({"grid": GRID, "pv_column": "sola"}, "--pv-column.*Did you mean 'solar'"),
+        ({"grid": GRID, "profiles": PROFILES, "stamps": "middle"}, "stamps.*'start' or 'end'"),
         ({"grid": GRID, "timezone": "UTC"}, "for reading your --profiles"),
     ],
 )
