@@ -1,11 +1,14 @@
-"""Go from `new` to `compare` on three large public grids, and check the linear model on each.
+"""Go from `new` to `compare` on large public grids, and check each one's voltages by `runpp`.
 
 SimBench is large and no dependency, so unpack it beside the environment:
 
     pip install --no-deps --target build/simbench simbench==1.6.3
     PYTHONPATH=build/simbench python scripts/try_grids.py
+
+With `--matpower FOLDER`, it tries the radial cases in MATPOWER's `data` folder instead.
 """
 
+import argparse
 import copy
 import logging
 import tempfile
@@ -15,54 +18,82 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
-import simbench
 
 from baselines import compare
-from plmp_gym import PLMPWarning, clear, load_case
+from plmp_gym import PLMPError, PLMPWarning, clear, load_case
+from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid
+from plmp_gym.readers.source import Source
 from plmp_gym.scaffold.folder import new_case
 
+SIMBENCH = ("1-LV-rural1--2-sw", "1-MV-rural--2-sw", "1-MV-urban--0-sw")
+"""Each brings its own profiles. Scenario 2 has storage, and the rural ones have most plants."""
+BUNDLED = ("schutterwald", "ieee_european_lv_asymmetric")
+LARGEST_FEEDER_BYTES = 300_000
+"""MATPOWER's larger cases are meshed transmission grids."""
 
-def grids() -> Iterator[tuple[str, pp.pandapowerNet]]:
-    for code in ("1-MV-rural--0-sw", "1-MV-urban--0-sw"):
-        yield code, simbench.get_simbench_net(code)
-    yield "schutterwald", open_grid("schutterwald")  # By name, its one ring comes opened.
+
+def public_grids(folder: Path) -> Iterator[str]:
+    import simbench
+
+    for code in SIMBENCH:
+        pp.to_json(simbench.get_simbench_net(code), folder / f"{code}.json")
+        yield str(folder / f"{code}.json")
+    yield from BUNDLED
+
+
+def matpower_feeders(data: Path) -> Iterator[str]:
+    for path in sorted(data.glob("case*.m")):
+        if path.stat().st_size <= LARGEST_FEEDER_BYTES:
+            try:
+                read_grid(Source.read(path))
+            except PLMPError as error:
+                print(f"\nRefused: {str(error)[:200]}")
+            else:
+                yield str(path)
 
 
 def lightly_loaded(net: pp.pandapowerNet) -> pp.pandapowerNet:
     """A tenth of the load and generation, and none of the shunts that the linear model omits."""
     light = copy.deepcopy(net)
-    light.load["scaling"] *= 0.1
-    light.sgen["scaling"] *= 0.1
+    for table in ("load", "sgen", "asymmetric_load", "storage"):
+        light[table]["scaling"] *= 0.1
     light.line[["c_nf_per_km", "g_us_per_km"]] = 0.0
     light.trafo[["pfe_kw", "i0_percent"]] = 0.0
     light.shunt["in_service"] = False
     return light
 
 
-def voltage_error_pu(case_file: Path, net: pp.pandapowerNet) -> float:
+def voltage_error_pu(net: pp.pandapowerNet, network: str) -> float:
     """The largest difference from `runpp`, with every element constant."""
-    case = load_case(case_file, grid=net, load=[], pv=[], voltage_pu=(0.5, 1.5))
+    net = copy.deepcopy(net)
+    net.gen["in_service"] &= net.gen.slack  # Voltage control is no part of the model.
+    keys = {"load": [], "pv": [], "germ": None, "default_bus": None, "voltage_pu": (0.5, 1.5)}
+    case = load_case("balancing", grid=net, network=network, infeasible="relax", **keys)
     market = clear(case.select_days(0, 1), cache=False)
     pp.runpp(net, numba=False)
-    linear = np.sqrt(market.squared_voltage[0, 0, :, 0])
-    return float(np.abs(linear - net.res_bus.vm_pu[market.buses].to_numpy()).max())
+    ours = np.sqrt(market.squared_voltage[0, 0, :, 0])
+    return float(np.abs(ours - net.res_bus.vm_pu[market.buses].to_numpy()).max())
 
 
-def try_grid(name: str, net: pp.pandapowerNet, folder: Path) -> None:
-    pp.to_json(net, folder / f"{name}.json")
-    new = new_case(folder / name, grid=str(folder / f"{name}.json"))
-    print(f"\n{name}: {len(net.bus):,} buses", *new.notes, sep="\n  ")
-    print(f"  Largest voltage error: {voltage_error_pu(new.path, lightly_loaded(net)):.1e} p.u.")
-    print(compare(episodes=1000, seed=0, case=load_case(new.path)))
+def try_grid(grid: str, folder: Path) -> None:
+    net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
+    new = new_case(folder / Path(grid).stem, grid=grid)
+    print(f"\n{Path(grid).stem}: {len(net.bus):,} buses", *new.notes, sep="\n  ")
+    linear, ac = voltage_error_pu(lightly_loaded(net), "linear"), voltage_error_pu(net, "ac")
+    print(f"  Largest voltage error: {linear:.1e} p.u. linear at light load, {ac:.1e} under AC")
+    print(compare(episodes=1000, seed=0, case=load_case(new.path), baselines=["rule", "dp"]))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description="Try `new` and `compare` on public grids.")
+    parser.add_argument("--matpower", type=Path, metavar="FOLDER", help="MATPOWER's case files")
+    data = parser.parse_args().matpower
     warnings.simplefilter("ignore", PLMPWarning)  # They are among the notes that are printed.
     logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as folder:
-        for name, net in grids():
-            try_grid(name, net, Path(folder))
+    with tempfile.TemporaryDirectory() as name:
+        for grid in matpower_feeders(data) if data else public_grids(Path(name)):
+            try_grid(grid, Path(name))
 
 
 if __name__ == "__main__":
