@@ -40,6 +40,10 @@ class Weights:
         series = np.ascontiguousarray(values[:, :, group, term])
         return cls(series, group, term, np.arange(count), np.ones(count), *values.shape[2:])
 
+    def to_dense(self) -> Array:
+        """The whole array [day, step, group, k]."""
+        return self.dense(slice(None)).reshape(*self.series.shape[:2], self.groups, self.terms)
+
     def select_days(self, days: slice) -> "Weights":
         return replace(self, series=self.series[days])
 
