@@ -8,7 +8,10 @@ import numpy as np
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Case, Demand, Generator, Slack
+from plmp_gym.case.model import Case, Demand, Generator, Plant, Slack
+from plmp_gym.case.weights import Weights
+from plmp_gym.market import solver
+from plmp_gym.market.limits import Limits
 from plmp_gym.market.lindistflow import grid_state
 
 LAWS = [("normal", (0, 1)), ("beta", (5, 2)), ("gamma", (3, 1)), ("uniform", (0, 1))]
@@ -99,7 +102,9 @@ def random_case(seed, steps=3, max_buses=60):
         name=f"random {seed}",
         feeder=feeder,
         germ=germ,
-        demand=Demand(("load 1", "load 2", "pv 1"), p_mw, q_mvar, shape, np.zeros(groups)),
+        demand=Demand(
+            ("load 1", "load 2", "pv 1"), p_mw, q_mvar, Weights.from_dense(shape), np.zeros(groups)
+        ),
         slack=Slack(rng.uniform(20, 70, (1, steps)), quadratic, variance),
         generators=tuple(generators),
         base_mva=10.0,
@@ -111,4 +116,75 @@ def random_case(seed, steps=3, max_buses=60):
         step_minutes=1440 // steps,
         example_day=0,
         default_bus=int(feeder.buses[-1]),
+    )
+
+
+def hard_case(seed, steps=3, max_buses=40):
+    """10 to 30 generators whose costs tie, under limits that are 0.01% from infeasible."""
+    case, rng = random_case(seed, steps, max_buses), np.random.default_rng([seed, 1])
+    count, slack = rng.integers(10, 31), case.slack
+    costs = [
+        {"linear": 60.0, "quadratic": 20.0, "variance": 50.0},
+        {"linear": 40.0, "quadratic": 0.0, "variance": 0.0},
+        {"linear": 0.0, "quadratic": 0.0, "variance": 0.0},
+        {"linear": slack.linear, "quadratic": slack.quadratic, "variance": slack.variance},
+        {"linear": slack.linear, "quadratic": 0.0, "variance": 0.0},
+    ]
+    kinds = rng.choice(costs, rng.integers(1, 4))
+    generators = [random_generator(rng, case.feeder, 4 / count) for _ in range(count)]
+    case = replace(case, generators=tuple(replace(g, **rng.choice(kinds)) for g in generators))
+    tight = np.where(rng.random(len(case.feeder)) < 0.3, 0.3, 1) * case.feeder.rating_mva
+    band = (0.95, 1.05) if rng.random() < 0.5 else (0.99, 1.01)
+    return barely_feasible(
+        replace(case, feeder=replace(case.feeder, rating_mva=tight), voltage_pu=band)
+    )
+
+
+def barely_feasible(case, room=1e-4):
+    """The case with each limit that cannot be kept at what its worst step needs, and `room` more."""
+    limits, widened = Limits(case), solver.solve(case).widened
+    needed = limits.bound.copy()
+    size = limits.size(widened.row)
+    np.maximum.at(needed, widened.row, needed[widened.row] + widened.excess + room * size)
+    needed, bound = (
+        z[: limits.grid_rows].reshape(-1, limits.nodes) for z in (needed, limits.bound)
+    )
+    fed = case.feeder.parent >= 0
+    low, high = np.sqrt([-needed[1, fed].max(), needed[0, fed].max()])
+    rating = case.feeder.rating_mva.copy()
+    rating[fed] *= (needed[2:, fed] / bound[2:, fed]).max(axis=0) * case.voltage_pu[0] / low
+    return replace(case, feeder=replace(case.feeder, rating_mva=rating), voltage_pu=(low, high))
+
+
+def flexible_case(seed, steps=3, max_buses=25):
+    """A random case with curtailable PV, generators that follow columns, and `"relax"`."""
+    case, rng = random_case(seed, steps, max_buses), np.random.default_rng([seed, 2])
+    demand, shape = case.demand, case.demand.weights.dense(slice(None))
+    shape[0, 2] = 0  # The first step is at night.
+    sunny = np.flatnonzero(demand.p_mw[2])
+    p_mw, q_mvar = demand.p_mw.copy(), demand.q_mvar.copy()
+    p_mw[2] *= 3
+    q_mvar[2] = rng.choice([0, 0.3, -0.3]) * p_mw[2]
+    costs = rng.uniform([-60, 5, 10], [60, 200, 500]) * (rng.random(3) > 0.3)
+    plants = [
+        Plant(int(case.feeder.buses[node]), -p_mw[2, node], -q_mvar[2, node], 2, 2, *costs)
+        for node in sunny[rng.random(len(sunny)) < 0.7]
+    ]
+    generators = [
+        replace(
+            each,
+            p_mw=(
+                each.p_mw[0],
+                np.maximum(each.p_mw[1] * rng.uniform(-0.5, 1.5, (1, steps)), each.p_mw[0]),
+            ),
+            linear=each.linear * rng.uniform(0, 1.5, (1, steps)),
+        )
+        for each in case.generators
+    ]
+    return replace(
+        case,
+        demand=replace(demand, p_mw=p_mw, q_mvar=q_mvar, weights=Weights.from_dense(shape[None])),
+        generators=tuple(generators),
+        curtailable=tuple(plants),
+        infeasible="relax",
     )

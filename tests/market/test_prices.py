@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError, clear
+from plmp_gym.case.weights import Weights
 from plmp_gym.market import solver
 from plmp_gym.market.solver import conic, dual
 from tests import DATA
@@ -26,14 +27,15 @@ def outcome(case, **arguments):
 
 def with_extra_demand(case, node, k, p_mw, q_mvar):
     demand, at = case.demand, np.eye(len(case.feeder))[[node]]
-    shape = np.zeros_like(demand.shape[:, :, :1])
+    weights = demand.weights.to_dense()
+    shape = np.zeros_like(weights[:, :, :1])
     shape[..., k] = 1
     extended = replace(
         demand,
         names=(*demand.names, "extra"),
         p_mw=np.vstack([demand.p_mw, p_mw * at]),
         q_mvar=np.vstack([demand.q_mvar, q_mvar * at]),
-        shape=np.concatenate([demand.shape, shape], axis=2),
+        weights=Weights.from_dense(np.concatenate([weights, shape], axis=2)),
     )
     return replace(case, demand=extended)
 
@@ -160,7 +162,7 @@ def test_the_tie_break_leaves_prices_alone_beside_a_spike_and_a_tiny_load(refere
     case = replace(
         case,
         generators=(cheap,),
-        demand=replace(case.demand, shape=case.demand.shape / 1e4),
+        demand=replace(case.demand, p_mw=case.demand.p_mw / 1e4, q_mvar=case.demand.q_mvar / 1e4),
         slack=replace(case.slack, linear=np.where(np.arange(24) == 20, 4000.0, 20)[None]),
     )
     assert_allclose(clear(case, cache=False).day_ahead[..., 4], 5, atol=1e-4)

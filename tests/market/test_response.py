@@ -14,7 +14,8 @@ def assert_reproduces_prices(market):
     case, nodes = market.case, market.case.feeder.bus_node
     response = market.price_response(market.buses, reactive=True)
     demand = (
-        np.hstack([case.demand.p_mw[:, nodes], case.demand.q_mvar[:, nodes]]).T @ case.demand.shape
+        np.hstack([case.demand.p_mw[:, nodes], case.demand.q_mvar[:, nodes]]).T
+        @ case.demand.weights.to_dense()
     )
     prices = np.concatenate([market.active_price, market.reactive_price], axis=2)[..., 1:]
     assert_allclose(response @ demand[..., 1:], prices, atol=1e-4 * max(abs(prices).max(), 0.01))
@@ -44,7 +45,7 @@ def test_random_feeders_and_their_dispatch(seed):
     assert_reproduces_prices(market)
     case = market.case
     shares = respond(case, market._solution, case.feeder.bus_node, reactive=True).dispatch
-    demand = np.hstack([case.demand.p_mw, case.demand.q_mvar]).T @ case.demand.shape[0]
+    demand = np.hstack([case.demand.p_mw, case.demand.q_mvar]).T @ case.demand.weights.to_dense()[0]
     assert_allclose(shares @ demand[..., 1:], market._solution.dispatch[..., 1:], atol=1e-4)
 
 
