@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from baselines import offering
+from baselines.inference import Inference
 from baselines.outcomes import Outcomes
 from baselines.policy import StepwisePolicy
-from baselines.redispatched import Inference
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
