@@ -5,6 +5,8 @@ the storages meet only in that many sums of their powers. With those sums as unk
 grows with the number of storages and not with its square.
 """
 
+from typing import Any, NamedTuple
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -33,43 +35,15 @@ def plan(storage: Storage, price: Array, root: Array, own: Array, room: Room) ->
     Returns:
         Shares of rated power [step, episode, agent].
     """
-    steps, _, agents = price.shape
-    power = storage.power_mw
-    effect = (root**2).sum(axis=1) * power**2
-    typical = np.abs(price).mean(axis=(0, 2)) * power.max()
-    units = np.maximum(typical, max(effect.max(axis=1).mean(), 1e-300))
-    sums = sparse.block_diag([each[each.any(axis=1)] * power for each in root], format="csr")
-    norm = np.sqrt(sums.power(2).sum(axis=1)).A1 if sums.shape[0] else np.zeros(0)
-
-    # The unknowns are the states in steps from half full, the sums and, with wear, |shares|.
-    inner, count = (steps - 1) * agents, steps * agents
-    worn = count if storage.wear_cost else 0
-    state, total, size = (
-        sparse.eye_array(rows, inner + len(norm) + worn, k=first, format="csr")
-        for rows, first in ((inner, 0), (len(norm), inner), (worn, inner + len(norm)))
-    )
-    share = (sparse.eye_array(count, inner) - sparse.eye_array(count, inner, k=-agents)) @ state
-    rows = [sparse.diags_array(1 / norm) @ sums @ share - total, share, -share, state, -state]
-    matrix = sparse.vstack([*rows, share[:worn] - size, -share[:worn] - size], format="csc")
-    hessian = share.T @ sparse.diags_array((own * power**2).ravel()) @ share
-    hessian = sparse.triu(2 * (hessian + total.T @ sparse.diags_array(norm**2) @ total), 0, "csc")
-    wear = size.T @ np.tile(storage.wear_cost * power, steps)[:worn]
-    cones = [clarabel.ZeroConeT(len(norm)), clarabel.NonnegativeConeT(2 * (count + inner + worn))]
-
+    program, power = _Program.create(storage, root, own), storage.power_mw
     least, most, lowest, highest = (np.broadcast_to(each, price.shape) for each in room)
+    above, below = ((edge[:-1] - HALF_FULL) / storage.rise for edge in (highest, lowest))
     shares = np.empty_like(price)
-    for episode, unit in enumerate(units):
-        bounds = [
-            np.zeros(len(norm)),
-            most[:, episode],
-            -least[:, episode],
-            (highest[:-1, episode] - HALF_FULL) / storage.rise,
-            (HALF_FULL - lowest[:-1, episode]) / storage.rise,
-            np.zeros(2 * worn),
-        ]
-        cost = share.T @ (price[:, episode] * power).ravel() + wear
-        solution = _solve(hessian / unit, cost / unit, matrix, np.concatenate(bounds, None), cones)
-        shares[:, episode] = (share @ solution).reshape(steps, agents)
+    for episode in range(price.shape[1]):
+        cost = price[:, episode] * power
+        bounds = [most[:, episode], -least[:, episode], above[:, episode], -below[:, episode]]
+        solved = program.solve(cost.ravel(), np.concatenate(bounds, None))
+        shares[:, episode] = solved.reshape(cost.shape)
     return shares
 
 
@@ -80,14 +54,56 @@ def square_root(response: Array) -> Array:
     return np.sqrt(size.clip(0))[..., None] * direction.mT
 
 
-def _solve(*program: object) -> Array:
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, "qdldl"
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-    solution = clarabel.DefaultSolver(*program, settings).solve()
-    if str(solution.status) not in _SOLVED:
-        raise PLMPError(
-            f"Clarabel found no hindsight plan ({solution.status}). The storages' sizes may "
-            "differ by too many orders of magnitude."
+class _Program(NamedTuple):
+    """The unknowns are the states in steps from half full, the sums and, with wear, |shares|."""
+
+    share: Any
+    """The unknowns -> the shares [step·agent]."""
+    hessian: Any
+    wear: Array
+    matrix: Any
+    """Its rows define the sums, then bound the shares and the states, then define |shares|."""
+    sums: int
+
+    @classmethod
+    def create(cls, storage: Storage, root: Array, own: Array) -> "_Program":
+        (steps, agents), power = own.shape, storage.power_mw
+        weights = [each[each.any(axis=1)] * power for each in root]
+        norm = np.linalg.norm(np.vstack(weights), axis=1)
+        inner, count, sums = (steps - 1) * agents, steps * agents, len(norm)
+        worn = count if storage.wear_cost else 0
+        state, total, size = (
+            sparse.eye_array(rows, inner + sums + worn, k=first, format="csr")
+            for rows, first in ((inner, 0), (sums, inner), (worn, inner + sums))
         )
-    return np.array(solution.x)
+        share = (sparse.eye_array(count, inner) - sparse.eye_array(count, inner, k=-agents)) @ state
+        summed = sparse.diags_array(1 / norm) @ sparse.block_diag(weights) @ share
+        rows = [summed - total, share, -share, state, -state]
+        rows += [way * share[:worn] - size for way in (1, -1)]
+        squares = share.T @ sparse.diags_array((own * power**2).ravel()) @ share
+        squares += total.T @ sparse.diags_array(norm**2) @ total
+        wear = size.T @ np.tile(storage.wear_cost * power, steps)[:worn]
+        return cls(
+            share, sparse.triu(2 * squares, 0, "csc"), wear, sparse.vstack(rows, "csc"), sums
+        )
+
+    def solve(self, cost: Array, bounds: Array) -> Array:
+        """The best shares [step·agent]."""
+        unit = np.abs(cost).mean() or 1.0
+        settings, inequalities = clarabel.DefaultSettings(), self.matrix.shape[0] - self.sums
+        settings.verbose, settings.direct_solve_method = False, "qdldl"
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+        solution = clarabel.DefaultSolver(
+            self.hessian / unit,
+            (self.share.T @ cost + self.wear) / unit,
+            self.matrix,
+            np.pad(bounds, (self.sums, inequalities - len(bounds))),
+            [clarabel.ZeroConeT(self.sums), clarabel.NonnegativeConeT(inequalities)],
+            settings,
+        ).solve()
+        if str(solution.status) not in _SOLVED:
+            raise PLMPError(
+                f"Clarabel found no hindsight plan ({solution.status}). The storages' sizes may "
+                "differ by too many orders of magnitude."
+            )
+        return self.share @ np.array(solution.x)
