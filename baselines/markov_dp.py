@@ -19,6 +19,7 @@ from plmp_gym.errors import PLMPError
 CELLS = 32
 """Of the lattice of states of charge, where no small set of them is exact."""
 _SLICES = 64
+_MOST_STEPS = 288
 
 
 class MarkovDynamicProgramming(Planner):
@@ -75,6 +76,11 @@ def obstacle(prosumer: Prosumer) -> str | None:
         return (
             "markov-dp and the bound need a correlation between -1 and 1, without the ends. "
             "Use 0.99, or compare with mpc and hindsight."
+        )
+    if prosumer.storage.steps > _MOST_STEPS:
+        return (
+            f"markov-dp and the bound take days of at most {_MOST_STEPS} steps, since their values "
+            "would fill the memory. Set `step_minutes` to 5 or more."
         )
     return None
 

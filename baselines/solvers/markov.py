@@ -12,6 +12,7 @@ from plmp_gym.arrays import Array
 
 _VALUES_A_DAY = 240_000
 _LEAST_POINTS = 400
+"""On a day of up to 96 steps."""
 _POINTS_WITH_CURVES = 120
 """Each takes some twenty dispatches at each step."""
 _PROBE = 1.5
@@ -31,7 +32,8 @@ class GermValue:
     ) -> None:
         axes = np.eye(len(correlation))
         probed = offers_at(_PROBE * np.vstack([axes, -axes, 0 * axes[0]]))
-        points = max(_VALUES_A_DAY // sum(map(len, bellman.nodes)), _LEAST_POINTS)
+        least = _LEAST_POINTS * 96 // max(bellman.storage.steps, 96)
+        points = max(_VALUES_A_DAY // sum(map(len, bellman.nodes)), least)
         if probed.curve is not None:
             points = _POINTS_WITH_CURVES
         self.grid = ScoreGrid.fitted(_influence(probed), correlation, points)
