@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines import markov_dp, offering
+from baselines import markov_dp
+from baselines.planning import offering
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.ceiling import ceiling
 from baselines.solvers.piecewise import locate, value_at

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.planner import Planner
+from baselines.planning.planner import Planner
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import Reading
 from plmp_gym.envs.storage import HALF_FULL

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines import offering, redispatched
+from baselines.planning import offering, redispatched
 from baselines.solvers import thresholds
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array

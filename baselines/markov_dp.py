@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from baselines import offering
 from baselines.full_dp import FullDynamicProgramming
-from baselines.planner import Planner
+from baselines.planning import offering
+from baselines.planning.planner import Planner
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.markov import GermValue, PriceValue
 from baselines.solvers.offer import Offer

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from baselines import offering, redispatched
-from baselines.planner import Planner
+from baselines.planning import offering, redispatched
+from baselines.planning.planner import Planner
 from baselines.solvers import thresholds
 from baselines.solvers.curve import Curve
 from baselines.solvers.offer import Offer

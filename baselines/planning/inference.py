@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines.redispatched import JUMP, offers, prices
+from baselines.planning.redispatched import JUMP, offers, prices
 from baselines.solvers.curve import Curve
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import BOUND, Reading

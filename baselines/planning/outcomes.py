@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines import offering, redispatched
+from baselines.planning import offering, redispatched
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
 from plmp_gym.envs.prices import fixed_basis

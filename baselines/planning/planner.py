@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from baselines import offering
-from baselines.inference import Inference
-from baselines.outcomes import Outcomes
+from baselines.planning import offering
+from baselines.planning.inference import Inference
+from baselines.planning.outcomes import Outcomes
 from baselines.policy import StepwisePolicy
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.offer import Offer

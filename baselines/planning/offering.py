@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines import redispatched
+from baselines.planning import redispatched
 from baselines.solvers import nodes
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.offer import Offer, Room
