@@ -18,8 +18,11 @@ FORBIDDEN = {
 }
 PUBLIC = {
     "plmp_gym": "Case InfeasibleError Market PLMPError PLMPWarning clear load_case parallel_env",
-    "baselines": "Comparison DynamicProgramming FleetComparison FullDynamicProgramming "
-    "ModelPredictive Pretrained RuleBased Validation compare compare_fleet hindsight_plan validate",
+    "plmp_gym.plots": "by_bus fan grid_fans grid_map measured_fan persistence regret "
+    "voltage_histogram",
+    "baselines": "Benchmark Comparison DynamicProgramming FleetComparison FullDynamicProgramming "
+    "MarkovDynamicProgramming ModelPredictive Pretrained RuleBased Validation Wrapped benchmark "
+    "compare compare_fleet hindsight_plan validate",
     "training": "SB3VecEnv Sweep Trained export sweep train",
 }
 
@@ -47,5 +50,5 @@ def test_imports_point_one_way(folder):
 @pytest.mark.parametrize("package", PUBLIC)
 def test_public_names(package):
     module = importlib.import_module(package)
-    assert set(module.__all__) >= set(PUBLIC[package].split())
+    assert set(module.__all__) == set(PUBLIC[package].split())
     assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -133,8 +133,9 @@ def _draw_envelope(axes: Axes, reading: Reading, storage_mw: Mapping[int, float]
     low, high = (held(end) for end in envelope[reading.day].sum(axis=1).T)
     rated_mw = 1.2 * sum(storage_mw.values())
     axes.set(ylabel="Charging\n(MW)", ylim=(-rated_mw, rated_mw))
-    colours = {"facecolor": (style.GREEN, 0.25), "edgecolor": style.GREEN}
-    return {"firm envelope": axes.fill_between(reading.hours, low, high, step="post", **colours)}
+    band = axes.fill_between(reading.hours, low, high, step="post")
+    band.set(facecolor=(style.GREEN, 0.25), edgecolor=style.GREEN)
+    return {"firm envelope": band}
 
 
 def _mark_generators(axes: Axes, market: Market, buses: list[int]) -> dict[str, Any]:

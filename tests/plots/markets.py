@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 import plmp_gym
+from plmp_gym.case.weights import Weights
 from tests import DATA
 from tests.feeders import random_case, random_feeder
 
@@ -30,9 +31,9 @@ def unlimited(buses, steps=24, spread=1.0):
         reactance=feeder.reactance * 1e-3,
         ratio=np.ones(buses),
     )
-    shape = case.demand.shape.copy()
+    shape = case.demand.weights.to_dense()
     shape[..., 1:] *= spread
     p_mw = np.outer([1, 0.5, -0.3], np.ones(buses)) / buses
-    demand = replace(case.demand, p_mw=p_mw, q_mvar=0.3 * p_mw, shape=shape)
+    demand = replace(case.demand, p_mw=p_mw, q_mvar=0.3 * p_mw, weights=Weights.from_dense(shape))
     case = replace(case, feeder=feeder, demand=demand, generators=(), default_bus=3)
     return plmp_gym.clear(case, cache=False)
