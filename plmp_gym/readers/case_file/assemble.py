@@ -11,7 +11,7 @@ from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.model import Case, Demand, Generator, Measurements, Plant, Slack, Varying
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.case_file import schema
 from plmp_gym.readers.case_file.consistency import validate
 from plmp_gym.readers.case_file.demand import build_demand, check_size, expand
@@ -19,6 +19,9 @@ from plmp_gym.readers.case_file.document import CaseFile
 from plmp_gym.readers.case_file.groups import Assignment, Part
 from plmp_gym.readers.case_file.measured import FittedErrors, without_history
 from plmp_gym.readers.case_file.mistakes import Mistakes
+from plmp_gym.readers.grids.cells import leave_out_line
+from plmp_gym.readers.grids.elements import IGNORED_SHUNT
+from plmp_gym.readers.grids.grid import Grid
 from plmp_gym.readers.tables.profiles import Profiles, read_profiles
 from plmp_gym.readers.tables.samples import read_samples
 
@@ -47,7 +50,7 @@ def assemble(file: CaseFile) -> Case:
     demand, measurements, notes = _demand(
         assignment, profiles, shape, grid.feeder, germ, errors, mistakes
     )
-    notes = [*grid.notes, *germ_notes, *profiles.notes, *assignment.notes, *notes]
+    notes = [*_grid_notes(settings, grid), *germ_notes, *profiles.notes, *assignment.notes, *notes]
     notes += errors.notes(settings.drivers) if errors else []
     default_bus = settings.default_bus
     return Case(
@@ -72,6 +75,20 @@ def assemble(file: CaseFile) -> Case:
         curtailable=tuple(_plants(assignment.parts, profiles)),
         measurements=measurements,
     )
+
+
+def _grid_notes(settings: schema.Settings, grid: Grid) -> list[str]:
+    is_linear = settings.network == "linear"
+    notes = [note for note in grid.notes if is_linear or not note.endswith(IGNORED_SHUNT)]
+    fixed, node = grid.fixed, grid.feeder.node
+    dispatched = {node(each.bus) for each in settings.generator}
+    pairs = zip(fixed.row, fixed.bus, strict=True)
+    if twice := [row for row, bus in pairs if row.table == "gen" and node(bus) in dispatched]:
+        notes.append(
+            f"A [[generator]] stands at the bus of the grid's {shortlist(twice)}, and both count. "
+            f"If they are the same unit, set {leave_out_line(settings.leave_out, twice)}"
+        )
+    return notes
 
 
 def _check_terms(variables: int, degree: int, cure: str, mistakes: Mistakes) -> None:

@@ -62,6 +62,10 @@ class CaseFile:
         return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
 
     @property
+    def is_built_in(self) -> bool:
+        return self.source.path.parent == DATA_FOLDER
+
+    @property
     def files(self) -> list[Source]:
         """Those of the named files that could be read."""
         named = [self.table.get("grid")]

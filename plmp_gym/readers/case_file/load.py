@@ -41,8 +41,9 @@ def _build(file: CaseFile, source_key: str | None) -> Case:
     case = assemble(file)
     _freeze(case)
     object.__setattr__(case, "source_key", source_key)
-    for note in case.notes:
-        warnings.warn(note, PLMPWarning, stacklevel=3)
+    if not (source_key and file.is_built_in):  # There is nothing that a user could do about it.
+        for note in case.notes:
+            warnings.warn(note, PLMPWarning, stacklevel=3)
     return case
 
 

@@ -72,10 +72,10 @@ def line(tables: Tables, row: Row) -> Branch:
     start, end = tables.referred(row, "from_bus"), tables.referred(row, "to_bus")
     kv = common_kv(row, start, end)
     length_km, parallel = row.number("length_km", low=0), row.whole("parallel", low=1)
-    ohm_per_km = complex(row.number("r_ohm_per_km", low=0), row.number("x_ohm_per_km", low=0))
+    ohm_per_km = complex(row.number("r_ohm_per_km", low=0), row.number("x_ohm_per_km"))
     siemens_per_km = complex(
         1e-6 * row.number("g_us_per_km", 0, low=0),
-        1e-9 * row.number("c_nf_per_km", low=0) * 2 * math.pi * tables.net["f_hz"],
+        1e-9 * row.number("c_nf_per_km") * 2 * math.pi * tables.net["f_hz"],
     )
     half_shunt = siemens_per_km * length_km * parallel * kv**2 / 2
     return Branch(
@@ -110,6 +110,12 @@ def impedance(tables: Tables, row: Row) -> Branch:
 def bus_switch(tables: Tables, row: Row) -> Branch:
     start, end = tables.referred(row, "bus"), tables.referred(row, "element")
     kv = common_kv(row, start, end)
+    if "z_ohm" in row.cells and not row.has("z_ohm"):
+        tables.note(
+            row,
+            "z_ohm is empty, and taken as 0, so the switch joins its buses. Without numba, "
+            "pandapower leaves it open. Set z_ohm to 0, or open the switch.",
+        )
     ohm = cmath.rect(row.number("z_ohm", 0, low=0), math.atan2(1, SWITCH_R_OVER_X))
     rating_mva = _rating_mva(row, "in_ka", kv) if ohm else math.inf
     return Branch(row, start.index, end.index, ohm / kv**2, rating_mva=rating_mva)
@@ -168,6 +174,7 @@ def _check_ratios(tables: Tables, parallel: Sequence[Branch]) -> None:
 
 
 def _rating_mva(row: Row, column: str, kv: float) -> float:
-    if not row.has(column) or row.cells[column] == math.inf:
+    """0 stands for no rating, as in MATPOWER and the grids converted from it."""
+    if row.cells.get(column) == math.inf or row.number(column, 0, low=0) == 0:
         return math.inf
     return math.sqrt(3) * kv * row.positive(column)

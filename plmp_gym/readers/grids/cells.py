@@ -1,8 +1,9 @@
 """A pandapower grid's tables, read cell by cell so that each fault names its element."""
 
+import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -103,6 +104,7 @@ class Tables:
     def __init__(self, net: Mapping[str, Any], origin: str) -> None:
         self.net = net
         self.origin = origin
+        self._left_out: LeaveOut = {}
         self._rows: dict[str, dict[int, Row]] = {}
         self._noted: dict[str, dict[str, None]] = defaultdict(dict)
         if (buses := len(net.get("bus", ()))) > MAX_BUSES:
@@ -118,6 +120,7 @@ class Tables:
 
     def leave_out(self, chosen: LeaveOut) -> None:
         """Take elements out of service, or open them if they are switches."""
+        self._left_out = chosen
         for table, indices in chosen.items():
             if table not in (known := self._switchable()):
                 raise PLMPError(
@@ -135,6 +138,9 @@ class Tables:
             for index in named:
                 cells = {**rows[index].cells, "in_service": False, "closed": False}
                 rows[index] = replace(rows[index], cells=cells)
+
+    def leave_out_line(self, rows: Iterable[Row]) -> str:
+        return leave_out_line(self._left_out, rows)
 
     def _switchable(self) -> list[str]:
         columns = {name: getattr(table, "columns", ()) for name, table in self.net.items()}
@@ -193,6 +199,16 @@ class Tables:
             index = int(number)
             rows[index] = Row(self.origin, table, index, dict(zip(columns, values, strict=True)))
         return rows
+
+
+def leave_out_line(already: LeaveOut, rows: Iterable[Row]) -> str:
+    """The line of a case file that leaves these elements out too."""
+    chosen = dict(already)
+    for row in rows:
+        if not isinstance(indices := chosen.get(row.table, ()), str):
+            chosen[row.table] = sorted({*indices, row.index})
+    entries = ", ".join(f"{table} = {json.dumps(indices)}" for table, indices in chosen.items())
+    return f"leave_out = {{ {entries} }}"
 
 
 def _to_float(cell: object) -> float:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from plmp_gym.arrays import Array
+from plmp_gym.errors import PLMPError
 from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
 from plmp_gym.readers.grids.topology import Topology
 
@@ -16,6 +17,8 @@ READ_TABLES = {
     *("load", "sgen", "gen", "storage", "motor", "shunt", "ward", "xward"),
     *("asymmetric_load", "asymmetric_sgen"),
 }
+
+IGNORED_SHUNT = 'the linear model ignores shunt admittances. With network = "ac" they count.'
 
 Entry = tuple[Row, int, complex, float]
 """An element, its bus, its P + jQ and its scaling."""
@@ -79,7 +82,7 @@ def asymmetric(tables: Tables, topology: Topology, table: str) -> Iterator[Entry
 def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
     """Every other element with a set power, demand positive."""
     for row, bus in _supplied(tables, topology, "storage"):
-        tables.note(row, "held at its p_mw and q_mvar in every step.")
+        tables.note(row, "held at its p_mw and q_mvar in every step, unless `leave_out` names it.")
         yield row, bus, _power(row), row.number("scaling")
     for row, bus in _supplied(tables, topology, "motor"):
         tables.note(row, "taken as a constant load.")
@@ -88,15 +91,7 @@ def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
         if row.table == "xward":
             tables.note(row, "taken as a ward, without its voltage source.")
         yield row, bus, _power(row, "ps_mw", "qs_mvar"), 1
-    for row, bus in _supplied(tables, topology, "gen"):
-        if not row.flag("slack", False):
-            tables.note(
-                row,
-                "held at its p_mw, with no reactive power and no voltage control. "
-                "To have it dispatched, add a [[generator]] to the case, and leave the gen out so "
-                'that it does not count twice: leave_out = { gen = "all" }, or a list of indices.',
-            )
-            yield row, bus, -row.number("p_mw"), row.number("scaling")
+    yield from _generators(tables, topology)
     yield from _dc_line_ends(tables, topology)
 
 
@@ -107,7 +102,7 @@ def shunts(tables: Tables, topology: Topology) -> Iterator[tuple[int, complex]]:
             _shunt_power(tables, row) if row.table == "shunt" else _power(row, "pz_mw", "qz_mvar")
         )
         if power:
-            tables.note(row, "the market ignores shunt admittances. Only the AC check has them.")
+            tables.note(row, IGNORED_SHUNT)
             yield bus, power.conjugate()
 
 
@@ -123,9 +118,25 @@ def note_unread(tables: Tables) -> None:
             remark = "left out, as the model has no such element."
         else:
             continue
-        for row in tables.rows(name).values():
-            if row.flag("in_service", True):
-                tables.note(row, remark)
+        try:
+            noted = [row for row in tables.rows(name).values() if row.flag("in_service", True)]
+        except PLMPError:  # A user's own table need not keep to pandapower's form.
+            tables.note(f"table {name}", remark)
+            continue
+        for row in noted:
+            tables.note(row, remark)
+
+
+def _generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
+    held = [pair for pair in _supplied(tables, topology, "gen") if not pair[0].flag("slack", False)]
+    remark = (
+        "held at its p_mw, with no reactive power and no voltage control. To have it dispatched, "
+        "add a [[generator]] to the case, and leave the gen out so that it does not count twice: "
+        + tables.leave_out_line(row for row, _ in held)
+    )
+    for row, bus in held:
+        tables.note(row, remark)
+        yield row, bus, -row.number("p_mw"), row.number("scaling")
 
 
 def _supplied(

@@ -1,4 +1,4 @@
-"""pandapower's JSON and Excel files, parsed as plain data.
+"""Telling grid files apart, and pandapower's JSON and Excel files parsed as plain data.
 
 pandapower's own readers import the modules that a file names, build its objects, and take a table
 that is a path for a file to read. These only ever make tables, numbers and text.
@@ -6,6 +6,7 @@ that is a path for a file to read. These only ever make tables, numbers and text
 
 import io
 import json
+import re
 import zipfile
 from collections.abc import Iterable
 from typing import Any
@@ -14,13 +15,27 @@ import openpyxl
 import pandas as pd
 
 from plmp_gym.case.bounds import MAX_FILE_BYTES
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, shortlist
+from plmp_gym.readers.grids import matlab, matpower
 from plmp_gym.readers.source import Source
 
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 SKIPPED = ("res_", "_")
 """How the names of results and of pandapower's internals begin."""
 SAVE_AGAIN = "Save the grid with pandapower's `to_json` or `to_excel`."
+_CONVERTERS = {
+    ".dss": "OpenDSS with `from_opendss` of pandapower.converter.opendss (from pandapower 3.5)",
+    ".xml .rdf .zip": "CIM or CGMES with `from_cim` of pandapower.converter.cim",
+    ".uct .ucte": "UCTE with `from_ucte` of pandapower.converter.ucte",
+    ".pfd .dgs": "PowerFactory with `from_pfd` of pandapower.converter.powerfactory",
+    ".raw .rawx": "PSS/E with MATPOWER's `psse2mpc` and `savecase`",
+    ".cdf .cf": "IEEE's common format with MATPOWER's `cdf2mpc`",
+    ".glm .sxst .mdb": "GridLAB-D, CYME and Synergi to OpenDSS with NREL's DiTTo, and that with "
+    "pandapower.converter.opendss",
+}
+_OPENDSS = re.compile(r"^\s{0,9}(new\s+(object=)?(circuit|line|load)\w*\.|redirect\s)", re.I | re.M)
+_MATPOWER = re.compile(r"^\s{0,9}(function\b.*=|mpc\.\w+\s*=)", re.M)
+_SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "std_types")
 
 
 def parse(source: Source) -> dict[str, Any]:
@@ -32,17 +47,52 @@ def parse(source: Source) -> dict[str, Any]:
         )
     if source.data.startswith(b"\xd0\xcf\x11\xe0"):
         raise PLMPError(f"{source.path}: save this workbook as .xlsx, with no password.")
-    contents = _parse_excel(source) if source.data.startswith(b"PK") else _parse_json(source)
-    if not isinstance(contents.get("bus"), pd.DataFrame):
-        raise PLMPError(f"{source.path}: this is no grid, as it has no bus table. {SAVE_AGAIN}")
+    suffix, head = source.path.suffix.lower(), _text(source.data[:100_000]).lstrip()
+    if source.data.startswith(b"PK") and suffix != ".zip":
+        return _parse_excel(source)
+    if head.startswith(("{", "[", '"')):
+        return _parse_json(source)
+    if head.startswith("MATLAB ") or suffix == ".mat":
+        return matpower.to_tables(matlab.read_mat(source), str(source.path))
+    if suffix == ".m" or _MATPOWER.search(head):
+        return matpower.to_tables(
+            matlab.read_m(_text(source.data), str(source.path)), str(source.path)
+        )
+    if suffix == ".json" and not _OPENDSS.search(head):
+        return _parse_json(source)
+    raise _other_format(source, ".dss" if _OPENDSS.search(head) else suffix)
+
+
+def _other_format(source: Source, suffix: str) -> PLMPError:
+    known = [how for suffixes, how in _CONVERTERS.items() if suffix in suffixes.split()]
+    how = known[0] if known else "it with one of the converters in pandapower.converter"
+    return PLMPError(
+        f"{source.path}: only pandapower's and MATPOWER's files are read, and this is neither. "
+        f"Convert {how}, and give the result as `grid`."
+    )
+
+
+def _text(data: bytes) -> str:
+    # Only free text, such as names, can be outside ASCII, so a wrong code page does no harm.
+    return data.decode(json.detect_encoding(data), errors="replace")
+
+
+def _check_tables(source: Source, contents: dict[str, Any], kind: str) -> dict[str, Any]:
+    tables = [name for name, table in contents.items() if isinstance(table, pd.DataFrame)]
+    lacking = (
+        "bus" if "bus" not in tables else "" if {"ext_grid", "gen"} & {*tables} else "ext_grid"
+    )
+    if lacking:
+        found = f", only {shortlist(tables)}" if tables else ""
+        raise PLMPError(
+            f"{source.path}: this is no grid, as it has no {lacking} {kind}{found}. {SAVE_AGAIN}"
+        )
     return contents
 
 
 def _parse_json(source: Source) -> dict[str, Any]:
-    # Only free text, such as names, can be outside ASCII, so a wrong code page does no harm.
-    text = source.data.decode(json.detect_encoding(source.data), errors="replace")
     try:
-        document = json.loads(text, object_pairs_hook=_without_repeats)
+        document = json.loads(_text(source.data), object_pairs_hook=_without_repeats)
         if isinstance(document, dict) and "_object" in document:
             document = document["_object"]
         if isinstance(document, str):
@@ -50,7 +100,7 @@ def _parse_json(source: Source) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise PLMPError(f"{source.path}: cannot be read as JSON ({error}). {SAVE_AGAIN}") from error
     if not isinstance(document, dict):
-        return {}
+        document = {}
     # Before pandapower 1.6, the file held a workbook's sheets, each as a dictionary of columns.
     as_sheets = isinstance(document.get("bus"), dict) and "vn_kv" in document["bus"]
     contents = {}
@@ -64,7 +114,7 @@ def _parse_json(source: Source) -> dict[str, Any]:
                 contents[name] = _decode(value)
         except Exception as error:  # pandas refuses a misshapen table in any number of ways.
             raise PLMPError(f"{source.path}: {name} is damaged ({error}). {SAVE_AGAIN}") from error
-    return _from_sheets(contents) if as_sheets else contents
+    return _check_tables(source, _from_sheets(contents) if as_sheets else contents, "table")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -107,11 +157,12 @@ def _decode_table(saved: Any) -> pd.DataFrame:
 
 def _parse_excel(source: Source) -> dict[str, Any]:
     try:
-        return _from_sheets(_read_sheets(source.data))
+        contents = _from_sheets(_read_sheets(source.data))
     except Exception as error:  # A damaged workbook fails in openpyxl in any number of ways.
         raise PLMPError(
             f"{source.path}: cannot be read as an Excel workbook ({error}). {SAVE_AGAIN}"
         ) from error
+    return _check_tables(source, contents, "sheet")
 
 
 def _from_sheets(sheets: dict[str, Any]) -> dict[str, Any]:
@@ -124,13 +175,13 @@ def _from_sheets(sheets: dict[str, Any]) -> dict[str, Any]:
         elif name == "parameters":
             # They stand in a column up to pandapower 2.0, and in a row since.
             for _, settings in (table.T if "parameter" in table else table).head(1).iterrows():
-                contents |= settings.dropna().to_dict()
+                contents |= settings.dropna().rename(str).to_dict()
         elif name == "user_pf_options":
             contents[name] = next(iter(table.to_dict("records")), {})
         elif name.endswith("_std_types"):
             types = {str(kind): row.dropna().to_dict() for kind, row in table.iterrows()}
             std_types[name.removesuffix("_std_types")] = types
-        elif name != "dtypes":
+        elif name not in ("dtypes", *_SETTINGS):
             contents[name] = table.assign(object=None) if "object" in table else table
     return {"std_types": std_types} | contents
 

@@ -26,11 +26,13 @@ __all__ = ["BranchChange", "Elements", "Grid", "read_grid"]
 SLACK_VOLTAGE_PU = (0.5, 1.5)
 """Outside this range, a set point is in another unit."""
 
+_RATE_IT = "A [[branch]] of the case can set one."
+
 MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
-    *("consider_line_temperature", "tdpf"),
+    *("consider_line_temperature", "tdpf", "enforce_p_lims", "enforce_q_lims", "distributed_slack"),
 )
-"""The options of `runpp` that change a grid's circuit."""
+"""The options of `runpp` that change a grid's circuit or its elements' power."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> T
         if row.flag(OPENED_RING, False):
             tables.note(row, "opened, as it closes a ring in pandapower's network.")
     for option in MODEL_OPTIONS:
-        if option in net.get("user_pf_options", {}):
+        if net.get("user_pf_options", {}).get(option, False) is not False:
             tables.note(option, "this power flow option is ignored, and the default applies.")
     return tables
 
@@ -202,7 +204,9 @@ def _single_branch(tables: Tables, node: Node, change: BranchChange | None) -> B
         return replace(merged, rating_mva=change.rating_mva)
     for branch in parallel:
         if branch.row.table == "line" and branch.rating_mva == math.inf:
-            tables.note(branch.row, "no max_i_ka, so no limit on the flow.")
+            tables.note(branch.row, f"no max_i_ka, or 0, so no limit on the flow. {_RATE_IT}")
+        elif branch.row.table == "trafo" and branch.rating_mva == math.inf:
+            tables.note(branch.row, f"no rating, so no limit on the flow. {_RATE_IT}")
         if branch.row.number("max_loading_percent", 100) != 100:
             tables.note(branch.row, "max_loading_percent is ignored. To derate a branch, set df.")
     return merged

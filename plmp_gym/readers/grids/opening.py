@@ -30,7 +30,7 @@ OPENED_RING = "opened_to_be_radial"
 
 
 def open_grid(grid: "Source | str | pandapowerNet") -> "pandapowerNet":
-    """A JSON or Excel file's grid, or the bundled network of a name. A net is returned as it is.
+    """A file's grid, or the bundled network of a name. A net is returned as it is.
 
     Objects in a file, such as controllers, are replaced by None, and results are left out.
     """
@@ -42,7 +42,7 @@ def open_grid(grid: "Source | str | pandapowerNet") -> "pandapowerNet":
         return copy.deepcopy(_build(_find_builder(grid)))
     if not isinstance(grid, pandapowerNet):
         raise PLMPError(
-            f"A {type(grid).__name__} is no grid. Give a pandapowerNet, a JSON or Excel file, "
+            f"A {type(grid).__name__} is no grid. Give a pandapowerNet, a file's path, "
             "or the name of one of pandapower's networks."
         )
     _check_kinds(grid, describe(grid))
@@ -137,8 +137,8 @@ def _upgrade(net: "pandapowerNet", source: Source) -> None:
                     table[column] = saved[name][column]
     except Exception as error:  # It assumes a sound file, and fails in any way on another.
         raise PLMPError(
-            f"{source.path}: cannot be converted from pandapower {version} ({error!r}). "
-            "Open it with that version, check it, and save it with a newer one."
+            f"{source.path}: cannot be converted from pandapower {version} ({error}). Check that "
+            "it has all of its tables, or open it with that version and save it with a newer one."
         ) from error
     net["controller"] = saved["controller"]
 

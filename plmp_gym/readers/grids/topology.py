@@ -92,7 +92,9 @@ def _branches(tables: Tables) -> Iterator[Branch]:
     for row in tables.in_service("impedance"):
         yield branches.impedance(tables, row)
     for row in tables.rows("switch").values():
-        if _switched_table(row) is None and row.flag("closed"):
+        if (kind := row.choice("et", "b", *SWITCHED_TABLES, required=True)) != row.cells["et"]:
+            tables.note(row, f"its et is read as {kind!r}. pandapower ignores it unless so spelt.")
+        if kind == "b" and row.flag("closed"):
             yield branches.bus_switch(tables, row)
     for row in tables.in_service("tcsc"):
         raise row.error("a series compensator cannot be modelled. Replace it with an impedance.")
@@ -187,7 +189,8 @@ def _spanning_trees(tables: Tables, links: Links, roots: list[int]) -> dict[int,
     if surplus:
         raise PLMPError(
             f"{tables.origin}: there is a loop, or a path between two external grids, and "
-            f"only radial grids can be cleared. Open {shortlist(surplus.values())}, "
-            "with a switch or with in_service = False."
+            f"only radial grids can be cleared. Open {shortlist(surplus.values())}, in the grid "
+            "or with this line above the first table of the case file:\n"
+            f"{tables.leave_out_line(branch.row for branch in surplus.values())}"
         )
     return children

@@ -8,6 +8,8 @@ from plmp_gym.readers.grids.branches import Branch
 from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
 
 SIDES = ("hv", "mv", "lv")
+UNRATED = "unrated"
+"""The column that marks a transformer whose sn_mva is only the base of its impedance."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ def two_winding(tables: Tables, row: Row) -> Branch:
         _terminal(tables, row, "lv", taps["lv"] / _turn(row.number("shift_degree", 0))),
         leakage=_short_circuit_voltage(tables, row, "") / sn_mva,
         magnetising=_magnetising(row, row.positive("sn_mva")) * parallel,
-        rating_mva=sn_mva * row.positive("df"),
+        rating_mva=math.inf if row.flag(UNRATED, False) else sn_mva * row.positive("df"),
     )
 
 
@@ -105,9 +107,10 @@ def _short_circuit_voltage(tables: Tables, row: Row, side: str) -> complex:
         row = tables.characteristic(row, "trafo_characteristic_table", "tap_pos")
     elif row.flag("tap_dependent_impedance", False):
         tables.note(row, "tap_dependent_impedance is ignored. Use a trafo_characteristic_table.")
-    total = row.positive(f"vk{side}_percent")
-    resistive = row.number(f"vkr{side}_percent", low=0, high=total)
-    return complex(resistive, math.sqrt(total**2 - resistive**2)) / 100
+    # A negative total stands for a negative reactance.
+    total = row.number(f"vk{side}_percent") or row.positive(f"vk{side}_percent")
+    resistive = row.number(f"vkr{side}_percent", low=0, high=abs(total))
+    return complex(resistive, math.copysign(math.sqrt(total**2 - resistive**2), total)) / 100
 
 
 def _magnetising(row: Row, sn_mva: float) -> complex:
@@ -120,7 +123,7 @@ def _tap(tables: Tables, row: Row, side: str, changer: str = "tap") -> complex:
     """The factor by which a tap changer multiplies the rated voltage of one side."""
     if not row.has(f"{changer}_pos") or row.choice(f"{changer}_side", *SIDES) not in (side, None):
         return 1
-    if row.flag(f"{changer}_dependency_table", False) and row.choice(f"{changer}_side", *SIDES):
+    if row.flag(f"{changer}_dependency_table", False) and row.cells.get(f"{changer}_side") in SIDES:
         entry = tables.characteristic(row, "trafo_characteristic_table", f"{changer}_pos")
         factor = entry.positive("voltage_ratio") * _turn(entry.number("angle_deg", 0))
     else:
@@ -138,10 +141,11 @@ def _stepped_tap(tables: Tables, row: Row, changer: str) -> complex:
     if steps == 0:
         return 1
     kind = row.choice(f"{changer}_changer_type", "Ratio", "Symmetrical", "Ideal", "Tabular")
+    side = row.choice(f"{changer}_side", *SIDES)
     change = steps * row.number(f"{changer}_step_percent", 0) / 100
     degrees = row.number(f"{changer}_step_degree", 0)
     needs = {
-        "side": row.choice(f"{changer}_side", *SIDES),
+        "side": side,
         "neutral": row.has(f"{changer}_neutral"),
         "changer_type": kind,
         "dependency_table": kind != "Tabular",
@@ -149,7 +153,11 @@ def _stepped_tap(tables: Tables, row: Row, changer: str) -> complex:
         "step_degree": row.has(f"{changer}_step_degree")
         or not row.flag("tap_at_star_point", False),
     }
-    if unset := [f"{changer}_{column}" for column, given in needs.items() if not given]:
+    unset = [f"{changer}_{column}" for column, given in needs.items() if not given]
+    for column, word in ((f"{changer}_side", side), (f"{changer}_changer_type", kind)):
+        if word and row.cells[column] != word:  # pandapower knows one spelling alone.
+            unset.append(f"{column} to {word!r}, spelt just so")
+    if unset:
         tables.note(row, f"{changer}_pos is ignored, as in pandapower. Set {', '.join(unset)}.")
         return 1
     if kind != "Ideal":

@@ -1,5 +1,6 @@
 """Which elements a group takes, which columns they follow, and what else follows a column."""
 
+import tomllib
 import tracemalloc
 
 import numpy as np
@@ -120,6 +121,26 @@ def test_a_generator_follows_columns_through_select_days():
     assert_allclose(day.at_steps(values, slice(2, 5)), expected)
     with pytest.raises(PLMPError, match=r"generator 1: 1\.0 is above 'h0_p' at 24 steps, first at"):
         load(generator=[generator | {"p_mw": [1, "h0_p"]}])
+
+
+def test_a_generator_at_the_bus_of_a_gen_is_told_how_to_count_once():
+    net = grid()
+    pp.create_gens(net, [20, 30], [0.5, 0.25])
+    generator = [{"bus": 30, "p_mw": [0, 1], "cost": {}}]
+    with pytest.warns(PLMPWarning, match="gen"):
+        twice = load(net, generator=generator)
+        cure = tomllib.loads(twice.notes[-1].partition(" set ")[2])
+        once = load(net, generator=generator, **cure)
+    assert_allclose(at_buses(once, 20, 30) - at_buses(twice, 20, 30), [0, 0.25], atol=1e-12)
+    assert not any("both count" in note for note in once.notes)
+
+
+def test_shunts_are_warned_of_in_the_linear_model_alone():
+    net = grid()
+    pp.create_shunt(net, 30, -0.5)
+    with pytest.warns(PLMPWarning, match='shunt 0: .*network = "ac"'):
+        load(net)
+    assert load(net, network="ac").notes == ()
 
 
 def test_each_plant_of_a_group_with_a_curtailment_cost_is_listed():

@@ -1,5 +1,6 @@
 """Cases from measurements: forecasts, fitted errors, and the germ that replays them."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -273,9 +274,11 @@ def test_too_many_terms_name_drivers():
 
 
 def test_the_built_in_case_clears_replays_and_holds_its_bands_on_test_days():
-    with pytest.warns(PLMPWarning, match="The first 14 days.*Day 0 is 2016-01-15") as warned:
+    with warnings.catch_warnings(action="error", category=PLMPWarning):
         case = load_case("measured")
-    assert len(warned) == 1 and (case.days, case.time(24 * case.example_day).day) == (352, 12)
+    with pytest.warns(PLMPWarning, match="The first 14 days.*Day 0 is 2016-01-15"):
+        assert load_case("measured", risk=0.1).notes == case.notes
+    assert (case.days, case.time(24 * case.example_day).day, len(case.notes)) == (352, 12, 1)
     columns = pd.read_csv(DATA_FOLDER / "profiles.csv")[["commercial", "urban", "solar"]]
     assert_allclose(replayed(case)[..., :3].reshape(-1, 3), columns[14 * 24 :], atol=1e-12)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import tomllib
 
 import numpy as np
 import pandapower as pp
@@ -119,10 +120,46 @@ def test_opening_the_named_lines_cures_the_loops(name, loops):
     net.switch.closed = net.line.in_service = True
     with pytest.raises(PLMPError, match="loop") as refusal:
         read_grid(net)
-    lines = [int(part.split()[0]) for part in str(refusal.value).split("line ")[1:]]
+    lines = tomllib.loads(str(refusal.value).splitlines()[-1])["leave_out"]["line"]
     assert len(lines) == loops
-    net.line.loc[lines, "in_service"] = False
-    assert len(read_grid(net).feeder.buses) == len(net.bus)
+    assert len(read_grid(net, leave_out={"line": lines}).feeder.buses) == len(net.bus)
+    with pytest.raises(PLMPError, match="loop") as refusal:
+        read_grid(net, leave_out={"line": lines[1:], "storage": "all"})
+    cure = tomllib.loads(str(refusal.value).splitlines()[-1])["leave_out"]
+    assert cure == {"line": lines, "storage": "all"}
+
+
+def test_leave_out_is_as_if_out_of_service_and_leaves_the_net_alone():
+    net, expected = small_net(), small_net()
+    pp.create_storage(net, 20, p_mw=-0.4, max_e_mwh=1)
+    pp.create_switch(net, 30, 40, "b")
+    expected.load.loc[1, "in_service"] = False
+    grid = read_grid(net, leave_out={"storage": "all", "switch": [0], "load": [1]})
+    assert_same_grid(grid, read_grid(expected))
+    assert grid.notes == () and net.load.in_service.all() and net.switch.closed.all()
+    with pytest.raises(PLMPError, match=r"`leave_out` names 'lines'.*Did you mean 'line'"):
+        read_grid(net, leave_out={"lines": [0]})
+    with pytest.raises(PLMPError, match=r"`leave_out` names line 7, .*Choose from 0, 1, 2"):
+        read_grid(net, leave_out={"line": [7]})
+
+
+def test_what_runpp_solves_is_accepted():
+    net = small_net()
+    net.line.loc[1, ["x_ohm_per_km", "max_i_ka"]] = -0.2, 0
+    net.trafo.vk_percent = -3.0
+    net["customers"] = pd.DataFrame({"bus": [20, 30], "in_service": "yes"}, index=["a", "a"])
+    grid = assert_matches_runpp(net)
+    assert grid.feeder.rating_mva[grid.feeder.node(30)] == math.inf
+    assert "line 1: no max_i_ka, or 0" in grid.notes[0] and "table customers" in grid.notes[1]
+
+
+def test_where_runpp_may_differ_there_is_a_note():
+    net = small_net()
+    pp.create_switch(net, 30, pp.create_bus(net, 20, index=50), "b", z_ohm=math.nan)
+    pp.set_user_pf_options(net, enforce_p_lims=True, enforce_q_lims=False)
+    option, switch = (grid := read_grid(net)).notes
+    assert "enforce_p_lims: this power flow option is ignored" in option
+    assert "switch 0: z_ohm is empty" in switch and grid.feeder.node(50) == grid.feeder.node(30)
 
 
 def test_a_bypassed_line_is_named():
@@ -238,7 +275,7 @@ def test_unfit_changes_are_refused(changes, message):
         ("line", 1, "r_ohm_per_km", math.nan, "line 1: r_ohm_per_km is empty"),
         ("line", 1, "length_km", -2, "line 1: length_km is -2. It must be at least 0"),
         ("line", 1, "length_km", "1,5", "line 1: length_km is '1,5'. It must be a number"),
-        ("line", 2, "max_i_ka", 0, "line 2: max_i_ka is 0. It must be above 0"),
+        ("line", 2, "max_i_ka", -1, "line 2: max_i_ka is -1. It must be at least 0"),
         ("line", 0, "parallel", 1.5, "whole number"),
         ("line", 0, "to_bus", 21, "line 0: to_bus is 21, but the grid has no bus 21"),
         ("line", 0, "in_service", None, "line 0: in_service is empty"),

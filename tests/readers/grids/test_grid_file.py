@@ -21,9 +21,10 @@ from plmp_gym.readers.grids import formats, opening
 from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import grid_json, open_grid
 from plmp_gym.readers.source import Source
+from tests import DATA
 from tests.readers.grids.nets import assert_matches_runpp, assert_same_grid, small_net
 
-REFERENCE = Path(__file__).parents[1] / "data" / "reference"
+REFERENCE = DATA / "reference"
 
 
 def source(data, name="grid.json"):
@@ -136,12 +137,26 @@ def test_a_table_is_never_taken_for_a_path(text, tmp_path):
         ("grid.json", b"[" * 100_000, "as JSON"),
         ("grid.json", b'{"bus": 1, "bus": 2}', "'bus' is there twice"),
         ("grid.json", b"[1]", "no bus table"),
+        ("Master.DSS", b"! IEEE 13", "Convert OpenDSS with `from_opendss`"),
+        ("master.txt", b"Clear\nNew Circuit.ieee13 basekv=115", "Convert OpenDSS"),
+        ("model.zip", b"PK\x03\x04", "Convert CIM"),
+        ("grid.csv", b"from,to", "one of the converters in pandapower.converter"),
     ],
-    ids=range(8),
+    ids=range(12),
 )
 def test_other_files_are_refused(name, data, message):
     with pytest.raises(PLMPError, match=f"{name}: .*{message}"):
         open_grid(source(data, name))
+
+
+@pytest.mark.parametrize("kept", [["load"], ["bus", "line", "parameters"]])
+def test_a_workbook_without_the_needed_sheets_says_which_it_has(excel, kept):
+    book = openpyxl.load_workbook(io.BytesIO(excel))
+    for name in set(book.sheetnames) - set(kept):
+        del book[name]
+    book.save(file := io.BytesIO())
+    with pytest.raises(PLMPError, match=f"no (bus|ext_grid) sheet, only {kept[0]}"):
+        open_grid(source(file.getvalue(), "grid.xlsx"))
 
 
 def test_a_workbook_is_measured_unpacked(excel, monkeypatch):

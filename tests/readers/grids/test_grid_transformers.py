@@ -54,6 +54,21 @@ def test_a_tap_that_pandapower_ignores_is_named(unset):
     assert f"trafo 0: tap_pos is ignored, as in pandapower. Set {unset}." in note
 
 
+@pytest.mark.parametrize(
+    ("options", "cure"),
+    [
+        (TAP | {"tap_side": "HV"}, "tap_side to 'hv'"),
+        (TAP | {"tap_side": "lv", "tap_changer_type": "ratio"}, "tap_changer_type to 'Ratio'"),
+        (TABLE | {"tap_side": "LV", "tap_changer_type": "Tabular"}, "tap_side to 'lv'"),
+    ],
+)
+def test_a_tap_in_a_spelling_that_pandapower_ignores_is_named(options, cure):
+    net = with_transformer(**options)
+    net["trafo_characteristic_table"] = characteristic(vk_percent=12, vkr_percent=0.6)
+    (note,) = assert_matches_runpp(net).notes
+    assert "tap_pos is ignored, as in pandapower" in note and cure in note
+
+
 def test_a_step_missing_from_the_table_is_refused():
     net = with_transformer(tap_side="hv", **TABLE | {"tap_pos": 5})
     net["trafo_characteristic_table"] = characteristic(vk_percent=12, vkr_percent=0.6)
