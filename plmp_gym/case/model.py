@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -22,7 +21,7 @@ Varying = float | Array
 """A number, or an array [day, step] if it follows a column. `Case.at_steps` reads both."""
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Demand:
     """Net demand, factored: at [day, step, node, k] it is Σ_group weight · p_mw (or q_mvar).
 
@@ -39,28 +38,6 @@ class Demand:
     """[day, step, group, k] The profile times its response to the germ, in the basis."""
     missed_variance: Array
     """[group] The share of the group's variance that the basis does not hold."""
-
-    def __init__(
-        self,
-        names: tuple[str, ...],
-        p_mw: Array,
-        q_mvar: Array,
-        weights: Any,
-        missed_variance: Array,
-        shape: Array | None = None,
-    ) -> None:
-        weights = weights if shape is None else shape
-        if isinstance(weights, np.ndarray):
-            weights = Weights.from_dense(weights)
-        vars(self).update(
-            names=names, p_mw=p_mw, q_mvar=q_mvar, weights=weights, missed_variance=missed_variance
-        )
-
-    @cached_property
-    def shape(self) -> Array:
-        """[day, step, group, k] All of `weights` as one array."""
-        dense = self.weights.dense(slice(None))
-        return read_only(dense.reshape(*self.weights.series.shape[:2], *dense.shape[1:]))
 
 
 @dataclass(frozen=True, eq=False)

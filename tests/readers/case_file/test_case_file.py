@@ -104,7 +104,7 @@ def test_paths_in_overrides_are_relative_to_the_working_directory(tmp_path, monk
     )
     monkeypatch.chdir(tmp_path)
     case = load_case(PLAIN, profiles="profiles.csv")
-    np.testing.assert_allclose(case.demand.shape[0, :, 0, 0], 0.25)
+    np.testing.assert_allclose(case.demand.weights.to_dense()[0, :, 0, 0], 0.25)
 
 
 def test_only_an_unchanged_case_has_a_key_and_its_arrays_cannot_change():
@@ -113,7 +113,7 @@ def test_only_an_unchanged_case_has_a_key_and_its_arrays_cannot_change():
     assert case.source_key == load_case(PLAIN).source_key == file.key
     assert load_case(PLAIN, risk=0.1).source_key is None
     assert replace(case, risk=0.1).source_key is None
-    arrays = case.demand.shape, case.slack.linear, case.feeder.rating_mva
+    arrays = case.demand.weights.series, case.slack.linear, case.feeder.rating_mva
     assert not any(array.flags.writeable for array in (*arrays, case.germ.variables[0].recurrence))
 
 
@@ -298,7 +298,7 @@ def result_or_plmp_error(build):
             case = build()
         except PLMPError:
             return
-    assert np.isfinite(case.demand.shape).all() and np.isfinite(case.demand.p_mw).all()
+    assert np.isfinite(case.demand.weights.to_dense()).all() and np.isfinite(case.demand.p_mw).all()
 
 
 @pytest.fixture

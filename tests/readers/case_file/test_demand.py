@@ -39,7 +39,7 @@ def net_demand(case, step=23):
     """[bus, k] P + jQ at one step."""
     demand = case.demand
     power = (demand.p_mw + 1j * demand.q_mvar)[:, case.feeder.bus_node]
-    return power.T @ demand.shape[0, step]
+    return power.T @ demand.weights.to_dense()[0, step]
 
 
 def test_elements_in_no_group_stay_constant(load):
@@ -75,7 +75,7 @@ def test_scaling_replaces_the_grids(load):
 
 def test_normalize_divides_by_the_peak(load):
     case = load(load=[{"profile": "kw", "normalize": True}])
-    np.testing.assert_allclose(case.demand.shape[0, :, 0, 0], np.linspace(0, 1, 24))
+    np.testing.assert_allclose(case.demand.weights.to_dense()[0, :, 0, 0], np.linspace(0, 1, 24))
     with pytest.raises(PLMPError, match=r"load 1: `normalize`.*'zero' is never above 0"):
         load(load=[{"profile": "zero", "normalize": True}])
 
@@ -105,7 +105,7 @@ def test_a_lognormal_response_to_a_normal_germ_has_the_known_hermite_series(load
     group = {"profile": "ramp", "germ": "normal", "spread": 0.5, "response": "lognormal"}
     case = load(load=[group], degree=3)
     series = 0.5 ** np.arange(4) / np.sqrt(factorial(np.arange(4)))
-    shape = case.demand.shape[0, :, 0]
+    shape = case.demand.weights.to_dense()[0, :, 0]
     np.testing.assert_allclose(shape[:, own_terms(case, 0)], np.outer(RAMP, series), atol=1e-12)
     assert not np.delete(shape, own_terms(case, 0), axis=1).any()
     missed = 1 - np.sum(series[1:] ** 2) / np.expm1(0.25)
@@ -123,7 +123,7 @@ def test_a_lognormal_response_to_a_gamma_germ_is_right_or_refused(load):
     case = load(load=[group | {"spread": 0.3}], degree=4)
     t = 0.3 / 2  # From the gamma distribution's moment generating function, (1 − t)^−shape.
     variance = ((1 - t) ** 2 / (1 - 2 * t)) ** 4 - 1
-    captured = np.sum(case.demand.shape[0, 0, 0, 1:] ** 2)
+    captured = np.sum(case.demand.weights.to_dense()[0, 0, 0, 1:] ** 2)
     assert captured / (1 - case.demand.missed_variance[0]) == pytest.approx(variance)
     with pytest.raises(PLMPError, match=r"load 1: .*infinite variance"):
         load(load=[group | {"spread": 1}])
@@ -141,7 +141,7 @@ def test_a_clipped_response_agrees_with_adaptive_integration(load, step):
 
     expected = integrate.quad_vec(integrand, -10, 10, epsabs=1e-8)[0]
     np.testing.assert_allclose(
-        case.demand.shape[0, step, 0, own_terms(case, 0)], expected, atol=1e-6
+        case.demand.weights.to_dense()[0, step, 0, own_terms(case, 0)], expected, atol=1e-6
     )
 
 
@@ -155,7 +155,7 @@ def test_a_clipped_response_to_samples_is_their_least_squares_fit(load, tmp_path
 
     exact = np.minimum(np.outer(1 + 0.4 * stats.zscore(errors), RAMP), 1)
     fitted = np.vander(errors, 3) @ np.polyfit(errors, exact, 2)
-    ours = case.germ.basis(errors[:, None]) @ case.demand.shape[0, :, 0].T
+    ours = case.germ.basis(errors[:, None]) @ case.demand.weights.to_dense()[0, :, 0].T
     np.testing.assert_allclose(ours, fitted, atol=1e-10)
     missed = (exact - fitted).var(axis=0).sum() / exact.var(axis=0).sum()
     assert case.demand.missed_variance[0] == pytest.approx(missed)

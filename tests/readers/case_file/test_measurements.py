@@ -71,7 +71,7 @@ def long_case():
 
 def coefficients(case):
     """[day, step, group, k]"""
-    return case.demand.weights.dense(ALL).reshape(case.days, case.steps, len(case.demand.names), -1)
+    return case.demand.weights.to_dense()
 
 
 def replayed(case):
