@@ -5,6 +5,7 @@ With `limits`, they show the envelope in force so far, and the firm one for the 
 """
 
 from collections.abc import Sequence
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -75,7 +76,7 @@ class _Scene:
         (self.charge,) = charge.plot([], [], "o-", color=style.BLUE, ms=2.5, animated=True)
         self.envelope = []
         if prosumer.options.limits != "ignore":
-            line = style.LIMIT_LINE | {"color": style.GREEN, "animated": True}
+            line: dict[str, Any] = style.LIMIT_LINE | {"color": style.GREEN, "animated": True}
             self.envelope = power.step([], [], [], [], where="post", **line)
             entries["envelope"] = self.envelope[0]
         style.add_title(figure, _title(prosumer, day))

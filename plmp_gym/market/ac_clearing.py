@@ -23,9 +23,9 @@ from plmp_gym.market.units import Units
 from plmp_gym.progress import progress
 
 MAX_ROUNDS = 200
-_TOLERANCES = np.geomspace(1e-6, 1e-4, 81)
-"""The share of the price by which a step may be off. Few steps need more than ten rounds, and
-those that creep along a nearly flat valley are asked for less as the rounds go by."""
+_TOLERANCES = 10 ** np.interp(range(MAX_ROUNDS), [0, 30, 120], [-6, -4, -3])
+"""[round] The share of the price by which a step may be off. Few steps need more than ten rounds,
+and those that creep along a nearly flat valley are asked for less as the rounds go by."""
 _STICKY_FROM = 15
 """From this round on, a widened limit stays so. Its extra room could make it come and go."""
 _RETREATS = 10
@@ -63,7 +63,7 @@ class _Clearing:
             solution = self.solve_steps(case, grid, pull, widened, solution)
             solution = replace(solution, linearised_at=search.centre)
             means = self._means(solution, steps)
-            settled = search.error(losses, means) <= _TOLERANCES[: number + 1][-1]
+            settled = search.error(losses, means) <= _TOLERANCES[number]
             done, going = np.flatnonzero(settled), np.flatnonzero(~settled)
             parts.append((steps[done], solution.take(done)))
             advance(len(done))
@@ -86,7 +86,7 @@ class _Clearing:
         for _ in range(_RETREATS):
             mean = np.hstack([groups, search.centre])
             grid = AcJacobian(self.linear.limits, self.linear.pattern, steps, mean, guess)
-            if not (lost := np.isnan(grid.point).any(axis=(0, 1))).any():
+            if not (lost := np.isnan(grid.point[0, 0])).any():
                 return grid
             if np.array_equal(search.centre[lost], last_centre[lost]):
                 break

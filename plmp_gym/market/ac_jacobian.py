@@ -107,8 +107,7 @@ class AcJacobian(GridModel):
         step, row, multiplier = entries
         node, own = self.limits.on_state(row)
         weights = np.zeros((3, self.limits.nodes, multiplier.shape[1], len(self.steps)))
-        for part in range(3):
-            np.add.at(weights[part], (node, slice(None), step), own[:, part, None] * multiplier)
+        np.add.at(weights.transpose(1, 3, 0, 2), (node, step), own[..., None] * multiplier[:, None])
         is_import = row == IMPORT
         for root in np.flatnonzero(self.feeder.parent < 0):
             weights[ACTIVE_FLOW, root, :, step[is_import]] += multiplier[is_import]

@@ -37,7 +37,7 @@ class Losses:
         """`price` is the case's typical one."""
         case, feeder = units.case, units.case.feeder
         ranges = [g.p_mw for g in case.generators] + [g.q_mvar for g in case.generators]
-        free = [np.any(low < high) for low, high in ranges]
+        free = [bool(np.any(low < high)) for low, high in ranges]
         free += [p.p_mw != 0 for p in case.curtailable] + [p.q_mvar != 0 for p in case.curtailable]
         impedance = np.hypot(feeder.resistance, feeder.reactance)
         resistance = feeder.resistance + _REACTIVE_LOSSES * impedance

@@ -72,7 +72,7 @@ def validate(
 
     binds, redispatch = _binding(market, day), None
     if cleared.network == "linear":
-        on_grid = binds[: market._grid.limits.grid_rows].any(axis=0)
+        on_grid = binds[: market._grid.limits.grid_rows].sum(axis=0) > 0
         sites = buses or [cleared.default_bus]
         redispatch = against_redispatch(market, day, germ[:_PRICE_SAMPLES], sites, on_grid)
     settings = {"case": cleared.name, "day": day, "steps": cleared.steps, "samples": samples}

@@ -150,12 +150,15 @@ class Redispatch:
         per_site = self._per_site[rows] / per_mw
         room = np.tile(room / per_mw, shape[0]) - per_site @ power
         demand = self._imported @ amounts - self._mean_import.take(steps)
+        linear, low, high = np.tile(vectors, shape[0])
         batch = Dispatches(
             self._curvature,
             self._supply,
             self._per_unit[rows] / per_mw,
             np.full(len(rows), self._overload),
-            *np.tile(vectors, shape[0]),
+            linear,
+            low,
+            high,
             (np.tile(demand, shape[0]) + power.sum(axis=0)) / self._unit_mw,
             room / self._unit_mw,
         )
