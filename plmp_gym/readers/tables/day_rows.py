@@ -20,7 +20,7 @@ def unfold_days(table: Table, wanted: Collection[str], time_format: str | None) 
     if not clocks or not all(split and MIDNIGHT.fullmatch(split[1]) for split in splits):
         return table
     asked = {name_key(name) for name in wanted}
-    if asked & {name_key(name) for name in table.profiles.values()}:
+    if asked & {name_key(name) for name in table.numeric_columns()}:
         note = (
             f"{table.name} seems to have a day in each row, and one of its columns is held for "
             f"the whole day. To follow the times in its header, use the column {UNNAMED!r}."

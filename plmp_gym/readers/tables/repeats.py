@@ -65,6 +65,8 @@ def refuse_repeats(table: Table, stamps: Stamps, values: Collection[int], entry:
         if choices
         else "Keep one row for each time, or set `time_column` to all columns that make the time."
     )
+    if choices and not stamps.seconds.any():  # `where` would keep one value for each whole day.
+        cure = f"If that is the time of day, name it beside the date in `time_column`. Else: {cure}"
     raise stamps.column.fault(
         rows[1],
         f"{stamps.column.quote(rows[1])} is a duplicate of {stamps.column.cite(rows[0], rows[1])}, "

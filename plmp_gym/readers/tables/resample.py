@@ -8,8 +8,9 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.sheet import Column, toml_value
-from plmp_gym.readers.tables.spacing import gap_cure
+from plmp_gym.readers.tables.spacing import CLOCK_CHANGE, gap_cure, may_change_clocks
 from plmp_gym.readers.tables.timeline import Timeline
+from plmp_gym.readers.tables.timestamps import HOUR
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,27 @@ def _check_missing(signal: Signal, needed: Array, entry: Entry) -> None:
     gap = lengths.argmax()
     row = timeline.rows[at[gap] + 1]
     found = "the cell is empty" if column.cells[row] == "" else f"{column.quote(row)} is a gap"
+    if _empty_clock_changes(signal)[gap]:
+        raise column.fault(row, f"{found}. {CLOCK_CHANGE} If not, fill it in.")
     seconds = timeline.instants[slots[gap + 1]] - timeline.instants[slots[gap]]
     raise column.fault(row, f"{found}. Fill it in, or {gap_cure(lengths[gap], seconds, entry)}")
+
+
+def _empty_clock_changes(signal: Signal) -> Array:
+    """[value] Whether the gap after it may be the hour that clocks skip, kept as empty rows."""
+    timeline = signal.timeline
+    slots = timeline.slots[signal.known]
+    seconds = timeline.edges[slots[1:]] - timeline.edges[slots[:-1] + 1]
+    in_night = may_change_clocks(timeline.instants[slots[:-1]])
+    return (timeline.offset is None) & (seconds == HOUR) & in_night
 
 
 def _fill_notes(count: int, signal: Signal, entry: Entry) -> list[str]:
     note = f"missing values {'held' if entry.fill == 'hold' else 'interpolated'}: {count}."
     if not (entry.fill or signal.is_register):
         note += f' If repeated values were left out, set `fill = "hold"` {IN_ENTRY}.'
+    if count and _empty_clock_changes(signal).any():
+        note += f" One gap is an hour in a night when clocks may go on. {CLOCK_CHANGE}"
     return [note] if count else []
 
 

@@ -61,7 +61,7 @@ def check_spacing(
 
     absent = spacing // steps - 1
     unfilled = absent > entry.fill_gaps
-    skipped = is_naive & (spacing == steps + HOUR) & _may_change_clocks(stamps.wall[rows[:-1]])
+    skipped = is_naive & (spacing == steps + HOUR) & may_change_clocks(stamps.wall[rows[:-1]])
     if (twice := spacing == 0).any():
         refuse(twice.argmax(), f"{CLOCK_CHANGE} If not, keep one." if is_naive else "Keep one.")
     if (uneven := spacing % steps != 0).any():
@@ -105,7 +105,7 @@ def gap_cure(rows: int, seconds: int, entry: Entry) -> str:
     )
 
 
-def _may_change_clocks(wall: Array) -> Array:
+def may_change_clocks(wall: Array) -> Array:
     """Whether each time is in a night from Thursday to Monday, in a month when clocks go on."""
     month = wall.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
     night = wall + 2 * HOUR

@@ -1,5 +1,6 @@
 """Finding the table in a sheet: its header, its time column and its first data rows."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ from plmp_gym.readers.tables.timestamps import CLOCK, STAMP, split_stamp
 
 HEADER_ROWS = 5
 """How far above the data the names may be, over rows of units and the like."""
+_CLOCK_SIGN = re.compile(r":|^\d\d\s?[-–]\s?\d\d$")
+"""What no plain number has: a colon, or the dash of an interval such as 00 - 01."""
 
 
 class NoTableError(PLMPError):
@@ -80,7 +83,7 @@ class Table:
     is_utc: bool
     """Whether the names say that the times are in UTC."""
     utc_line: int | None = None
-    """A line above the header that speaks of UTC."""
+    """A title or the first data row, if it speaks of UTC."""
 
     @property
     def name(self) -> str:
@@ -128,8 +131,10 @@ def find_table(sheet: Sheet, entry: Entry, wanted: Collection[str]) -> Table:
     above = [row for row in head if row[0] < data[0][0]]
     header = header or _find_header(sheet, above, data, times, wanted)
     table = _assign_columns(header, [cells for _, cells in data], times, stated)
-    titles = [(line, " ".join(map(str, cells))) for line, cells in above if line != header.line]
-    return replace(table, utc_line=next((n for n, text in titles if UTC_NAME.search(text)), None))
+    # Some exports name their zone in a title, and others in a column of its own.
+    rows = [(line, cells) for line, cells in [*above, data[0]] if line != header.line]
+    in_utc = (line for line, cells in rows if UTC_NAME.search(" ".join(map(str, cells))))
+    return replace(table, utc_line=next(in_utc, None))
 
 
 def _assign_columns(
@@ -256,4 +261,5 @@ def _is_clock_column(name: str, index: int, sample: list[list[Cell]], time: int)
         are_needed = 2 * len({cell_at(cells, time) for cells in sample}) <= len(sample)
         if are_needed and 2 * sum(whole_number(text) is not None for text in texts) > len(texts):
             return True
-    return 2 * sum(bool((is_named or ":" in t) and CLOCK.fullmatch(t)) for t in texts) > len(texts)
+    likely = [text for text in texts if is_named or _CLOCK_SIGN.search(text)]
+    return 2 * sum(bool(CLOCK.fullmatch(text)) for text in likely) > len(texts)

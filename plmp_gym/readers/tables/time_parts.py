@@ -14,7 +14,7 @@ from plmp_gym.readers.tables.timestamps import split_stamp
 
 PARTS = ("year", "month", "day", "hour", "minute")
 _SPELLINGS = {
-    "year": "year yr yy yyyy jahr année annee año anno",
+    "year": "year yr yy yyyy jahr année annee año ano anno",
     "month": "month mo mm monat mois mes mese",
     "day": "day dy dd tag jour día dia giorno",
     "minute": "minute minutes minuto",

@@ -223,3 +223,34 @@ NODES = hours("2025-06-13", 24, "time,node,x", lambda i: "north,1")
 def test_faults(tables, message):
     with pytest.raises(PLMPError, match=message):
         read_profiles(tables, ["x"])
+
+
+def test_an_empty_row_for_the_skipped_hour_is_cured_by_the_zone():
+    rows = hours("2025-03-29", 72, value=lambda i: "" if i == 26 else i % 7)
+    with pytest.raises(PLMPError, match=r"line 28.*set `timezone`") as error:
+        read_profiles([entry(rows)], ["x"])
+    assert "fill_gaps" not in str(error.value)
+    assert "set `timezone`" in read_profiles([entry(rows, fill_gaps=1)], ["x"]).notes[0]
+    values = read_profiles([entry(rows, timezone="Europe/Berlin")], ["x"]).values["x"]
+    assert values[1, :4].tolist() == [3, 4, 6, 0]
+
+
+@pytest.mark.parametrize("dash", ["-", "\u00a0-\u00a0"])
+def test_intervals_of_whole_hours_are_times_of_day(dash):
+    rows = [f"13.06.2025;{hour:02}{dash}{(hour + 1) % 24:02};{hour % 7}" for hour in range(24)]
+    values = read_profiles([entry(["Date;Hours;x", *rows])], ["x"]).values["x"]
+    assert values.tolist() == [[hour % 7 for hour in range(24)]]
+
+
+def test_a_column_that_says_utc_is_noted_beside_another_zone():
+    rows = hours("2025-06-13", 24, "time,zone,x", lambda i: "UTC,1")
+    [note] = read_profiles([entry(rows, timezone="Europe/Berlin")], ["x"]).notes
+    assert 'line 2 speaks of UTC' in note and '`timezone = "UTC"`' in note
+
+
+def test_a_day_in_each_row_may_have_a_label_named_value():
+    numbers = ",".join(str(hour % 7) for hour in range(24))
+    rows = ["day,VALUE," + ",".join(f"HE{hour}" for hour in range(1, 25))]
+    rows += [f"2025-06-13,LMP,{numbers}", "2025-06-13,MCC" + ",0" * 24]
+    values = read_profiles([entry(rows, where={"VALUE": "LMP"})], ["value"]).values["value"]
+    assert values.tolist() == [[hour % 7 for hour in range(24)]]
