@@ -1,5 +1,6 @@
 """An input file, read once, so that the bytes that are hashed are the bytes that are parsed."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,3 +28,16 @@ class Source:
             return cls(path, path.read_bytes())
         except (OSError, ValueError) as error:
             raise PLMPError(f"{path}: cannot be read ({error}). Check its permissions.") from error
+
+
+def check_readable(value: object, types: Collection[str] = ()) -> object:
+    """For pydantic: accept a file that has been read, or an object of one of these types.
+
+    They are given by name, so that neither pandas nor pandapower has to be imported.
+    """
+    if isinstance(value, PLMPError):
+        raise ValueError(str(value))
+    names = {each.__name__ for each in type(value).__mro__}
+    if not isinstance(value, Source) and names.isdisjoint(types):
+        raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
+    return value

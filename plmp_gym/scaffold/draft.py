@@ -148,6 +148,13 @@ class Draft:
     remarks: tuple[str, ...] = ()
 
     @property
+    def named(self) -> Iterator[tuple[str, DraftGroup]]:
+        """Each group under the name that messages give it, such as "pv 2"."""
+        for kind in ("load", "pv"):
+            own = (group for group in self.groups if group.kind == kind)
+            yield from ((f"{kind} {number}", group) for number, group in enumerate(own, 1))
+
+    @property
     def notes(self) -> list[str]:
         """The choices that the user should check."""
         notes = [*self.tables.notes, *(note for group in self.groups for note in group.notes())]

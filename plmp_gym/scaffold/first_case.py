@@ -1,7 +1,6 @@
 """Choosing a first case for a grid and its profiles: groups, forecasts, limits and scales."""
 
 import math
-import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.assemble import assemble
 from plmp_gym.readers.case_file.document import CaseFile
+from plmp_gym.readers.case_file.mistakes import CaseError
 from plmp_gym.readers.case_file.schema import HISTORY
 from plmp_gym.readers.grids.grid import Elements, Grid, read_grid
 from plmp_gym.readers.source import Source
@@ -60,8 +60,7 @@ def _as_file(draft: Draft, path: Path) -> CaseFile:
 def _draft(grid: Source, tables: Tables, columns: Columns, wishes: Wishes) -> Draft:
     """All loads and all plants at their nameplates."""
     contents = read_grid(grid, leave_out=wishes.leave_out)
-    loads = contents.loads.joined(contents.asymmetric_loads)
-    plants = contents.static_generators.joined(contents.asymmetric_generators)
+    loads, plants = contents.loads, contents.static_generators
     if not loads.p_mw.any():
         raise PLMPError(f"{grid.path} has no load with any power. Add the grid's loads to it.")
     load, pv, price = (_stated(kind, wishes, columns) for kind in ("load", "pv", "price"))
@@ -149,28 +148,22 @@ def _voltage_limits(feeder: Feeder) -> tuple[float, float]:
 
 def _with_forecasts_that_fit(draft: Draft, path: Path) -> tuple[Draft, Case]:
     """A group keeps its forecast if it has errors to fit, and test days are left to score on."""
-    while True:
-        try:
-            case, certain = assemble(_as_file(draft, path)), []
-            if case.measurements is None or case.has_test_days:
-                return draft, case
-        except PLMPError as error:
-            if "remove `forecast`" not in str(error):
-                raise
-            named = re.findall(r"forecast in (load|pv) (\d+)", str(error))
-            certain = [[g for g in draft.groups if g.kind == k][int(n) - 1] for k, n in named]
-        # History takes days from all groups, so those go first.
-        dropped = certain or [g for g in draft.groups if g.forecast == HISTORY] or draft.groups
-        cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
-        subjects = " and the ".join(dict.fromkeys(g.subject for g in dropped if g.forecast))
-        draft = replace(
-            draft,
-            groups=tuple(replace(g, forecast=None) if g in dropped else g for g in draft.groups),
-            remarks=(
-                *draft.remarks,
-                f"The profile of the {subjects} {cause}, so its uncertainty is a placeholder.",
-            ),
-        )
+    try:
+        case, certain = assemble(_as_file(draft, path)), []
+        if case.measurements is None or case.has_test_days:
+            return draft, case
+    except CaseError as error:
+        certain = [group for name, group in draft.named if f"forecast in {name}" in error.keys]
+        if not (certain or "forecast" in error.keys):
+            raise
+    # History takes days from all groups, so those go first.
+    dropped = certain or [g for g in draft.groups if g.forecast == HISTORY] or draft.groups
+    cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
+    subjects = " and the ".join(dict.fromkeys(g.subject for g in dropped if g.forecast))
+    remark = f"The profile of the {subjects} {cause}, so its uncertainty is a placeholder."
+    groups = tuple(replace(g, forecast=None) if g in dropped else g for g in draft.groups)
+    draft = replace(draft, groups=groups, remarks=(*draft.remarks, remark))
+    return _with_forecasts_that_fit(draft, path)
 
 
 def _scaled(draft: Draft, case: Case) -> Draft:

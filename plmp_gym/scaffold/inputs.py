@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -41,7 +40,7 @@ class Tables:
     @property
     def settings(self) -> schema.ProfileSettings:
         try:
-            return schema.ProfileSettings(profiles=self.entries, **self.reading)  # type: ignore[arg-type]
+            return schema.ProfileSettings.model_validate({"profiles": self.entries, **self.reading})
         except ValidationError as error:
             mistakes = Mistakes("--profiles")
             mistakes.add_invalid(error)
@@ -78,7 +77,9 @@ def read_tables(profiles: Sequence[Profile], keys: Mapping[str, Any], grid: Sour
     shared = {key: keys[key] for key in keys if key not in reading}
     merged: dict[str, dict[str, Any]] = {}
     for profile in profiles:
-        entry = _attached(shared | ({"file": profile} if _is_path(profile) else dict(profile)))  # type: ignore[arg-type]
+        entry = _attached(
+            {**shared, **(profile if isinstance(profile, Mapping) else {"file": profile})}
+        )
         settings = Tables([entry], reading).settings
         names = (
             profile_columns(settings.profiles, **settings.reader_options) if profiles[1:] else []
@@ -86,10 +87,6 @@ def read_tables(profiles: Sequence[Profile], keys: Mapping[str, Any], grid: Sour
         kind = repr((sorted(names), entry | {"file": None}))
         merged[kind] = entry | {"file": merged.get(kind, {}).get("file", []) + entry["file"]}
     return Tables(list(merged.values()), reading)
-
-
-def _is_path(profile: Profile) -> bool:
-    return isinstance(profile, str | os.PathLike)
 
 
 def _attached(entry: dict[str, Any]) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def _own_columns(
     """The most elements that a pattern gives a column, that pattern, and its `profile_by`."""
     keys, found = set(map(name_key, columns.cells)), []
     for by in LABELS:
-        labels = [_label(row, by) for row in elements.row]
+        labels = [row.label(by) for row in elements.row]
         distinct = list(dict.fromkeys(label for label in np.compress(among, labels) if label))
         are_numbers = all(label.isdecimal() for label in distinct)
         for pattern in filter(suits, _patterns(distinct, columns, are_numbers=are_numbers)):
@@ -80,15 +80,10 @@ def _own_columns(
             matched = _by_index(elements, among & fits)
             # A number may be in a name by chance, so then all must match.
             if not are_numbers or (len(distinct) > 1 and (matched == among).all()):
-                rank = (
-                    matched.sum(),
-                    by in pattern.lower(),
-                    bool(LOAD.search(pattern)),
-                    -len(pattern),
-                )
-                found.append((rank, (matched, pattern, by)))
-    rank, best = max(found, key=lambda each: each[0], default=((0,), None))
-    return best if rank[0] else None
+                is_apt = by in pattern.lower(), bool(LOAD.search(pattern))
+                rank = matched.sum(), is_apt, -len(pattern)
+                found += [(rank, (matched, pattern, by))] if matched.any() else []
+    return max(found, key=lambda each: each[0])[1] if found else None
 
 
 def _patterns(labels: list[str], columns: Columns, *, are_numbers: bool) -> Iterator[str]:
@@ -102,13 +97,6 @@ def _patterns(labels: list[str], columns: Columns, *, are_numbers: bool) -> Iter
         is_telling = _BESIDE_A_NUMBER.search(pattern) or LOAD.search(pattern) or source_of(pattern)
         if PATTERN in pattern and may_be_power(pattern) and (is_telling or not are_numbers):
             yield pattern
-
-
-def _label(row: Row, by: str) -> str:
-    value = row.index if by == "index" else row.cells.get(by)
-    if isinstance(value, float):
-        value = int(value) if value.is_integer() else None
-    return "" if value is None else str(value).strip()
 
 
 def _by_index(elements: Elements, chosen: Array) -> Array:
@@ -126,7 +114,7 @@ def _group(
     by: str | None = None,
 ) -> DraftGroup:
     members = elements.select(chosen)
-    labels = list(dict.fromkeys(_label(row, by) for row in members.row)) if by else [PATTERN]
+    labels = list(dict.fromkeys(row.label(by) for row in members.row)) if by else [PATTERN]
 
     def named(pattern: str | None) -> list[str]:
         """The columns of a pattern, if all exist."""

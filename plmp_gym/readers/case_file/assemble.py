@@ -146,7 +146,7 @@ def _demand(
                 expansions.append(expand(part, profiles.values, germ))
     mistakes.raise_any()
     demand = build_demand(assignment, expansions, feeder, shape, len(germ.terms))
-    measurements = errors and errors.measurements(assignment.parts, germ, demand.weights)
+    measurements = errors.measurements(assignment.parts, germ, demand.weights) if errors else None
     return demand, measurements, [note for each in expansions for note in each.notes]
 
 

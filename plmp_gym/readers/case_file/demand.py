@@ -106,7 +106,8 @@ def build_demand(
 def _weights(expansions: Sequence[Expansion], terms: int) -> Weights:
     """A series that several entries share is kept once."""
     places: dict[int, int] = {}
-    series, entries, factors = [], [], []
+    series: list[Array] = []
+    entries, factors = [], []
     for group, expansion in enumerate(expansions):
         for term, values, factor in expansion.terms:
             if id(values) not in places:

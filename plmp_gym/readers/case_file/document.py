@@ -145,7 +145,8 @@ def _toml_text(data: bytes) -> str:
 
 def _edit_paths(text: str, edit: Callable[[str], str]) -> str:
     """Edit each string, quotes included, that is given for a key that takes paths."""
-    parts, keys, at = [], [""], 0  # A key for each open bracket, and one for the line.
+    parts: list[str] = []
+    keys, at = [""], 0  # A key for each open bracket, and one for the line.
     while True:
         is_path = keys[-1] in _PATH_KEYS and "where" not in keys
         if not (token := _NEXT[is_path].match(text, at)):

@@ -60,8 +60,8 @@ class Assignment:
 def assign(settings: Settings, grid: Grid, mistakes: Mistakes) -> Assignment:
     parts, notes, constant = [], [], [(grid.fixed, 1)]
     sides: list[tuple[str, int, Sequence[Group], Elements]] = [
-        ("load", 1, settings.load, grid.loads.joined(grid.asymmetric_loads)),
-        ("pv", -1, settings.pv, grid.static_generators.joined(grid.asymmetric_generators)),
+        ("load", 1, settings.load, grid.loads),
+        ("pv", -1, settings.pv, grid.static_generators),
     ]
     for kind, sign, groups, elements in sides:
         owner = _owners(kind, groups, elements, mistakes)
@@ -141,19 +141,15 @@ def _parts(name: str, group: Group, members: Elements) -> Iterator[Part]:
 
 
 def _label(row: Row, column: str) -> str:
-    """What stands for an element in its column's name."""
-    if column == "index":
-        return str(row.index)
+    if label := row.label(column):
+        return label
     if column not in row.cells:
         known = suggest(column, ["index", *map(str, row.cells)])
         raise PLMPError(f"the grid's {row.table} table has no column {column!r}. {known}")
-    value = row.cells[column]
-    if value is None or not str(value).strip():
-        raise PLMPError(
-            f"the grid's {row} has an empty {column!r}. Fill it in, or take the element into "
-            "another group with `elements`."
-        )
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+    raise PLMPError(
+        f"the grid's {row} has an empty {column!r}. Fill it in, or take the element into "
+        "another group with `elements`."
+    )
 
 
 def _power(group: Group, members: Elements) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Gathering all of a case file's mistakes into one message, each with its key."""
 
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,19 +44,28 @@ _EXPECTED = {
 }
 
 
+class CaseError(PLMPError):
+    """A case's mistakes, in one message."""
+
+    keys: Collection[str] = ()
+    """Those at fault, such as "spread in load 2"."""
+
+
 @dataclass
 class Mistakes:
     """The mistakes found so far in one case."""
 
     origin: str
-    lines: list[str] = field(default_factory=list)
+    lines: dict[str, str] = field(default_factory=dict)
+    """Each with its key."""
 
     def add(self, key: str, message: str) -> None:
-        self.lines.append(message if message.startswith(key) else f"{key}: {message}")
+        self.lines[message if message.startswith(key) else f"{key}: {message}"] = key
 
     def add_invalid(self, error: ValidationError) -> None:
         for detail in error.errors():
-            self.lines.append(f"{_key(detail['loc'])}: {_explain(detail)}")
+            key = _key(detail["loc"])
+            self.lines[f"{key}: {_explain(detail)}"] = key
 
     @contextmanager
     def under(self, key: str) -> Iterator[None]:
@@ -67,13 +76,18 @@ class Mistakes:
             self.add(key, str(error))
 
     def raise_any(self) -> None:
-        lines = list(dict.fromkeys(self.lines))
+        if self.lines:
+            error = CaseError(self._message())
+            error.keys = set(self.lines.values())
+            raise error
+
+    def _message(self) -> str:
+        lines = list(self.lines)
         if len(lines) == 1:
-            raise PLMPError(f"{self.origin}: {lines[0]}")
-        if lines:
-            shown = "".join(f"\n  - {line}" for line in lines[:MOST_SHOWN])
-            rest = f"\n  and {len(lines) - MOST_SHOWN} more" if len(lines) > MOST_SHOWN else ""
-            raise PLMPError(f"{self.origin} has {len(lines)} mistakes:{shown}{rest}")
+            return f"{self.origin}: {lines[0]}"
+        shown = "".join(f"\n  - {line}" for line in lines[:MOST_SHOWN])
+        rest = f"\n  and {len(lines) - MOST_SHOWN} more" if len(lines) > MOST_SHOWN else ""
+        return f"{self.origin} has {len(lines)} mistakes:{shown}{rest}"
 
 
 def _key(location: tuple[int | str, ...]) -> str:

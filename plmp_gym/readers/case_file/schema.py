@@ -20,7 +20,7 @@ from pydantic import (
 
 from plmp_gym.case.bounds import MAX_DEGREE
 from plmp_gym.errors import PLMPError, shortlist, suggest
-from plmp_gym.readers.source import Source
+from plmp_gym.readers.source import check_readable
 from plmp_gym.readers.tables.entry import ProfileInput
 
 FORMAT = 1
@@ -124,18 +124,8 @@ def _indices_or_all(value: object, as_list: ValidatorFunctionWrapHandler) -> Any
     return value
 
 
-def _readable(*python_types: str) -> AfterValidator:
-    """Accept what `attach_files` has read, or an object of a type with one of these names."""
-
-    def check(value: object) -> object:
-        if isinstance(value, PLMPError):
-            raise ValueError(str(value))
-        names = {each.__name__ for each in type(value).__mro__}
-        if not isinstance(value, Source) and names.isdisjoint(python_types):
-            raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
-        return value
-
-    return AfterValidator(check)
+def _readable(*types: str) -> AfterValidator:
+    return AfterValidator(lambda value: check_readable(value, types))
 
 
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
@@ -323,10 +313,8 @@ class Settings(ProfileSettings):
         """The profile columns that prices and generators' bounds follow."""
         costs = [self.slack.cost, *(each.cost for each in self.generator)]
         costs += [group.curtailment_cost for group in self.pv if group.curtailment_cost]
-        used = [
-            *(cost.linear for cost in costs),
-            *(end for each in self.generator for end in each.p_mw),
-        ]
+        used: list[float | str] = [cost.linear for cost in costs]
+        used += [end for each in self.generator for end in each.p_mw]
         return [name for name in dict.fromkeys(used) if isinstance(name, str)]
 
     @field_validator("risk")

@@ -36,6 +36,13 @@ class Row:
     def has(self, column: str) -> bool:
         return self.cells.get(column) is not None
 
+    def label(self, column: str) -> str:
+        """What stands for the element in a profile's name: a cell as text, or its "index"."""
+        value = self.index if column == "index" else self.cells.get(column)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return "" if value is None else str(value).strip()
+
     def number(
         self,
         column: str,

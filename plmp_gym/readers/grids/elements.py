@@ -54,10 +54,6 @@ class Elements:
     def select(self, chosen: Array) -> "Elements":
         return Elements(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
-    def joined(self, other: "Elements") -> "Elements":
-        names = [each.name for each in fields(self)]
-        return Elements(*(np.append(getattr(self, name), getattr(other, name)) for name in names))
-
 
 def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
     shares = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
@@ -65,14 +61,16 @@ def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
         if any(row.number(share, 0) for share in shares):
             tables.note(row, "taken as constant power, whatever the voltage.")
         yield row, bus, _power(row), row.number("scaling")
+    yield from _asymmetric(tables, topology, "asymmetric_load")
 
 
 def static_generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
     for row, bus in _supplied(tables, topology, "sgen"):
         yield row, bus, _power(row), row.number("scaling")
+    yield from _asymmetric(tables, topology, "asymmetric_sgen")
 
 
-def asymmetric(tables: Tables, topology: Topology, table: str) -> Iterator[Entry]:
+def _asymmetric(tables: Tables, topology: Topology, table: str) -> Iterator[Entry]:
     for row, bus in _supplied(tables, topology, table):
         tables.note(row, "taken as balanced over the three phases.")
         power = sum(_power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")

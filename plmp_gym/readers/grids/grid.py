@@ -54,11 +54,9 @@ class Grid:
 
     feeder: Feeder
     loads: Elements
+    """With the asymmetric ones, each summed over its phases."""
     static_generators: Elements
-    """Generation is positive."""
-    asymmetric_loads: Elements
-    """Summed over their phases."""
-    asymmetric_generators: Elements
+    """Likewise. Generation is positive."""
     fixed: Elements
     """Storage, motors, wards and all else that is taken as constant. Demand is positive."""
     notes: tuple[str, ...]
@@ -78,21 +76,9 @@ def read_grid(
     feeder = _feeder(tables, topology, changes, slack_voltage_pu)
     loads = Elements.of(elements.loads(tables, topology))
     static_generators = Elements.of(elements.static_generators(tables, topology))
-    asymmetric_loads, asymmetric_generators = (
-        Elements.of(elements.asymmetric(tables, topology, table))
-        for table in ("asymmetric_load", "asymmetric_sgen")
-    )
     fixed = Elements.of(elements.fixed_demand(tables, topology))
     elements.note_unread(tables)
-    return Grid(
-        feeder,
-        loads,
-        static_generators,
-        asymmetric_loads,
-        asymmetric_generators,
-        fixed,
-        tables.notes,
-    )
+    return Grid(feeder, loads, static_generators, fixed, tables.notes)
 
 
 def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> Tables:

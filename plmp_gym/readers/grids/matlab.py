@@ -38,8 +38,12 @@ _TOKEN = re.compile(
     rf"|(?<![\w\])}}.'])(?:{_TEXT})|[-+\w*/^=:]+|\s|."
 )
 _OPERATORS: dict[type, Callable[..., float]] = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
-    **{ast.Div: operator.truediv, ast.USub: operator.neg, ast.UAdd: operator.pos},
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
 
 

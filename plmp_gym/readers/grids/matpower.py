@@ -6,7 +6,7 @@ higher voltage, where MATPOWER has it at the `from` bus.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -42,16 +42,9 @@ def to_tables(fields: Mapping[str, Any], origin: str) -> dict[str, pd.DataFrame]
     bus["label"] = [str(name).strip() for name in (names if len(names) == len(bus) else bus.index)]
 
     net = pp.create_empty_network(f_hz=50)
-    on = bus.type != _ISOLATED
-    _create(
-        partial(pp.create_buses, nr_buses=len(bus)),
-        net,
-        bus.index,
-        vn_kv=bus.kv,
-        name=bus.label,
-        in_service=on,
-    )
-    _add_demand(net, bus)
+    create_buses = partial(pp.create_buses, nr_buses=len(bus))
+    _create(create_buses, net, bus, vn_kv=bus.kv, name=bus.label, in_service=bus.type != _ISOLATED)
+    _add_loads(net, bus[(bus.p_mw != 0) | (bus.q_mvar != 0)])
     _add_generators(net, bus, gen)
     shunts = _add_branches(net, bus.kv, branch, float(base_mva))
     _add_shunts(net, bus, shunts)
@@ -102,17 +95,10 @@ def _check_buses(bus: pd.DataFrame, references: Mapping[str, pd.DataFrame], orig
             )
 
 
-def _add_demand(net: pp.pandapowerNet, bus: pd.DataFrame) -> None:
-    if len(loads := bus[(bus.p_mw != 0) | (bus.q_mvar != 0)]):
-        _create(
-            pp.create_loads,
-            net,
-            loads.index,
-            buses=loads.index,
-            p_mw=loads.p_mw,
-            q_mvar=loads.q_mvar,
-            name=loads.label,
-        )
+def _add_loads(net: pp.pandapowerNet, bus: pd.DataFrame) -> None:
+    _create(
+        pp.create_loads, net, bus, buses=bus.index, p_mw=bus.p_mw, q_mvar=bus.q_mvar, name=bus.label
+    )
 
 
 def _add_generators(net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
@@ -122,26 +108,12 @@ def _add_generators(net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame)
         set_points = gen.vm_pu[gen.on & (gen.bus == number)]
         pp.create_ext_grid(net, number, next(iter(set_points), bus.vm_pu[number]))
     kind = bus.type[gen.bus].to_numpy()
-    if len(own := gen[kind == _PV]):
-        _create(
-            pp.create_gens,
-            net,
-            own.index,
-            buses=own.bus,
-            p_mw=own.p_mw,
-            vm_pu=own.vm_pu,
-            in_service=own.on,
-        )
-    if len(own := gen[kind == _PQ]):
-        _create(
-            pp.create_sgens,
-            net,
-            own.index,
-            buses=own.bus,
-            p_mw=own.p_mw,
-            q_mvar=own.q_mvar,
-            in_service=own.on,
-        )
+    for create, own, fixed in (
+        (pp.create_gens, gen[kind == _PV], "vm_pu"),
+        (pp.create_sgens, gen[kind == _PQ], "q_mvar"),
+    ):
+        given = {"p_mw": own.p_mw, fixed: own[fixed]}
+        _create(create, net, own, buses=own.bus, in_service=own.on, **given)
 
 
 def _add_branches(
@@ -156,10 +128,8 @@ def _add_branches(
         on=branch.status > 0,
     )
     is_line = (branch.start_kv == branch.end_kv) & (branch.tap == 1) & (branch.shift_degree == 0)
-    if is_line.any():
-        _add_lines(net, branch[is_line], base_mva)
-    if not is_line.all():
-        _add_transformers(net, branch[~is_line], base_mva)
+    _add_lines(net, branch[is_line], base_mva)
+    _add_transformers(net, branch[~is_line], base_mva)
     live = branch[~is_line & branch.on]
     half = live.b * base_mva / 2
     ends = pd.concat([(half / live.tap**2).set_axis(live.start), half.set_axis(live.end)])
@@ -172,7 +142,7 @@ def _add_lines(net: pp.pandapowerNet, line: pd.DataFrame, base_mva: float) -> No
     _create(
         pp.create_lines_from_parameters,
         net,
-        line.index,
+        line,
         from_buses=line.start,
         to_buses=line.end,
         length_km=np.ones(len(line)),
@@ -191,7 +161,7 @@ def _add_transformers(net: pp.pandapowerNet, trafo: pd.DataFrame, base_mva: floa
     _create(
         pp.create_transformers_from_parameters,
         net,
-        trafo.index,
+        trafo,
         hv_buses=trafo.start,
         lv_buses=trafo.end,
         sn_mva=sn_mva,
@@ -209,17 +179,16 @@ def _add_transformers(net: pp.pandapowerNet, trafo: pd.DataFrame, base_mva: floa
 
 def _add_shunts(net: pp.pandapowerNet, bus: pd.DataFrame, charging: "pd.Series[float]") -> None:
     bus = bus.assign(b_mvar=bus.b_mvar + charging.reindex(bus.index, fill_value=0))
-    if len(own := bus[(bus.g_mw != 0) | (bus.b_mvar != 0)]):
-        _create(
-            pp.create_shunts,
-            net,
-            own.index,
-            buses=own.index,
-            q_mvar=-own.b_mvar,
-            p_mw=own.g_mw,
-            vn_kv=own.kv,
-        )
+    own = bus[(bus.g_mw != 0) | (bus.b_mvar != 0)]
+    _create(
+        pp.create_shunts, net, own, buses=own.index, q_mvar=-own.b_mvar, p_mw=own.g_mw, vn_kv=own.kv
+    )
 
 
-def _create(create: Any, net: pp.pandapowerNet, index: Any, **columns: Any) -> None:
-    create(net, index=np.asarray(index), **{key: np.asarray(each) for key, each in columns.items()})
+def _create(
+    create: Callable[..., object], net: pp.pandapowerNet, rows: pd.DataFrame, **columns: Any
+) -> None:
+    """An element for each row, under the row's index."""
+    if len(rows):
+        arrays = {name: np.asarray(values) for name, values in columns.items()}
+        create(net, index=rows.index.to_numpy(), **arrays)

@@ -45,7 +45,8 @@ class Fit:
         error = expected.error
         if not self.missed_variance[column]:
             parts = zip(self.loadings[column], self.components.values(), strict=True)
-            error = sum(loading * each.values for loading, each in parts if loading)
+            terms = (loading * each.values for loading, each in parts if loading)
+            error = sum(terms, np.zeros_like(error))
         missed = np.abs(expected.mean + expected.scale * error - measured)
         return np.flatnonzero(missed > 1e-4 * np.abs(measured).max())
 

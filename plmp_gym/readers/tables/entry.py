@@ -13,8 +13,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from plmp_gym.errors import PLMPError
-from plmp_gym.readers.source import Source
+from plmp_gym.readers.source import check_readable
 
 YEARS = range(1900, 2200)
 IN_ENTRY = "in the table's entry of `profiles`"
@@ -22,13 +21,7 @@ IN_ENTRY = "in the table's entry of `profiles`"
 
 
 def _readable(value: object) -> object:
-    """Accept a file that has been read, a DataFrame or a Series, without importing pandas."""
-    if isinstance(value, PLMPError):
-        raise ValueError(str(value))
-    types = {each.__name__ for each in type(value).__mro__}
-    if not isinstance(value, Source) and types.isdisjoint(("DataFrame", "Series")):
-        raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
-    return value
+    return check_readable(value, ("DataFrame", "Series"))
 
 
 def _cell_values(value: object) -> object:

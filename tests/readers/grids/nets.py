@@ -51,9 +51,7 @@ def runpp(net):
 def net_demand(grid):
     """[node] P + jQ."""
     demand = np.zeros(len(grid.feeder), complex)
-    loads = grid.loads.joined(grid.asymmetric_loads).joined(grid.fixed)
-    plants = grid.static_generators.joined(grid.asymmetric_generators)
-    for elements, sign in [(loads, 1), (plants, -1)]:
+    for elements, sign in [(grid.loads, 1), (grid.fixed, 1), (grid.static_generators, -1)]:
         power = sign * (elements.p_mw + 1j * elements.q_mvar) * elements.scaling
         np.add.at(demand, [grid.feeder.node(bus) for bus in elements.bus], power)
     return demand

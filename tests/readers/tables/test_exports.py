@@ -245,7 +245,7 @@ def test_intervals_of_whole_hours_are_times_of_day(dash):
 def test_a_column_that_says_utc_is_noted_beside_another_zone():
     rows = hours("2025-06-13", 24, "time,zone,x", lambda i: "UTC,1")
     [note] = read_profiles([entry(rows, timezone="Europe/Berlin")], ["x"]).notes
-    assert 'line 2 speaks of UTC' in note and '`timezone = "UTC"`' in note
+    assert "line 2 speaks of UTC" in note and '`timezone = "UTC"`' in note
 
 
 def test_a_day_in_each_row_may_have_a_label_named_value():
