@@ -160,7 +160,8 @@ def test_new_then_report(cli, tmp_path):
 def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("PLMP_GYM_CACHE", str(tmp_path))
     cli("clear", CONGESTED, "--save", "mine.npz")
-    assert {name.split(".")[0] for name in cli("cache", "--json")["bytes"]} == {"congested"}
+    listed = {name.split(".")[0] for name in cli("cache", "--json")["bytes"]}
+    assert listed == {"congested", "congested-ac-gap"}
     cli("cache", "--clear")
     assert [path.name for path in tmp_path.iterdir()] == ["mine.npz"]
 
