@@ -18,7 +18,7 @@ def oberrhein() -> Case:
     return plmp_gym.load_case("oberrhein")
 
 
-def with_generators(count: int, seed: int = 0, band=(0.98, 1.035)) -> Case:
+def with_generators(count: int, seed: int = 0, band=(0.973, 1.035)) -> Case:
     """The case's own generator and more at random buses, 20 MW in all, each with a range of Q."""
     case, rng = oberrhein(), np.random.default_rng(seed)
     buses = case.feeder.buses[case.feeder.parent[case.feeder.bus_node] >= 0]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from plmp_gym import InfeasibleError, clear
 from plmp_gym.market.price_response import respond
+from plmp_gym.market.units import Units
 from tests.feeders import random_case
 
 
@@ -46,7 +47,8 @@ def test_random_feeders_and_their_dispatch(seed):
     case = market.case
     shares = respond(case, market._solution, case.feeder.bus_node, reactive=True).dispatch
     demand = np.hstack([case.demand.p_mw, case.demand.q_mvar]).T @ case.demand.weights.to_dense()[0]
-    assert_allclose(shares @ demand[..., 1:], market._solution.dispatch[..., 1:], atol=1e-4)
+    dispatch = Units(case).dispatch(market._solution, slice(None))
+    assert_allclose(shares @ demand[..., 1:], dispatch[..., 1:], atol=1e-4)
 
 
 def test_closed_form_counts_only_generators_that_are_free_to_move(reference_market):

@@ -8,20 +8,9 @@ from plmp_gym.arrays import Array
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.triangles import FAR, Compliance, answer, dot, triangles
 
-P = {
-    "its": 60,
-    "kappa": 0.1,
-    "f": 30,
-    "theta": 0.1,
-    "jump": 1.0,
-    "final": 1e-3,
-    "least": 1e-4,
-    "radius": 1.0,
-    "pr": 10,
-    "acc": 0.5,
-    "up": 0.0,
-    "settle": 0.1,
-}
+P = dict(its=60, kappa=0.3, lam=0.3, f=30, f2=1000, theta=0.03, jump=1.0, final=1e-6, least=1e-4, radius=1.0, pr=1e4, acc=0.5, up=0.01, settle=0.01, tik=0, reach=0.03, rowf=0.1, rowmin=1e-10, span=1, proj=1, lam2=0, up2=0)
+STATS = None
+TRACE = None
 _ROW_CURVATURE = 1e-11
 _TINY = 1e-200
 
@@ -38,6 +27,8 @@ class _Batch:
     y: Array
     softness: Array
     settled: Array
+    landed: Array
+    firm: Array
     # Steps are the second axis of these.
     shape: Array
     curvature: Array
@@ -47,7 +38,7 @@ class _Batch:
 
     def take(self, steps: Array) -> "_Batch":
         arrays = list(vars(self).values())
-        return _Batch(*(a[steps] for a in arrays[:8]), *(a[:, steps] for a in arrays[8:]))
+        return _Batch(*(a[steps] for a in arrays[:10]), *(a[:, steps] for a in arrays[10:]))
 
     def prices(self, y: Array) -> tuple[Array, Array]:
         steps, _, count = self.slope.shape
@@ -96,6 +87,8 @@ def _begin(cones: Cones, start: Point, softness: float) -> _Batch:
         y=start.y.copy(),
         softness=np.full(steps, softness),
         settled=np.zeros(steps, bool),
+        landed=np.zeros(steps, bool),
+        firm=np.zeros((steps, rows - 1)),
         shape=triangles(table[3], table[4], gamma, np.arange(table.shape[2]) < vectors + rows),
         curvature=table[1:3],
         linear=table[:1],
@@ -117,13 +110,30 @@ def maximise(
     count = vectors + rows
     some = (slice(None), slice(count))
     weight = np.full(b.linear.shape[2], 1 / cones.size)
-    weight[vectors:count] *= P["kappa"]
-    weight[vectors] = 0
+    weight[vectors:count] = 0
+    own = slice(vectors + 1, count)
+    floor = np.zeros(len(weight))
+    floor[own] = _ROW_CURVATURE
+    if not loose and softness > 1e-4 * cones.size:
+        free = (b.curvature <= P["tik"]) & (weight > 0)
+        b.centre[0][free[0]] = 0
+        b.centre_deviation[:, free[1][some]] = 0
     result = Point(start.x.copy(), start.u.copy(), start.y.copy())
     solved = np.zeros(total, bool)
     least = cones.columns[1:3].min(initial=1)
-    for _ in range(1 if loose else P["its"]):
+    st = dict(t=total, m=rows, k=b.y.shape[2], its=0, work=0, ls=0, lswork=0)
+    if STATS is not None:
+        STATS.append(st)
+    z = cones.values(start)[:, 1:]
+    span = cones.size + P["span"] * (z[..., 0] + cones.gamma[:, 1:] * np.linalg.norm(z[..., 1:], axis=2)).max(axis=1, initial=0)
+    each = np.zeros(total, int)
+    for it in range(1 if loose else P["its"]):
+        st["its"] += 1
+        each[b.place] += ~solved[b.place]
+        st["work"] += len(b.y)
         h = np.maximum(b.curvature, b.softness[:, None] * weight)
+        b.firm = np.maximum(b.firm, np.maximum(P["kappa"] * b.softness / span[b.place], P["rowmin"])[:, None])
+        h[:, :, own] = b.firm
         extra = h - b.curvature
         q, paid = b.prices(b.y)
         q += extra[0] * b.centre[0] - b.linear[0]
@@ -151,8 +161,8 @@ def maximise(
             y = b.y[done]
             y[:, 1:] *= compliance_held(b, done, q, h, mean, sigma, vectors, count)[..., None]
             result.y[place] = y
-        going = ~solved[b.place] & (height < 1e7)
-        result.y[b.place[height >= 1e7]] = 1e7
+        going = ~solved[b.place] & (height < 1e5)
+        result.y[b.place[height >= 1e5]] = 1e7
         if not going.any():
             break
         if going.sum() < 0.75 * len(going):
@@ -165,19 +175,21 @@ def maximise(
             pull = pull[0][keep], pull[1][:, keep]
             going = going[keep]
         advance = b.settled & (miss <= P["theta"] * cones.size)
-        lower = np.where(advance, np.minimum(b.softness / P["f"], P["jump"] * bias), b.softness)
+        lower = np.minimum(b.softness / np.where(b.landed, P["f2"], P["f"]), P["jump"] * bias)
         last = advance & (lower < P["final"] * cones.size)
-        target = np.maximum(
-            b.curvature,
-            np.maximum((lower * ~last)[:, None] * weight, _ROW_CURVATURE * (weight > 0)),
-        )
+        lower = np.where(advance, lower * ~last, b.softness)
+        b.landed = advance
+        target = np.maximum(b.curvature, lower[:, None] * weight + floor)
+        target[:, :, own] = np.where(advance[:, None], np.maximum(_ROW_CURVATURE, P["rowf"] * lower[:, None] / cones.size), b.firm)
+        free = (b.curvature <= P["tik"]) & (weight > 0)
         compliance = Compliance.at(b.shape, h, target, (q, s), (mean, sigma), direction)
         wanted = gap
         if advancing := advance.any():
-            pull = pull[0] * advance[:, None], pull[1] * advance[:, None]
+            kept = (target - b.curvature) * free
+            pull = (pull[0] - kept[0] * mean) * advance[:, None], (pull[1] - kept[1][some] * deviation) * advance[:, None]
             wanted = gap + b.effect(*compliance.move(*pull))
         hessian = b.hessian(compliance)
-        radius = np.where(advance, P["pr"] * b.softness, P["radius"])
+        radius = np.where(advance, P["pr"] * np.maximum(b.softness + 1e-12, b.firm.max(axis=1, initial=0) * span[b.place] / P["kappa"]), P["radius"] + _largest(b.y))
         diagonal = hessian.reshape(len(hessian), -1)[:, :: hessian.shape[1] + 1]
         diagonal *= 1 + 1e-14
         diagonal += (miss / radius + 1e-10)[:, None]
@@ -196,24 +208,40 @@ def maximise(
                 dpaid[:, sub],
                 (change * b.constant).sum(axis=(1, 2))[sub],
                 rise[sub],
+                st,
+            )
+        if TRACE is not None and (w := np.flatnonzero(b.place == TRACE)).size:
+            w = w[0]
+            print(
+                f"{it:3} eps {b.softness[w]:.0e} miss {miss[w]:.1e} bias {bias[w]:.1e} adv {int(advance[w]) + int(last[w])} |d| {_largest(change)[w]:.1e} t {length[w]:.2g}",
+                np.array2string(b.y[w, :, 0], precision=5),
             )
         b.y += (length * going)[:, None, None] * change
         b.settled = _largest(change) <= P["settle"] * radius
         if advancing:
-            if last.any():
-                moved, turned = compliance.move(dq + pull[0], dpaid + pull[1])
-                reach = np.maximum(np.abs(moved), _padded(np.sqrt(dot(turned, turned)), q))
-                kept = last[:, None] / np.maximum(reach / cones.size, 1)
-                mean, deviation = mean + kept * moved, deviation + kept[some] * turned
-            np.copyto(b.centre[0], mean, where=advance[:, None])
-            np.copyto(b.centre_deviation, deviation, where=advance[:, None])
-            b.softness = np.where(last, P["least"] * cones.size * (1 + _largest(b.y)), lower)
+            moved, turned = compliance.move(dq + pull[0], dpaid + pull[1])
+            reach = np.maximum(np.abs(moved).max(axis=1), np.sqrt(dot(turned, turned).max(axis=1)))
+            polish = last & (reach <= P["reach"] * cones.size)
+            kept = polish[:, None] | (floor > 0) & (reach <= cones.size)[:, None]
+            mean, deviation = mean + kept * moved, deviation + kept[some] * turned
+            free = ~free | polish[:, None]
+            np.copyto(b.centre[0], mean * free[0], where=advance[:, None])
+            np.copyto(b.centre_deviation, deviation * free[1][some], where=advance[:, None])
+            b.softness = np.where(polish, P["least"] * cones.size * (1 + _largest(b.y)), lower)
+            b.firm[advance] = 0
+            if P["proj"]:
+                b.y[advance, 1:] = _in_cone(b.y[advance, 1:], b.shape[2][advance, own])
+        stride = length * _largest(change)
+        bend = stride * stride / (stride + _largest(b.y) + 1e-300)
+        b.firm = np.maximum(b.firm, (P['kappa'] * (P['lam'] * stride + P['lam2'] * bend) / span[b.place])[:, None])
         if P["up"]:
             b.softness = np.where(
                 advance,
                 b.softness,
-                np.maximum(b.softness, np.minimum(P["up"] * length * _largest(change), 1e-2)),
+                np.maximum(b.softness, P["up"] * stride + P["up2"] * bend),
             )
+    st["each"] = each
+    st["fail"] = np.flatnonzero(~solved)
     return result, solved
 
 
@@ -222,7 +250,7 @@ def compliance_held(b, done, q, h, mean, sigma, vectors, count):
     return q[done, own] / h[0][done, own] > mean[done, own]
 
 
-def _search(shape, h, q, paid, dq, dpaid, base, rise):
+def _search(shape, h, q, paid, dq, dpaid, base, rise, st):
     """The step length [step] at which the dual's slope is near 0."""
     square = dot(dpaid, dpaid) + _TINY
     nearest = -dot(paid, dpaid) / square
@@ -231,6 +259,8 @@ def _search(shape, h, q, paid, dq, dpaid, base, rise):
     table = np.concatenate([shape, h, [q, dq, *lines]])
 
     def slope(table, base, t):
+        st["ls"] += 1
+        st["lswork"] += t.size
         q, dq, square, nearest, rest = table[6:]
         t = t[..., None]
         past = t - nearest
@@ -291,3 +321,12 @@ def _padded(values: Array, like: Array) -> Array:
 
 def _largest(values: Array) -> Array:
     return np.abs(values).reshape(len(values), -1).max(axis=1)
+
+
+def _in_cone(y: Array, gamma: Array) -> Array:
+    """Multipliers [..., k], with the mean raised until γ·y_0 ≥ the length of the rest."""
+    length = np.sqrt(np.einsum("...k,...k", y[..., 1:], y[..., 1:]))
+    mean = np.maximum(np.maximum(y[..., 0], (y[..., 0] + gamma * length) / (1 + gamma**2)), 0)
+    y *= np.minimum(gamma * mean / (length + _TINY), 1)[..., None]
+    y[..., 0] = mean
+    return y
