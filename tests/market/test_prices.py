@@ -11,7 +11,7 @@ import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError, clear
 from plmp_gym.case.weights import Weights
 from plmp_gym.market import solver
-from plmp_gym.market.solver import conic, dual
+from plmp_gym.market.solver import conic, newton
 from tests import DATA
 from tests.feeders import random_case
 
@@ -139,13 +139,15 @@ def test_unusual_generators_agree_with_the_literal_model(changes, reference_mark
 @pytest.mark.parametrize("name", ["congested", "overvoltage"])
 def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
     expected = reference_market(name)
-    monkeypatch.setitem(dual.P, "its", 0)
+    monkeypatch.setattr(newton, "FULL_STEPS", 0)
+    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
     assert_same_market(clear(expected.case, cache=False), expected)
 
 
 def test_a_wrong_answer_from_the_solver_never_becomes_a_price(reference_market, monkeypatch):
     case, honest = reference_market("congested").case, conic.answers
-    monkeypatch.setitem(dual.P, "its", 0)
+    monkeypatch.setattr(newton, "FULL_STEPS", 0)
+    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
     monkeypatch.setattr(
         conic, "answers", lambda cones: (replace(each, y=1.01 * each.y) for each in honest(cones))
     )

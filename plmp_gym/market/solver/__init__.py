@@ -68,11 +68,11 @@ def solve_steps(
 
 def _clear(program: Program, start: Solution | None) -> Solution:
     at = np.arange(len(program.grid.steps))
-    first = settle(program, at, *program.guess(start), patient=False)
+    first = settle(program, at, *program.guess(start))
     if len(left := at[~first.solved]):
         program.widened = widen(program, left)
         rows, point = program.guess(None)
-        second = settle(program, left, rows[left], point.take(left), patient=True)
+        second = settle(program, left, rows[left], point.take(left))
         if not second.solved.all():
             raise no_optimum(program.case, int(program.grid.steps[left[~second.solved][0]]))
         first.x[left], first.u[left] = second.x, second.u

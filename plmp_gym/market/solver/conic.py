@@ -7,11 +7,25 @@ import numpy as np
 from scipy import sparse
 
 from plmp_gym.arrays import Array
+from plmp_gym.market.solver import newton
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.triangles import FAR
 
 _ATTEMPTS = ((0.0, 1.0), (1e-4, 1.0), (1e-6, 1e3), (1e-2, 1.0))
 """Added curvature, which makes costless unknowns visible, and a factor on the cost."""
+_TOLERANCE = 1e-7
+"""For an answer that Newton's method cannot sharpen."""
+
+
+def optimum(cones: Cones) -> Point | None:
+    """Of a batch of one step. Clarabel cannot see ties, so Newton's method goes on from there."""
+    for answer in answers(cones):
+        outcome = newton.maximise(cones, answer, softness=1e-4 * cones.size)
+        if outcome.solved[0]:
+            return outcome.point
+        if (point := newton.verified(cones, answer, _TOLERANCE)) is not None:
+            return point
+    return None
 
 
 def answers(cones: Cones) -> Iterator[Point]:

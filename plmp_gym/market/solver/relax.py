@@ -55,7 +55,7 @@ class LeastExcess(Program):
 def widen(program: Program, at: Array) -> Widening:
     """`program.widened`, with what these steps need on top of it."""
     rows, start = program.guess(None)
-    best = settle(LeastExcess(program), at, rows[at], start.take(at), patient=True)
+    best = settle(LeastExcess(program), at, rows[at], start.take(at))
     rows, excess = program.excess(at, best.x, best.u)
     size, before = program.limits.size(rows), program.widened
     step, column = np.nonzero((excess > _NO_EXCESS * size) & best.solved[:, None])

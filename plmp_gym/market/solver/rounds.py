@@ -11,14 +11,17 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.market.grid_model import IMPORT, NO_ROW
-from plmp_gym.market.solver import dual
+from plmp_gym.market.solver import newton
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.program import FEASIBILITY, Program
 
-R = {"soft0": 1e-3, "soft": 1e-2, "picks": 4, "numbers": 6_000_000, "split": 1_000_000}
 _ROUNDS = 60
-_HOPELESS = 1e5
-"""Scaled multipliers that grow beyond this are those of a step with no feasible dispatch."""
+_PICKS = 4
+"""New rows in the first round. Steps that have needed many rows get more at a time."""
+_NUMBERS_AT_ONCE = 6_000_000
+"""In the arrays of one batch."""
+_PADDING = 1_000_000
+"""A batch of its own costs about as much as so many numbers of padding."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,8 @@ class Settled:
     """As from `Program.binding`, for the steps that are solved."""
 
 
-def settle(program: Program, at: Array, rows: Array, start: Point, patient: bool) -> Settled:
-    """Unless `patient`, the fallback is spared the steps that look infeasible."""
+def settle(program: Program, at: Array, rows: Array, start: Point) -> Settled:
+    """Solve the steps at these positions, beginning with these rows."""
     outcome = Settled(start.x.copy(), start.u.copy(), np.zeros(len(at), bool), [])
     x, u, y, place = outcome.x, outcome.u, start.y.copy(), np.arange(len(at))
     per_z = program.scale.price * program.scale.power
@@ -45,7 +48,7 @@ def settle(program: Program, at: Array, rows: Array, start: Point, patient: bool
             cones, unit = program.cones(at[here], rows[part, :width])
             point = Point(x[here], u[here], y[part, :width] * (unit / per_z)[..., None])
             point = program.complete(cones, point, first=number == 0)
-            point, solved[part] = _optimum(cones, point, program.basis(at[here], cones), patient)
+            point, solved[part] = _optimum(cones, point, program.basis(at[here], cones))
             x[here], u[here] = point.x, point.u[:, : u.shape[1]]
             y[part, :width] = point.y * (per_z / unit)[..., None]
             parts.append((part, rows[part, :width], cones, point, unit))
@@ -65,33 +68,20 @@ def settle(program: Program, at: Array, rows: Array, start: Point, patient: bool
     return outcome
 
 
-def _optimum(cones: Cones, start: Point, basis: Array | None, patient: bool) -> tuple[Point, Array]:
+def _optimum(cones: Cones, start: Point, basis: Array | None) -> tuple[Point, Array]:
     """The optimum with these rows alone, and where it was found [step]."""
     if basis is not None:
-        point, solved = _optimum(cones.turned(basis), start.turned(basis), None, patient)
+        point, solved = _optimum(cones.turned(basis), start.turned(basis), None)
         return point.turned(basis.mT), solved
-    point, solved = dual.maximise(cones, start, R["soft"] if start.y.shape[1] > 1 else R["soft0"])
-    hopeful = patient | (np.abs(point.y).max(axis=(1, 2)) < _HOPELESS)
-    for step in np.flatnonzero(~solved & hopeful).tolist():
+    outcome = newton.maximise(cones, start)
+    for step in np.flatnonzero(~(outcome.solved | outcome.infeasible)).tolist():
+        from plmp_gym.market.solver import conic
+
         alone = slice(step, step + 1)
-        if (answer := _fall_back(cones.take(alone))) is not None:
-            point.put(alone, answer)
-            solved[step] = True
-    point.put(np.flatnonzero(~solved), start.take(np.flatnonzero(~solved)))
-    return point, solved
-
-
-def _fall_back(cones: Cones) -> Point | None:
-    """Clarabel's answer, sharpened by Newton's method or else checked as it stands."""
-    from plmp_gym.market.solver import conic
-
-    unsharpened = None
-    for answer in conic.answers(cones):
-        point, solved = dual.maximise(cones, answer, 1e-4 * cones.size)
-        if solved[0]:
-            return point
-        unsharpened = unsharpened or dual.checked(cones, answer)
-    return unsharpened
+        if (answer := conic.optimum(cones.take(alone))) is not None:
+            outcome.point.put(alone, answer)
+            outcome.solved[step] = True
+    return outcome.point, outcome.solved
 
 
 def _batches(rows: Array, columns: int, terms: int) -> Iterator[tuple[Array, int]]:
@@ -104,7 +94,7 @@ def _batches(rows: Array, columns: int, terms: int) -> Iterator[tuple[Array, int
     start = 0
     while start < len(order):
         wasted = np.cumsum(numbers[start] - numbers[start:])
-        count = min(np.searchsorted(wasted, R["split"]), max(R["numbers"] // numbers[start], 1))
+        count = min(np.searchsorted(wasted, _PADDING), max(_NUMBERS_AT_ONCE // numbers[start], 1))
         yield order[start : start + count], int(width[start])
         start += count
 
@@ -130,7 +120,7 @@ def _most_broken(
     step, which = np.nonzero(rows[slot] == known)
     distance[step, slot[step, which]] = 0
     picks, going = [], np.arange(len(at))
-    for _ in range(R["picks"] + known.shape[1] // 2 + program.may_exceed * 2 * known.shape[1]):
+    for _ in range(_PICKS + known.shape[1] // 2 + program.may_exceed * 2 * known.shape[1]):
         worst = distance.argmax(axis=1)
         largest = distance[np.arange(len(worst)), worst]
         if not (broken := largest > FEASIBILITY).any():

@@ -13,17 +13,18 @@ from plmp_gym.arrays import Array
 
 FAR = 1e30
 """Stands for a bound that is not there."""
+TINY = 1e-200
+"""Added to a square whose root is divided by."""
 
 
-def triangles(low: Array, high: Array, gamma: Array, deviates: Array) -> Array:
+def triangles(low: Array, high: Array, gamma: Array) -> Array:
     """[4, ...] The bounds, γ, and the largest σ."""
-    top = (high - low) / np.maximum(2 * gamma, 1 / FAR)
-    return np.stack([low, high, gamma, top * deviates])
+    return np.array([low, high, gamma, (high - low) / np.maximum(2 * gamma, 1 / FAR)])
 
 
 def answer(shape: Array, curvature: Array, q: Array, s: Array) -> tuple[Array, Array]:
-    """The best μ and σ in the `triangles`, with h_0 and h_1 as `curvature`."""
-    (low, high, gamma, top), (h0, h1) = shape, curvature
+    """The best μ and σ in the `triangles`. `curvature` begins with h_0 and h_1."""
+    (low, high, gamma, top), h0, h1 = shape, curvature[0], curvature[1]
     # With μ at its best, the slope of the cost in σ is the largest of three rising lines.
     wish = q / h0
     stiff = gamma * h0
@@ -41,7 +42,7 @@ def answer(shape: Array, curvature: Array, q: Array, s: Array) -> tuple[Array, A
 class Compliance:
     """How answers move with the prices, while each stays on its corner, edge or inside.
 
-    Arrays are [step, unit]. Only the first few units deviate.
+    Arrays are [step, unit].
     """
 
     mean: Array
@@ -57,47 +58,38 @@ class Compliance:
 
     @classmethod
     def at(
-        cls,
-        shape: Array,
-        curvature: Array,
-        target: Array,
-        prices: tuple[Array, Array],
-        best: tuple[Array, Array],
-        direction: Array,
+        cls, shape: Array, side: Array, sigma: Array, held: Array, direction: Array, target: Array
     ) -> "Compliance":
-        """At the `best` answer to the `prices`, but as if the curvature were `target`."""
-        (_, _, gamma, top), (q, s), (mean, sigma) = shape, prices, best
-        side = np.sign(mean - q / curvature[0])
-        moves = (sigma > 0) & (sigma < top)
-        free = (side == 0) & (moves | (top == 0)) & (shape[0] < shape[1])
-        some = (slice(None), slice(direction.shape[2]))
-        tilt, sigma, stiffness = (side * gamma)[some], sigma[some], target[1][some]
-        held = np.maximum(s[some] - curvature[1][some] * sigma, 0)
+        """As if the curvature were `target`.
+
+        Args:
+            side: +1 where μ is held up by its bound, −1 where it is held down, and else 0.
+            held: The part of s that the bounds hold.
+        """
+        tilt, moves = side * shape[2], (sigma > 0) & (sigma < shape[3])
         return cls(
-            mean=free / target[0],
+            mean=(moves & (side == 0)) / target[0],
             tilt=tilt,
-            along=moves[some] / (stiffness + tilt * tilt * target[0][some]),
-            across=sigma / (held + stiffness * sigma),
+            along=moves / (target[1] + tilt * tilt * target[0]),
+            across=sigma / (held + target[1] * sigma),
             direction=direction,
         )
 
-    def move(self, mean: Array, deviation: Array) -> tuple[Array, Array]:
-        """A change of the prices [step, unit] and [k − 1, step, unit] -> that of the answers."""
-        some = (slice(None), slice(deviation.shape[2]))
-        lengthwise = dot(self.direction, deviation)
-        stretch = self.along * (lengthwise + self.tilt * mean[some])
-        moved = self.mean * mean
-        moved[some] += self.tilt * stretch
-        turned = self.across * deviation
-        turned += (stretch - self.across * lengthwise) * self.direction
-        return moved, turned
+    def move(self, prices: Array) -> Array:
+        """A change of the prices [k, step, unit] -> that of the answers."""
+        lengthwise = dot(self.direction, prices[1:])
+        stretch = self.along * (lengthwise + self.tilt * prices[0])
+        moved = self.across * prices
+        moved[0] = self.mean * prices[0] + self.tilt * stretch
+        moved[1:] += (stretch - self.across * lengthwise) * self.direction
+        return moved
 
     def matrix(self) -> Array:
-        """[k, k, step, unit] `move` for the units that deviate."""
+        """[k, k, step, unit] The same as `move`."""
         terms, steps, count = self.direction.shape
         matrix = np.empty((terms + 1, terms + 1, steps, count))
         coupled = self.along * self.tilt
-        matrix[0, 0] = self.mean[:, :count] + coupled * self.tilt
+        matrix[0, 0] = self.mean + coupled * self.tilt
         matrix[0, 1:] = matrix[1:, 0] = coupled * self.direction
         scaled = (self.along - self.across) * self.direction
         np.multiply(scaled[:, None], self.direction, out=matrix[1:, 1:])
@@ -107,4 +99,4 @@ class Compliance:
 
 def dot(first: Array, second: Array) -> Array:
     """Over the first axis."""
-    return np.einsum("ktu,ktu->tu", first, second)
+    return first[0] * second[0] if len(first) == 1 else np.einsum("ktu,ktu->tu", first, second)

@@ -1,0 +1,59 @@
+"""How far to go along a line, on a concave function whose slope may drop all at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from plmp_gym.arrays import Array
+
+Line = tuple[Callable[[Array, Array], Array], Array]
+"""A family's `earnings` and its `line`."""
+_ROUNDS = 12
+_NUMBERS_AT_ONCE = 4000
+"""So few cost little more than numpy's overhead, so a small batch tries many lengths at once."""
+_MOST_POINTS = 24
+_LONGEST = 1e7
+_LEVEL = 0.5
+"""A slope below this share of the first is low enough."""
+
+
+def search(lines: list[Line], base: Array, rise: Array) -> Array:
+    """[step] A length at which the slope, `base` − earnings, has fallen from `rise` to about 0."""
+    length, open_ = np.ones(len(rise)), np.arange(len(rise))
+    units = sum(table.shape[2] for _, table in lines)
+    # The two ends of a bracket [end, (length, slope as a share of `rise`), step].
+    ends = np.multiply.outer([[0, 1], [np.inf, -1]], length)
+    for number in range(_ROUNDS):
+        points = min(
+            max(_NUMBERS_AT_ONCE // (len(open_) * units), 2 if number else 1), _MOST_POINTS
+        )
+        tried = np.empty((points + 2, *ends.shape[1:]))
+        tried[0], tried[-1] = ends
+        t = tried[1:-1, 0]
+        t[:] = _between(*ends[:, 0], points) if number else 2.0 ** np.arange(1 - points, 1)[:, None]
+        tried[1:-1, 1] = (base - sum(earn(table, t[..., None]) for earn, table in lines)) / rise
+        past = (tried[:, 1] < 0).argmax(axis=0)
+        ends = tried[[past - 1, past], :, np.arange(len(past))].swapaxes(1, 2)
+        length[open_], found = _best(ends)
+        if not len(rest := (~found).nonzero()[0]):
+            break
+        open_, ends, base, rise = open_[rest], ends[..., rest], base[rest], rise[rest]
+        lines = [(earn, table.take(rest, axis=1)) for earn, table in lines]
+    return length
+
+
+def _between(low: Array, high: Array, points: int) -> Array:
+    """[point, step] Lengths in equal ratios. An end may be 0 or infinite, but not both."""
+    span = min(8.0**points, 1e6)
+    low, high = np.where(low > 0, low, high / span), np.where(high < np.inf, high, low * span)
+    return low * (high / low) ** (np.arange(1, points + 1)[:, None] / (points + 1))
+
+
+def _best(ends: Array) -> tuple[Array, Array]:
+    """The best length that the bracket tells of, and whether it will do."""
+    (low, rising), (high, falling) = ends
+    level = rising < _LEVEL
+    # Where the slope has hardly begun to fall, a kink lies ahead, and a secant would overshoot it.
+    gentle = (high < np.inf) & (falling > np.where(rising > 0.9, -0.1, -0.6))
+    secant = np.where((high < np.inf) & (gentle | ~level), high - low, 0) * rising
+    return low + secant / (rising - falling), level | gentle | (low > _LONGEST)
