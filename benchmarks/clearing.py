@@ -9,12 +9,15 @@ import pstats
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from shapes import in_quarters, oberrhein, with_variables
 from timing import report, side_by_side
 
 import plmp_gym
@@ -69,7 +72,7 @@ def against_the_literal_model(year: Case) -> None:
             "literal day": partial(prices, day, "reference"),
             "literal week": partial(prices, week, "reference"),
         },
-        rounds=3,
+        rounds=2,
     )
     steps, error = (
         (binding["day"] == worst).sum(),
@@ -80,14 +83,14 @@ def against_the_literal_model(year: Case) -> None:
         f"{steps} congested steps; prices within {error:.0e}"
     )
     report(
-        "Speed-up on the most congested day", seconds["literal day"] / seconds["day"], "100", detail
+        "Speed-up on the most congested day", seconds["literal day"] / seconds["day"], "234", detail
     )
     per_day = seconds["literal week"] / 7
     detail = f"{seconds['year']:.3f} s for the year, against {per_day:.2f} s a day over a week"
     report(
         "Speed-up per day over the year",
         per_day * year.days / seconds["year"],
-        "100, then 1,000",
+        "1,600",
         detail,
     )
 
@@ -99,13 +102,13 @@ def scaling(year: Case) -> None:
     ]
     seconds = side_by_side({repr(case): partial(prices, case) for case in cases}, rounds=3)
     print("\n buses  days  generators  seconds  peak MB")
-    for case, time in zip(cases, seconds.values(), strict=True):
+    for case, taken in zip(cases, seconds.values(), strict=True):
         tracemalloc.start()
         prices(case)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         size = f"{len(case.feeder.buses):6}{case.days:6}{len(case.generators):12}"
-        print(f"{size}{time:9.3f}{peak / 1e6:9.0f}")
+        print(f"{size}{taken:9.3f}{peak / 1e6:9.0f}")
 
 
 def footprint() -> None:
@@ -122,16 +125,32 @@ def footprint() -> None:
     print(f"Its cache: {cache / 1e6:.1f} MB (target 100)")
 
 
-def profile(year: Case) -> None:
+def many_variables(year: Case) -> None:
+    """Clearing and the day-ahead price. The array of every coefficient would be dense."""
+    print("\n100 germ variables\n minutes  generators  seconds  peak MB")
+    hourly = with_variables(replace(year, infeasible="relax"), 100)
+    alone = replace(hourly, generators=())
+    for case in alone, in_quarters(alone), hourly:
+        tracemalloc.start()
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):  # The generator is what keeps the limits.
+            _ = plmp_gym.clear(case, cache=False).day_ahead
+        taken, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{case.step_minutes:8}{len(case.generators):12}{taken:9.1f}{peak / 1e6:9.0f}")
+
+
+def profile(name: str, case: Case) -> None:
     with cProfile.Profile() as profiler:
-        prices(year)
+        prices(case)
     stats = pstats.Stats(profiler).get_stats_profile()
-    print("\nWhere the year's time goes:")
+    print(f"\nWhere the time goes, in {name}:")
     parts = {
-        "refine": "Newton's method",
-        "violated": "checking limits",
-        "_price": "the price array",
-        "_clear_alone": "Clarabel",
+        "maximise": "Newton's method",
+        "search": "  of which line searches",
+        "_most_broken": "checking limits",
+        "active_price": "the price array",
+        "optimum": "Clarabel",
     }
     for function, what in parts.items():
         seconds = stats.func_profiles[function].cumtime if function in stats.func_profiles else 0
@@ -139,9 +158,9 @@ def profile(year: Case) -> None:
 
 
 if __name__ == "__main__":
-    oberrhein = plmp_gym.load_case("oberrhein")
-    against_the_literal_model(oberrhein)
-    profile(oberrhein)
-    scaling(oberrhein)
+    against_the_literal_model(oberrhein())
+    profile("the year", oberrhein())
+    scaling(oberrhein())
+    many_variables(oberrhein())
     if sys.platform == "linux":
         footprint()

@@ -1,64 +1,70 @@
-"""Oberrhein with many units, and with voltage and flow limits that bind."""
+"""The fast clearing with many units: against a plain loop over Clarabel, and how it scales.
 
-from dataclasses import replace
-from functools import cache
+Every figure is uncached, from a loaded case to `active_price`. Run with
+`python benchmarks/generators.py`.
+"""
+
+import time
+import tracemalloc
+from functools import partial
 
 import numpy as np
+from clearing import prices, profile
+from plain_clarabel import PlainLoop, clear_plainly
+from shapes import curtailable, with_generators, with_variables
+from timing import report, side_by_side
 
 import plmp_gym
 from plmp_gym import Case
-from plmp_gym.case.distributions import Variable
-from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Demand, Generator, Plant
-from plmp_gym.case.weights import Weights
+
+EVERY = 97
+"""Over the year, the plain loop is timed on one step in so many. They fall on all hours alike."""
 
 
-@cache
-def oberrhein() -> Case:
-    return plmp_gym.load_case("oberrhein")
+def against_the_plain_loop(name: str, year: Case) -> None:
+    start = time.perf_counter()
+    market = plmp_gym.clear(year, cache=False)
+    year_prices = market.active_price.reshape(-1, *market.active_price.shape[2:])
+    fast = time.perf_counter() - start
+    loop, steps = PlainLoop(year), range(0, len(year_prices), EVERY)
+    start = time.perf_counter()
+    plain_prices = [loop.clear(step)[1] for step in steps]
+    plain = (time.perf_counter() - start) * len(year_prices) / len(steps)
+    error = np.abs(plain_prices - year_prices[steps]).max()
 
-
-def with_generators(count: int, seed: int = 0, band=(0.973, 1.035)) -> Case:
-    """The case's own generator and more at random buses, 20 MW in all, each with a range of Q."""
-    case, rng = oberrhein(), np.random.default_rng(seed)
-    buses = case.feeder.buses[case.feeder.parent[case.feeder.bus_node] >= 0]
-    generators = [replace(case.generators[0], q_mvar=(-1, 1))]
-    for bus in rng.choice(buses, count - 1, replace=count > len(buses)).tolist():
-        size = 16 / count * rng.uniform(0.5, 1.5)
-        costs = rng.uniform([2, 2, 20], [20, 50, 200]).tolist()
-        generators.append(Generator(bus, (0, size), (-size / 3, size / 3), *costs))
-    return replace(case, generators=tuple(generators), voltage_pu=band)
-
-
-def with_variables(case: Case, count: int) -> Case:
-    """Each group is split into parts along the feeders, and each part has a variable of its own."""
-    demand, parts = case.demand, count // 3
-    germ = Germ(tuple(Variable.create(f"part {i}", "normal", (0, 1), 1) for i in range(count)), 1)
-    old = demand.weights.dense(slice(None)).reshape(case.days, case.steps, len(demand.names), -1)
-    part_of_node = np.arange(len(case.feeder)) * parts // len(case.feeder)
-    group, part = np.divmod(np.arange(count), parts)
-    inside = part_of_node == part[:, None]
-    new = np.zeros((case.days, case.steps, count, count + 1))
-    new[..., 0] = old[:, :, group, 0]
-    new[:, :, range(count), range(1, count + 1)] = 2 * old[:, :, group, 1:].sum(axis=3)
-    names = tuple(f"part {i}" for i in range(count))
-    p_mw, q_mvar = demand.p_mw[group] * inside, demand.q_mvar[group] * inside
-    demand = Demand(names, p_mw, q_mvar, Weights.from_dense(new), np.zeros(count))
-    return replace(case, germ=germ, demand=demand)
-
-
-def curtailable(scale: float = 4) -> Case:
-    """Every PV plant is several times its size, and can be curtailed."""
-    case = oberrhein()
-    demand, group = case.demand, case.demand.names.index("pv 1")
-    factor = np.where(np.arange(len(demand.names)) == group, scale, 1)[:, None]
-    demand = replace(demand, p_mw=factor * demand.p_mw, q_mvar=factor * demand.q_mvar)
-    p_mw, q_mvar = (
-        -demand.p_mw[group, case.feeder.bus_node],
-        -demand.q_mvar[group, case.feeder.bus_node],
+    solution = market._solution
+    binding = solution.entry_step[solution.entry_row < market._grid.limits.grid_rows]
+    worst = int(np.bincount(binding // year.steps).argmax())
+    day = year.select_days(worst, worst + 1)
+    seconds = side_by_side(
+        {"fast": partial(prices, day), "plain": partial(clear_plainly, day)}, rounds=3
     )
-    plants = tuple(
-        Plant(int(case.feeder.buses[i]), p_mw[i], q_mvar[i], group, group, 30, 20, 20)
-        for i in np.flatnonzero(p_mw > 0)
+    detail = f"{1e3 * seconds['fast']:.0f} ms against {1e3 * seconds['plain']:.0f} ms; day {worst}"
+    report(f"{name}, the most congested day", seconds["plain"] / seconds["fast"], "2", detail)
+    detail = (
+        f"{1e3 * fast / year.days:.1f} ms against {1e3 * plain / year.days:.0f} ms; grid limits "
+        f"bind at {len(set(binding)) / len(year_prices):.0%} of steps; prices within {error:.0e}"
     )
-    return replace(case, demand=demand, curtailable=plants)
+    report(f"{name}, per day of the year", plain / fast, "10", detail)
+
+
+def scaling() -> None:
+    counts = 100, 300, 1000
+    weeks = [with_generators(count).select_days(21, 28) for count in counts]
+    seconds = side_by_side({repr(week): partial(prices, week) for week in weeks}, rounds=1)
+    print("\nA congested week\n generators  seconds  peak MB")
+    for count, week, taken in zip(counts, weeks, seconds.values(), strict=True):
+        tracemalloc.start()
+        prices(week)
+        print(f"{count:11}{taken:9.2f}{tracemalloc.get_traced_memory()[1] / 1e6:9.0f}")
+        tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    prices(with_generators(20).select_days(0, 1))  # The imports are not to be timed.
+    for count in 20, 50, 100:
+        against_the_plain_loop(f"{count} generators", with_generators(count))
+    against_the_plain_loop("20 generators, 30 variables", with_variables(with_generators(20), 30))
+    against_the_plain_loop(f"{len(curtailable().curtailable)} curtailable plants", curtailable())
+    profile("60 days with 100 generators", with_generators(100).select_days(0, 60))
+    scaling()

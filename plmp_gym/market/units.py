@@ -5,14 +5,25 @@ P, every generator's Q, every plant's P and every plant's Q. A plant's whole out
 demand, so its injection here is minus what it gives up.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.case.model import Case
+from plmp_gym.case.model import Case, Generator, Plant
 from plmp_gym.case.weights import Steps
 from plmp_gym.market.solution import Solution
+
+
+@dataclass(frozen=True)
+class Pull:
+    """An added cost per hour, ½ curvature · (mean − centre)², on each steered source."""
+
+    curvature: Array
+    """[step, steered source] Per MW² or Mvar²."""
+    centre: Array
+    """[step, steered source]"""
 
 
 class Units:
@@ -21,17 +32,17 @@ class Units:
     def __init__(self, case: Case) -> None:
         self.case = case
         self.generators, self.plants = len(case.generators), len(case.curtailable)
-        self._all = (*case.generators, *case.curtailable)
-        self.quadratic = np.array([each.quadratic for each in self._all], float)
+        self.all: tuple[Generator | Plant, ...] = (*case.generators, *case.curtailable)
+        self.quadratic = np.array([each.quadratic for each in self.all], float)
         """[unit] As in the case file, for power in per unit."""
-        self.variance = np.array([each.variance for each in self._all], float)
+        self.variance = np.array([each.variance for each in self.all], float)
         """[unit] The same."""
 
     @cached_property
     def nodes(self) -> Array:
         """[unit]"""
         feeder = self.case.feeder
-        buses = np.array([each.bus for each in self._all], int)
+        buses = np.array([each.bus for each in self.all], int)
         for bus in np.setdiff1d(buses, feeder.buses).tolist():
             feeder.position(bus)
         return feeder.bus_node[np.searchsorted(feeder.buses, buses)]
@@ -61,7 +72,7 @@ class Units:
 
     def linear(self, steps: Steps) -> Array:
         """[step, unit] The cost per MWh that a generator makes, or that a plant gives up."""
-        return self.case.at_steps([each.linear for each in self._all], steps)
+        return self.case.at_steps([each.linear for each in self.all], steps)
 
     def bounds(self, steps: Steps) -> Array:
         """[2, step, 2·generator] The lowest and the highest value of every P, then of every Q."""

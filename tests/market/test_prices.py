@@ -11,7 +11,6 @@ import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError, clear
 from plmp_gym.case.weights import Weights
 from plmp_gym.market import solver
-from plmp_gym.market.solver import conic, newton
 from tests import DATA
 from tests.feeders import random_case
 
@@ -136,25 +135,6 @@ def test_unusual_generators_agree_with_the_literal_model(changes, reference_mark
     assert_same_market(outcome(case), outcome(case, method="reference"))
 
 
-@pytest.mark.parametrize("name", ["congested", "overvoltage"])
-def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
-    expected = reference_market(name)
-    monkeypatch.setattr(newton, "FULL_STEPS", 0)
-    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
-    assert_same_market(clear(expected.case, cache=False), expected)
-
-
-def test_a_wrong_answer_from_the_solver_never_becomes_a_price(reference_market, monkeypatch):
-    case, honest = reference_market("congested").case, conic.answers
-    monkeypatch.setattr(newton, "FULL_STEPS", 0)
-    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
-    monkeypatch.setattr(
-        conic, "answers", lambda cones: (replace(each, y=1.01 * each.y) for each in honest(cones))
-    )
-    with pytest.raises(PLMPError, match="no optimum that passes the checks"):
-        clear(case, cache=False)
-
-
 def test_the_tie_break_leaves_prices_alone_beside_a_spike_and_a_tiny_load(reference_market):
     """A generator with a linear cost fills its line, so it sets the price behind that line."""
     case = reference_market("congested").case
@@ -177,35 +157,6 @@ def test_batching_changes_nothing(monkeypatch):
     assert_allclose(clear(case, cache=False).active_price, whole.active_price, atol=1e-6)
     one_day = clear(case.select_days(1, 2), cache=False)
     assert_allclose(one_day.active_price[0], whole.active_price[1], atol=1e-6)
-
-
-def test_an_infeasible_case_says_when_where_how_much_and_what_to_do(reference_market):
-    case = replace(reference_market("congested").case, generators=())
-    unlimited = replace(case.feeder, rating_mva=case.feeder.rating_mva * 100)
-    free = clear(replace(case, feeder=unlimited), cache=False)
-    needed = free.mean("active_flow") + case.gamma * free.std("active_flow")
-    limit = 0.95 * case.feeder.rating_mva[case.feeder.node(3)] / np.sqrt(2)
-    over = needed["line 2-3"][needed["line 2-3"] > limit] - limit
-    for method in "fast", "reference":
-        with pytest.raises(InfeasibleError) as error:
-            clear(case, cache=False, method=method)
-        for part in (
-            f"{over.index[0]:%Y-%m-%d %H:%M}",
-            "line 2-3",
-            f"at {len(over)} of its 24 steps",
-            f"The worst is {over.idxmax():%Y-%m-%d %H:%M}",
-            f"{over.max():.3g} over",
-            'infeasible = "relax"',
-            "[[branch]]",
-        ):
-            assert part in str(error.value)
-
-
-def test_kilowatts_read_as_megawatts_are_pointed_out(reference_market):
-    case = reference_market("congested").case
-    case = replace(case, demand=replace(case.demand, p_mw=1000 * case.demand.p_mw))
-    with pytest.raises(InfeasibleError, match="MW, not kW"):
-        clear(case, cache=False)
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,13 @@
 
 | file | job |
 |---|---|
-| `scale.py`, `program.py` | State steps as `Cones`, and read a `Solution` off the answer. |
+| `scale.py`, `program.py`, `cones.py` | State steps as small cone programs. |
 | `rounds.py` | Finds the few grid limits that each step needs. |
-| `dual.py`, `triangles.py` | The main method: Newton's, on those limits' multipliers. |
+| `triangles.py`, `families.py`, `dual.py` | Reduce a program to those limits' multipliers. |
+| `newton.py`, `line_search.py` | The main method: Newton's, on those multipliers. |
 | `conic.py` | The fallback: Clarabel. |
 | `relax.py` | Widens the limits of a step that cannot clear. |
+| `readout.py` | Reads a `Solution` off the answer. |
 """
 
 import numpy as np
@@ -17,12 +19,13 @@ from plmp_gym.market.grid_model import GridModel
 from plmp_gym.market.limits import Limits
 from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.solution import Solution, Widening
-from plmp_gym.market.solver.program import Program, Pull, used_terms
+from plmp_gym.market.solver import readout
+from plmp_gym.market.solver.program import Program, used_terms
 from plmp_gym.market.solver.relax import widen
 from plmp_gym.market.solver.rounds import settle
 from plmp_gym.market.solver.scale import Scale
 from plmp_gym.market.sources import source_demand
-from plmp_gym.market.units import Units
+from plmp_gym.market.units import Pull, Units
 from plmp_gym.progress import progress
 
 __all__ = ["Pull", "solve", "solve_steps"]
@@ -77,4 +80,4 @@ def _clear(program: Program, start: Solution | None) -> Solution:
             raise no_optimum(program.case, int(program.grid.steps[left[~second.solved][0]]))
         first.x[left], first.u[left] = second.x, second.u
         first.binding.extend(second.binding)
-    return program.solution(first.x, first.u, first.binding)
+    return readout.solution(program, first.x, first.u, first.binding)

@@ -79,7 +79,7 @@ def _constraints(cones: Cones) -> tuple[sparse.csc_array, Array, list, Array]:
     held, ranged = np.flatnonzero(fixed[:vectors]), np.flatnonzero(~fixed[:vectors])
     stuck = np.flatnonzero(fixed[vectors:])
     # Places, their factors, and their room. Two cones with no interior would trouble the solver.
-    parts = [
+    parts: list[tuple[Array, Array | int, Array]] = [
         (of_vectors[held], 1, low[held, None] * is_mean),
         (of_scalars[stuck], 1, low[vectors + stuck]),
     ]

@@ -14,7 +14,7 @@ from plmp_gym.arrays import Array
 from plmp_gym.market.grid_model import spread
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.families import Family, Scalars, Vectors
-from plmp_gym.market.solver.line_search import search
+from plmp_gym.market.solver.line_search import Line, search
 from plmp_gym.market.solver.triangles import TINY
 
 _GAP = 1e-10
@@ -45,11 +45,6 @@ class Dual:
             self.families.append(Scalars(cones, start))
         self._least_bias = _GAP * cones.columns[1:3].min(initial=1)
 
-    @property
-    def vectors(self) -> Vectors:
-        assert isinstance(first := self.families[0], Vectors)
-        return first
-
     def take(self, steps: Array) -> Self:
         part = copy(self)
         for name in "y", "constant", "gamma", "gap", "miss", "bias", "height":
@@ -74,9 +69,10 @@ class Dual:
     def point(self) -> Point:
         """The replies, and `y` with exact zeros in the rows that do not bind."""
         rows, y = self.y.shape[1], self.y.copy()
-        y[:, 1:] *= (self.vectors.side[:, -rows:] < 0)[:, 1:, None]
-        u = self.families[1].value[0] if self.families[1:] else np.zeros((len(y), 0))
-        return Point(self.vectors.value[..., :-rows].transpose(1, 2, 0), u, y)
+        vectors, *scalars = self.families
+        y[:, 1:] *= (vectors.side[:, -rows:] < 0)[:, 1:, None]
+        u = scalars[0].value[0] if scalars else np.zeros((len(y), 0))
+        return Point(vectors.value[..., :-rows].transpose(1, 2, 0), u, y)
 
     def newton(self, target: Array, pulls: list[Array], radius: Array) -> Array:
         """The change of y that closes the gap, were each reply linear.
@@ -86,16 +82,18 @@ class Dual:
             pulls: What each family's prices gain besides, as the centres let go.
             radius: [step] About the longest change, which it reaches where no unit responds.
         """
-        wanted, matrices = self.gap, []
-        for family in self.families:
-            matrices.append(family.linearise(family.soften(target)))
+        wanted, matrices = self.gap, [each.linearise(each.soften(target)) for each in self.families]
         for family, pull in zip(self.families, pulls, strict=False):
             wanted = wanted + family.effect(family.move(pull))
         matrix = sum(matrices[1:], np.ascontiguousarray(matrices[0]))
         diagonal = matrix.reshape(len(matrix), -1)[:, :: matrix.shape[1] + 1]
         diagonal *= 1 + 1e-14  # Rows may be parallel, and their compliance huge.
         diagonal += (self.miss / radius + _LEAST_DAMPING)[:, None]
-        return np.linalg.solve(matrix, wanted.reshape(len(matrix), -1, 1)).reshape(wanted.shape)
+        wanted = wanted.reshape(len(matrix), -1, 1)
+        try:
+            return np.linalg.solve(matrix, wanted).reshape(self.y.shape)
+        except np.linalg.LinAlgError:
+            return (np.linalg.pinv(matrix) @ wanted).reshape(self.y.shape)
 
     def length(self, change: Array, prices: list[Array], rise: Array, wanted: Array) -> Array:
         """[step] The share of a change that gains about the most where `wanted`, and else 1.
@@ -104,7 +102,7 @@ class Dual:
         """
         length = np.ones(len(rise))
         if len(some := (wanted & (rise > _NO_RISE)).nonzero()[0]):
-            lines = [
+            lines: list[Line] = [
                 (family.earnings, family.line(price).take(some, axis=1))
                 for family, price in zip(self.families, prices, strict=True)
             ]

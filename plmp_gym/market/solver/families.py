@@ -35,6 +35,11 @@ class Family(ABC):
     pull: Array
     """By how much the draw of the centre falsifies the prices."""
 
+    @property
+    def side(self) -> Array:
+        """[step, unit] +1 where the mean is held up by a bound, and −1 where it is held down."""
+        return np.sign(self.value[0] - self.offered[0] / self.softened[0])
+
     def take(self, steps: Array) -> Self:
         part = copy(self)
         for name, array in vars(self).items():
@@ -110,11 +115,6 @@ class Vectors(Family):
         self.slope[..., :count] = cones.slope.swapaxes(0, 1)
         self.slope[..., count:] = -np.eye(rows)[:, None]
         self.centre = np.concatenate([start.x, cones.values(start)], 1).transpose(2, 0, 1).copy()
-
-    @property
-    def side(self) -> Array:
-        """[step, unit] +1 where the mean is held up by a bound, and −1 where it is held down."""
-        return np.sign(self.value[0] - self.offered[0] / self.softened[0])
 
     def prices(self, y: Array) -> Array:
         prices = np.empty(self.curvature.shape)

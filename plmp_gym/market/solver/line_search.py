@@ -22,7 +22,7 @@ def search(lines: list[Line], base: Array, rise: Array) -> Array:
     length, open_ = np.ones(len(rise)), np.arange(len(rise))
     units = sum(table.shape[2] for _, table in lines)
     # The two ends of a bracket [end, (length, slope as a share of `rise`), step].
-    ends = np.multiply.outer([[0, 1], [np.inf, -1]], length)
+    ends = np.array([[0, 1], [np.inf, -1]])[..., None] * length
     for number in range(_ROUNDS):
         points = min(
             max(_NUMBERS_AT_ONCE // (len(open_) * units), 2 if number else 1), _MOST_POINTS
@@ -30,7 +30,7 @@ def search(lines: list[Line], base: Array, rise: Array) -> Array:
         tried = np.empty((points + 2, *ends.shape[1:]))
         tried[0], tried[-1] = ends
         t = tried[1:-1, 0]
-        t[:] = _between(*ends[:, 0], points) if number else 2.0 ** np.arange(1 - points, 1)[:, None]
+        t[:] = _between(ends, points) if number else 2.0 ** np.arange(1 - points, 1)[:, None]
         tried[1:-1, 1] = (base - sum(earn(table, t[..., None]) for earn, table in lines)) / rise
         past = (tried[:, 1] < 0).argmax(axis=0)
         ends = tried[[past - 1, past], :, np.arange(len(past))].swapaxes(1, 2)
@@ -42,9 +42,9 @@ def search(lines: list[Line], base: Array, rise: Array) -> Array:
     return length
 
 
-def _between(low: Array, high: Array, points: int) -> Array:
+def _between(ends: Array, points: int) -> Array:
     """[point, step] Lengths in equal ratios. An end may be 0 or infinite, but not both."""
-    span = min(8.0**points, 1e6)
+    (low, high), span = ends[:, 0], min(8.0**points, 1e6)
     low, high = np.where(low > 0, low, high / span), np.where(high < np.inf, high, low * span)
     return low * (high / low) ** (np.arange(1, points + 1)[:, None] / (points + 1))
 

@@ -69,7 +69,7 @@ def _run(
             outcome.point.put(place[done], dual.point().take(done))
             outcome.solved[place[done]], going[done] = True, False
         hopeless = going & ~(dual.height < _HOPELESS)
-        if going.any() and (number % 4 == 0 and number > 4 or hopeless.any()):
+        if going.any() and ((number % 4 == 0 and number > 4) or hopeless.any()):
             outcome.infeasible[place[going & dual.is_infeasible()]] = True
             going &= ~(hopeless | outcome.infeasible[place])
         if not len(keep := going.nonzero()[0]):

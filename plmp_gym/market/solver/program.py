@@ -1,32 +1,18 @@
-"""The clearing of some steps as `Cones`, and the way back to a `Solution`."""
-
-from dataclasses import dataclass
+"""The clearing of some steps as `Cones`."""
 
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.market.grid_model import IMPORT, NO_ROW, GridModel, spread
-from plmp_gym.market.solution import Solution, Widening, sorted_entries
+from plmp_gym.market.grid_model import IMPORT, NO_ROW, GridModel
+from plmp_gym.market.solution import Solution, Widening
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.scale import TIE_CURVATURE, Scale
-from plmp_gym.market.units import Units
+from plmp_gym.market.units import Pull, Units
 
 FEASIBILITY = 1e-9
 """The largest scaled excess over a limit that counts as rounding."""
 _NO_SLOPE = 1e-13
 """The sweeps leave rounding of this share where a unit has no effect at all."""
-_NO_FORCE = 1e-12
-"""A unit's own limit with a smaller scaled multiplier does not bind."""
-
-
-@dataclass(frozen=True)
-class Pull:
-    """An added cost per hour, ½ curvature · (mean − centre)², on each steered source of `Units`."""
-
-    curvature: Array
-    """[step, steered source] Per MW² or Mvar²."""
-    centre: Array
-    """[step, steered source]"""
 
 
 def used_terms(units: Units) -> Array:
@@ -68,7 +54,10 @@ class Program:
         own[0], own[3:] = linear[:, self.vectors], bounds[..., self.vectors]
         own[1:3] = curvature[:, None, self.vectors]
         own[1] += pulled[:, self.vectors]
-        self._set_plants(linear, pulled)
+        self.per_scalar = np.zeros((len(grid.steps), 2, len(self.terms), 0))
+        """[step, 2, k, plant] The injection of P and of Q for each unit of a plant's scalar."""
+        if units.plants:
+            self._set_plants(linear, pulled)
 
     def _set_plants(self, linear: Array, pulled: Array) -> None:
         """From the cost of each steered source's mean, and its added curvature [step, source]."""
@@ -78,7 +67,6 @@ class Program:
         length = np.sqrt(np.einsum("tqkp,tqkp->tp", available, available))
         length *= available[:, 0, 0] > 0  # A plant that expects nothing has nothing to give up.
         self.per_scalar = np.ascontiguousarray(available)
-        """[step, 2, k, plant] The injection of P and of Q for each unit of a plant's scalar."""
         self.per_scalar *= (-1.0 * (length > 0) / np.where(length > 0, length, 1))[:, None, None]
         sources = self.units.sources[:, self.units.generators :]
         means, deviations = self.per_scalar[:, :, 0], self.per_scalar[:, :, 1:]
@@ -168,11 +156,8 @@ class Program:
         """Rows and a point to start from. Its y is in the units of `Solution.multiplier`."""
         steps, terms, power = len(self.grid.steps), len(self.terms), self.scale.power
         if start is None:
-            x, u = (
-                np.zeros((steps, len(self.vectors), terms)),
-                self.columns[3, :, len(self.vectors) :],
-            )
-            return np.full((steps, 1), IMPORT), Point(x, u.copy(), np.zeros((steps, 1, terms)))
+            x, u = np.zeros((steps, len(self.vectors), terms)), np.zeros((steps, self.units.plants))
+            return np.full((steps, 1), IMPORT), Point(x, u, np.zeros((steps, 1, terms)))
         rows, entry = start.grid_entries(self.limits.grid_rows)
         rows = np.column_stack([np.full(steps, IMPORT), rows])
         y = np.zeros((*rows.shape, terms))
@@ -186,39 +171,3 @@ class Program:
         if first:
             point.y[:, 0] = cones.values(point)[:, 0] * cones.slack[np.minimum(self.terms, 1)]
         return point
-
-    def binding(self, at: Array, rows: Array, cones: Cones, point: Point, unit: Array) -> list:
-        """Tables of steps, rows of `Limits` and multipliers: the grid's, and the generators'."""
-        step, slot = np.nonzero((point.y[..., 0] > 0) & (rows >= 0))
-        factor = self.scale.price * self.scale.power / unit[step, slot, None]
-        tables = [(at[step], rows[step, slot], point.y[step, slot] * factor)]
-
-        force, sigma = cones.forces(point), spread(point.x)
-        low, high = cones.columns[3:, :, : len(self.vectors)]
-        # The two bounds share the force. At the apex they also hold the deviation together.
-        both = np.maximum(np.abs(force[..., 0]), spread(force) / max(cones.margin, 1e-9))
-        for end, (sign, bound) in enumerate([(1, high), (-1, low)]):
-            touches = sign * (bound - point.x[..., 0]) - cones.margin * sigma <= 10 * FEASIBILITY
-            eta = (both + sign * force[..., 0]) / 2
-            step, vector = np.nonzero(touches & (eta > _NO_FORCE) & (low < high))
-            multiplier = (
-                force[step, vector] * (sign * eta / np.maximum(both, 1e-300))[step, vector, None]
-            )
-            multiplier[:, 0] = eta[step, vector]
-            row = self.limits.grid_rows + end * 2 * self.units.generators + self.vectors[vector]
-            tables.append((at[step], row, multiplier * self.scale.price))
-        return tables
-
-    def solution(self, x: Array, u: Array, binding: list) -> Solution:
-        """From every step's unknowns, and the tables of `binding`."""
-        dispatch = np.zeros((len(x), 2 * self.units.generators, len(self.terms)))
-        dispatch[:, self.vectors] = x * self.scale.power
-        most = self.columns[4, :, len(self.vectors) :]
-        return Solution(
-            dispatch,
-            *sorted_entries(binding),
-            unit_mw=self.scale.power,
-            terms=self.terms,
-            share=np.clip(u / np.where(most > 0, most, 1), 0, 1) if self.units.plants else None,
-            widened=self.widened,
-        )

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.market.grid_model import IMPORT, NO_ROW
+from plmp_gym.market.grid_model import IMPORT, NO_ROW, Entries
 from plmp_gym.market.solver import newton
 from plmp_gym.market.solver.cones import Cones, Point
 from plmp_gym.market.solver.program import FEASIBILITY, Program
+from plmp_gym.market.solver.readout import generator_entries, grid_entries
 
 _ROUNDS = 60
 _PICKS = 4
@@ -32,40 +33,50 @@ class Settled:
     u: Array
     solved: Array
     """[step] Where it is False, x and u mean nothing."""
-    binding: list[tuple[Array, Array, Array]]
-    """As from `Program.binding`, for the steps that are solved."""
+    binding: list[Entries]
+    """The limits that bind at the steps that are solved."""
 
 
 def settle(program: Program, at: Array, rows: Array, start: Point) -> Settled:
-    """Solve the steps at these positions, beginning with these rows."""
+    """Solve the steps at these positions, from rows and a start as `Program.guess` gives them."""
     outcome = Settled(start.x.copy(), start.u.copy(), np.zeros(len(at), bool), [])
-    x, u, y, place = outcome.x, outcome.u, start.y.copy(), np.arange(len(at))
-    per_z = program.scale.price * program.scale.power
+    place, point = np.arange(len(at)), start.take(np.arange(len(at)))
     for number in range(_ROUNDS):
-        solved, parts = np.zeros(len(place), bool), []
-        for part, width in _batches(rows, x.shape[1] + u.shape[1], x.shape[2]):
-            here = place[part]
-            cones, unit = program.cones(at[here], rows[part, :width])
-            point = Point(x[here], u[here], y[part, :width] * (unit / per_z)[..., None])
-            point = program.complete(cones, point, first=number == 0)
-            point, solved[part] = _optimum(cones, point, program.basis(at[here], cones))
-            x[here], u[here] = point.x, point.u[:, : u.shape[1]]
-            y[part, :width] = point.y * (per_z / unit)[..., None]
-            parts.append((part, rows[part, :width], cones, point, unit))
-        new, beyond_reach = _most_broken(program, at[place], rows, x[place], u[place])
+        solved, batches = _round(program, at[place], rows, point, first=number == 0)
+        new, beyond_reach = _most_broken(program, at[place], rows, point)
         solved &= ~beyond_reach | program.may_exceed
         done = solved & (new == NO_ROW).all(axis=1)
-        outcome.solved[place[done]] = True
-        for part, own, cones, point, unit in parts:
-            if len(ok := np.flatnonzero(done[part])) and not program.may_exceed:
-                finished = own[ok], cones.take(ok), point.take(ok), unit[ok]
-                outcome.binding.extend(program.binding(at[place[part[ok]]], *finished))
+        outcome.solved[place], outcome.x[place], outcome.u[place] = done, point.x, point.u
+        if not program.may_exceed:
+            outcome.binding.append(grid_entries(at[place[done]], rows[done], point.y[done]))
+            for part, cones, scaled in batches:
+                ok = np.flatnonzero(done[part])
+                finished = at[place[part[ok]]], cones.take(ok), scaled.take(ok)
+                outcome.binding.append(generator_entries(program, *finished))
         if not (going := solved & ~done).any():
             break
-        rows = np.where((y[..., 0] > 0) | (rows == IMPORT), rows, NO_ROW)
-        rows, y = np.hstack([rows, new]), np.hstack([y, np.zeros((*new.shape, y.shape[2]))])
-        place, (rows, y) = place[going], _compact(rows[going], y[going])
+        place, point = place[going], point.take(going)
+        rows, y = _renewed(rows[going], point.y, new[going])
+        point = Point(point.x, point.u, y)
     return outcome
+
+
+def _round(
+    program: Program, at: Array, rows: Array, point: Point, first: bool
+) -> tuple[Array, list[tuple[Array, Cones, Point]]]:
+    """Move `point` to the optimum with these rows alone.
+
+    Gives where it was found [step], and each batch's places, cones and scaled optimum.
+    """
+    solved, batches, (x, u, y) = np.zeros(len(at), bool), [], (point.x, point.u, point.y)
+    for part, width in _batches(rows, x.shape[1] + u.shape[1], x.shape[2]):
+        cones, unit = program.cones(at[part], rows[part, :width])
+        per_y = program.scale.price * program.scale.power / unit[..., None]
+        start = program.complete(cones, Point(x[part], u[part], y[part, :width] / per_y), first)
+        best, solved[part] = _optimum(cones, start, program.basis(at[part], cones))
+        x[part], u[part], y[part, :width] = best.x, best.u[:, : u.shape[1]], best.y * per_y
+        batches.append((part, cones, best))
+    return solved, batches
 
 
 def _optimum(cones: Cones, start: Point, basis: Array | None) -> tuple[Point, Array]:
@@ -94,20 +105,18 @@ def _batches(rows: Array, columns: int, terms: int) -> Iterator[tuple[Array, int
     start = 0
     while start < len(order):
         wasted = np.cumsum(numbers[start] - numbers[start:])
-        count = min(np.searchsorted(wasted, _PADDING), max(_NUMBERS_AT_ONCE // numbers[start], 1))
+        count = int(min(np.searchsorted(wasted, _PADDING), 1 + _NUMBERS_AT_ONCE // numbers[start]))
         yield order[start : start + count], int(width[start])
         start += count
 
 
-def _most_broken(
-    program: Program, at: Array, known: Array, x: Array, u: Array
-) -> tuple[Array, Array]:
+def _most_broken(program: Program, at: Array, known: Array, point: Point) -> tuple[Array, Array]:
     """A few new rows [step, slot], and whether one that no unit moves is broken [step].
 
     The row that is furthest from being kept comes first. Curing it would relieve the rows that
     point the same way, so those count for less when the next is picked.
     """
-    rows, excess = program.excess(at, x, u)
+    rows, excess = program.excess(at, point.x, point.u)
     if len(some := np.flatnonzero(excess.max(axis=0) > 0)) == 0:
         return np.zeros((len(at), 0), int), np.zeros(len(at), bool)
     rows, excess, directions = rows[some], excess[:, some], program.directions(at, rows[some])
@@ -133,11 +142,13 @@ def _most_broken(
             relief = np.maximum(directions[distinct] @ directions.T, 0)
             distance -= largest[broken, None] * relief[which]
         distance[np.arange(len(worst)), worst] = 0
-    return np.array(picks, int).reshape(-1, len(at)).T, beyond_reach.any(axis=1)
+    return np.array(picks, int).reshape(-1, len(at)).T, beyond_reach.sum(axis=1) > 0
 
 
-def _compact(rows: Array, y: Array) -> tuple[Array, Array]:
-    """Move each step's rows to the front, and drop the slots that no step uses."""
+def _renewed(rows: Array, y: Array, new: Array) -> tuple[Array, Array]:
+    """The rows that bind and the new ones, with their multipliers. Any padding comes last."""
+    rows = np.hstack([np.where((y[..., 0] > 0) | (rows == IMPORT), rows, NO_ROW), new])
+    y = np.hstack([y, np.zeros((*new.shape, y.shape[2]))])
     order = np.argsort(rows == NO_ROW, axis=1, kind="stable")
     used = np.arange(len(rows))[:, None], order[:, : (rows != NO_ROW).sum(axis=1).max()]
     return rows[used], y[used]

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from plmp_gym.arrays import Array
+from plmp_gym.market.ac_jacobian import AcJacobian
 from plmp_gym.market.grid_model import GridModel
 from plmp_gym.market.solution import TIE_BREAK
-from plmp_gym.market.solver.program import Pull
 from plmp_gym.market.solver.scale import Scale
-from plmp_gym.market.units import Units
+from plmp_gym.market.units import Pull, Units
 
 
 class LiteralModel:
@@ -111,8 +111,9 @@ class LiteralModel:
         r, x = base * feeder.resistance[fed, None], base * feeder.reactance[fed, None]
         above = cp.multiply(feeder.ratio[fed, None] ** -2, self.v[feeder.parent[fed]])
         drop = 2 * (cp.multiply(r, self.P[fed]) + cp.multiply(x, self.Q[fed]))
-        if not self.grid.constant:
-            current, shunt = self._squared_current(fed, above), feeder.shunt[:, None] / base
+        if isinstance(self.grid, AcJacobian):
+            current = self._squared_current(self.grid.point, fed, above)
+            shunt = feeder.shunt[:, None] / base
             into = sparse.eye_array(len(feeder), format="csc")[:, fed]
             p_demand += into @ cp.multiply(r, current) + cp.multiply(shunt.real, self.v)
             q_demand += into @ cp.multiply(x, current) - cp.multiply(shunt.imag, self.v)
@@ -128,9 +129,9 @@ class LiteralModel:
             self.v[roots, 1:] == 0,
         ]
 
-    def _squared_current(self, fed: Array, above: Any) -> Any:
+    def _squared_current(self, point: Array, fed: Array, above: Any) -> Any:
         """The tangent of (P² + Q²) / `above` at the AC power flow's point. It has no offset."""
-        feeder, (v, p, q) = self.case.feeder, vars(self.grid)["point"]
+        feeder, (v, p, q) = self.case.feeder, point
         u = v[feeder.parent[fed]] / feeder.ratio[fed, None] ** 2
         p, q = p[fed] / self.case.base_mva / u, q[fed] / self.case.base_mva / u
         slopes = [(2 * p, self.P[fed]), (2 * q, self.Q[fed]), (-(p**2) - q**2, above)]

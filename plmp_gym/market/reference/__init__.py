@@ -9,16 +9,15 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
-from plmp_gym.market.diagnosis import judge, no_optimum
+from plmp_gym.market.diagnosis import no_optimum
 from plmp_gym.market.grid_model import GridModel
 from plmp_gym.market.limits import Limits
 from plmp_gym.market.lindistflow import LinDistFlow
+from plmp_gym.market.reference.literal import LiteralModel
 from plmp_gym.market.solution import ROOM, Solution, Widening
-from plmp_gym.market.solver.literal import LiteralModel
-from plmp_gym.market.solver.program import Pull
 from plmp_gym.market.solver.scale import Scale
 from plmp_gym.market.sources import source_demand
-from plmp_gym.market.units import Units
+from plmp_gym.market.units import Pull, Units
 from plmp_gym.progress import progress
 
 _Attempts = dict[str, list[dict[str, Any]]]
@@ -43,11 +42,7 @@ _NO_EXCESS = 1e-7
 def solve(case: Case, solver: str) -> Solution:
     """As the fast clearing's `solve`."""
     steps = np.arange(case.days * case.steps)
-    solution = solve_steps(
-        case, LinDistFlow(Limits(case), source_demand(case), steps), solver=solver
-    )
-    judge(case, solution)
-    return solution
+    return solve_steps(case, LinDistFlow(Limits(case), source_demand(case), steps), solver=solver)
 
 
 def solve_steps(
@@ -97,9 +92,8 @@ class _Reference:
         dispatch = model.steered[0].value if units.generators else np.zeros((0, model.terms))
         share = None
         if units.plants:
-            share = np.clip(model.share.value, 0, 1).T * (
-                model.available(position)[: units.plants, 0] > 0
-            )
+            has_sun = model.available(position)[: units.plants, 0] > 0
+            share = np.clip(model.share.value, 0, 1).T * has_sun
         return Solution(
             dispatch[None] * self.case.base_mva,
             np.zeros(len(rows), int),
