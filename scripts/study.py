@@ -26,7 +26,7 @@ from training import train
 CASES = ("balancing", "congestion")
 BUSES = [5, 10] * 5
 C_RATE = 0.25
-SIZES = (1e-4, 0.1, 0.25, 0.5, 1, 2, 4)
+SIZES = (1e-4, 0.25, 0.5, 1, 2, 4)
 VARIANTS = {
     "dp": ({}, style.BLUE, "-"),
     "dp, ramp limit 0.25": ({"ramp_limit": 0.25}, style.BLUE, "--"),
@@ -90,7 +90,9 @@ def measure(fleet: Fleet, episodes: Episodes, record: Record) -> dict[str, float
 def play(variant: str, fleet: Fleet, episodes: Episodes, steps: int) -> Record:
     if variant.startswith("dp"):
         return play_built_in(fleet, episodes, "dp")
-    return Player(variant, train(fleet, settings={"steps": steps}).policy, fleet).play(episodes)
+    # A fleet keeps its last checkpoint, so one is enough.
+    trained = train(fleet, settings={"steps": steps, "checkpoints": 1})
+    return Player(variant, trained.policy, fleet).play(episodes)
 
 
 def study(case: str, episodes: int, steps: int) -> pd.DataFrame:
@@ -128,7 +130,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--episodes", type=int, default=500)
-    parser.add_argument("--steps", type=int, default=4_000_000, help="Of each fleet's training.")
+    parser.add_argument("--steps", type=int, default=1_000_000, help="Of each fleet's training.")
     parser.add_argument("--out", type=Path, default=Path("runs/study"))
     parser.add_argument("--figure", type=Path, default=Path("docs/images/fleet.png"))
     arguments = parser.parse_args()
