@@ -20,6 +20,8 @@ from training.tailored.algorithm import Levers, TailoredPPO, TwinEnvs
 from training.tailored.soap import Soap
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+_FINISHED_LOG_STD = -3.0
+"""The levers' noise has no counterpart in one action, and SB3's `predict` draws by default."""
 
 
 def learning_model(fleet: Fleet, settings: Settings, seed: int) -> PPO:
@@ -53,6 +55,8 @@ def finished_model(model: PPO, fleet: Fleet, settings: Settings, seed: int) -> P
     plain = _plain(envs, fleet, settings, seed, widths)
     for layer, (weights, bias) in zip(linear_layers(plain), layers, strict=True):
         layer.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(bias)})
+    if not fleet.discrete:
+        torch.nn.init.constant_(plain.policy.log_std, _FINISHED_LOG_STD)
     plain.num_timesteps = model.num_timesteps
     return plain
 

@@ -73,10 +73,9 @@ class TailoredPPO(PPO):
         with torch.no_grad():
             flat = torch.from_numpy(seen).flatten(0, 1), torch.from_numpy(left).flatten()
             after = self.policy.value_after(*flat).numpy()
-        steps = (day.rewards, after, day.values, charge)
-        advantages, returns = estimate(
-            *(each.reshape(len(seen), *self._copies) for each in steps), self.gae_lambda
-        )
+        steps = np.stack([day.rewards, after.reshape(charge.shape), day.values, charge])
+        reward, after, holding, by_twin = steps.reshape(*steps.shape[:2], *self._copies)
+        advantages, returns = estimate(reward, after, holding, by_twin, self.gae_lambda)
         day.advantages, day.returns = (x.reshape(charge.shape) for x in (advantages, returns))
         day.observations = np.concatenate([seen, left[..., None]], axis=-1)
         super().train()

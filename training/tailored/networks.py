@@ -16,7 +16,10 @@ from plmp_gym.envs.observation import CHARGE, FORECAST, TIME
 _GAIN = 3.0
 """Of the inputs. A decision turns on a few hundredths of a spread."""
 _LAST_STEPS = 8
-_LOUD, _QUIET, _HAT = 4.0, 0.5, 2.0
+_LOUD, _QUIET = 4.0, 0.5
+"""The size of the first weights on the charge, the time and the price, and on all other entries."""
+_HAT = 2.0
+"""A hat's height."""
 
 
 class Tower(nn.Module):
@@ -110,10 +113,11 @@ class StoragePolicy(ActorCriticPolicy):
     """
 
     mlp_extractor: Any
+    action_net: nn.Linear
 
     def __init__(self, *arguments: Any, steps: int, **keywords: Any) -> None:
         self._steps = steps
-        super().__init__(*arguments, ortho_init=False, **keywords)
+        super().__init__(*arguments, **keywords | {"ortho_init": False})
         self.init_weights(self.action_net, gain=0.01)
         self.init_weights(self.value_net, gain=1)
         if isinstance(self.action_space, Box):
