@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from baselines.policy import Policy
-from baselines.weights.policy_file import Network
+from baselines.weights.policy_file import Network, describe
 from plmp_gym.arrays import Array
 from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.errors import PLMPError
@@ -45,7 +45,7 @@ class Pretrained(Policy):
         self._refuse_misfits(fleet.changed(self.environment["discrete"]))
 
     def _refuse_misfits(self, fleet: Fleet) -> None:
-        if misfits := self._network.misfits(fleet, self._strict):
+        if misfits := self._network.misfits(describe(fleet), self._strict):
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
                 f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Play it there, or "
@@ -60,6 +60,5 @@ def _nearest_shipped(fleet: Fleet) -> Network:
     networks = [Network.load(path) for path in sorted(SHIPPED.glob("*.npz"))]
     if not networks:
         raise PLMPError(f"The shipped policies are missing from {SHIPPED}. Install plmp-gym again.")
-    return min(
-        networks, key=lambda each: (len(each.misfits(fleet, False)), len(each.misfits(fleet)))
-    )
+    here = describe(fleet)
+    return min(networks, key=lambda each: (len(each.misfits(here, False)), len(each.misfits(here))))

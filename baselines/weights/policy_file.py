@@ -65,14 +65,14 @@ class Network:
             raise damaged(path, "policy") from error
         return network
 
-    def misfits(self, fleet: Fleet, strict: bool = True) -> list[str]:
-        """How an environment differs from the one that the network was trained in."""
-        here, saved = describe(fleet), completed(self.environment)
+    def misfits(self, here: Mapping[str, Any], strict: bool = True) -> list[str]:
+        """How an environment, as `describe` gives it, differs from the one it was trained in."""
+        saved = completed(self.environment)
         # Its prices tell a case apart, so a renamed copy fits and an edited one does not. Measured
         # days are there to try a policy on, wherever it learned.
         names = [name for name in here if name not in ("case", "errors")]
-        if not here["price_impact"]:
-            names.remove("capacity_mwh")  # A price-taker's observations and rewards have no size.
+        if not here["price_impact"] and here["limits"] == "ignore":
+            names.remove("capacity_mwh")  # Neither the observations nor the rewards have a size.
         return [
             f"{name} {saved.get(name)!r}, not {here[name]!r}"
             for name in (names if strict else ["discrete", "features", "steps", "forecast"])

@@ -1,0 +1,183 @@
+"""The learners behind docs/results.md, as jobs that are trained once and kept in a folder."""
+
+import argparse
+import hashlib
+import json
+import shlex
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import torch
+from gymnasium.vector import AutoresetMode
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule
+
+import training
+from baselines.weights.policy_file import Network, describe
+from plmp_gym.envs.batched import FleetVectorEnv
+from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.tasks import TASKS
+from plmp_gym.files import atomic_write, safe_name, write_text
+from training.executors import LocalProcesses, run_jobs
+from training.settings import load_settings
+from training.shaping import Shaped
+
+RIVALS: dict[str, dict[str, Any]] = {
+    "sac": {
+        "steps": 200_000,
+        "num_envs": 128,
+        "learning_rate": 3e-3,
+        "arguments": {
+            "policy": "MlpPolicy",
+            "batch_size": 512,
+            "tau": 0.05,
+            "learning_starts": 5000,
+            "ent_coef": "auto_0.1",
+        },
+        "network": {"net_arch": [64, 64]},
+    },
+    "recurrent-ppo": {
+        "steps": 500_000,
+        "num_envs": 256,
+        "learning_rate": 3e-3,
+        "arguments": {
+            "policy": "MlpLstmPolicy",
+            "n_steps": 24,
+            "batch_size": 1536,
+            "n_epochs": 1,
+            "gae_lambda": 0.6,
+            "ent_coef": 0.01,
+        },
+        "network": {"net_arch": [64], "lstm_hidden_size": 32, "log_std_init": -0.5},
+    },
+}
+"""The libraries' own algorithms. Any other learner is `training.train`."""
+LONG_STEPS = {"PLMP-Persistent-v0": 14_000_000}
+"""For the tasks whose shipped policy trains for longer than a minute."""
+_CLASSES = {"sac": SAC, "recurrent-ppo": RecurrentPPO}
+_SECONDS = "seconds.txt"
+"""Written last, so it marks a finished job."""
+
+
+@dataclass(frozen=True)
+class Job:
+    learner: str
+    case: str
+    """A built-in case or a case file."""
+    seed: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
+    changes: dict[str, Any] = field(default_factory=dict)
+    """To the learner's settings."""
+
+    @classmethod
+    def for_task(cls, learner: str, task: str, seed: int = 0, **changes: Any) -> "Job":
+        return cls(learner, TASKS[task].case, seed, TASKS[task].options, changes)
+
+    @property
+    def fleet(self) -> Fleet:
+        return Fleet.of_one(self.case, None, False, **self.options)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The rivals learn from the same rewards as plain PPO."""
+        if self.learner not in RIVALS:
+            return load_settings(self.fleet, self.changes).data()
+        plain = load_settings(self.fleet, {"method": "plain"})
+        shaping = {"control_variate": plain.control_variate, "multiplier": plain.multiplier or 0}
+        return RIVALS[self.learner] | {"shaping": shaping} | self.changes
+
+    @property
+    def command(self) -> str:
+        words = ["plmp-gym", "train", self.case]
+        for flag, values in ("-o", self.options), ("--set", self.changes):
+            words += [word for key, value in values.items() for word in (flag, f"{key}={value}")]
+        return shlex.join([*words, "--seed", str(self.seed)])
+
+    def folder(self, out: Path) -> Path:
+        """It changes with the settings and the environment, but not with rounding."""
+        exact = json.dumps([describe(self.fleet), self.settings], sort_keys=True)
+        rounded = json.loads(exact, parse_float=lambda text: f"{float(text):.3g}")
+        digest = hashlib.sha256(repr(rounded).encode()).hexdigest()[:10]
+        label = " ".join(map(str, [self.fleet.market.case.name, *self.options.values()]))
+        return out / f"{safe_name(label)}-{self.learner}-seed{self.seed}-{digest}"
+
+    def policy(self, out: Path) -> Path | BaseAlgorithm:
+        if self.learner in RIVALS:
+            return _CLASSES[self.learner].load(self.folder(out) / "model.zip", device="cpu")
+        return self.folder(out) / "policy.npz"
+
+    def seconds(self, out: Path) -> float:
+        """Of CPU time."""
+        return float((self.folder(out) / _SECONDS).read_text(encoding="utf-8"))
+
+
+@dataclass(frozen=True)
+class Output:
+    learned: Network | bytes
+    """The bytes are a saved model."""
+    seconds: float
+
+    def save(self, folder: Path) -> None:
+        if isinstance(self.learned, bytes):
+            with atomic_write(folder / "model.zip") as file:
+                file.write(self.learned)
+        else:
+            self.learned.save(folder / "policy.npz")
+        write_text(folder / _SECONDS, f"{self.seconds:.1f}\n")
+
+
+def command_line(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--out", type=Path, default=Path("runs/results"))
+    return parser
+
+
+def train_missing(jobs: list[Job], out: Path, workers: int) -> None:
+    waiting = {at: job for job in jobs if not ((at := job.folder(out)) / _SECONDS).exists()}
+    with LocalProcesses(workers) if workers > 1 else ThreadPoolExecutor(1) as executor:
+        if failures := run_jobs(executor, run_job, waiting):
+            raise SystemExit(f"Some jobs failed, and a rerun tries only those: {failures}")
+
+
+def run_job(job: Job) -> Output:
+    fleet, began = job.fleet, time.process_time()
+    learned = (_train_rival if job.learner in RIVALS else _train_ppo)(job, fleet)
+    return Output(learned, time.process_time() - began)
+
+
+def _train_ppo(job: Job, fleet: Fleet) -> Network:
+    trained = training.train(fleet, job.seed, settings=job.changes, command=job.command)
+    return trained.policy._network
+
+
+def _train_rival(job: Job, fleet: Fleet) -> bytes:
+    torch.set_num_threads(1)
+    settings, saved = job.settings, BytesIO()
+    envs = FleetVectorEnv(fleet, settings["num_envs"], "train", AutoresetMode.DISABLED)
+    model = _CLASSES[job.learner](
+        env=Shaped(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
+        gamma=1.0,
+        learning_rate=LinearSchedule(settings["learning_rate"], 0, 1),
+        policy_kwargs=settings["network"] | {"activation_fn": torch.nn.ReLU},
+        seed=job.seed,
+        device="cpu",
+        **settings["arguments"],
+    )
+    model.set_logger(Logger(None, []))
+    model.learn(settings["steps"]).save(saved)
+    return saved.getvalue()
+
+
+def markdown(lines: list[list[str]]) -> str:
+    """A table, from its header and its rows."""
+    header, *rows = lines
+    ruled = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in ruled)
