@@ -90,6 +90,16 @@ def test_a_checkpoint_of_the_first_format_goes_on_with_the_first_defaults(tmp_pa
     )
 
 
+def test_a_checkpoint_of_the_second_format_goes_on_learning(tmp_path, monkeypatch):
+    monkeypatch.undo()
+    market = plmp_gym.Market.load(DATA / "formats" / "1" / "market.npz")
+    env = gym.make("PLMP-ESS-v0", case=market, c_rate=0.0625)
+    shutil.copy(DATA / "formats" / "2" / "checkpoint.npz", tmp_path)
+    curve = train(env, settings=SMALL | {"learning_rate": 0.1}, out=tmp_path).curve
+    assert_allclose(curve["regret"][:2], [19.73933649, 5.97179122])
+    assert curve["regret"].iloc[-1] < curve["regret"].iloc[1]
+
+
 def test_another_trainings_files_are_moved_aside(tmp_path):
     settings = TINY | {"checkpoints": 1}
     train(gym.make("PLMP-ESS-v0", bus=5), settings=settings, out=tmp_path)
@@ -134,6 +144,12 @@ def test_the_models_environment_pays_the_true_rewards():
     )
     unit = compare(episodes=2, case="congestion", baselines=[]).settings["reward_unit"]
     assert sum(rewards) * unit == pytest.approx(sum(paid), abs=1e-3)
+
+
+def test_the_models_drawn_actions_are_near_its_best_ones():
+    model = train(gym.make("PLMP-ESS-v0"), settings=TINY).model
+    seen = gym.make_vec("PLMP-ESS-v0", 500).reset(seed=0)[0]
+    assert np.std(model.predict(seen)[0] - model.predict(seen, deterministic=True)[0]) < 0.1
 
 
 def test_training_never_sees_a_test_day(monkeypatch):
