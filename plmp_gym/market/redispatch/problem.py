@@ -40,6 +40,10 @@ class Dispatches:
             self, slope=self.slope[chosen], overload=self.overload[chosen], room=self.room[chosen]
         )
 
+    def samples(self, chosen: Array) -> "Dispatches":
+        names = "linear", "low", "high", "demand", "room"
+        return replace(self, **{name: getattr(self, name)[..., chosen] for name in names})
+
 
 class Optimum(NamedTuple):
     x: Array

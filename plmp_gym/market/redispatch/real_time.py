@@ -210,19 +210,22 @@ class Redispatch:
         return self._steepest[rows, None]
 
 
-def _optimum(batch: Dispatches) -> Optimum:
-    """Of many rows few matter, so they are added as they are broken."""
-    chosen = np.full(len(batch.slope), len(batch.slope) <= _FEW_ROWS)
-    while True:
-        part = batch.rows(chosen)
-        is_simple = len(part.supply) <= 2 and np.count_nonzero(part.slope) <= _MOST_KINKS
-        x, found, energy_price = (one_unit if is_simple else ascent).solve(part)
-        broken = (batch.slope[~chosen] @ x > batch.room[~chosen]).any(axis=1)
-        if not broken.any():
-            multiplier = np.zeros(batch.room.shape)
-            multiplier[chosen] = found
-            return Optimum(x, multiplier, energy_price)
-        chosen[~chosen] = broken
+def _optimum(batch: Dispatches, chosen: Array | None = None) -> Optimum:
+    """Of many rows few matter. Samples that break one beyond the `chosen` are solved again."""
+    if chosen is None:
+        chosen = np.full(len(batch.slope), len(batch.slope) <= _FEW_ROWS)
+    part = batch.rows(chosen)
+    is_simple = len(part.supply) <= 2 and np.count_nonzero(part.slope) <= _MOST_KINKS
+    x, found, energy_price = (one_unit if is_simple else ascent).solve(part)
+    multiplier = np.zeros(batch.room.shape)
+    multiplier[chosen] = found
+    broken = batch.slope[~chosen] @ x > batch.room[~chosen]
+    if len(again := np.flatnonzero(broken.any(axis=0))):
+        more = chosen.copy()
+        more[~chosen] = broken.any(axis=1)
+        better = _optimum(batch.samples(again), more)
+        x[:, again], multiplier[:, again], energy_price[again] = better
+    return Optimum(x, multiplier, energy_price)
 
 
 def _by_step(values: Array) -> Array:
