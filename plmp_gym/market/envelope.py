@@ -37,19 +37,24 @@ class Envelope(NamedTuple):
 class Rooms:
     """What is left of the near limits in some samples, as seen from some sites."""
 
-    def __init__(self, near: NearLimits, steps: Array, sites: Array, basis: Array | None) -> None:
-        """At steps [sample] and the basis [term, sample]; without one, the firm rooms."""
+    def __init__(
+        self, near: NearLimits, steps: Array, sites: Array, basis: list[Array] | None
+    ) -> None:
+        """At steps [sample] and each term's basis [sample]; without one, the firm rooms."""
         self._near, self._sites, self.samples = near, sites, len(steps)
         self._sample, index = near.entries(steps)
         self._direction = near.direction.take(index)
-        self._reach, self._room, *coefficients = near.numbers.take(index, axis=0).T
+        self._reach, room, *coefficients = near.numbers.take(index, axis=0).T
         self._first_places = self._places(0)
         if basis is None:
             # What clearing leaves of a binding limit's room is rounding.
             self._room = np.where(near.firm_room > ROUNDING, near.firm_room, 0)[index]
         else:
+            self._room = room.copy()
             for coefficient, psi in zip(coefficients, basis, strict=True):
-                self._room = self._room - coefficient * psi.take(self._sample)
+                term = psi.take(self._sample, mode="wrap")
+                term *= coefficient
+                self._room -= term
 
     def envelope(self) -> Array:
         """[(charge, discharge), sample, site]"""
@@ -117,10 +122,10 @@ class Envelopes:
 
         The steps [...] are counted through all days, and the germs [..., variable] are raw.
         """
-        near, basis, flat = self._near, self._basis(germ).reshape(-1, steps.size), steps.ravel()
-        low, high = basis.min(axis=1), basis.max(axis=1)
+        near, basis, flat = self._near, self._basis(germ), steps.ravel()
+        low, high = extent = _extent(basis)
         if ((low < near.extent[0]) | (high > near.extent[1])).any():
-            near = self._find(np.unique(flat), np.array([low, high]))
+            near = self._find(np.unique(flat), extent)
         rooms = Rooms(near, flat, sites, basis)
         firm = self.firm.reshape(2, -1).take(flat[:, None] * len(self._nodes) + sites, axis=1)
         return np.maximum(firm, rooms.envelope(), out=firm).reshape(2, *steps.shape, -1), rooms
@@ -142,19 +147,22 @@ class Envelopes:
     def _near(self) -> NearLimits:
         case, extent = self.market.case, np.zeros((2, len(self._terms)))
         if self._usual is not None:
-            basis = self._basis(np.linspace(self._usual[0], self._usual[1], 1001))
-            extent = 1.01 * np.array([basis.min(axis=1), basis.max(axis=1)])
+            extent = 1.01 * _extent(self._basis(np.linspace(self._usual[0], self._usual[1], 1001)))
         return self._find(np.arange(case.days * case.steps), extent)
 
-    def _basis(self, germ: Array) -> Array:
-        """[term, ...]"""
-        psi = list(self.market.case.germ.evaluate(germ, self._terms.tolist()))
-        return np.array(psi).reshape(len(psi), *germ.shape[:-1])
+    def _basis(self, germ: Array) -> list[Array]:
+        """For each term, [sample]."""
+        return [psi.ravel() for psi in self.market.case.germ.evaluate(germ, self._terms.tolist())]
 
     def _find(self, steps: Array, extent: Array) -> NearLimits:
         return find_near_limits(
             self.market._grid, steps, self._nodes, self._power_mw, self._terms, extent
         )
+
+
+def _extent(basis: list[Array]) -> Array:
+    """[(lowest, highest), term]"""
+    return np.array([[psi.min() for psi in basis], [psi.max() for psi in basis]])
 
 
 def firm_power(market: Market, buses: Any, power_mw: Any) -> Array:
