@@ -15,12 +15,14 @@ import numpy as np
 
 from baselines import Comparison
 from baselines.evaluation.intervals import (
+    NO_ESTIMATE,
     Estimates,
     estimate_all,
     format_table,
     over_seeds_and_days,
     to_frame,
 )
+from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list
 from plmp_gym.envs.fleet import Fleet
@@ -48,7 +50,8 @@ class Sweep:
     def table(self) -> pd.DataFrame:
         """Mean profit, regret and difference from `dp`, by setting and policy, in currency.
 
-        The 95% half-widths count both the training seeds and the days as draws.
+        `cost` and `violation` are columns where there are any. The 95% half-widths count both the
+        training seeds and the days as draws.
         """
         import pandas as pd
 
@@ -66,17 +69,25 @@ class Sweep:
         return "\n\n".join(parts + [f"{job} failed: {why}" for job, why in self.failures.items()])
 
     def _estimates(self) -> dict[str, Estimates]:
-        estimates = {}
-        for setting, folders in self.folders.items():
-            results = [Comparison.load(folder / RESULTS) for folder in folders.values()]
-            profit = {
-                name: np.array([each.profit[name] for each in results])
-                for name in results[0].profit
-            }
-            estimates[setting] = estimate_all(
-                profit, partial(over_seeds_and_days, day=results[0].day)
-            )
-        return estimates
+        return {
+            setting: _over_seeds([Comparison.load(folder / RESULTS) for folder in folders.values()])
+            for setting, folders in self.folders.items()
+        }
+
+
+def _over_seeds(results: list[Comparison]) -> Estimates:
+    def stacked(key: str) -> dict[str, Array]:
+        """By policy, [seed, episode]."""
+        names = getattr(results[0], key) or ()
+        return {name: np.array([getattr(each, key)[name] for each in results]) for name in names}
+
+    estimate = partial(over_seeds_and_days, day=results[0].day)
+    rows = estimate_all(stacked("profit"), estimate)
+    for key in "cost", "violation":
+        values = stacked(key)
+        for name in rows if values else ():
+            rows[name][key] = estimate(values[name]) if name in values else NO_ESTIMATE
+    return rows
 
 
 def sweep(

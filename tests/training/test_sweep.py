@@ -49,6 +49,17 @@ def test_a_failed_job_loses_no_other_and_a_rerun_does_only_what_is_missing(tmp_p
     assert len(started) == 6
 
 
+def test_a_sweep_gives_the_cost_beside_the_profit(tmp_path):
+    with ThreadPoolExecutor(1) as executor:
+        options = {"limits": ["ignore", "observe"]}
+        result = sweep(tmp_path, ["congestion"], options=options, executor=executor, **TINY)
+    setting, cost = "congestion bus 10 limits=observe", result.table()["cost"]
+    expected = Comparison.load(result.folders[setting][0] / "results.npz").cost["dp"].mean()
+    assert cost[setting, "dp"] == pytest.approx(expected)
+    assert expected > 0
+    assert cost["congestion bus 10 limits=ignore"].isna().all()
+
+
 def test_mistakes_are_raised_before_any_job_starts(tmp_path):
     for arguments, message in (
         ({"buses": [4, 99]}, "bus 99"),

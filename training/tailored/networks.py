@@ -117,7 +117,8 @@ class StoragePolicy(ActorCriticPolicy):
 
     def __init__(self, *arguments: Any, steps: int, **keywords: Any) -> None:
         self._steps = steps
-        super().__init__(*arguments, **keywords | {"ortho_init": False})
+        keywords["ortho_init"] = False  # The towers start their own weights.
+        super().__init__(*arguments, **keywords)
         self.init_weights(self.action_net, gain=0.01)
         self.init_weights(self.value_net, gain=1)
         if isinstance(self.action_space, Box):
