@@ -10,8 +10,8 @@ from plmp_gym.readers.case_file.schema import FORMAT, HISTORY, PATTERN
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.sheet import toml_value
 from plmp_gym.scaffold.inputs import Tables
+from plmp_gym.scaffold.scales import USUAL_VOLTAGE_PU
 
-USUAL_VOLTAGE_PU = (0.95, 1.05)
 SUSPICIOUS_SCALE = 0.1
 """A grid that carries less of its own load than this probably has a wrong unit."""
 
@@ -164,7 +164,7 @@ class Draft:
             notes += _scale_notes([g for g in self.groups if g.kind == kind and g.column])
         if self.voltage_pu != USUAL_VOLTAGE_PU:
             notes.append(
-                "The grid's voltage set point and taps leave little or no room within {:g} to "
+                "The grid's set point, taps and shunts leave little or no room within {:g} to "
                 "{:g} p.u., so the limits are {:g} to {:g}.".format(
                     *USUAL_VOLTAGE_PU, *self.voltage_pu
                 )

@@ -1,6 +1,5 @@
 """Choosing a first case for a grid and its profiles: groups, forecasts, limits and scales."""
 
-import math
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.assemble import assemble
@@ -20,13 +18,10 @@ from plmp_gym.readers.grids.grid import Elements, Grid, read_grid
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.profiles import first_cells
 from plmp_gym.scaffold.columns import Columns
-from plmp_gym.scaffold.draft import USUAL_VOLTAGE_PU, Draft, DraftGroup
+from plmp_gym.scaffold.draft import Draft, DraftGroup
 from plmp_gym.scaffold.inputs import Tables
 from plmp_gym.scaffold.matching import load_groups, plant_groups
-from plmp_gym.scaffold.scales import fitting_scales
-
-VOLTAGE_ROOM_PU = 0.02
-"""The least room between a limit and the voltage at no load."""
+from plmp_gym.scaffold.scales import fitting_scales, voltage_limits
 
 
 @dataclass(frozen=True)
@@ -90,7 +85,7 @@ def _draft(grid: Source, tables: Tables, columns: Columns, wishes: Wishes) -> Dr
         grid,
         tables,
         {**wishes.leave_out, **storage},
-        _voltage_limits(contents.feeder),
+        voltage_limits(contents.feeder),
         tuple(groups),
         price,
         solar_column=pv or columns.for_source("PV"),
@@ -135,15 +130,6 @@ def _unused_notes(draft: Draft, columns: Columns) -> Iterator[str]:
             f"These columns are left unused: {shortlist(unused)}. To choose others, give "
             "--load-column, --pv-column or --price-column, or edit the file."
         )
-
-
-def _voltage_limits(feeder: Feeder) -> tuple[float, float]:
-    """The usual limits, widened where the set point and the taps alone use them up."""
-    no_load = (np.sqrt(feeder.gain) * feeder.slack_voltage_pu)[feeder.parent >= 0]
-    percent = np.round(100 * np.append(no_load, 1), 6)
-    room = 100 * VOLTAGE_ROOM_PU
-    low, high = math.floor(percent.min() - room) / 100, math.ceil(percent.max() + room) / 100
-    return min(low, USUAL_VOLTAGE_PU[0]), max(high, USUAL_VOLTAGE_PU[1])
 
 
 def _with_forecasts_that_fit(draft: Draft, path: Path) -> tuple[Draft, Case]:

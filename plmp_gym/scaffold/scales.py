@@ -1,16 +1,23 @@
-"""How much of its load and generation a grid carries, in all but its few worst hours."""
+"""The voltage limits that a grid can keep, and how much of its power it carries within them."""
 
 import bisect
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from plmp_gym.arrays import Array
+from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
+from plmp_gym.market.ac import power_flow
 from plmp_gym.market.cleared_grid import steps_at_once
 from plmp_gym.market.limits import ROUNDING, Limits
 from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.sources import source_demand
+
+USUAL_VOLTAGE_PU = (0.95, 1.05)
+VOLTAGE_ROOM_PU = 0.02
+"""What a widened limit leaves beside the voltage at no load."""
 
 SCALES = [1, *(round(n / 10**digits, digits) for digits in range(2, 7) for n in range(95, 5, -5))]
 """Round numbers, descending: 1, 0.95 … 0.1, 0.095 … 0.00001."""
@@ -19,6 +26,26 @@ FEW_SHARE, FEW_HOURS = 0.05, 200
 """The time in which limits may be widened: the less of the two."""
 MOST_EXCESS = 3
 """In a limit's own size. Beyond that, the AC power flow may have no solution."""
+
+
+def voltage_limits(feeder: Feeder) -> tuple[float, float]:
+    """The usual ones, widened where set point and taps use them up, or shunts break them."""
+    fed = feeder.parent >= 0
+    low, high = _widened(USUAL_VOLTAGE_PU, (np.sqrt(feeder.gain) * feeder.slack_voltage_pu)[fed])
+    idle = _idle_voltage(feeder)[fed]
+    return _widened((low, high), idle[(idle < low) | (idle > high)])
+
+
+def _widened(limits: tuple[float, float], voltage_pu: Array) -> tuple[float, float]:
+    percent, room = np.round(100 * np.append(voltage_pu, 1), 6), 100 * VOLTAGE_ROOM_PU
+    low, high = math.floor(percent.min() - room) / 100, math.ceil(percent.max() + room) / 100
+    return min(low, limits[0]), max(high, limits[1])
+
+
+def _idle_voltage(feeder: Feeder) -> Array:
+    """[node] Under the AC power flow with no load, or 1 if that has no solution."""
+    nothing = np.zeros((len(feeder), 1))
+    return np.nan_to_num(power_flow(feeder, nothing, nothing).voltage_pu[:, 0], nan=1)
 
 
 def fitting_scales(case: Case) -> tuple[float, float]:
@@ -49,7 +76,11 @@ def _largest_scale(case: Case, factors: Callable[[float], Array]) -> float:
 def _worst_excess(case: Case, factors: Array) -> Array:
     """[step] In the linear model, with a factor on each group, as a share of the limit's size."""
     limits, steps = Limits(case), np.arange(case.days * case.steps)
-    grid = LinDistFlow(limits, source_demand(case) * factors, steps)
+    # The case will be cleared under AC, where shunts count. They join the constant group, the last.
+    demand = source_demand(case) * factors
+    shunts = case.feeder.shunt.conj() * _idle_voltage(case.feeder) ** 2
+    demand[..., -1] += shunts.real, shunts.imag
+    grid = LinDistFlow(limits, demand, steps)
     width, worst = steps_at_once(case, grid.pattern, len(case.germ.terms)), []
     for chunk in np.split(steps, range(width, len(steps), width)):
         rows, over = grid.take(chunk).excess(case.demand.weights.dense(chunk))

@@ -131,6 +131,19 @@ def test_a_set_point_at_or_past_a_limit_widens_it(new_for_line, vm_pu, limits):
     assert f"the limits are {limits[0]} to {limits[1]}" in comments(new)
 
 
+def test_a_capacitor_widens_the_limits_and_carries_load(tmp_path):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0, 8, 0, 10)
+    pp.create_load(net, 1, 1, 4)  # It alone would lower the voltage by 0.08 p.u.
+    pp.create_shunt(net, 1, q_mvar=-4)  # It alone raises it to 1 / (1 - 8 * 4 / 20**2) = 1.087.
+    pp.to_json(net, tmp_path / "line.json")
+    new = new_case(tmp_path / "new", grid=str(tmp_path / "line.json"), profiles=PROFILES)
+    assert (settings(new)["voltage_pu"], settings(new)["load"][0]["scale"]) == ([0.95, 1.11], 1)
+    assert clear(new.path).relaxed().empty
+
+
 def test_profiles_in_kw_with_odd_names(new_for_line, tmp_path):
     clean = pd.read_csv(PROFILES, index_col="time")
     meter, roof = 'Zähler "7" \\ {kW}', "Dach-PV [kW]"

@@ -26,7 +26,7 @@ __all__ = ["BranchChange", "Elements", "Grid", "read_grid"]
 SLACK_VOLTAGE_PU = (0.5, 1.5)
 """Outside this range, a set point is in another unit."""
 
-_RATE_IT = "A [[branch]] of the case can set one."
+_UNRATED = "no rating (max_i_ka or rateA), so no limit on the flow. A [[branch]] can set one."
 
 MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
@@ -189,10 +189,8 @@ def _single_branch(tables: Tables, node: Node, change: BranchChange | None) -> B
     if change and change.rating_mva:
         return replace(merged, rating_mva=change.rating_mva)
     for branch in parallel:
-        if branch.row.table == "line" and branch.rating_mva == math.inf:
-            tables.note(branch.row, f"no max_i_ka, or 0, so no limit on the flow. {_RATE_IT}")
-        elif branch.row.table == "trafo" and branch.rating_mva == math.inf:
-            tables.note(branch.row, f"no rating, so no limit on the flow. {_RATE_IT}")
+        if branch.row.table in ("line", "trafo") and branch.rating_mva == math.inf:
+            tables.note(branch.row, _UNRATED)
         if branch.row.number("max_loading_percent", 100) != 100:
             tables.note(branch.row, "max_loading_percent is ignored. To derate a branch, set df.")
     return merged

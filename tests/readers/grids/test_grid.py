@@ -150,7 +150,7 @@ def test_what_runpp_solves_is_accepted():
     net["customers"] = pd.DataFrame({"bus": [20, 30], "in_service": "yes"}, index=["a", "a"])
     grid = assert_matches_runpp(net)
     assert grid.feeder.rating_mva[grid.feeder.node(30)] == math.inf
-    assert "line 1: no max_i_ka, or 0" in grid.notes[0] and "table customers" in grid.notes[1]
+    assert "line 1: no rating" in grid.notes[0] and "table customers" in grid.notes[1]
 
 
 def test_where_runpp_may_differ_there_is_a_note():
@@ -321,7 +321,7 @@ def test_limits_that_do_not_apply_are_named():
     grid = read_grid(net)
     assert grid.feeder.rating_mva[[1, 3]].tolist() == [25, math.inf]
     assert "trafo 0: max_loading_percent" in grid.notes[0]
-    assert "line 1: no max_i_ka" in grid.notes[1]
+    assert "line 1: no rating" in grid.notes[1]
 
 
 def test_too_many_buses_are_refused():
