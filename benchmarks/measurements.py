@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from timing import report, side_by_side
 
-from plmp_gym import PLMPWarning, clear, load_case
+from plmp_gym import Case, PLMPWarning, clear, load_case
 from plmp_gym.readers.case_file.document import DATA_FOLDER
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.profiles import read_profiles
@@ -29,10 +29,14 @@ def meters() -> pd.DataFrame:
     return pd.DataFrame(values, shipped.index, list(sources))
 
 
-def groups(kind: str, columns: int, elements: int, **keys: str) -> list[dict[str, object]]:
+def groups(kind: str, columns: int, elements: int) -> list[dict[str, object]]:
     """One for each column. Together they take all elements."""
     return [
-        {"elements": list(range(i, elements, columns)), "profile": f"{kind} {i}", **keys}
+        {
+            "elements": [*range(i, elements, columns)],
+            "profile": f"{kind} {i}",
+            "forecast": "history",
+        }
         for i in range(columns)
     ]
 
@@ -43,25 +47,25 @@ def main() -> None:
         path, table = Path(folder) / "meters.csv", meters()
         table.to_csv(path)
 
-        def read_case(**keys: str) -> object:
-            loads, plants = groups("load", LOADS, 147, **keys), groups("pv", PLANTS, 153, **keys)
+        def read_and_fit() -> Case:
+            loads, plants = groups("load", LOADS, 147), groups("pv", PLANTS, 153)
             return load_case("oberrhein", profiles=path, germ=None, load=loads, pv=plants)
 
         seconds = side_by_side(
             {
-                "table": lambda: read_profiles([Source.read(path)], list(table)),
-                "case": read_case,
-                "fitted": lambda: read_case(forecast="history"),
-                "cleared": lambda: clear(read_case(forecast="history"), cache=False),
+                "read": lambda: read_profiles([Source.read(path)], list(table)),
+                "fitted": read_and_fit,
+                "cleared": lambda: clear(read_and_fit(), cache=False),
             },
             rounds=3,
         )
     report(
         "150 measured columns: read, fitted and cleared / read",
-        seconds["cleared"] / seconds["case"],
+        seconds["cleared"] / seconds["read"],
         "at most 3",
-        "the table alone {table:.2f} s, the case with no forecast {case:.2f} s, "
-        "fitted {fitted:.2f} s, and cleared {cleared:.2f} s".format(**seconds),
+        "read {read:.2f} s, fitted too {fitted:.2f} s, cleared too {cleared:.2f} s".format(
+            **seconds
+        ),
     )
 
 

@@ -118,8 +118,8 @@ class DraftGroup:
         follows = f"The {self.subject} follows the column {self.column!r}"
         if self.profile_by:
             follows = (
-                f"The {self.subject} of {len(self.elements):,} elements follows columns like "
-                f"{self.columns[0]!r}, by each one's {self.profile_by}"
+                f"The {self.subject} follows columns like {self.columns[0]!r}, by each element's "
+                f"{self.profile_by} ({len(self.elements):,} in all)"
             )
         if self.forecast == HISTORY:
             follows += ", with a forecast made from its history"

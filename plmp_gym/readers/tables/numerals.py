@@ -36,6 +36,9 @@ TO_PLAIN = {
 WHOLE = re.compile(r"([0-9]{1,30})(?:[.,]0{1,2})?")
 EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 """Such as 1.234: a little over one, or over a thousand."""
+_PLAIN = re.compile(r"[-+0-9.eE;]*")
+_DECIMAL_POINT = re.compile(r"(?<!\d)0\.|\.(?!\d{3}(?!\d))")
+"""One that cannot group thousands."""
 
 
 def is_number(cell: Cell) -> bool:
@@ -61,10 +64,25 @@ def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell
     """
     if decimal not in (None, *OTHER_MARK):
         raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
-    mark = decimal or _decimal_mark(column, neighbours)
-    numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], dtype=float)
+    if decimal == "," or (numbers := _plain_numbers(column.cells)) is None:
+        mark = decimal or _decimal_mark(column, neighbours)
+        numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], float)
     _refuse_placeholders(column, numbers)
     return numbers
+
+
+def _plain_numbers(cells: list[Cell]) -> Array | None:
+    """All at once, if the cells have only digits, signs and points that are surely decimal."""
+    if set(map(type, cells)) != {str}:  # A stored number proves nothing of the texts beside it.
+        return None
+    text = ";".join(map(str, cells))
+    if not _PLAIN.fullmatch(text) or ("." in text and not _DECIMAL_POINT.search(text)):
+        return None
+    try:
+        numbers = np.array(cells, float)
+    except ValueError:
+        return None
+    return numbers if (np.abs(numbers) <= LARGEST).all() else None
 
 
 def _refuse_placeholders(column: Column, numbers: Array) -> None:

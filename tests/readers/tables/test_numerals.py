@@ -2,7 +2,7 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.tables.samples import read_samples
-from tests.readers.tables.builders import csv, lines, load, xlsx
+from tests.readers.tables.builders import csv, lines, load, times, xlsx
 
 
 def first_values(cells, separator=";", other="7", **options):
@@ -121,3 +121,9 @@ def test_an_empty_sample_that_is_left_out_is_noted(rows, line):
 def test_faulty_samples(rows, message):
     with pytest.raises(PLMPError, match=message):
         read_samples(csv(rows), "error")
+
+
+def test_stored_numbers_do_not_settle_the_mark_of_a_text_beside_them():
+    rows = [[time, "1.234" if time.hour == 3 else 0.5] for time in times()]
+    with pytest.raises(PLMPError, match=r"row 5, column 'load'.*`decimal`"):
+        load(xlsx(meter=[["time", "load"], *rows]))
