@@ -5,7 +5,7 @@ SimBench is large and no dependency, so unpack it beside the environment:
     pip install --no-deps --target build/simbench simbench==1.6.3
     PYTHONPATH=build/simbench python scripts/try_grids.py
 
-With `--matpower FOLDER`, it tries the radial cases in MATPOWER's `data` folder instead.
+With `--matpower FOLDER`, it tries the cases in MATPOWER's `data` folder instead.
 """
 
 import argparse
@@ -21,7 +21,6 @@ import pandapower as pp
 
 from baselines import compare
 from plmp_gym import PLMPError, PLMPWarning, clear, load_case
-from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid
 from plmp_gym.readers.source import Source
 from plmp_gym.scaffold.folder import new_case
@@ -42,15 +41,9 @@ def public_grids(folder: Path) -> Iterator[str]:
     yield from BUNDLED
 
 
-def matpower_feeders(data: Path) -> Iterator[str]:
-    for path in sorted(data.glob("case*.m")):
-        if path.stat().st_size <= LARGEST_FEEDER_BYTES:
-            try:
-                read_grid(Source.read(path))
-            except PLMPError as error:
-                print(f"\nRefused: {str(error)[:200]}")
-            else:
-                yield str(path)
+def matpower_cases(data: Path) -> list[str]:
+    paths = sorted(data.glob("case*.m"))
+    return [str(path) for path in paths if path.stat().st_size <= LARGEST_FEEDER_BYTES]
 
 
 def lightly_loaded(net: pp.pandapowerNet) -> pp.pandapowerNet:
@@ -77,8 +70,8 @@ def voltage_error_pu(net: pp.pandapowerNet, network: str) -> float:
 
 
 def try_grid(grid: str, folder: Path) -> None:
-    net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
     new = new_case(folder / Path(grid).stem, grid=grid)
+    net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
     print(f"\n{Path(grid).stem}: {len(net.bus):,} buses", *new.notes, sep="\n  ")
     linear, ac = voltage_error_pu(lightly_loaded(net), "linear"), voltage_error_pu(net, "ac")
     print(f"  Largest voltage error: {linear:.1e} p.u. linear at light load, {ac:.1e} under AC")
@@ -92,8 +85,11 @@ def main() -> None:
     warnings.simplefilter("ignore", PLMPWarning)  # They are among the notes that are printed.
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as name:
-        for grid in matpower_feeders(data) if data else public_grids(Path(name)):
-            try_grid(grid, Path(name))
+        for grid in matpower_cases(data) if data else public_grids(Path(name)):
+            try:
+                try_grid(grid, Path(name))
+            except (PLMPError, pp.LoadflowNotConverged) as error:  # As for each meshed case.
+                print(f"\n{Path(grid).stem} fails: {str(error)[:200]}")
 
 
 if __name__ == "__main__":

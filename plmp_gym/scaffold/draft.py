@@ -214,7 +214,8 @@ def _scale_notes(groups: list[DraftGroup]) -> Iterator[str]:
     if scale < SUSPICIOUS_SCALE:
         yield (
             f"Warning: that is very little. Check the grid's units: its {subject} must be in MW, "
-            "not kW, and its impedances in ohms per km, with lengths in km and voltages in kV."
+            "not kW. Impedances are in ohms per km, with lengths in km and voltages in kV, or in "
+            "per unit in a MATPOWER case."
         )
 
 

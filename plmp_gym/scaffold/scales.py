@@ -43,9 +43,10 @@ def _widened(limits: tuple[float, float], voltage_pu: Array) -> tuple[float, flo
 
 
 def _idle_voltage(feeder: Feeder) -> Array:
-    """[node] Under the AC power flow with no load, or 1 if that has no solution."""
+    """[node] Under the AC power flow with no load, or 1 where that gives nothing plausible."""
     nothing = np.zeros((len(feeder), 1))
-    return np.nan_to_num(power_flow(feeder, nothing, nothing).voltage_pu[:, 0], nan=1)
+    voltage_pu = power_flow(feeder, nothing, nothing).voltage_pu[:, 0]
+    return np.where(np.abs(voltage_pu - 1) < 0.5, voltage_pu, 1)
 
 
 def fitting_scales(case: Case) -> tuple[float, float]:
