@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 from clearing import prices, profile
-from plain_clarabel import PlainLoop, clear_plainly
+from plain_clarabel import clear_plainly
 from shapes import curtailable, with_generators, with_variables
 from timing import report, side_by_side
 
 import plmp_gym
 from plmp_gym import Case
 
-EVERY = 97
+EVERY = 61
 """Over the year, the plain loop is timed on one step in so many. They fall on all hours alike."""
 
 
@@ -26,18 +26,17 @@ def against_the_plain_loop(name: str, year: Case) -> None:
     market = plmp_gym.clear(year, cache=False)
     year_prices = market.active_price.reshape(-1, *market.active_price.shape[2:])
     fast = time.perf_counter() - start
-    loop, steps = PlainLoop(year), range(0, len(year_prices), EVERY)
     start = time.perf_counter()
-    plain_prices = [loop.clear(step)[1] for step in steps]
-    plain = (time.perf_counter() - start) * len(year_prices) / len(steps)
-    error = np.abs(plain_prices - year_prices[steps]).max()
+    plain_prices = clear_plainly(year, EVERY)
+    plain = (time.perf_counter() - start) * len(year_prices) / len(plain_prices)
+    error = np.abs(plain_prices - year_prices[::EVERY]).max()
 
     solution = market._solution
     binding = solution.entry_step[solution.entry_row < market._grid.limits.grid_rows]
     worst = int(np.bincount(binding // year.steps).argmax())
     day = year.select_days(worst, worst + 1)
     seconds = side_by_side(
-        {"fast": partial(prices, day), "plain": partial(clear_plainly, day)}, rounds=3
+        {"fast": partial(prices, day), "plain": partial(clear_plainly, day)}, rounds=2
     )
     detail = f"{1e3 * seconds['fast']:.0f} ms against {1e3 * seconds['plain']:.0f} ms; day {worst}"
     report(f"{name}, the most congested day", seconds["plain"] / seconds["fast"], "2", detail)

@@ -31,7 +31,7 @@ def with_generators(count: int, seed: int = 0, band: tuple[float, float] = (0.97
 
 
 def with_variables(case: Case, count: int) -> Case:
-    """The groups are split into parts along the feeders, and each part has a variable of its own."""
+    """The groups are split into parts along the feeders, each with a variable of its own."""
     demand, old = case.demand, case.demand.weights
     germ = Germ(tuple(Variable.create(f"part {i}", "normal", (0, 1), 1) for i in range(count)), 1)
     uncertain = np.flatnonzero(old.term > 0)

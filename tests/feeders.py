@@ -141,7 +141,7 @@ def hard_case(seed, steps=3, max_buses=40):
 
 
 def barely_feasible(case, room=1e-4):
-    """The case with each limit that cannot be kept at what its worst step needs, and `room` more."""
+    """Each limit that cannot be kept is set to what its worst step needs, and `room` more."""
     limits, widened = Limits(case), solver.solve(case).widened
     needed = limits.bound.copy()
     size = limits.size(widened.row)

@@ -58,7 +58,7 @@ def clear(
         source.name, key, build, store.load, lambda parts, path: store.save(path, *parts)
     )
     if not was_cleared:  # A warm cache must not silence what reading and clearing warn of.
-        notes = () if isinstance(source, Case) else loaded.notes
+        notes = () if isinstance(source, Case) or source.is_built_in else loaded.notes
         for note in filter(None, [*notes, relaxation_note(loaded, solution)]):
             warnings.warn(note, PLMPWarning, stacklevel=2)
     return Market(loaded, solution, key)

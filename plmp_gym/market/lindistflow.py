@@ -7,7 +7,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.feeder import Feeder
-from plmp_gym.market.grid_model import Entries, GridModel
+from plmp_gym.market.grid_model import IMPORT, Entries, GridModel
 from plmp_gym.market.limits import ACTIVE_FLOW, REACTIVE_FLOW, VOLTAGE, Limits
 
 _BLOCK = 200_000
@@ -82,10 +82,13 @@ class LinDistFlow(GridModel):
         z[..., 0] += self.offsets(rows)
         return z
 
+    def offsets(self, rows: Array) -> Array:
+        node, weights = self.limits.on_state(rows)
+        return self._at_steps(weights[..., VOLTAGE] * self.at_rest[VOLTAGE, node, 0], rows)
+
     def slopes(self, rows: Array) -> Array:
-        distinct, which = np.unique(rows, return_inverse=True)
-        slopes = self._of_rows(self._per_source[..., None], distinct)[0]
-        return self._at_steps(slopes[which.reshape(rows.shape)], rows)
+        distinct = np.unique(rows)
+        return self._at_steps(self._slopes(distinct)[distinct.searchsorted(rows)], rows)
 
     def demand_slopes(self, rows: Array, nodes: Array) -> Array:
         distinct, which = np.unique(rows, return_inverse=True)
@@ -115,19 +118,28 @@ class LinDistFlow(GridModel):
         mean = slopes @ (high + low) / 2 + size @ (high - low) / 2
         suspects = np.flatnonzero(offsets + mean + gamma * (size @ sigma) > bound)
         over = np.empty((len(suspects), len(self.steps)))
-        width = max(1, _BLOCK // amounts[0].size)
+        if len(used := np.flatnonzero(np.abs(low) + np.abs(high) + sigma)) < len(amounts):
+            amounts = amounts[used]
+        width = max(1, _BLOCK // (amounts.shape[1] * amounts.shape[2]))
         for start in range(0, len(suspects), width):
             block = suspects[start : start + width]
-            z = np.tensordot(slopes[block], amounts, 1)
+            z = np.tensordot(slopes[block[:, None], used], amounts, 1)
             margin = gamma[block, None] * np.sqrt(np.einsum("rkt,rkt->rt", z[:, 1:], z[:, 1:]))
             over[start : start + width] = z[:, 0] + margin + (offsets - bound)[block, None]
         return rows[suspects], over.T
+
+    def _slopes(self, rows: Array) -> Array:
+        """[row, source]"""
+        node, weights = self.limits.on_state(rows)
+        slopes = np.einsum("rq,qrs->rs", weights, self._per_source[:, node])
+        slopes[rows == IMPORT] = self.pattern[0].sum(axis=0)
+        return slopes
 
     def _limited(self) -> list[Array]:
         """The grid's rows that have a limit, their slopes, the slopes' sizes and their offsets."""
         if not self._kept:
             rows = np.flatnonzero(np.isfinite(self.limits.bound[: self.limits.grid_rows]))
-            slopes = self._of_rows(self._per_source[..., None], rows)[0]
+            slopes = self._slopes(rows)
             self._kept += [rows, slopes, np.abs(slopes), self.offsets(rows)[0]]
         return self._kept
 

@@ -87,6 +87,13 @@ class Units:
         rated = np.array([p.p_mw for p in plants] + [p.q_mvar for p in plants], float)
         return self.case.demand.weights.dense(steps, terms)[:, groups] * rated[:, None]
 
+    def has_sun(self, steps: Array) -> Array:
+        """[step, plant] Whether its profile is other than 0."""
+        if self.plants == 0:
+            return np.zeros((len(steps), 0), bool)
+        groups = [plant.group for plant in self.case.curtailable]
+        return (self.case.demand.weights.mean(steps) != 0)[:, groups]
+
     def dispatch(self, solution: Solution, steps: Steps, terms: Array | None = None) -> Array:
         """[step, 2·generator, k] Every generator's P in MW, then its Q in Mvar.
 

@@ -2,7 +2,7 @@
 
 | file | job |
 |---|---|
-| `scale.py`, `program.py`, `cones.py` | State steps as small cone programs. |
+| `scale.py`, `columns.py`, `program.py`, `cones.py` | State steps as small cone programs. |
 | `rounds.py` | Finds the few grid limits that each step needs. |
 | `triangles.py`, `families.py`, `dual.py` | Reduce a program to those limits' multipliers. |
 | `newton.py`, `line_search.py` | The main method: Newton's, on those multipliers. |
@@ -13,6 +13,7 @@
 
 import numpy as np
 
+from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
 from plmp_gym.market.diagnosis import no_optimum
 from plmp_gym.market.grid_model import GridModel
@@ -38,10 +39,10 @@ def solve(case: Case) -> Solution:
     """Clear every step under LinDistFlow. Limits are widened as in `solve_steps`."""
     units, steps = Units(case), np.arange(case.days * case.steps)
     grid, scale = LinDistFlow(Limits(case), source_demand(case), steps), Scale.of(units)
-    numbers = len(steps) * (grid.pattern.shape[2] * len(used_terms(units)) + len(case.feeder))
+    per_step = grid.pattern.shape[2] * len(used_terms(units)) + len(case.feeder)
     parts = []
     with progress(f"Clearing {case.name}", len(steps)) as advance:
-        for chunk in np.array_split(steps, min(1 + numbers // _NUMBERS_AT_ONCE, len(steps))):
+        for chunk in _chunks(units, steps, max(_NUMBERS_AT_ONCE // per_step, 1)):
             parts.append((chunk, _clear(Program(units, scale, grid.take(chunk), None), None)))
             advance(len(chunk))
     return Solution.join(parts) if len(parts) > 1 else parts[0][1]
@@ -67,6 +68,17 @@ def solve_steps(
     program = Program(units, Scale.of(units), grid, pull)
     program.widened = widened or Widening()
     return _clear(program, start)
+
+
+def _chunks(units: Units, steps: Array, width: int) -> list[Array]:
+    """Of up to `width` steps. Where several are needed, the nights go together and lose the PV."""
+    if len(steps) <= width:
+        return [steps]
+    day = np.concatenate(
+        [units.has_sun(steps[start : start + width]).any(axis=1) for start in steps[::width]]
+    )
+    kinds = [kind for kind in (steps[~day], steps[day]) if len(kind)]
+    return [chunk for kind in kinds for chunk in np.array_split(kind, -(-len(kind) // width))]
 
 
 def _clear(program: Program, start: Solution | None) -> Solution:

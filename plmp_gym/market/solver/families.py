@@ -162,7 +162,7 @@ class Vectors(Family):
         lengthening = square * past
         length = np.sqrt(lengthening * past + rest)
         mean, sigma = answer(line[:4], line[4:6], offered + t * change, length)
-        return (mean * change + sigma * lengthening / length).sum(axis=-1)
+        return np.einsum("ptu->pt", mean * change + sigma * lengthening / length)
 
     def most_earned(self, y: Array) -> Array:
         columns = (..., slice(-len(self.slope)))
@@ -195,7 +195,9 @@ class Scalars(Family):
 
     def linearise(self, target: Array) -> Array:
         self._give = ((self.ends[0] < self.value) & (self.value < self.ends[1])) / target
-        return (self._give * self.slope).swapaxes(0, 1) @ self.slope.transpose(1, 2, 0)
+        free = self._give.any(axis=(0, 1)).nonzero()[0]
+        slope = self.slope.swapaxes(0, 1).take(free, axis=2)
+        return (slope * self._give[0][:, None, free]) @ slope.mT
 
     def move(self, prices: Array) -> Array:
         return self._give * prices
@@ -207,7 +209,7 @@ class Scalars(Family):
     @staticmethod
     def earnings(line: Array, t: Array) -> Array:
         low, high, wish, rate, change = line
-        return (np.minimum(np.maximum(wish + t * rate, low), high) * change).sum(axis=-1)
+        return np.vecdot(np.minimum(np.maximum(wish + t * rate, low), high), change)
 
     def most_earned(self, y: Array) -> Array:
         return (self.prices(y) * self.ends).max(axis=0).sum(axis=1)

@@ -5,8 +5,9 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.market.grid_model import IMPORT, NO_ROW, GridModel
 from plmp_gym.market.solution import Solution, Widening
+from plmp_gym.market.solver.columns import Columns
 from plmp_gym.market.solver.cones import Cones, Point
-from plmp_gym.market.solver.scale import TIE_CURVATURE, Scale
+from plmp_gym.market.solver.scale import Scale
 from plmp_gym.market.units import Pull, Units
 
 FEASIBILITY = 1e-9
@@ -23,9 +24,7 @@ def used_terms(units: Units) -> Array:
 class Program:
     """The steps of a grid. Methods take `at` [step], their positions in it.
 
-    The vectors are the generators' P and Q that are not always 0. The scalars are what the plants
-    give up, as the length of its coefficients. k runs over `terms`. A set of rows is [step, row]:
-    IMPORT first, and NO_ROW to pad it.
+    k runs over `terms`. A set of rows is [step, row]: IMPORT first, and NO_ROW to pad it.
     """
 
     may_exceed = False
@@ -36,49 +35,8 @@ class Program:
         self.case, self.terms = units.case, used_terms(units)
         self.weights = self.case.demand.weights.dense(grid.steps, self.terms)
         """[step, group, k]"""
-        bounds = units.bounds(grid.steps) / scale.power
-        self.vectors = np.flatnonzero(bounds.any(axis=(0, 1)))
-        """[vector] Its steered source."""
+        self.columns = Columns(units, scale, grid.steps, self.terms, grid.constant, pull)
         self.widened = Widening()
-        curvature = scale.with_ties(grid.constant)
-        linear = np.zeros((len(grid.steps), units.sources.size))
-        linear[:, units.sources[0]] = units.linear(grid.steps) / scale.price
-        linear[:, 2 * units.generators :] *= -1
-        pulled = np.zeros_like(linear)
-        if pull is not None:
-            pulled = pull.curvature * (scale.power / scale.price)
-            linear -= pulled * pull.centre / scale.power
-        self.columns = np.empty((5, len(grid.steps), len(self.vectors) + units.plants))
-        """As in `Cones`, but without the import's linear cost."""
-        own = self.columns[..., : len(self.vectors)]
-        own[0], own[3:] = linear[:, self.vectors], bounds[..., self.vectors]
-        own[1:3] = curvature[:, None, self.vectors]
-        own[1] += pulled[:, self.vectors]
-        self.per_scalar = np.zeros((len(grid.steps), 2, len(self.terms), 0))
-        """[step, 2, k, plant] The injection of P and of Q for each unit of a plant's scalar."""
-        if units.plants:
-            self._set_plants(linear, pulled)
-
-    def _set_plants(self, linear: Array, pulled: Array) -> None:
-        """From the cost of each steered source's mean, and its added curvature [step, source]."""
-        plants, scale, steps = self.units.plants, self.scale, len(self.grid.steps)
-        available = self.units.available(self.grid.steps, self.terms)
-        available = available.reshape(steps, 2, plants, len(self.terms)).transpose(0, 1, 3, 2)
-        length = np.sqrt(np.einsum("tqkp,tqkp->tp", available, available))
-        length *= available[:, 0, 0] > 0  # A plant that expects nothing has nothing to give up.
-        self.per_scalar = np.ascontiguousarray(available)
-        self.per_scalar *= (-1.0 * (length > 0) / np.where(length > 0, length, 1))[:, None, None]
-        sources = self.units.sources[:, self.units.generators :]
-        means, deviations = self.per_scalar[:, :, 0], self.per_scalar[:, :, 1:]
-        squares = means**2, np.einsum("tqkp,tqkp->tqp", deviations, deviations)
-        curvature = scale.curvature[:, sources[0]]
-        curvature = curvature[0] * squares[0][:, 0] + curvature[1] * squares[1][:, 0]
-        ties = TIE_CURVATURE * (scale.ties[sources] * (squares[0] + squares[1])).sum(axis=1)
-        curvature = np.where(curvature > 0, curvature, np.where(length > 0, ties, 1))
-        own = self.columns[..., len(self.vectors) :]
-        own[0] = (linear[:, sources] * means).sum(axis=1)
-        own[1:3] = curvature + (pulled[:, sources] * squares[0]).sum(axis=1)
-        own[3], own[4] = 0, length / scale.power
 
     def cones(self, at: Array, rows: Array) -> tuple[Cones, Array]:
         """These steps with these rows, and the z that counts as 1 in each [step, row]."""
@@ -86,18 +44,17 @@ class Program:
         slopes, limited = grid.slopes(rows), rows >= 0
         constant = slopes[..., :groups] @ self.weights[at]
         constant[..., 0] += grid.offsets(rows) - np.where(limited, self.bound(at, rows), 0)
-        slope = slopes[..., groups + self.vectors]
-        of_plants = slopes[..., groups + 2 * self.units.generators :]
-        of_plants = of_plants.reshape(*rows.shape, 2, self.units.plants)
-        scalar_slope = np.einsum("trqp,tqkp->trkp", of_plants, self.per_scalar[at])
         largest = np.abs(slopes).max(axis=2, initial=0)
         steered = np.abs(slopes[..., groups:]).max(axis=2, initial=0)
         unit = np.where(limited & (steered > _NO_SLOPE * largest), steered, 1)
         constant /= scale.power * unit[..., None]
         constant[rows == NO_ROW, 0] = -1
-        slope /= unit[..., None]
-        scalar_slope /= unit[..., None, None]
-        columns = self.columns[:, at]
+        slope = slopes[..., groups + self.columns.vectors] / unit[..., None]
+        of_plants = slopes[..., groups + self.columns.plant_sources] / unit[..., None, None]
+        scalar_slope = np.einsum(
+            "trqp,tqkp->trkp", of_plants, self.columns.per_scalar[at], order="C"
+        )
+        columns = self.columns.table.take(at, axis=1)
         upstream = self.case.slack.linear.ravel()[grid.steps, None] / scale.price
         columns[0] += upstream * np.hstack([slope[:, 0], scalar_slope[:, 0, 0]])
         gamma = self.limits.gamma[rows] * limited
@@ -121,7 +78,8 @@ class Program:
 
         None if it would be no smaller.
         """
-        groups = sorted({group for p in self.case.curtailable for group in (p.group, p.q_group)})
+        plants = [self.case.curtailable[plant] for plant in self.columns.plants.tolist()]
+        groups = sorted({group for plant in plants for group in (plant.group, plant.q_group)})
         count = cones.constant.shape[1] + len(groups)
         if count + 1 >= len(self.terms):
             return None
@@ -132,14 +90,14 @@ class Program:
 
     def excess(self, at: Array, x: Array, u: Array) -> tuple[Array, Array]:
         """The grid's rows that may be broken [row], and by how much [step, row], in z's unit."""
-        groups, power = self.weights.shape[1], self.scale.power
+        groups, power, columns = self.weights.shape[1], self.scale.power, self.columns
         # The steps come last in memory, as the bulk check wants them.
         amounts = np.zeros((self.grid.pattern.shape[2], len(self.terms), len(at)))
         amounts[:groups] = self.weights[at].transpose(1, 2, 0)
-        amounts[groups + self.vectors] = x.transpose(1, 2, 0) * power
-        given_up = self.per_scalar[at] * (power * u[:, None, None, : self.units.plants])
-        of_plants = amounts[groups + 2 * self.units.generators :]
-        of_plants.reshape(2, -1, *amounts.shape[1:])[:] = given_up.transpose(1, 3, 2, 0)
+        amounts[groups + columns.vectors] = x.transpose(1, 2, 0) * power
+        if len(some := np.flatnonzero(u[:, : len(columns.plants)].any(axis=0))):
+            given_up = columns.per_scalar[at][..., some] * (power * u[:, None, None, some])
+            amounts[groups + columns.plant_sources[:, some]] = given_up.transpose(1, 3, 2, 0)
         rows, excess = self.grid.take(at).excess(amounts.transpose(2, 0, 1))
         if len(self.widened):
             excess = excess - (self.bound(at, rows) - self.limits.bound[rows])
@@ -148,23 +106,23 @@ class Program:
     def directions(self, at: Array, rows: Array) -> Array:
         """[row, source] The rows' slopes in what can move, at the first of these steps."""
         slopes = self.grid.take(at[:1]).slopes(rows)[0]
-        plants = np.arange(2 * self.units.generators, self.units.sources.size)
-        steered = slopes[:, self.weights.shape[1] + np.concatenate([self.vectors, plants])]
+        sources = np.append(self.columns.vectors, self.columns.plant_sources)
+        steered = slopes[:, self.weights.shape[1] + sources]
         return steered * (np.abs(steered) > _NO_SLOPE * np.abs(slopes).max(axis=1)[:, None])
 
     def guess(self, start: Solution | None) -> tuple[Array, Point]:
         """Rows and a point to start from. Its y is in the units of `Solution.multiplier`."""
-        steps, terms, power = len(self.grid.steps), len(self.terms), self.scale.power
+        steps, terms, columns = len(self.grid.steps), len(self.terms), self.columns
         if start is None:
-            x, u = np.zeros((steps, len(self.vectors), terms)), np.zeros((steps, self.units.plants))
+            x, u = np.zeros((steps, len(columns.vectors), terms)), np.zeros_like(columns.most)
             return np.full((steps, 1), IMPORT), Point(x, u, np.zeros((steps, 1, terms)))
         rows, entry = start.grid_entries(self.limits.grid_rows)
         rows = np.column_stack([np.full(steps, IMPORT), rows])
         y = np.zeros((*rows.shape, terms))
         y[rows >= 0] = start.multipliers(entry[entry >= 0], self.terms)
-        x = self.units.dispatch(start, slice(None), self.terms)[:, self.vectors] / power
-        u = self.columns[4, :, len(self.vectors) :] * (0 if start.share is None else start.share)
-        return rows, Point(x, u, y)
+        x = self.units.dispatch(start, slice(None), self.terms)[:, columns.vectors]
+        u = columns.most * (0 if start.share is None else start.share[:, columns.plants])
+        return rows, Point(x / self.scale.power, u, y)
 
     def complete(self, cones: Cones, point: Point, first: bool) -> Point:
         """A start for these cones. At `first`, the import's y is set to its marginal cost."""

@@ -15,7 +15,7 @@ _NO_FORCE = 1e-12
 def generator_entries(program: Program, at: Array, cones: Cones, point: Point) -> Entries:
     """The generators' own limits that bind at these steps."""
     force, inset = cones.forces(point), cones.margin * spread(point.x)
-    low, high = cones.columns[3:, :, : len(program.vectors)]
+    low, high = cones.columns[3:, :, : point.x.shape[1]]
     # The two bounds share the force. At the apex they also hold the deviation together.
     both = np.maximum(np.abs(force[..., 0]), spread(force) / max(cones.margin, 1e-9))
     eta = np.array([both + force[..., 0], both - force[..., 0]]) / 2
@@ -25,8 +25,8 @@ def generator_entries(program: Program, at: Array, cones: Cones, point: Point) -
     )
     multiplier = force[step, vector] * ((1 - 2 * end) * eta[binds] / both[step, vector])[:, None]
     multiplier[:, 0] = eta[binds]
-    row = program.limits.grid_rows + end * 2 * program.units.generators + program.vectors[vector]
-    return at[step], row, multiplier * program.scale.price
+    source = end * 2 * program.units.generators + program.columns.vectors[vector]
+    return at[step], program.limits.grid_rows + source, multiplier * program.scale.price
 
 
 def grid_entries(at: Array, rows: Array, y: Array) -> Entries:
@@ -37,11 +37,11 @@ def grid_entries(at: Array, rows: Array, y: Array) -> Entries:
 
 def solution(program: Program, x: Array, u: Array, binding: list[Entries]) -> Solution:
     """From every step's unknowns, and the limits that bind."""
-    units, power = program.units, program.scale.power
+    units, columns, power = program.units, program.columns, program.scale.power
     dispatch = np.zeros((len(x), 2 * units.generators, len(program.terms)))
-    dispatch[:, program.vectors] = x * power
-    most = program.columns[4, :, len(program.vectors) :]
-    share = np.clip(u / np.where(most > 0, most, 1), 0, 1) if units.plants else None
+    dispatch[:, columns.vectors] = x * power
+    share = np.zeros((len(x), units.plants))
+    share[:, columns.plants] = np.clip(u / np.where(columns.most > 0, columns.most, 1), 0, 1)
     step, row, multiplier = sorted_entries(binding)
     return Solution(
         dispatch,
@@ -50,6 +50,6 @@ def solution(program: Program, x: Array, u: Array, binding: list[Entries]) -> So
         multiplier,
         unit_mw=power,
         terms=program.terms,
-        share=share,
+        share=share if units.plants else None,
         widened=program.widened,
     )

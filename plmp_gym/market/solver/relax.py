@@ -48,7 +48,7 @@ class LeastExcess(Program):
         point = replace(point, u=np.pad(point.u, ((0, 0), (0, point.y.shape[1] - 1))))
         z = cones.values(point)[:, 1:]
         excess = np.maximum(z[..., 0] + cones.gamma[:, 1:] * spread(z), 0)
-        point.u[:, self.units.plants :] = excess
+        point.u[:, len(self.columns.plants) :] = excess
         return point
 
 

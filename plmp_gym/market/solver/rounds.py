@@ -19,6 +19,8 @@ from plmp_gym.market.solver.readout import generator_entries, grid_entries
 _ROUNDS = 60
 _PICKS = 4
 """New rows in the first round. Steps that have needed many rows get more at a time."""
+_FEW_UNKNOWNS = 200
+"""With so few in all, a needless row costs less than a round: the start's broken ones are taken."""
 _NUMBERS_AT_ONCE = 6_000_000
 """In the arrays of one batch."""
 _PADDING = 1_000_000
@@ -41,6 +43,9 @@ def settle(program: Program, at: Array, rows: Array, start: Point) -> Settled:
     """Solve the steps at these positions, from rows and a start as `Program.guess` gives them."""
     outcome = Settled(start.x.copy(), start.u.copy(), np.zeros(len(at), bool), [])
     place, point = np.arange(len(at)), start.take(np.arange(len(at)))
+    if rows.shape[1] == 1 and point.x.size + point.u.size <= _FEW_UNKNOWNS:
+        rows, y = _renewed(rows, point.y, _most_broken(program, at, rows, point)[0])
+        point = Point(point.x, point.u, y)
     for number in range(_ROUNDS):
         solved, batches = _round(program, at[place], rows, point, first=number == 0)
         new, beyond_reach = _most_broken(program, at[place], rows, point)
