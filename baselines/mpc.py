@@ -109,8 +109,7 @@ class ModelPredictive(Planner):
             for i, part in offering.by_day(row):
                 price[:, part] += score[:, part] @ fits[i, :, 1:]
             row = np.arange(len(day))
-        curve = Curve.without_knees(redispatched.shares_of(self._prosumer), price)
-        return Offer(price[..., price.shape[2] // 2], curve=curve), row
+        return Offer.along(Curve.without_knees(redispatched.shares_of(self._prosumer), price)), row
 
     def _typical_of(self, day: Array) -> Array:
         """Mean envelopes [row, step, way], or the curves' fits [row, step, 1 + variable, level]."""

@@ -165,4 +165,6 @@ def _setting(settings: dict[str, Any]) -> str:
 
 
 def _brief(value: Any) -> Any:
-    return [round(each, 2) for each in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return list(map(_brief, value))
+    return float(f"{value:.3g}") if isinstance(value, float) else value

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from baselines.planning import offering, redispatched
+from baselines.planning.inference import Inference
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
 from plmp_gym.envs.prices import fixed_basis
@@ -16,10 +17,10 @@ _REDISPATCHED_POINTS = 128
 
 
 class Outcomes:
-    """Slices are by rising price."""
+    """Slices are by rising price. Curves are only as exact as `inference` will find them."""
 
-    def __init__(self, prosumer: Prosumer) -> None:
-        self._prosumer, self._germ = prosumer, prosumer.market.case.germ
+    def __init__(self, prosumer: Prosumer, inference: Inference | None) -> None:
+        self._prosumer, self._germ, self._inference = prosumer, prosumer.market.case.germ, inference
         self._step = np.arange(prosumer.storage.steps)[:, None]
         self._points = GERM_POINTS if prosumer.redispatch is None else _REDISPATCHED_POINTS
 
@@ -52,11 +53,12 @@ class Outcomes:
     def sliced(self, day: int, slices: int, members: Array | None = None) -> Offer:
         """[step, slice] Each has its mean price, and the envelope or curve of its middle germ."""
         prosumer, steps, envelope = self._prosumer, day * len(self._step) + self._step, None
-        if offering.is_limited(prosumer) or prosumer.redispatch is not None:
+        if offering.is_limited(prosumer) or self._inference is not None:
             members = self.members(day, slices) if members is None else members
             germ = self.germs[members[..., members.shape[2] // 2]]
-            if prosumer.redispatch is not None:
-                return redispatched.offers(prosumer, steps, germ)
+            if self._inference is not None:
+                curve = self._inference.curve_at(steps.repeat(slices), np.vstack(germ))
+                return Offer.along(curve.map(lambda each: each.reshape(len(steps), slices, -1)))
             envelope = prosumer.envelope(steps, germ)
         price = np.sort(self.prices(day)).reshape(len(steps), slices, -1).mean(axis=2)
         return offering.at_price(prosumer, day, self._step, price, envelope)

@@ -28,8 +28,8 @@ class Planner(StepwisePolicy):
         self._prices = self._prosumer.prices
         self._limited = offering.is_limited(self._prosumer)
         self._sees_germ = "score" in self._prosumer.layout
-        self._outcomes = Outcomes(self._prosumer)
         self._inference = None if self._prosumer.redispatch is None else Inference(self._prosumer)
+        self._outcomes = Outcomes(self._prosumer, self._inference)
         self._bellmans: dict[int, Bellman] = {}
         self._days, self._next_step = np.empty(0, int), -1
 

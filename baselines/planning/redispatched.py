@@ -66,10 +66,9 @@ def offers_among(fleet: Fleet, agent: int, steps: Array, germ: Array, power_mw: 
 def _traced(
     prosumer: Prosumer, price_at: Callable[[Array, Array], Array], shape: tuple[int, ...]
 ) -> Offer:
-    shares = shares_of(prosumer)
-    curve = Curve.trace(shares, price_at, math.prod(shape), JUMP * prosumer.prices.spread)
-    curve = curve.map(lambda values: values.reshape(*shape, -1))
-    return Offer(curve.price[..., len(shares) // 2], curve=curve)
+    jump = JUMP * prosumer.prices.spread
+    curve = Curve.trace(shares_of(prosumer), price_at, math.prod(shape), jump)
+    return Offer.along(curve.map(lambda values: values.reshape(*shape, -1)))
 
 
 def _samples(steps: Array, germ: Array) -> tuple[Array, Array, tuple[int, ...]]:

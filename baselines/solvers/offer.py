@@ -37,6 +37,10 @@ class Offer:
     curve: Curve | None = None
     """Under redispatch, the price at each of the storage's own powers."""
 
+    @classmethod
+    def along(cls, curve: Curve) -> "Offer":
+        return cls(curve.price[..., len(curve.shares) // 2], curve=curve)
+
     def __getitem__(self, index: Any) -> "Offer":
         return self.map(lambda values: values[index])
 
