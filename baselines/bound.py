@@ -25,7 +25,7 @@ from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.storage import HALF_FULL
 from plmp_gym.errors import PLMPError
 
-_EPISODES_AT_ONCE = 512
+_EPISODES_AT_ONCE = 256
 
 
 class Assessment(NamedTuple):
@@ -63,7 +63,7 @@ def assess(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> Ass
         raise PLMPError(why)
     offers, bound = offering.in_episodes(fleet, episodes)[:, :, 0], np.empty(len(episodes))
     charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(fleet, episodes, offering.CELLS):
+    for part, bellman, surprises in _surprises(fleet, episodes):
         bound[part] = ceiling(bellman, offers[:, part], surprises) * bellman.storage.step_mwh
         for name, path in states.items():
             charged[name][part] = _along(bellman, surprises, path[:, part])
@@ -75,21 +75,19 @@ def luck(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> dict[
     if why := luck_obstacle(fleet):
         raise PLMPError(why)
     charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(fleet, episodes, markov_dp.CELLS):
+    for part, bellman, surprises in _surprises(fleet, episodes):
         for name, path in states.items():
             charged[name][part] = _along(bellman, surprises, path[:, part])
     return charged
 
 
-def _surprises(
-    fleet: Fleet, episodes: Episodes, cells: int
-) -> Iterator[tuple[Array, Bellman, list[Array]]]:
+def _surprises(fleet: Fleet, episodes: Episodes) -> Iterator[tuple[Array, Bellman, list[Array]]]:
     """Some episodes of one day, and their luck [step][node, episode] at that day's nodes."""
     prosumer, scores = fleet.prosumers[0], normal_scores(fleet.market, episodes)
     bellman = None
     for day, members in offering.by_day(episodes.day):
         if bellman is None or offering.is_limited(prosumer):
-            bellman = offering.bellman_for(prosumer, day, cells, discrete=False)
+            bellman = offering.bellman_for(prosumer, day, markov_dp.CELLS, discrete=False)
         value = markov_dp.germ_value(prosumer, day, bellman)
         for part in np.split(members, range(_EPISODES_AT_ONCE, len(members), _EPISODES_AT_ONCE)):
             own = scores[part]

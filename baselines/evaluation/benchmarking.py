@@ -89,7 +89,12 @@ def _by_task(policies: Mapping[str, Any] | None) -> dict[str, dict[str, list[Any
     """[task][name][seed]"""
     if not isinstance(policies, Mapping | None):
         raise PLMPError('Give the policies by name and task: {"mine": {"PLMP-Paper-v0": model}}.')
-    if policies and all(str(key).upper().startswith("PLMP-") for key in policies):
+    if ids := [key for key in policies or () if str(key).upper().startswith("PLMP-")]:
+        if len(ids) < len(policies or ()):
+            raise PLMPError(
+                f"{ids[0]!r} is a task, and other keys are names. Give each policy as "
+                f"{{name: {{{ids[0]!r}: policy}}}}."
+            )
         policies = {_UNNAMED: policies}
     entries: dict[str, dict[str, list[Any]]] = {}
     for name, entry in (policies or {}).items():

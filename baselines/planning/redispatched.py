@@ -24,7 +24,7 @@ def small_action(prosumer: Prosumer) -> float:
 
 def shares_of(prosumer: Prosumer) -> Array:
     """[level] Those at which its curves are sampled."""
-    return lattice_of_shares(small_action(prosumer))
+    return lattice_of_shares(small_action(prosumer), 1 / prosumer.storage.rise)
 
 
 def prices(prosumer: Prosumer, steps: Any, germ: Array, shares: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from plmp_gym.arrays import Array
 
 _PARTS = 16
-"""Of the rated power, either way."""
+"""Of the usable power, either way."""
 _KNEES_EACH_WAY = 2
 _BISECTIONS = 7
 
@@ -90,11 +90,14 @@ def covers(knee: Array, share: Array) -> Array:
     return (share * knee > 0) & (np.abs(share) <= np.abs(knee) + 1e-9)
 
 
-def lattice_of_shares(small_action: float) -> Array:
-    """Even shares, or closer ones toward rest for a storage whose trades are small."""
-    finest, shares = max(small_action / 3, 1e-5), [1.0]
+def lattice_of_shares(small_action: float, usable: float = 1.0) -> Array:
+    """Even shares, or closer ones toward rest for a storage whose trades are small.
+
+    Beyond the `usable` share, which fills the storage in one step, there is only the rated power.
+    """
+    finest, shares = max(small_action / 3, 1e-5), [1.0, usable] if usable < 1 else [1.0]
     while shares[-1] > 1e-9:
-        gap = min(max(shares[-1] / 6, finest), 1 / _PARTS)
+        gap = min(max(shares[-1] / 6, finest), min(usable, 1) / _PARTS)
         shares.append(shares[-1] - gap if shares[-1] > 1.5 * gap else 0)
     outward = np.array(shares[-2::-1])
     return np.concatenate([-outward[::-1], [0], outward])

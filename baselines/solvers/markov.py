@@ -11,8 +11,10 @@ from baselines.solvers.score_grid import ScoreGrid, normal_weights, transition
 from plmp_gym.arrays import Array
 
 _VALUES_A_DAY = 240_000
-_LEAST_POINTS = 400
-"""On a day of up to 96 steps."""
+_LEAST_POINTS = 1000
+_LEAST_INDEPENDENT_POINTS = 400
+_LEAST_POINTS_A_DAY = 38_400
+"""Summed over the steps. It lowers the two above on a day of many."""
 _POINTS_WITH_CURVES = 120
 """Each takes some twenty dispatches at each step."""
 _PROBE = 1.5
@@ -32,10 +34,7 @@ class GermValue:
     ) -> None:
         axes = np.eye(len(correlation))
         probed = offers_at(_PROBE * np.vstack([axes, -axes, 0 * axes[0]]))
-        least = _LEAST_POINTS * 96 // max(bellman.storage.steps, 96)
-        points = max(_VALUES_A_DAY // sum(map(len, bellman.nodes)), least)
-        if probed.curve is not None:
-            points = _POINTS_WITH_CURVES
+        points = _points(bellman, correlation) if probed.curve is None else _POINTS_WITH_CURVES
         self.grid = ScoreGrid.fitted(_influence(probed), correlation, points)
         offers, value = offers_at(self.grid.scores), np.zeros((1, len(self.grid.scores)))
         self.values = [value]
@@ -89,6 +88,13 @@ class PriceValue:
         score = np.interp(price, [ends[0], *known, ends[1]], [-far, *self._scores, far])
         weights = normal_weights(self._scores, correlation * score, np.sqrt(1 - correlation**2))
         return self._values[step + 1] @ weights.T
+
+
+def _points(bellman: Bellman, correlation: Array) -> int:
+    """How many the grid of scores may have."""
+    least = _LEAST_POINTS if correlation.any() else _LEAST_INDEPENDENT_POINTS
+    least = min(least, _LEAST_POINTS_A_DAY // bellman.storage.steps)
+    return max(_VALUES_A_DAY // sum(map(len, bellman.nodes)), least)
 
 
 def _influence(offers: Offer) -> Array:

@@ -88,6 +88,7 @@ def test_the_file_is_small_and_opens_again(paper, tmp_path):
         ({"tasks": ["PLMP-Papers-v0"]}, "PLMP-Paper-v0"),
         ({"policies": [idle]}, "by name and task"),
         ({"policies": {"full-dp": idle}}, "another name"),
+        ({"policies": {PAPER: idle, "mine": idle}}, "is a task, and other keys are names"),
         ({"policies": {PAPER: []}}, "empty list"),
         ({"policies": {PAPER: 3}}, "PLMP-Paper-v0: Policy 'yours'"),
         ({"policies": {PAPER: idle}, "tasks": ["safe"]}, "none of the tasks"),
