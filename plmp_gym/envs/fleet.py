@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, check_flag, check_list, check_number, for_each_bus
 from plmp_gym.envs.episodes import Episodes, Sampler
 from plmp_gym.envs.options import Options
-from plmp_gym.envs.outlook import Outlook
 from plmp_gym.envs.prices import BusPrices
 from plmp_gym.envs.pricing import PRICINGS, warn_beyond_tangent
 from plmp_gym.envs.prosumer import CaseLike, Prosumer, as_market, redispatch_at
@@ -22,7 +21,10 @@ from plmp_gym.envs.published import Table
 from plmp_gym.envs.scores import germ_range
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.market.envelope import Envelope, Envelopes
-from plmp_gym.market.redispatch import Redispatch
+
+if TYPE_CHECKING:
+    from plmp_gym.envs.outlook import Outlook
+    from plmp_gym.market.redispatch import Redispatch
 
 _SIZES = "capacity_mwh", "c_rate"
 
@@ -110,6 +112,8 @@ class Fleet:
 
     @cached_property
     def outlook(self) -> Outlook:
+        from plmp_gym.envs.outlook import Outlook
+
         return Outlook(self._sites, self.prosumers[0].correlation, self.price_delay)
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_number
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
-from plmp_gym.market.redispatch import OVERLOAD_PRICE
+from plmp_gym.market.limits import OVERLOAD_PRICE
 
 _CHOICES = {
     "forecast": ("summary", "coefficients", "updated"),

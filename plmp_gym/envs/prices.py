@@ -7,7 +7,6 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.case.germ import Germ
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.frames import GERM_POINTS
 from plmp_gym.market.market import Market
 
 
@@ -26,8 +25,11 @@ class BusPrices:
 
     @classmethod
     def at(cls, market: Market, bus: int) -> "BusPrices":
-        price = market.coefficients("active_price", at=[bus])[:, :, 0]
-        day_ahead, delta = price[..., 0].copy(), price[..., 1:].copy()
+        # Under AC, a bus's prices take a power flow at every step, so they are cached.
+        price = market._derived(
+            f"price {bus}", lambda: market.coefficients("active_price", at=[bus])[:, :, 0]
+        )
+        day_ahead, delta = price[..., 0].copy(), price[..., 1:]
         training = delta[market.case.split_days("train")]
         spread = float(np.sqrt((training**2).sum(axis=-1).mean()))
         if spread <= 1e-6 * max(1, np.abs(day_ahead).mean()):
@@ -48,11 +50,13 @@ class BusPrices:
         summary = np.empty((2, *self.day_ahead.shape))
         for day, coefficients in enumerate(self.delta):
             samples = coefficients @ basis
-            summary[1, day] = np.count_nonzero(samples > 0, axis=1) / GERM_POINTS
+            summary[1, day] = np.count_nonzero(samples > 0, axis=1) / basis.shape[1]
             summary[0, day] = np.abs(samples, out=samples).mean(axis=1)
         return summary
 
 
 def fixed_basis(germ: Germ) -> Array:
     """[k ≥ 1, point] The basis on the fixed quasi-random set of germs."""
+    from plmp_gym.market.frames import GERM_POINTS
+
     return germ.basis(germ.quasi_random(GERM_POINTS))[:, 1:].T

@@ -1,8 +1,11 @@
 """One storage at one bus: all that an environment or a policy needs to know of it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +20,9 @@ from plmp_gym.files import PathLike
 from plmp_gym.market.clearing import clear
 from plmp_gym.market.envelope import Envelope, Envelopes
 from plmp_gym.market.market import Market
-from plmp_gym.market.redispatch import Redispatch
+
+if TYPE_CHECKING:
+    from plmp_gym.market.redispatch import Redispatch
 
 CaseLike = Market | Case | PathLike
 
@@ -97,6 +102,8 @@ class Prosumer:
 def redispatch_at(market: Market, buses: Sequence[int], options: Options) -> Redispatch | None:
     if options.price_impact != "redispatch":
         return None
+    from plmp_gym.market.redispatch import Redispatch
+
     return Redispatch(market, buses, options.overload_price)
 
 

@@ -81,6 +81,7 @@ class StorageEnv(gym.Env[Array, Any]):
     `reset(options={"day": day, "germ": germ})` replays any day of the market with a raw germ
     [step, variable]; either may be left out.
 
+    ```pycon
     >>> import gymnasium as gym
     >>> env = gym.make("PLMP-ESS-v0")
     >>> observation, info = env.reset(seed=0)
@@ -88,6 +89,8 @@ class StorageEnv(gym.Env[Array, Any]):
     (49,)
     >>> env.step([1.0])[4]["power_mw"]
     0.25
+
+    ```
     """
 
     metadata = {"render_modes": ["rgb_array", "ansi"], "render_fps": 4}  # noqa: RUF012

@@ -21,10 +21,10 @@ from plmp_gym.arrays import Array
 from plmp_gym.checks import check_list, check_number, for_each_bus
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.limits import ROUNDING
-from plmp_gym.market.near_limits import NearLimits, find_near_limits
 
 if TYPE_CHECKING:
     from plmp_gym.market.market import Market
+    from plmp_gym.market.near_limits import NearLimits
 
 
 class Envelope(NamedTuple):
@@ -155,6 +155,8 @@ class Envelopes:
         return [psi.ravel() for psi in self.market.case.germ.evaluate(germ, self._terms.tolist())]
 
     def _find(self, steps: Array, extent: Array) -> NearLimits:
+        from plmp_gym.market.near_limits import find_near_limits
+
         return find_near_limits(
             self.market._grid, steps, self._nodes, self._power_mw, self._terms, extent
         )

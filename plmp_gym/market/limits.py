@@ -13,6 +13,8 @@ VOLTAGE, ACTIVE_FLOW, REACTIVE_FLOW = range(3)
 """The first axis of the grid's state: each node's squared voltage, and the flows into it."""
 ROUNDING = 1e-7
 """An excess below this, in MW or p.u.², is no violation."""
+OVERLOAD_PRICE = 1000.0
+"""Per MWh. By default, redispatch may exceed a grid limit at this price."""
 _AXES = ("P downstream", "Q downstream", "P upstream", "Q upstream")
 
 

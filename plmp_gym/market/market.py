@@ -14,15 +14,16 @@ from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list, check_number
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
-from plmp_gym.market import frames, store
+from plmp_gym.market import store
 from plmp_gym.market.cache import cached_array
-from plmp_gym.market.cleared_grid import ClearedGrid
 from plmp_gym.market.quantities import MEAN, Quantities
 from plmp_gym.market.sampling import draw_germs, realise
 from plmp_gym.market.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from plmp_gym.market.cleared_grid import ClearedGrid
 
 _FEW_COEFFICIENTS = 10_000_000
 
@@ -125,20 +126,28 @@ class Market:
 
     def mean(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """A table of time × element."""
-        return frames.statistic(self._quantities, quantity, day, "mean")
+        from plmp_gym.market.frames import statistic
+
+        return statistic(self._quantities, quantity, day, "mean")
 
     def std(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """The standard deviation, as a table of time × element."""
-        return frames.statistic(self._quantities, quantity, day, "std")
+        from plmp_gym.market.frames import statistic
+
+        return statistic(self._quantities, quantity, day, "std")
 
     def quantile(self, quantity: str, level: float, day: int | None = None) -> pd.DataFrame:
         """A table of time × element, from a fixed quasi-random set of germs."""
+        from plmp_gym.market.frames import statistic
+
         level = check_number("level", level, "between 0 and 1", lambda value: 0 <= value <= 1)
-        return frames.statistic(self._quantities, quantity, day, level)
+        return statistic(self._quantities, quantity, day, level)
 
     def binding(self, day: int | None = None) -> pd.DataFrame:
         """A row for each limit that binds at each time: its kind, element and multiplier."""
-        return frames.binding(self._quantities, day)
+        from plmp_gym.market.frames import binding
+
+        return binding(self._quantities, day)
 
     def relaxed(self, day: int | None = None) -> pd.DataFrame:
         """A row for each limit that `infeasible = "relax"` widened at each time.
@@ -147,7 +156,9 @@ class Market:
         `widened` the limit that the step was cleared with, all in p.u. for a voltage and in MW,
         Mvar or MVA for a flow. `excess` is the overshoot as a share of the limit's size.
         """
-        return frames.relaxed(self._quantities, day)
+        from plmp_gym.market.frames import relaxed
+
+        return relaxed(self._quantities, day)
 
     def settlement(self, day: int | None = None) -> pd.DataFrame:
         """What each party expects to pay the operator, in currency per hour: time × party.
@@ -155,7 +166,9 @@ class Market:
         The parties are the groups of loads and PV, the generators and the "slack". Those who are
         paid have a negative entry. The last column, "surplus", is the sum that the operator keeps.
         """
-        return frames.settlement(self._quantities, day)
+        from plmp_gym.market.frames import settlement
+
+        return settlement(self._quantities, day)
 
     def price_parts(self, day: int | None = None, reactive: bool = False) -> dict[str, Array]:
         """The price's "energy", "congestion" and "voltage" parts, shaped as its coefficients.
@@ -198,7 +211,9 @@ class Market:
 
     def to_csv(self, folder: PathLike, day: int | None = None) -> list[Path]:
         """Write every quantity's mean and std, the price parts, the limits and the settlement."""
-        return frames.export(self._quantities, Path(folder), day)
+        from plmp_gym.market.frames import export
+
+        return export(self._quantities, Path(folder), day)
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file that needs none of the case's own files."""

@@ -1,8 +1,10 @@
 """The coefficients of every price, flow and voltage, derived from a solution."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,12 +13,14 @@ from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_list
 from plmp_gym.errors import PLMPError, shortlist, suggest
-from plmp_gym.market.cleared_grid import ClearedGrid
 from plmp_gym.market.grid_model import IMPORT, spread
 from plmp_gym.market.limits import ACTIVE_FLOW, REACTIVE_FLOW, VOLTAGE, Limits
-from plmp_gym.market.pricing import Pricing
 from plmp_gym.market.solution import Solution
 from plmp_gym.market.units import Units
+
+if TYPE_CHECKING:
+    from plmp_gym.market.cleared_grid import ClearedGrid
+    from plmp_gym.market.pricing import Pricing
 
 UNITS = {
     "active_price": "per MWh",
@@ -47,10 +51,14 @@ class Quantities:
 
     @cached_property
     def grid(self) -> ClearedGrid:
+        from plmp_gym.market.cleared_grid import ClearedGrid  # A warm start needs no grid.
+
         return ClearedGrid(self.case, self.solution)
 
     @cached_property
     def pricing(self) -> Pricing:
+        from plmp_gym.market.pricing import Pricing
+
         return Pricing(self.grid)
 
     @property

@@ -190,7 +190,8 @@ def test_a_warm_start_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     heavy = {"pandapower", "chaospy", "cvxpy", "pandas", "matplotlib", "torch", "scipy", "pydantic"}
-    assert not heavy & set(loaded)
+    unused = {"numpy.ma", "plmp_gym.market.cleared_grid", "plmp_gym.market.redispatch"}
+    assert not (heavy | unused) & set(loaded)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.limits import ROUNDING, Limits
+from plmp_gym.market.limits import OVERLOAD_PRICE, ROUNDING, Limits
 from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.market import Market
 from plmp_gym.market.redispatch import ascent, one_unit
@@ -23,8 +23,6 @@ from plmp_gym.market.redispatch.problem import Dispatches, Optimum, highest
 from plmp_gym.market.sources import source_demand
 from plmp_gym.market.units import Units
 
-OVERLOAD_PRICE = 1000.0
-"""Per MWh."""
 _TIE_CURVATURE = 1e-6
 """The least curvature of a unit's cost, so that its output is unique. It moves prices by about
 this share."""
