@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import plmp_gym
 from plmp_gym import PLMPWarning, clear
-from plmp_gym.market import cache, fast
+from plmp_gym.market import cache, solver
 from tests import DATA
 
 
@@ -28,7 +28,7 @@ def python(code, *arguments):
 
 def test_a_warm_cache_solves_nothing(case, monkeypatch):
     first = clear(case)
-    monkeypatch.delattr(fast, "solve")
+    monkeypatch.delattr(solver, "solve")
     assert_array_equal(clear(case).active_price, first.active_price)
     assert_array_equal(clear(plmp_gym.load_case(case)).active_price, first.active_price)
 
