@@ -10,7 +10,7 @@ from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import is_remark
 from plmp_gym.readers.tables.catalog import read_sheets
 from plmp_gym.readers.tables.numerals import is_missing, is_number, parse_numbers
-from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key
+from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key, quote
 from plmp_gym.readers.tables.table import Header
 
 LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.IGNORECASE)
@@ -20,7 +20,7 @@ LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.I
 def read_samples(
     table: Source, column: str, *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[Array, list[str]]:
-    """The numbers under the name `column`, in the table's order, and a note of empty cells."""
+    """The numbers under the name `column`, in the table's order, and notes of what is left out."""
     header, index = _find_column(table, column, encoding)
     sheet = header.sheet
     rows = _value_rows(header, index)
@@ -31,7 +31,7 @@ def read_samples(
     samples = parse_numbers(cells, decimal, neighbours)
     if (missing := np.isnan(samples)).any():
         raise cells.fault(int(missing.argmax()), "the value is missing. Add it or delete the row.")
-    return samples, _empty_notes(header, index, cells)
+    return samples, [*_empty_notes(header, index, cells), *_text_notes(header, index, cells)]
 
 
 def _find_column(source: Source, name: str, encoding: str | None) -> tuple[Header, int]:
@@ -85,3 +85,14 @@ def _empty_notes(header: Header, index: int, kept: Column) -> list[str]:
         f"{header.sheet.place(min(empty))}, column {kept.name!r}: the value is missing. "
         f"Rows left out for that: {len(empty)}."
     ]
+
+
+def _text_notes(header: Header, index: int, kept: Column) -> list[str]:
+    """Text around the values is a unit or a footer. With a digit, it may be a mistyped value."""
+    first, last = kept.lines[0][1], kept.lines[-1][1]
+    for line, cells in header.rows_below():
+        text = str(cell_at(cells, index))
+        if not (first <= line <= last or is_remark(cells)) and re.search(r"\d", text):
+            place = f"{header.sheet.place(line)}, column {kept.name!r}"
+            return [f"{place}: {quote(text)} is no number, and is left out. Correct or delete it."]
+    return []

@@ -95,10 +95,12 @@ def test_samples(table):
         (["id,error", "a,0.5", "b,2", "c,"], 4),
         (["error", '""', "0.5", "2"], 2),
         (["error", "0.5", "", "2"], 3),
+        (["error", "\u201312", "0.5", "2"], 2),
+        (["error", "0.5", "2", "about 7"], 4),
         (["error", "MW", "0.5", "# checked", "2", "", "Source: us"], None),
     ],
 )
-def test_an_empty_sample_that_is_left_out_is_noted(rows, line):
+def test_a_sample_that_is_left_out_is_noted(rows, line):
     samples, notes = read_samples(csv(rows), "error")
     assert samples.tolist() == [0.5, 2]
     assert [note.split(",")[1] for note in notes] == ([f" line {line}"] if line else [])
