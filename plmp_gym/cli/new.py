@@ -10,9 +10,8 @@ import typer
 from plmp_gym.cli.arguments import AsJson, assignments, show
 from plmp_gym.errors import PLMPError
 
-_KEYS = re.compile(
-    r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b|(leave_out)"
-)
+_KEYS = re.compile(r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b")
+_LEAVE_OUT_LINE = re.compile(r"^leave_out = \{.*\}$", re.MULTILINE)
 
 
 def _table_key(text: str, metavar: str | None = None) -> Any:
@@ -127,7 +126,9 @@ def _indices(value: object) -> list[int] | str:
 
 def _as_options(message: str) -> str:
     """There is no case file yet to put a message's keys in."""
-    keys = dict.fromkeys("".join(match) for match in _KEYS.findall(message))
-    forms = {"where": " COLUMN=VALUE", "leave_out": " TABLE=N,N"}
+    keys, forms = dict.fromkeys(_KEYS.findall(message)), {"where": " COLUMN=VALUE"}
     options = [f"--{key.replace('_', '-')}{forms.get(key, '')}" for key in keys]
+    if line := _LEAVE_OUT_LINE.search(message):
+        tables = re.findall(r'(\w+) = [\["](.*?)[]"]', line[0].replace(", ", ","))
+        options.append(" ".join(f"--leave-out {table}={indices}" for table, indices in tables))
     return f"\nWith `new`, give it as an option: {', '.join(options)}." if options else ""

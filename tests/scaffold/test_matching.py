@@ -204,9 +204,12 @@ def test_the_command_takes_the_table_keys_and_several_files(net, tmp_path, monke
     arguments = ["new", "case", "--grid", "ring.json", "--json", "--price-column", "spot"]
     arguments += ["--profiles", "a.csv", "--profiles", "b.csv", "--stamps", "end"]
     arguments += ["--profiles", '{ file = "prices.csv", stamps = "start", where = {} }']
-    for cure in (["--leave-out", "line=3"], ["--where", "meter=A"]):
-        assert f"as an option: {cure[0]}" in str(CliRunner().invoke(app, arguments).exception)
-        arguments += cure
+    refusal = CliRunner().invoke(app, [*arguments, "--leave-out", "storage=all"]).exception
+    advice = str(refusal).partition("as an option: ")[2]
+    assert advice == "--leave-out storage=all --leave-out line=2."
+    arguments += advice.rstrip(".").split()
+    assert "option: --where COLUMN=VALUE" in str(CliRunner().invoke(app, arguments).exception)
+    arguments += ["--where", "meter=A"]
     case = load_case(json.loads(CliRunner().invoke(app, arguments).stdout)["case"])
     np.testing.assert_allclose(case.demand.weights.mean(slice(None))[:, :1], peaked(meters, "kWh"))
     np.testing.assert_allclose(case.slack.linear.ravel(), table("spot").spot)
