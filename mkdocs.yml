@@ -8,6 +8,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [site.css]
+
 hooks: [scripts/site_hooks.py]
 
 plugins:
@@ -21,6 +23,7 @@ plugins:
             show_root_full_path: true
             show_source: false
             separate_signature: true
+            show_signature_annotations: true
             members_order: source
 
 markdown_extensions:
