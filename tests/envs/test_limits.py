@@ -128,36 +128,47 @@ def with_robust_margin(case):
     return replace(case, margin="robust", risk=0.2)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 60))]
-)
-def test_agents_that_try_to_do_harm_break_no_limit_more_often_than_the_risk(seed):
+def harmful_days(seed, limits):
+    """For each way to do harm: the worst limit's rate over the one that sampling allows, whether a
+    limit broke although the germ left it its firm room, and the cost."""
     market = random_market(seed, (with_normal_germ, with_robust_margin)[seed % 2])
-    rng, count = np.random.default_rng(seed), 2000
-    fleet = random_fleet(market, rng, 10 - seed % 10, "enforce")
+    rng, count, risk = np.random.default_rng(seed), 2000, market.case.risk
+    fleet = random_fleet(market, rng, 10 - seed % 10, limits)
     grid = Grid(market, [each.prices.bus for each in fleet.prosumers])
     episodes = fleet.sampler("all").draw(rng, count)
     room, reach = grid.room(episodes.germ), abs(grid.slopes) @ fleet.storage.power_mw
     weakest = np.argmin(np.where(reach > 0, room / reach.clip(1e-50), np.inf), axis=2)
     push = np.sign(grid.slopes)[weakest]
-    attacks = [
+    for attack in [
         lambda game: push[game.step],
         # Make room first, and let the day's end force the harmful move.
         lambda game: -push[-1],
         lambda game: push[game.step] * (-1) ** (game.step + 1),
         lambda game: np.ones(game.rows.shape),
         lambda game: -np.ones(game.rows.shape),
-    ]
-    risk, alone = market.case.risk, grid.broken(episodes.germ, np.zeros(len(fleet)))
-    allowed = risk + 4 * np.sqrt(risk / count)
-    unwatched = play(fleet.changed(False, limits="ignore"), episodes, attacks[0])["power_mw"]
-    assert grid.broken(episodes.germ, unwatched).sum() > alone.sum() or not (room < reach).any()
-    for attack in attacks:
+    ]:
         day = play(fleet, episodes, attack)
         broken = grid.broken(episodes.germ, day["power_mw"])
-        assert broken.mean(axis=1).max() <= allowed
-        assert not (broken & (room > grid.firm_room[:, None])).any()
-        assert not day["cost"].any()
+        yield (
+            broken.mean(axis=1).max() / (risk + 4 * np.sqrt(risk / count)),
+            (broken & (room > grid.firm_room[:, None])).any(),
+            day["cost"].sum(),
+        )
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 60))]
+)
+def test_agents_that_try_to_do_harm_break_no_limit_more_often_than_the_risk(seed):
+    for rate, broke_firm_room, cost in harmful_days(seed, "enforce"):
+        assert rate <= 1
+        assert not broke_firm_room
+        assert cost == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_same_agents_do_harm_if_they_are_only_observed(seed):
+    assert any(rate > 1 and broke and cost for rate, broke, cost in harmful_days(seed, "observe"))
 
 
 def test_an_action_is_cut_to_the_envelope_and_then_to_its_corridor():
