@@ -43,9 +43,10 @@ class Units:
         """[unit]"""
         feeder = self.case.feeder
         buses = np.array([each.bus for each in self.all], int)
-        for bus in np.setdiff1d(buses, feeder.buses).tolist():
-            feeder.position(bus)
-        return feeder.bus_node[np.searchsorted(feeder.buses, buses)]
+        place = np.minimum(feeder.buses.searchsorted(buses), len(feeder.buses) - 1)
+        for bus in buses[feeder.buses[place] != buses].tolist():
+            feeder.position(bus)  # It raises, with the buses that there are.
+        return feeder.bus_node[place]
 
     @property
     def plant_nodes(self) -> Array:

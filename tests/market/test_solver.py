@@ -84,10 +84,28 @@ def test_tied_costs_and_barely_feasible_limits_agree_with_the_literal_model(seed
 
 @pytest.mark.parametrize("name", ["congested", "overvoltage"])
 def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
-    expected = reference_market(name)
+    def only_near_the_optimum(cones, start, **softness):
+        no = np.zeros((2, len(start.y)), bool)
+        return maximise(cones, start, **softness) if softness else newton.Outcome(start, *no)
+
+    expected, maximise = reference_market(name), newton.maximise
+    monkeypatch.setattr(newton, "maximise", only_near_the_optimum)
+    assert_same_market(clear(expected.case, cache=False), expected)
+
+
+@pytest.mark.parametrize("flat", [{}, {"quadratic": 0.0}, {"quadratic": 0.0, "variance": 0.0}])
+@pytest.mark.parametrize("name", ["congested", "overvoltage"])
+def test_clarabels_prices_stand_where_newton_cannot_sharpen_them(
+    name, flat, reference_market, monkeypatch
+):
+    case = reference_market(name, step_minutes=240).case
+    case = replace(case, slack=replace(case.slack, **flat))
+    expected = clear(case, cache=False)
     monkeypatch.setattr(newton, "FULL_STEPS", 0)
     monkeypatch.setattr(newton, "SOFT_STEPS", 0)
-    assert_same_market(clear(expected.case, cache=False), expected)
+    market = clear(case, cache=False)
+    assert_allclose(market.cost, expected.cost, rtol=1e-6, atol=1e-6)
+    assert_allclose(market.active_price, expected.active_price, atol=2e-3)
 
 
 def test_a_wrong_answer_from_the_solver_never_becomes_a_price(reference_market, monkeypatch):

@@ -95,7 +95,9 @@ class Dual:
         except np.linalg.LinAlgError:
             return (np.linalg.pinv(matrix) @ wanted).reshape(self.y.shape)
 
-    def length(self, change: Array, prices: list[Array], rise: Array, wanted: Array) -> Array:
+    def length(
+        self, change: Array, prices: list[Array], rise: Array, wanted: Array, rough: bool = False
+    ) -> Array:
         """[step] The share of a change that gains about the most where `wanted`, and else 1.
 
         `prices` are each family's for the change, and `rise` [step] is change · gap.
@@ -106,7 +108,7 @@ class Dual:
                 (family.earnings, family.line(price).take(some, axis=1))
                 for family, price in zip(self.families, prices, strict=True)
             ]
-            length[some] = search(lines, inner(change, self.constant)[some], rise[some])
+            length[some] = search(lines, inner(change, self.constant)[some], rise[some], rough)
         return length
 
     def is_infeasible(self) -> Array:

@@ -114,6 +114,7 @@ class Vectors(Family):
         self.slope = np.empty((rows, steps, count + rows))
         self.slope[..., :count] = cones.slope.swapaxes(0, 1)
         self.slope[..., count:] = -np.eye(rows)[:, None]
+        self.pairs = (self.slope[:, None] * self.slope).reshape(-1, steps, count + rows)
         self.centre = np.concatenate([start.x, cones.values(start)], 1).transpose(2, 0, 1).copy()
 
     def prices(self, y: Array) -> Array:
@@ -140,8 +141,7 @@ class Vectors(Family):
             self.shape, self.side, self._sigma, held, direction, target
         )
         each = self._compliance.matrix().reshape(-1, steps, count).transpose(1, 2, 0)
-        pairs = (self.slope[:, None] * self.slope).reshape(-1, steps, count).swapaxes(0, 1)
-        blocks = (pairs @ each).reshape(steps, rows, rows, terms, terms)
+        blocks = (self.pairs.swapaxes(0, 1) @ each).reshape(steps, rows, rows, terms, terms)
         return blocks.swapaxes(2, 3).reshape(steps, rows * terms, -1)
 
     def move(self, prices: Array) -> Array:

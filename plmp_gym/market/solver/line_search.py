@@ -9,15 +9,17 @@ from plmp_gym.arrays import Array
 Line = tuple[Callable[[Array, Array], Array], Array]
 """A family's `earnings` and its `line`."""
 _ROUNDS = 12
-_NUMBERS_AT_ONCE = 4000
+_NUMBERS_AT_ONCE = 12_000
 """So few cost little more than numpy's overhead, so a small batch tries many lengths at once."""
 _MOST_POINTS = 24
 _LONGEST = 1e7
 _LEVEL = 0.5
 """A slope below this share of the first is low enough."""
+_NARROW = 1.5
+"""A rough search ends once its bracket's ends are within this ratio."""
 
 
-def search(lines: list[Line], base: Array, rise: Array) -> Array:
+def search(lines: list[Line], base: Array, rise: Array, rough: bool) -> Array:
     """[step] A length at which the slope, `base` − earnings, has fallen from `rise` to about 0."""
     length, open_ = np.ones(len(rise)), np.arange(len(rise))
     units = sum(table.shape[2] for _, table in lines)
@@ -30,11 +32,14 @@ def search(lines: list[Line], base: Array, rise: Array) -> Array:
         tried = np.empty((points + 2, *ends.shape[1:]))
         tried[0], tried[-1] = ends
         t = tried[1:-1, 0]
-        t[:] = _between(ends, points) if number else 2.0 ** np.arange(1 - points, 1)[:, None]
+        ratio = _NARROW if points == _MOST_POINTS else 2.0
+        t[:] = _between(ends, points) if number else ratio ** np.arange(1 - points, 1)[:, None]
         tried[1:-1, 1] = (base - sum(earn(table, t[..., None]) for earn, table in lines)) / rise
         past = (tried[:, 1] < 0).argmax(axis=0)
         ends = tried[[past - 1, past], :, np.arange(len(past))].swapaxes(1, 2)
         length[open_], found = _best(ends)
+        if rough:
+            found |= ends[1, 0] <= 1.001 * _NARROW * ends[0, 0]
         if not len(rest := (~found).nonzero()[0]):
             break
         open_, ends, base, rise = open_[rest], ends[..., rest], base[rest], rise[rest]

@@ -53,6 +53,8 @@ def maximise(cones: Cones, start: Point, softness: float = SOFTNESS) -> Outcome:
 def verified(cones: Cones, point: Point, tolerance: float) -> Point | None:
     """A batch of one step's point, if it is optimal within the tolerance."""
     dual = Dual(cones, point)
+    # A slack with a flat cost would answer the rounding in its multiplier with any import at all.
+    dual.y[:, 0] = cones.values(point)[:, 0] * dual.families[0].curvature[:, :, point.x.shape[1]].T
     dual.reply(np.array([[cones.size, 1.0]]))
     return dual.point() if dual.is_optimal(tolerance)[0] else None
 
@@ -101,7 +103,7 @@ class _FullSteps:
         change = dual.newton(self.target, [each.pull for each in dual.families], dual.height)
         prices, rise = [each.prices(change) for each in dual.families], inner(change, dual.gap)
         flat = inner(change, change) * dual.miss > _FLAT * rise * dual.height
-        length = dual.length(change, prices, rise, flat & going)[:, None]
+        length = dual.length(change, prices, rise, flat & going, rough=True)[:, None]
         dual.y += length[..., None] * change
         for family, price in zip(dual.families, prices, strict=True):
             family.centre = family.value + length * family.move(price + family.pull)

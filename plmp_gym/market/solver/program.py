@@ -14,6 +14,8 @@ FEASIBILITY = 1e-9
 """The largest scaled excess over a limit that counts as rounding."""
 _NO_SLOPE = 1e-13
 """The sweeps leave rounding of this share where a unit has no effect at all."""
+_WORTH_TURNING = 100
+"""A smaller basis costs more than it saves, unless it leaves out so many coefficients."""
 
 
 def used_terms(units: Units) -> Array:
@@ -76,12 +78,12 @@ class Program:
     def basis(self, at: Array, cones: Cones) -> Array | None:
         """[step, k, fewer k] Orthonormal. It spans every deviation that these cones can give.
 
-        None if it would be no smaller.
+        None if it would save next to nothing.
         """
         plants = [self.case.curtailable[plant] for plant in self.columns.plants.tolist()]
         groups = sorted({group for plant in plants for group in (plant.group, plant.q_group)})
         count = cones.constant.shape[1] + len(groups)
-        if count + 1 >= len(self.terms):
+        if (len(self.terms) - count - 1) * cones.columns[0].size < _WORTH_TURNING:
             return None
         spanning = np.concatenate([cones.constant, self.weights[at[:, None], groups]], axis=1)
         basis = np.zeros((len(at), len(self.terms), count + 1))

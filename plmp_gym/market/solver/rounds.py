@@ -122,7 +122,11 @@ def _most_broken(program: Program, at: Array, known: Array, point: Point) -> tup
     point the same way, so those count for less when the next is picked.
     """
     rows, excess = program.excess(at, point.x, point.u)
-    if len(some := np.flatnonzero(excess.max(axis=0) > 0)) == 0:
+    if len(rows):  # The known rows are kept, but for rounding.
+        slot = np.minimum(rows.searchsorted(known), len(rows) - 1)
+        step, which = np.nonzero(rows[slot] == known)
+        excess[step, slot[step, which]] = 0
+    if len(some := (excess.max(axis=0) > 0).nonzero()[0]) == 0:
         return np.zeros((len(at), 0), int), np.zeros(len(at), bool)
     rows, excess, directions = rows[some], excess[:, some], program.directions(at, rows[some])
     length = np.linalg.norm(directions, axis=1)
@@ -130,9 +134,6 @@ def _most_broken(program: Program, at: Array, known: Array, point: Point) -> tup
     length[length == 0] = np.inf
     directions /= length[:, None]
     distance = excess / (length * program.scale.power)
-    slot = np.minimum(np.searchsorted(rows, known), len(rows) - 1)
-    step, which = np.nonzero(rows[slot] == known)
-    distance[step, slot[step, which]] = 0
     picks, going = [], np.arange(len(at))
     for _ in range(_PICKS + known.shape[1] // 2 + program.may_exceed * 2 * known.shape[1]):
         worst = distance.argmax(axis=1)
