@@ -5,7 +5,8 @@ SimBench is large and no dependency, so unpack it beside the environment:
     pip install --no-deps --target build/simbench simbench==1.6.3
     PYTHONPATH=build/simbench python scripts/try_grids.py
 
-With `--matpower FOLDER`, it tries the cases in MATPOWER's `data` folder instead.
+With `--matpower FOLDER`, it tries the cases in MATPOWER's `data` folder instead, and lists those
+that are refused, as the meshed ones are. It fails on any other refusal, and on a wrong voltage.
 """
 
 import argparse
@@ -30,6 +31,7 @@ SIMBENCH = ("1-LV-rural1--2-sw", "1-MV-rural--2-sw", "1-MV-urban--0-sw")
 BUNDLED = ("schutterwald", "ieee_european_lv_asymmetric")
 LARGEST_FEEDER_BYTES = 300_000
 """MATPOWER's larger cases are meshed transmission grids."""
+LINEAR_TOLERANCE_PU, AC_TOLERANCE_PU = 1e-3, 1e-6
 
 
 def public_grids(folder: Path) -> Iterator[str]:
@@ -69,12 +71,22 @@ def voltage_error_pu(net: pp.pandapowerNet, network: str) -> float:
     return float(np.abs(ours - net.res_bus.vm_pu[market.buses].to_numpy()).max())
 
 
+def check_voltages(net: pp.pandapowerNet) -> None:
+    try:
+        linear, ac = voltage_error_pu(lightly_loaded(net), "linear"), voltage_error_pu(net, "ac")
+    except pp.LoadflowNotConverged:  # As on case16am, which has a line of almost no impedance.
+        print("  The voltages are not checked, as `runpp` does not converge.")
+        return
+    print(f"  Largest voltage error: {linear:.1e} p.u. linear at light load, {ac:.1e} under AC")
+    if not (linear <= LINEAR_TOLERANCE_PU and ac <= AC_TOLERANCE_PU):
+        raise SystemExit(f"The tolerances are {LINEAR_TOLERANCE_PU:g} and {AC_TOLERANCE_PU:g}.")
+
+
 def try_grid(grid: str, folder: Path) -> None:
     new = new_case(folder / Path(grid).stem, grid=grid)
     net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
     print(f"\n{Path(grid).stem}: {len(net.bus):,} buses", *new.notes, sep="\n  ")
-    linear, ac = voltage_error_pu(lightly_loaded(net), "linear"), voltage_error_pu(net, "ac")
-    print(f"  Largest voltage error: {linear:.1e} p.u. linear at light load, {ac:.1e} under AC")
+    check_voltages(net)
     print(compare(episodes=1000, seed=0, case=load_case(new.path), baselines=["rule", "dp"]))
 
 
@@ -88,8 +100,10 @@ def main() -> None:
         for grid in matpower_cases(data) if data else public_grids(Path(name)):
             try:
                 try_grid(grid, Path(name))
-            except (PLMPError, pp.LoadflowNotConverged) as error:  # As for each meshed case.
-                print(f"\n{Path(grid).stem} fails: {str(error)[:200]}")
+            except PLMPError as error:
+                if not data:
+                    raise
+                print(f"\n{Path(grid).stem} is refused: {str(error)[:200]}")
 
 
 if __name__ == "__main__":
