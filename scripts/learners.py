@@ -11,6 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from gymnasium.vector import AutoresetMode
 from sb3_contrib import RecurrentPPO
@@ -25,13 +26,14 @@ from plmp_gym.envs.batched import FleetVectorEnv
 from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.files import atomic_write, safe_name, write_text
+from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
 from training.settings import load_settings
 from training.shaping import Shaped
 
 RIVALS: dict[str, dict[str, Any]] = {
     "sac": {
-        "steps": 200_000,
+        "steps": 450_000,
         "num_envs": 128,
         "learning_rate": 3e-3,
         "arguments": {
@@ -44,7 +46,7 @@ RIVALS: dict[str, dict[str, Any]] = {
         "network": {"net_arch": [64, 64]},
     },
     "recurrent-ppo": {
-        "steps": 500_000,
+        "steps": 1_000_000,
         "num_envs": 256,
         "learning_rate": 3e-3,
         "arguments": {
@@ -59,7 +61,7 @@ RIVALS: dict[str, dict[str, Any]] = {
     },
 }
 """The libraries' own algorithms. Any other learner is `training.train`."""
-LONG_STEPS = {"PLMP-Persistent-v0": 14_000_000}
+LONG_STEPS = {"PLMP-Persistent-v0": 16_000_000}
 """For the tasks whose shipped policy trains for longer than a minute."""
 _CLASSES = {"sac": SAC, "recurrent-ppo": RecurrentPPO}
 _SECONDS = "seconds.txt"
@@ -122,9 +124,12 @@ class Job:
 class Output:
     learned: Network | bytes
     """The bytes are a saved model."""
+    curve: pd.DataFrame | None
     seconds: float
 
     def save(self, folder: Path) -> None:
+        if self.curve is not None:
+            write_csv(self.curve, folder / "curve.csv")
         if isinstance(self.learned, bytes):
             with atomic_write(folder / "model.zip") as file:
                 file.write(self.learned)
@@ -149,13 +154,10 @@ def train_missing(jobs: list[Job], out: Path, workers: int) -> None:
 
 def run_job(job: Job) -> Output:
     fleet, began = job.fleet, time.process_time()
-    learned = (_train_rival if job.learner in RIVALS else _train_ppo)(job, fleet)
-    return Output(learned, time.process_time() - began)
-
-
-def _train_ppo(job: Job, fleet: Fleet) -> Network:
+    if job.learner in RIVALS:
+        return Output(_train_rival(job, fleet), None, time.process_time() - began)
     trained = training.train(fleet, job.seed, settings=job.changes, command=job.command)
-    return trained.policy._network
+    return Output(trained.policy._network, trained.curve, time.process_time() - began)
 
 
 def _train_rival(job: Job, fleet: Fleet) -> bytes:

@@ -36,7 +36,7 @@ def test_a_shipped_policys_command_trains_such_a_network_there(path, tmp_path, m
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "least"),
-    [("Paper", 99.7), ("Persistent", 97), ("Envelope", 95), ("Safe", 90), ("Mover", 55)],
+    [("Paper", 99.9), ("Persistent", 97), ("Envelope", 95), ("Safe", 90), ("Mover", 55)],
 )
 def test_the_shipped_policies_reach_their_scores(task, least):
     (scores,) = benchmark(tasks=[task]).tasks.values()

@@ -92,6 +92,7 @@ def test_a_sweep_of_one_day_prints_no_interval_that_it_lacks(tmp_path):
     assert "nan" not in str(in_thread(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_and_local_processes_give_the_same_results(tmp_path):
     from distributed import LocalCluster
 
