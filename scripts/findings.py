@@ -10,7 +10,7 @@ from baselines.evaluation.intervals import Estimate, over_episodes
 from baselines.evaluation.scores import Score, short_name
 from plmp_gym.arrays import Array
 
-MULTIPLIERS = (2.0, 6.0, 8.0, 16.0)
+MULTIPLIERS = (2.0, 5.0, 8.0, 16.0)
 UPDATED, REPLAYED = {"forecast": "updated"}, {"forecast": "updated", "errors": "measured"}
 ON_MEASURED_DAYS = {
     "PPO, summary only, trained on drawn days": ("ppo", {}),

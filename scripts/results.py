@@ -1,6 +1,6 @@
 """Train the learners on the six tasks, score them, and write the leaderboard of docs/results.md.
 
-Run with `make results`. A rerun skips the trainings that are finished.
+Run with `make results`, which draws the picture too. A rerun skips the finished trainings.
 """
 
 import shutil
@@ -8,14 +8,16 @@ from pathlib import Path
 
 import numpy as np
 from learners import LONG_STEPS, Job, command_line, markdown, train_missing
+from learning_curves import learning_curves
 
 import baselines
 from baselines.pretrained import SHIPPED
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.files import write_text
+from plmp_gym.plots.style import save_figure
 
 SEEDS = {"ppo": 5, "plain-ppo": 3, "sac": 3, "recurrent-ppo": 3}
-CHANGES = {"plain-ppo": {"method": "plain", "steps": 4_000_000, "checkpoints": 10}}
+CHANGES = {"plain-ppo": {"method": "plain", "checkpoints": 10}}
 TO_SHIP = {
     "balancing": "PLMP-Paper-v0",
     "congestion-persistent": "PLMP-Persistent-v0",
@@ -80,6 +82,7 @@ def write_leaderboard(page: Path, out: Path, workers: int) -> None:
     before, rest = page.read_text(encoding="utf-8").split(START)
     text = f"{markdown(result.cells())}\n{training_times(board, out)}"
     write_text(page, f"{before}{START}\n\n{text}\n{END}{rest.split(END)[1]}")
+    save_figure(learning_curves(board["ppo"], out), page.parent / "images" / "learning.png")
 
 
 def main() -> None:

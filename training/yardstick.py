@@ -23,14 +23,14 @@ class Yardstick:
         self._fleet, self._settings, self._environment = fleet, settings, describe(fleet)
         sampler, count = fleet.sampler("train"), max(16, episodes // len(fleet) ** 2)
         if fleet.options.errors == "measured":
-            self._episodes = sampler.each_day()
+            self.episodes = sampler.each_day()
         else:
-            self._episodes = sampler.draw(np.random.default_rng(seed), count)
+            self.episodes = sampler.draw(np.random.default_rng(seed), count)
 
     def measure(self, layers: Layers) -> Row:
         """Means for an agent and a day: profit and regret in currency, and any cost."""
         network = Network(layers, self._settings.activation, self._environment, "")
-        record = Player("ppo", network.actions, self._fleet).play(self._episodes)
+        record = Player("ppo", network.actions, self._fleet).play(self.episodes)
         profit = float(record.profit.sum(axis=0).mean())
         row = {"profit": profit, "regret": self._best(record) - profit}
         if self._fleet.options.limits == "observe" and record.cost is not None:
@@ -40,13 +40,13 @@ class Yardstick:
     def _best(self, record: Record) -> float:
         """A redispatched fleet may have no equilibrium, so there best responses count."""
         if self._fleet.redispatch is not None and len(self._fleet) > 1:
-            return float(best_profits(self._fleet, self._episodes, record.power_mw).mean())
+            return float(best_profits(self._fleet, self.episodes, record.power_mw).mean())
         return self._hindsight
 
     @cached_property
     def _hindsight(self) -> float:
         within = at_zero_cost(self._fleet)
-        best = replay(within, self._episodes, equilibrium(within, self._episodes))
+        best = replay(within, self.episodes, equilibrium(within, self.episodes))
         return float(best.profit.sum(axis=0).mean())
 
 
