@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -53,7 +54,8 @@ def fleet_stepper(env: Any) -> Callable[[], None]:
 
 
 def single() -> None:
-    fleet = plmp_gym.parallel_env(buses=[1 + i % 14 for i in range(100)])
+    with warnings.catch_warnings(action="ignore"):  # So many are beyond the tangent's reach.
+        fleet = plmp_gym.parallel_env(buses=[1 + i % 14 for i in range(100)])
     seconds = side_by_side(
         {
             "ours": stepper(gym.make("PLMP-ESS-v0")),

@@ -32,6 +32,11 @@ class Episodes:
         behind = (None if each is None else each[part] for each in (self.score, self.level))
         return Episodes(self.day[part], self.germ[part], *behind)
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the germs are neither measured nor given."""
+        return self.score is not None or self.level is not None
+
     def parts(self, size: int) -> Iterator["Episodes"]:
         return (self[start : start + size] for start in range(0, len(self), size))
 

@@ -51,7 +51,9 @@ class Operator:
     def _work_out(self, block: slice) -> None:
         fleet, episodes, self._block = self._fleet, self._episodes, block
         steps, germ = episodes.steps[block], episodes.germ.swapaxes(0, 1)[block]
-        by_site, self._rooms = fleet.envelopes.in_force(steps, germ, fleet.envelope_sites)
+        by_site, self._rooms = fleet.envelopes.in_force(
+            steps, germ, fleet.envelope_sites, episodes.is_drawn
+        )
         pairs = [fleet.per_agent(by_site), fleet.corridor[:, block].take(episodes.day, axis=2)]
         if len(fleet) == 1:
             # Its violations follow from two numbers, which is quicker than asking each limit.

@@ -50,11 +50,11 @@ class Rooms:
             # What clearing leaves of a binding limit's room is rounding.
             self._room = np.where(near.firm_room > ROUNDING, near.firm_room, 0)[index]
         else:
-            self._room = room.copy()
+            self._room = room
             for coefficient, psi in zip(coefficients, basis, strict=True):
                 term = psi.take(self._sample, mode="wrap")
                 term *= coefficient
-                self._room -= term
+                self._room = np.subtract(self._room, term, out=term)
 
     def envelope(self) -> Array:
         """[(charge, discharge), sample, site]"""
@@ -117,17 +117,22 @@ class Envelopes:
         shares = Rooms(self._near, np.arange(case.days * case.steps), sites, None).envelope()
         return shares.reshape(2, case.days, case.steps, -1).copy()
 
-    def in_force(self, steps: Array, germ: Array, sites: Array) -> tuple[Array, Rooms]:
+    def in_force(
+        self, steps: Array, germ: Array, sites: Array, is_usual: bool = False
+    ) -> tuple[Array, Rooms]:
         """The envelope [(charge, discharge), ..., site], and the live rooms behind it.
 
         The steps [...] are counted through all days, and the germs [..., variable] are raw.
+        `is_usual` spares the check of germs that are known to lie within `usual`.
         """
         near, basis, flat = self._near, self._basis(germ), steps.ravel()
-        low, high = extent = _extent(basis)
-        if ((low < near.extent[0]) | (high > near.extent[1])).any():
-            near = self._find(np.unique(flat), extent)
+        if not is_usual:
+            low, high = extent = _extent(basis)
+            if ((low < near.extent[0]) | (high > near.extent[1])).any():
+                near = self._find(np.unique(flat), extent)
         rooms = Rooms(near, flat, sites, basis)
-        firm = self.firm.reshape(2, -1).take(flat[:, None] * len(self._nodes) + sites, axis=1)
+        at = flat[:, None] if len(self._nodes) == 1 else flat[:, None] * len(self._nodes) + sites
+        firm = self.firm.reshape(2, -1).take(at, axis=1)
         return np.maximum(firm, rooms.envelope(), out=firm).reshape(2, *steps.shape, -1), rooms
 
     def out_of_reach(self, steps: Array) -> float:
