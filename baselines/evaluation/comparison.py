@@ -165,6 +165,8 @@ def _setting(settings: dict[str, Any]) -> str:
 
 
 def _brief(value: Any) -> Any:
+    """A number as it was typed, or to three digits if it has more than anyone types."""
     if isinstance(value, list):
         return list(map(_brief, value))
-    return float(f"{value:.3g}") if isinstance(value, float) else value
+    is_long = isinstance(value, float) and float(f"{value:.6g}") != value
+    return float(f"{value:.3g}") if is_long else value

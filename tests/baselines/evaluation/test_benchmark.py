@@ -106,6 +106,10 @@ def test_the_kept_file_opens():
     counted = table["score"].xs("dp", level=1).drop([SAFE, "PLMP-Mover-v0"])
     assert kept.overall["dp"].mean == pytest.approx(counted.sum() / 6)
     assert table["score"][PAPER, "full-dp"] == 100
+    assert "92.42 ± 0.21" in str(kept)
+    assert "(162.98 ± 1.38)" in str(kept)
+    assert kept.tasks["PLMP-Measured-v0"].reference == "markov-dp"
+    assert kept.tasks[PAPER].episodes == 2100
 
 
 @pytest.mark.slow

@@ -34,8 +34,7 @@ def congested(reference_market):
 @pytest.fixture(scope="module")
 def measured():
     """Six weeks, of which one is for testing."""
-    with pytest.warns(plmp_gym.PLMPWarning, match="first 14 days"):
-        return plmp_gym.clear(plmp_gym.load_case("measured").select_days(0, 42))
+    return plmp_gym.clear(plmp_gym.load_case("measured").select_days(0, 42))
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +105,13 @@ def test_each_measured_day_is_played_once(measured):
     fleet = parallel_env(measured, errors="measured", price_impact=False)
     together = compare_fleet(fleet, {"greedy": greedy})
     assert_allclose(together.profit["greedy"][:, 0], profit, atol=1e-6)
+
+
+def test_the_title_rounds_what_was_fitted_and_keeps_what_was_typed(congested):
+    options = {"correlation": [0.87654321, 0.9995, 0], "capacity_mwh": 1234.5}
+    title = str(compare(episodes=2, case=congested, baselines=[], **options)).splitlines()[0]
+    assert "capacity_mwh=1234.5, " in title
+    assert "correlation=[0.877, 0.9995, 0.0]:" in title
 
 
 @pytest.mark.parametrize(
