@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from baselines.planning.planner import Planner
+from baselines.policy import distinct
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import Reading
 from plmp_gym.envs.storage import HALF_FULL
@@ -34,7 +35,7 @@ class FullDynamicProgramming(Planner):
         return np.take(start, np.unique(days, return_inverse=True)[1]) * self._storage.step_mwh
 
     def _value_after(self, seen: Reading, day: Array) -> tuple[Array, Array]:
-        days, row = np.unique(day, return_inverse=True)
+        days, row = distinct(day)
         return np.stack([self._solved(each)[seen.step + 1] for each in days.tolist()], axis=1), row
 
     def _solved(self, day: int) -> list[Array]:

@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermevander
 
 from baselines.planning import offering, redispatched
 from baselines.planning.planner import Planner
+from baselines.policy import distinct
 from baselines.solvers import thresholds
 from baselines.solvers.curve import Curve
 from baselines.solvers.offer import Offer
@@ -75,12 +76,12 @@ class ModelPredictive(Planner):
         """The distinct problems' days and prices [later step, row], and the rows [batch]."""
         if self._sees_germ:
             return day, seen["expected"].T * self._prices.spread, np.arange(len(day))
-        days, which = np.unique(day, return_inverse=True)
+        days, which = distinct(day)
         edges, expected = map(
             np.array, zip(*(self._expect(each, seen.step) for each in days), strict=True)
         )
         own_slice = (seen.price[:, None] * self._prices.spread > edges[which]).sum(axis=1)
-        problems, row = np.unique(which * self._slices + own_slice, return_inverse=True)
+        problems, row = distinct(which * self._slices + own_slice)
         of_day, of_slice = np.divmod(problems, self._slices)
         return days[of_day], expected[of_day, of_slice].T.copy(), row
 
@@ -99,7 +100,7 @@ class ModelPredictive(Planner):
     def _curves_ahead(self, seen: Reading, day: Array) -> tuple[Offer, Array]:
         """The expected offers [later step, row] under redispatch, and the rows [batch]."""
         assert self._inference is not None
-        days, row = np.unique(day, return_inverse=True)
+        days, row = distinct(day)
         fits = self._typical_of(days)[:, seen.step + 1 :]
         price = fits[:, :, 0].swapaxes(0, 1)
         if self._correlation.any():
@@ -113,7 +114,7 @@ class ModelPredictive(Planner):
 
     def _typical_of(self, day: Array) -> Array:
         """Mean envelopes [row, step, way], or the curves' fits [row, step, 1 + variable, level]."""
-        days, which = np.unique(day, return_inverse=True)
+        days, which = distinct(day)
         for each in set(days.tolist()) - set(self._typical):
             offers = offering.at_germs(self._prosumer, each, self._outcomes.germs[:_TYPICAL_GERMS])
             if offers.room is not None:

@@ -54,16 +54,21 @@ class StepwisePolicy(Policy):
 
     def _actions(self, observations: Array) -> Array:
         shares, steps = np.zeros(len(observations)), step_of(observations, self._storage.steps)
-        for step in np.unique(steps[(steps >= 0) & (steps < self._storage.steps)]):
+        for step in distinct(steps[(steps >= 0) & (steps < self._storage.steps)])[0]:
             members = steps == step
-            shares[members] = self._shares(
-                Reading(observations[members], self._prosumer.layout), members
-            )
+            own = observations if members.all() else observations[members]
+            shares[members] = self._shares(Reading(own, self._prosumer.layout), members)
         return actions.from_shares(shares, self._prosumer.discrete)
 
     @abstractmethod
     def _shares(self, seen: Reading, members: Array) -> Array:
         """The share of rated power to ask for. `members` marks these observations in the batch."""
+
+
+def distinct(counts: Array) -> tuple[Array, Array]:
+    """The distinct days or steps, and each one's place among them: `np.unique` without a sort."""
+    occurs = np.bincount(counts) > 0
+    return np.flatnonzero(occurs), (occurs.cumsum() - 1)[counts]
 
 
 def prosumer_of(env: Any, agent: str | None = None) -> Prosumer:

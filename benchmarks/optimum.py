@@ -1,7 +1,7 @@
 """What `markov-dp`, the bound and a fleet's plans cost, and how close they come.
 
 Run with `python benchmarks/optimum.py`. With the argument `figures` it prints the tables of
-docs/baselines.md and docs/limits.md instead, which takes a few minutes.
+docs/baselines.md instead, which takes a few minutes.
 """
 
 import sys
@@ -19,6 +19,8 @@ from baselines.hindsight import equilibrium
 from plmp_gym.envs.fleet import Fleet
 
 PERSISTENT = {"case": "congestion", "correlation": 0.9, "forecast": "updated"}
+EPISODES = 1000
+"""With luck taken off, these tell a policy's distance from the bound well enough."""
 SETTINGS = [
     {"case": "balancing"},
     {"case": "balancing", "correlation": 0.8},
@@ -83,8 +85,10 @@ def persistence_table() -> None:
     )
     for setting in SETTINGS:
         rows = ["full-dp", "mpc", "markov-dp", "bound"]
-        price = less_luck(baselines.compare(baselines=rows, **setting))
-        germ = less_luck(baselines.compare(baselines=rows[1:], forecast="updated", **setting))
+        price = less_luck(baselines.compare(episodes=EPISODES, baselines=rows, **setting))
+        germ = less_luck(
+            baselines.compare(episodes=EPISODES, baselines=rows[1:], forecast="updated", **setting)
+        )
         cells = [price[name] for name in ("dp", *rows[:3])] + [germ[name] for name in rows[1:]]
         print(setting, *(f"{cell:.3f}" for cell in cells), flush=True)
 
