@@ -188,6 +188,7 @@ def test_full_dp_earns_its_value_function_and_no_policy_earns_more(name, options
 
 
 @pytest.mark.parametrize("capacity_mwh", [30, 3000])
+@pytest.mark.filterwarnings("ignore:.*tangent")
 def test_full_dp_reaches_the_linear_quadratic_optimum_of_a_large_storage(
     reference_market, capacity_mwh
 ):

@@ -57,6 +57,7 @@ def test_an_interval_on_fixed_days_covers_as_it_claims():
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_safe_score_counts_only_if_every_seed_keeps_the_cost():
     result = benchmark({"mixed": {SAFE: [idle] * 40 + [greedy]}, "idle": idle}, [SAFE], episodes=70)
     table = result.table().loc[SAFE]

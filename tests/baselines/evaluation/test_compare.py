@@ -192,7 +192,13 @@ def test_a_short_case_says_that_it_has_no_test_days(reference_market):
 
 
 @pytest.mark.parametrize(
-    "options", [{"efficiency": 0.9}, {"price_impact": True}, {"correlation": 0.8}], ids=str
+    "options",
+    [
+        {"efficiency": 0.9},
+        pytest.param({"price_impact": True}, marks=pytest.mark.slow),
+        {"correlation": 0.8},
+    ],
+    ids=str,
 )
 def test_no_policy_beats_hindsight_at_quarter_hours(options):
     case = plmp_gym.load_case(
@@ -214,6 +220,7 @@ def test_the_shipped_policies_are_near_the_optimum(case, discrete):
     assert profit["ppo"] > 0.98 * profit["full-dp"]
 
 
+@pytest.mark.slow
 def test_the_shipped_policies_beat_dp_where_its_assumptions_fail():
     row = compare(episodes=20_000, baselines=["ppo"], correlation=0.8).table().loc["ppo"]
     assert row["minus_dp"] > row["minus_dp_ci95"]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from baselines import DynamicProgramming, compare, compare_fleet
 from plmp_gym import PLMPError, parallel_env
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
 BUSES, CAPACITY = [5, 10, 10], np.array([2, 0.5, 1])
 
 

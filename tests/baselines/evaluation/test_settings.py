@@ -136,6 +136,7 @@ def test_cost_and_violation_are_those_of_the_environment(congested, options):
             assert result.cost is None
 
 
+@pytest.mark.filterwarnings("ignore:.*tangent")
 def test_the_references_under_observe_are_those_of_enforce(congested):
     observed, enforced = (
         compare(episodes=20, case=congested, limits=limits) for limits in ("observe", "enforce")
