@@ -87,7 +87,7 @@ def _surprises(fleet: Fleet, episodes: Episodes) -> Iterator[tuple[Array, Bellma
     bellman = None
     for day, members in offering.by_day(episodes.day):
         if bellman is None or offering.is_limited(prosumer):
-            bellman = offering.bellman_for(prosumer, day, markov_dp.CELLS, discrete=False)
+            bellman = markov_dp.bellman_for(prosumer, day, discrete=False)
         value = markov_dp.germ_value(prosumer, day, bellman)
         for part in np.split(members, range(_EPISODES_AT_ONCE, len(members), _EPISODES_AT_ONCE)):
             own = scores[part]

@@ -16,7 +16,7 @@ from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.scores import germ_at
 from plmp_gym.errors import PLMPError
 
-CELLS = 32
+_CELLS = 32
 """Of the lattice of states of charge, where no small set of them is exact."""
 _SLICES = 64
 _MOST_STEPS = 288
@@ -44,7 +44,7 @@ class MarkovDynamicProgramming(Planner):
         return super()._choose(seen, day, offer)
 
     def _make_bellman(self, day: int) -> Bellman:
-        return offering.bellman_for(self._prosumer, day, CELLS, self._prosumer.discrete)
+        return bellman_for(self._prosumer, day, self._prosumer.discrete)
 
     def _value_after(self, seen: Reading, day: Array) -> tuple[Array, Array]:
         known = seen["score"] if self._sees_germ else seen.price * self._prosumer.prices.spread
@@ -83,6 +83,13 @@ def obstacle(prosumer: Prosumer) -> str | None:
             "would fill the memory. Set `step_minutes` to 5 or more."
         )
     return None
+
+
+def bellman_for(prosumer: Prosumer, day: int, discrete: bool) -> Bellman:
+    """Losses and wear add a bend wherever an envelope leaves the storage, and get more cells."""
+    storage = prosumer.storage
+    bends = offering.is_limited(prosumer) and (storage.efficiency < 1 or storage.wear_cost > 0)
+    return offering.bellman_for(prosumer, day, _CELLS * (1 + bends), discrete)
 
 
 def germ_value(prosumer: Prosumer, day: int, bellman: Bellman) -> GermValue:

@@ -94,6 +94,7 @@ def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
         {"correlation": [0.95, 0.6, 0.9], "c_rate": 0.3},
         {"correlation": 0.95, "limits": "enforce"},
         {"correlation": 0.9, "efficiency": 0.9, "wear_cost": 1},
+        {"correlation": 0.95, "efficiency": 0.8, "limits": "enforce"},
     ],
     ids=str,
 )
