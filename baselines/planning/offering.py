@@ -106,7 +106,9 @@ def bellman_for(prosumer: Prosumer, day: int, cells: int, discrete: bool) -> Bel
 
 
 def _span(prosumer: Prosumer, day: int) -> float:
-    """Twice how far from half full a typical day's envelope lets the storage go and come back."""
+    """Twice how far from half full a typical day lets the storage go and come back."""
+    if prosumer.redispatch is not None and (usable := redispatched.usable_share(prosumer)) < 1:
+        return usable * prosumer.storage.rise * prosumer.storage.steps / 8
     if not is_limited(prosumer):
         return 1.0
     median = germ_at(prosumer.market, np.zeros((1, len(prosumer.correlation))))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,12 +15,37 @@ from plmp_gym.envs.prosumer import Prosumer
 
 JUMP = 0.02
 """In spreads, the least that is worth finding."""
+_TRIALS = 256
+_HALVINGS = 18
+_usable: WeakKeyDictionary[Prosumer, float] = WeakKeyDictionary()
 
 
 def small_action(prosumer: Prosumer) -> float:
-    """The least share of rated power that is worth resolving, by a typical hour's tangent."""
+    """The least share of rated power that is worth resolving.
+
+    A typical hour's tangent tells it, unless the storage's own trades run into a limit first.
+    """
     impact = np.median(prosumer.market.price_response([prosumer.prices.bus]))
-    return 0.1 * prosumer.prices.spread / (impact * prosumer.storage.power_mw + 1e-100)
+    by_tangent = 0.1 * prosumer.prices.spread / (impact * prosumer.storage.power_mw + 1e-100)
+    return min(by_tangent, usable_share(prosumer) / 5) if usable_share(prosumer) < 1 else by_tangent
+
+
+def usable_share(prosumer: Prosumer) -> float:
+    """How much of the rated power the market has room for: four times a typical trade, up to 1.
+
+    Those are the trades of a storage that never fills, at the worth of energy that balances them.
+    """
+    if prosumer not in _usable:
+        case, size = prosumer.market.case, 0.5 ** np.arange(_HALVINGS)
+        steps = np.random.default_rng(0).integers(case.days * case.steps, size=_TRIALS)
+        shares = np.concatenate([[0], size, -size])
+        price = prices(prosumer, steps, case.germ.quasi_random(_TRIALS), shares)
+        worth = np.linspace(*np.quantile(price[0], [0.02, 0.98]), 65)
+        earned = shares[:, None] * (worth[:, None, None] - price)
+        # By duality, the worth at which the best trades earn least is the one that balances them.
+        trades = shares[earned[earned.max(axis=1).sum(axis=1).argmin()].argmax(axis=0)]
+        _usable[prosumer] = min(4 * float(np.abs(trades).mean()), 1.0) or 1.0
+    return _usable[prosumer]
 
 
 def shares_of(prosumer: Prosumer) -> Array:

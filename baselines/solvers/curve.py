@@ -1,8 +1,8 @@
 """A price that rises with the storage's own power in any way, as under redispatch.
 
 It is sampled at a lattice of shares of rated power. Where a limit begins to bind it jumps, and the
-best trade often stops just short of that. So the largest jumps are found by bisection, and the
-*knee* before each is one more share to choose from.
+best trade often stops just short of that. So the nearest large jumps are found by bisection, and
+the *knee* before each is one more share to choose from.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +16,8 @@ _PARTS = 16
 """Of the usable power, either way."""
 _KNEES_EACH_WAY = 2
 _BISECTIONS = 7
+_NEAR = 50
+"""In least jumps, a move of the price that still leaves a trade worth making."""
 
 
 class Curve(NamedTuple):
@@ -126,10 +128,13 @@ def _sampled(
 
 
 def _jumps(shares: Array, price: Array, least: float) -> tuple[Array, Array, Array]:
-    """The rank, row and cell of the largest jumps in one way's prices [level, row]."""
+    """The rank, row and cell of the jumps that matter most in one way's prices [level, row]."""
     width, rise = np.abs(np.diff(shares)), np.abs(np.diff(price, axis=0))
     excess = rise - width[:, None] * (rise / width[:, None]).min(axis=0)
     rows = np.flatnonzero(excess.max(axis=0) > least)
-    cell = np.argsort(-excess[:, rows], axis=0)[:_KNEES_EACH_WAY]
+    # Nobody trades where the price has run away, although overloads add up to the largest jumps.
+    moved = np.abs(price[:-1, rows] - price[0, rows]) + _NEAR * least
+    weight = excess[:, rows] * (excess[:, rows] > least) / moved**2
+    cell = np.argsort(-weight, axis=0)[:_KNEES_EACH_WAY]
     slot, which = np.nonzero(excess[cell, rows] > least)
     return slot, rows[which], cell[slot, which]

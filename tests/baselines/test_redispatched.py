@@ -33,6 +33,15 @@ def test_hindsight_is_within_its_stated_error_of_any_plan():
     assert (most - found < 0.1 * fleet.prosumers[0].reward_unit).all()
 
 
+@pytest.mark.parametrize("options", [{"capacity_mwh": 20}, {"capacity_mwh": 900, "c_rate": 2}])
+def test_a_storage_far_too_large_for_its_line_earns_what_a_small_one_can(options):
+    """It can follow any plan of the small one."""
+    small, large = redispatched(capacity_mwh=2), redispatched(**options)
+    episodes = draw(small, 4, [DAY, 210])
+    least, found = (profit(replay(f, episodes, equilibrium(f, episodes))) for f in (small, large))
+    assert (found > 0.98 * least).all()
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"capacity_mwh": 5, "c_rate": 0.3, "wear_cost": 1}], ids=str
 )
