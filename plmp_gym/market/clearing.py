@@ -76,7 +76,9 @@ def _solver(method: str, solver: str) -> Callable[[Case], Solution]:
         from plmp_gym.market import ac_clearing
         from plmp_gym.market import solver as fast
 
-        solve_linear: Callable[[Case], Solution] = fast.solve
+        solve_linear: Callable[[Case], Solution] = partial(
+            fast.solve, may_refuse=case.infeasible != "relax"
+        )
         solve_steps: Callable[..., Solution] = fast.solve_steps
         if method == "reference":
             from plmp_gym.market import reference

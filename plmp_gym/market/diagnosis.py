@@ -18,7 +18,7 @@ _WRONG_UNIT = 20
 def judge(case: Case, solution: Solution) -> None:
     """If any limit was widened, refuse the market or warn of it, as `case.infeasible` says."""
     if len(solution.widened) and case.infeasible != "relax":
-        raise refusal(case, solution.widened)
+        raise refusal(case, solution.widened, solution.widened.step)
     if note := relaxation_note(case, solution):
         warnings.warn(note, PLMPWarning, stacklevel=3)
 
@@ -27,18 +27,18 @@ def relaxation_note(case: Case, solution: Solution) -> str | None:
     """The warning for a market whose limits were widened."""
     if len(solution.widened) == 0:
         return None
-    limits = Limits(case)
+    limits, count = Limits(case), _count(case, solution.widened.step)
     step, rows, excess = _worst(limits, solution.widened)
     return (
-        f"Case {case.name!r} cannot keep its grid limits at {_count(case, solution.widened)}, so "
-        f"they were widened there. The worst is {_when(case, step)}, with "
+        f"Case {case.name!r} cannot keep its grid limits at {count}, so they were widened there. "
+        f"The worst is {_when(case, step)}, with "
         f"{_overshoot(limits, rows[0], excess[0])}. `market.relaxed()` lists them all."
         + (f" {_UNITS}" if _is_far_off(limits, rows, excess) else "")
     )
 
 
-def refusal(case: Case, widened: Widening) -> InfeasibleError:
-    """The error for a case that clears only with these wider limits."""
+def refusal(case: Case, widened: Widening, steps: Array) -> InfeasibleError:
+    """The error for a case that cannot clear at these steps. `widened` has at least the worst."""
     limits = Limits(case)
     step, rows, excess = _worst(limits, widened)
     lines = [
@@ -50,8 +50,8 @@ def refusal(case: Case, widened: Widening) -> InfeasibleError:
     cures = [_UNITS] if _is_far_off(limits, rows, excess) else list(dict.fromkeys(cures))
     demand_mw = case.demand.weights.mean(np.array([step]))[0] @ case.demand.p_mw.sum(axis=1)
     return InfeasibleError(
-        f"Case {case.name!r} is infeasible at {_count(case, widened)}, first at "
-        f"{case.time(int(widened.step[0])):%Y-%m-%d %H:%M}. The worst is {_when(case, step)}. With "
+        f"Case {case.name!r} is infeasible at {_count(case, steps)}, first at "
+        f"{case.time(int(steps.min())):%Y-%m-%d %H:%M}. The worst is {_when(case, step)}. With "
         f"a net demand of {demand_mw:,.4g} MW, the best dispatch leaves, margin included:\n  "
         + "\n  ".join(lines)
         + f"\n{' '.join(cures)}\nTo clear anyway, with limits widened at those steps alone, put "
@@ -88,8 +88,8 @@ def _worst(limits: Limits, widened: Widening) -> tuple[int, Array, Array]:
     return step, widened.row[own], widened.excess[own]
 
 
-def _count(case: Case, widened: Widening) -> str:
-    return f"{len(np.unique(widened.step)):,} of its {case.days * case.steps:,} steps"
+def _count(case: Case, steps: Array) -> str:
+    return f"{len(np.unique(steps)):,} of its {case.days * case.steps:,} steps"
 
 
 def _when(case: Case, step: int) -> str:

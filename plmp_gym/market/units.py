@@ -49,11 +49,6 @@ class Units:
         return feeder.bus_node[place]
 
     @property
-    def plant_nodes(self) -> Array:
-        """[plant]"""
-        return self.nodes[self.generators :]
-
-    @property
     def names(self) -> list[str]:
         """[generator]"""
         generators = enumerate(self.case.generators, 1)

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 
 from plmp_gym import InfeasibleError, PLMPWarning, clear
 from plmp_gym.case.weights import Weights
+from plmp_gym.market import solver
+from plmp_gym.market.diagnosis import judge
+from tests.feeders import flexible_case
 
 
 def relax(case, **arguments):
@@ -43,6 +46,27 @@ def test_an_infeasible_case_says_when_where_how_much_and_what_to_do(reference_ma
             "[[branch]]",
         ):
             assert part in str(error.value)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_of_many_infeasible_steps_few_are_relaxed_to_name_the_worst(seed, monkeypatch):
+    case = replace(overloaded(flexible_case(seed, 36, 12), slice(None), 3), infeasible="error")
+    with pytest.raises(InfeasibleError) as from_all:
+        judge(case, whole := solver.solve(case))
+    asked, widen = [], solver.widen
+    monkeypatch.setattr(solver, "widen", lambda program, at: asked.extend(at) or widen(program, at))
+    with pytest.raises(InfeasibleError) as error:
+        clear(case, cache=False)
+    assert str(error.value).splitlines()[0] == str(from_all.value).splitlines()[0]
+    assert len(asked) < len(set(whole.widened.step))
+
+
+@pytest.mark.slow
+def test_with_many_broken_limits_the_excess_is_the_literal_models():
+    case = overloaded(flexible_case(4), slice(None), 20)
+    tables = [relax(case, method=method).relaxed() for method in ("fast", "reference")]
+    assert tables[0].groupby("step").size().max() > 16 + 2 * len(case.generators)
+    assert_allclose(*(table.groupby("step")["excess"].sum() for table in tables), rtol=1e-6)
 
 
 def test_kilowatts_read_as_megawatts_are_pointed_out(reference_market):

@@ -85,8 +85,7 @@ def test_tied_costs_and_barely_feasible_limits_agree_with_the_literal_model(seed
 @pytest.mark.parametrize("name", ["congested", "overvoltage"])
 def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
     def only_near_the_optimum(cones, start, **softness):
-        no = np.zeros((2, len(start.y)), bool)
-        return maximise(cones, start, **softness) if softness else newton.Outcome(start, *no)
+        return maximise(cones, start, **softness) if softness else newton.Outcome.unsolved(start)
 
     expected, maximise = reference_market(name), newton.maximise
     monkeypatch.setattr(newton, "maximise", only_near_the_optimum)

@@ -8,6 +8,7 @@
 | `newton.py`, `line_search.py` | The main method: Newton's, on those multipliers. |
 | `conic.py` | The fallback: Clarabel. |
 | `relax.py` | Widens the limits of a step that cannot clear. |
+| `worst.py` | Finds the worst of many such steps, for the error. |
 | `readout.py` | Reads a `Solution` off the answer. |
 """
 
@@ -15,15 +16,16 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
-from plmp_gym.market.diagnosis import no_optimum
+from plmp_gym.errors import PLMPError
+from plmp_gym.market.diagnosis import no_optimum, refusal
 from plmp_gym.market.grid_model import GridModel
 from plmp_gym.market.limits import Limits
 from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.solution import Solution, Widening
-from plmp_gym.market.solver import readout
+from plmp_gym.market.solver import readout, worst
 from plmp_gym.market.solver.program import Program, used_terms
 from plmp_gym.market.solver.relax import widen
-from plmp_gym.market.solver.rounds import settle
+from plmp_gym.market.solver.rounds import Settled, settle
 from plmp_gym.market.solver.scale import Scale
 from plmp_gym.market.sources import source_demand
 from plmp_gym.market.units import Pull, Units
@@ -33,18 +35,31 @@ __all__ = ["Pull", "solve", "solve_steps"]
 
 _NUMBERS_AT_ONCE = 4_000_000
 """Steps × sources × terms that are cleared together."""
+_FEW_INFEASIBLE = 24
 
 
-def solve(case: Case) -> Solution:
-    """Clear every step under LinDistFlow. Limits are widened as in `solve_steps`."""
+def solve(case: Case, may_refuse: bool = False) -> Solution:
+    """Clear every step under LinDistFlow. Limits are widened as in `solve_steps`.
+
+    Raises:
+        InfeasibleError: If it `may_refuse`, and more than a few steps cannot clear. Widening them
+            all could take far longer than a year's clearing.
+    """
     units, steps = Units(case), np.arange(case.days * case.steps)
     grid, scale = LinDistFlow(Limits(case), source_demand(case), steps), Scale.of(units)
     per_step = grid.pattern.shape[2] * len(used_terms(units)) + len(case.feeder)
-    parts = []
+    parts, failed = [], []
     with progress(f"Clearing {case.name}", len(steps)) as advance:
         for chunk in _chunks(units, steps, max(_NUMBERS_AT_ONCE // per_step, 1)):
-            parts.append((chunk, _clear(Program(units, scale, grid.take(chunk), None), None)))
+            program = Program(units, scale, grid.take(chunk), None)
+            first = _settle_all(program, None)
+            if may_refuse and len(left := np.flatnonzero(~first.solved)):
+                failed.append((chunk[left], worst.ceilings(program, left)))
+            if sum(len(some) for some, _ in failed) <= _FEW_INFEASIBLE:
+                parts.append((chunk, _finish(program, first)))
             advance(len(chunk))
+    if sum(len(some) for some, _ in failed) > _FEW_INFEASIBLE:
+        raise _refusal(case, grid, *map(np.concatenate, zip(*failed, strict=True)))
     return Solution.join(parts) if len(parts) > 1 else parts[0][1]
 
 
@@ -67,7 +82,7 @@ def solve_steps(
     units = Units(case)
     program = Program(units, Scale.of(units), grid, pull)
     program.widened = widened or Widening()
-    return _clear(program, start)
+    return _finish(program, _settle_all(program, start))
 
 
 def _chunks(units: Units, steps: Array, width: int) -> list[Array]:
@@ -81,10 +96,20 @@ def _chunks(units: Units, steps: Array, width: int) -> list[Array]:
     return [chunk for kind in kinds for chunk in np.array_split(kind, -(-len(kind) // width))]
 
 
-def _clear(program: Program, start: Solution | None) -> Solution:
-    at = np.arange(len(program.grid.steps))
-    first = settle(program, at, *program.guess(start))
-    if len(left := at[~first.solved]):
+def _refusal(case: Case, grid: GridModel, steps: Array, ceilings: Array) -> PLMPError:
+    widened = worst.contenders(
+        grid.limits, steps, ceilings, lambda some: solve_steps(case, grid.take(some)).widened
+    )
+    return refusal(case, widened, steps) if len(widened) else no_optimum(case, int(steps.min()))
+
+
+def _settle_all(program: Program, start: Solution | None) -> Settled:
+    return settle(program, np.arange(len(program.grid.steps)), *program.guess(start))
+
+
+def _finish(program: Program, first: Settled) -> Solution:
+    """Clear the steps that are left with wider limits, and read the solution."""
+    if len(left := np.flatnonzero(~first.solved)):
         program.widened = widen(program, left)
         rows, point = program.guess(None)
         second = settle(program, left, rows[left], point.take(left))

@@ -17,13 +17,19 @@ _TOLERANCE = 1e-7
 """For an answer that Newton's method cannot sharpen."""
 
 
-def optimum(cones: Cones) -> Point | None:
-    """Of a batch of one step. Clarabel cannot see ties, so Newton's method goes on from there."""
+def optimum(cones: Cones, sharpen: bool) -> Point | None:
+    """Of a batch of one step. Clarabel cannot see ties, so Newton's method goes on from there.
+
+    Without `sharpen`, it does so only where Clarabel's answer fails the check.
+    """
     for answer in answers(cones):
+        point = newton.verified(cones, answer, _TOLERANCE)
+        if point is not None and not sharpen:
+            return Point(answer.x, answer.u, point.y)
         outcome = newton.maximise(cones, answer, softness=1e-4 * cones.size)
         if outcome.solved[0]:
             return outcome.point
-        if (point := newton.verified(cones, answer, _TOLERANCE)) is not None:
+        if point is not None:
             return point
     return None
 

@@ -7,6 +7,7 @@ here is [..., step, unit]. Prices and values begin with k, which is the mean alo
 
 from abc import ABC, abstractmethod
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -114,8 +115,12 @@ class Vectors(Family):
         self.slope = np.empty((rows, steps, count + rows))
         self.slope[..., :count] = cones.slope.swapaxes(0, 1)
         self.slope[..., count:] = -np.eye(rows)[:, None]
-        self.pairs = (self.slope[:, None] * self.slope).reshape(-1, steps, count + rows)
         self.centre = np.concatenate([start.x, cones.values(start)], 1).transpose(2, 0, 1).copy()
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """[row·row, step, unit] The products of the slopes."""
+        return (self.slope[:, None] * self.slope).reshape(-1, *self.slope.shape[1:])
 
     def prices(self, y: Array) -> Array:
         prices = np.empty(self.curvature.shape)
@@ -141,7 +146,7 @@ class Vectors(Family):
             self.shape, self.side, self._sigma, held, direction, target
         )
         each = self._compliance.matrix().reshape(-1, steps, count).transpose(1, 2, 0)
-        blocks = (self.pairs.swapaxes(0, 1) @ each).reshape(steps, rows, rows, terms, terms)
+        blocks = (self._pairs.swapaxes(0, 1) @ each).reshape(steps, rows, rows, terms, terms)
         return blocks.swapaxes(2, 3).reshape(steps, rows * terms, -1)
 
     def move(self, prices: Array) -> Array:

@@ -38,11 +38,15 @@ class Outcome:
     infeasible: Array
     """[step] Whether that was proved."""
 
+    @classmethod
+    def unsolved(cls, start: Point) -> "Outcome":
+        steps = len(start.y)
+        return cls(start.take(np.arange(steps)), np.zeros(steps, bool), np.zeros(steps, bool))
+
 
 def maximise(cones: Cones, start: Point, softness: float = SOFTNESS) -> Outcome:
     """Each step's optimum. A start that is near it calls for less `softness`."""
-    steps = len(start.y)
-    outcome = Outcome(start.take(np.arange(steps)), np.zeros(steps, bool), np.zeros(steps, bool))
+    steps, outcome = len(start.y), Outcome.unsolved(start)
     _run(_FullSteps.of(steps), Dual(cones, start), np.arange(steps), outcome, FULL_STEPS)
     if len(left := (~(outcome.solved | outcome.infeasible)).nonzero()[0]):
         cones, start = cones.take(left), start.take(left)

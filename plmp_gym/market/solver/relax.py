@@ -13,8 +13,9 @@ from plmp_gym.market.solver.rounds import settle
 from plmp_gym.market.solver.scale import TIE_CURVATURE
 from plmp_gym.market.solver.triangles import FAR
 
-_NO_EXCESS = 1e-9
-"""A smaller share of a limit's size is rounding."""
+_NO_EXCESS = (1e-9, 1e-7)
+"""A smaller share of a limit's size is rounding: the first, and up to the second beside a far
+larger excess, where Clarabel may have given the answer."""
 
 
 class LeastExcess(Program):
@@ -58,7 +59,8 @@ def widen(program: Program, at: Array) -> Widening:
     best = settle(LeastExcess(program), at, rows[at], start.take(at))
     rows, excess = program.excess(at, best.x, best.u)
     size, before = program.limits.size(rows), program.widened
-    step, column = np.nonzero((excess > _NO_EXCESS * size) & best.solved[:, None])
+    rounding = np.clip(1e-4 * (excess / size).max(axis=1, initial=0, keepdims=True), *_NO_EXCESS)
+    step, column = np.nonzero((excess > rounding * size) & best.solved[:, None])
     needed = (excess + program.bound(at, rows) - program.limits.bound[rows])[step, column]
     new = Widening(at[step], rows[column], needed, needed + ROOM * size[column])
     width = len(program.limits.bound)

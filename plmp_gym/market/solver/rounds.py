@@ -17,10 +17,16 @@ from plmp_gym.market.solver.program import FEASIBILITY, Program
 from plmp_gym.market.solver.readout import generator_entries, grid_entries
 
 _ROUNDS = 60
+_DROPPING = {False: 20, True: 3}
+"""The rounds that drop rows, by `may_exceed`. A row that holds only a tie has too small a
+multiplier for Clarabel to see, so it could come and go for ever."""
 _PICKS = 4
 """New rows in the first round. Steps that have needed many rows get more at a time."""
 _FEW_UNKNOWNS = 200
 """With so few in all, a needless row costs less than a round: the start's broken ones are taken."""
+_MANY_BROKEN = 16
+"""Broken limits are all rows, and Newton's matrix is dense in them. Where they outnumber the
+vectors by more than this, the fallback's sparse one is quicker."""
 _NUMBERS_AT_ONCE = 6_000_000
 """In the arrays of one batch."""
 _PADDING = 1_000_000
@@ -61,7 +67,8 @@ def settle(program: Program, at: Array, rows: Array, start: Point) -> Settled:
         if not (going := solved & ~done).any():
             break
         place, point = place[going], point.take(going)
-        rows, y = _renewed(rows[going], point.y, new[going])
+        drop = number < _DROPPING[program.may_exceed]
+        rows, y = _renewed(rows[going], point.y, new[going], drop)
         point = Point(point.x, point.u, y)
     return outcome
 
@@ -78,23 +85,27 @@ def _round(
         cones, unit = program.cones(at[part], rows[part, :width])
         per_y = program.scale.price * program.scale.power / unit[..., None]
         start = program.complete(cones, Point(x[part], u[part], y[part, :width] / per_y), first)
-        best, solved[part] = _optimum(cones, start, program.basis(at[part], cones))
+        basis = program.basis(at[part], cones)
+        best, solved[part] = _optimum(cones, start, basis, program.may_exceed)
         x[part], u[part], y[part, :width] = best.x, best.u[:, : u.shape[1]], best.y * per_y
         batches.append((part, cones, best))
     return solved, batches
 
 
-def _optimum(cones: Cones, start: Point, basis: Array | None) -> tuple[Point, Array]:
+def _optimum(
+    cones: Cones, start: Point, basis: Array | None, may_exceed: bool
+) -> tuple[Point, Array]:
     """The optimum with these rows alone, and where it was found [step]."""
     if basis is not None:
-        point, solved = _optimum(cones.turned(basis), start.turned(basis), None)
+        point, solved = _optimum(cones.turned(basis), start.turned(basis), None, may_exceed)
         return point.turned(basis.mT), solved
-    outcome = newton.maximise(cones, start)
+    crowded = may_exceed and start.y.shape[1] > _MANY_BROKEN + start.x.shape[1]
+    outcome = newton.Outcome.unsolved(start) if crowded else newton.maximise(cones, start)
     for step in np.flatnonzero(~(outcome.solved | outcome.infeasible)).tolist():
         from plmp_gym.market.solver import conic
 
         alone = slice(step, step + 1)
-        if (answer := conic.optimum(cones.take(alone))) is not None:
+        if (answer := conic.optimum(cones.take(alone), sharpen=not crowded)) is not None:
             outcome.point.put(alone, answer)
             outcome.solved[step] = True
     return outcome.point, outcome.solved
@@ -151,9 +162,10 @@ def _most_broken(program: Program, at: Array, known: Array, point: Point) -> tup
     return np.array(picks, int).reshape(-1, len(at)).T, beyond_reach.sum(axis=1) > 0
 
 
-def _renewed(rows: Array, y: Array, new: Array) -> tuple[Array, Array]:
+def _renewed(rows: Array, y: Array, new: Array, drop: bool = True) -> tuple[Array, Array]:
     """The rows that bind and the new ones, with their multipliers. Any padding comes last."""
-    rows = np.hstack([np.where((y[..., 0] > 0) | (rows == IMPORT), rows, NO_ROW), new])
+    slack = (y[..., 0] <= 0) & (rows != IMPORT)
+    rows = np.hstack([np.where(slack & drop, NO_ROW, rows), new])
     y = np.hstack([y, np.zeros((*new.shape, y.shape[2]))])
     order = np.argsort(rows == NO_ROW, axis=1, kind="stable")
     used = np.arange(len(rows))[:, None], order[:, : (rows != NO_ROW).sum(axis=1).max()]
