@@ -108,9 +108,9 @@ def peaked(frame, *names):
     "names",
     [
         ["mill", "School", "Farm"],
-        ["Mill [kW]", "School [kW]", "Farm [kW]"],
+        pytest.param(["Mill [kW]", "School [kW]", "Farm [kW]"], marks=pytest.mark.slow),
         ["load_0", "load_1", "load_2"],
-        ["bus 1", "bus 2", "bus 3"],
+        pytest.param(["bus 1", "bus 2", "bus 3"], marks=pytest.mark.slow),
     ],
 )
 def test_each_load_follows_its_own_column(new, names):

@@ -73,7 +73,8 @@ def test_from_new_to_compare(tmp_path, grid):
         "NOTICE.md",
     }
     market = clear(new.path)
-    assert all(note in comments(new) or note in market.case.notes for note in new.notes)
+    said = " ".join([comments(new), *market.case.notes])  # These name a file by its whole path.
+    assert [note for note in new.notes if note not in said] == []
     assert (market.case.network, market.case.has_test_days) == ("ac", True)
     assert market.measured_germ.shape[0] == 366 - 14
     assert market.relaxed().index.nunique() < 0.05 * 366 * 24

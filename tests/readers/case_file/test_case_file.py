@@ -323,6 +323,7 @@ def test_fuzzed_values_end_in_a_case_or_a_plmp_error(grid_opened_once):
         )
 
 
+@pytest.mark.slow
 def test_fuzzed_text_ends_in_a_case_or_a_plmp_error(write, grid_opened_once):
     rng = random.Random(0)
     for _ in range(100):

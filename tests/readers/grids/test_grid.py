@@ -23,11 +23,12 @@ from tests.readers.grids.nets import (
     small_net,
 )
 
+LARGER_GRIDS = ["cigre_lv", "case33bw", "kerber_dorfnetz", "oberrhein"]
 LINE_MVA = math.sqrt(3) * 20 * 0.2
 
 
 @pytest.mark.parametrize(
-    "name", ["cigre_mv", "cigre_lv", "case33bw", "kerber_dorfnetz", "oberrhein"]
+    "name", ["cigre_mv", *(pytest.param(name, marks=pytest.mark.slow) for name in LARGER_GRIDS)]
 )
 def test_linear_voltages_match_runpp_at_light_load(name):
     net = open_grid(name)

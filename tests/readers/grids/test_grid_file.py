@@ -176,6 +176,7 @@ def test_a_newer_version_is_named(text):
         read_grid(edited(text, line={"_module": "polars", "_class": "Table"}, **newer))
 
 
+@pytest.mark.slow
 def test_version_2_has_its_taps_and_coordinates():
     net = small_net()
     net.trafo[["tap_side", "tap_neutral", "tap_pos", "tap_step_percent"]] = "hv", 0.0, 2.0, 1.5
@@ -212,6 +213,7 @@ def test_a_misshapen_table_gives_a_message(text, columns):
         read_grid(edited(text, load={"_class": "DataFrame", "_object": saved}))
 
 
+@pytest.mark.slow
 def test_a_damaged_file_gives_a_grid_or_a_message(text):
     rng = np.random.default_rng(0)
     entries = json.loads(text)["_object"]
@@ -232,6 +234,7 @@ def test_random_networks_are_fixed_and_leave_the_global_generator_alone(monkeypa
     assert builds[0].line.std_type.tolist() == builds[1].line.std_type.tolist()
 
 
+@pytest.mark.slow
 def test_schutterwald_is_opened_to_be_radial_and_says_so():
     grid = read_grid("lv_schutterwald")
     assert (grid.feeder.parent < 0).sum() == 14

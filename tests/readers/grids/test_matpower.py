@@ -125,8 +125,13 @@ def test_loads_in_mva_are_split_by_the_power_factor():
     ],
     ids=["utf-16", "octave", "other name", "names", "format 1", "struct", "variables"],
 )
-def test_every_form_gives_the_same_grid(file):
-    assert_same_grid(read_grid(file), read_grid(source(script())))
+def test_every_form_gives_the_same_grid(file, plain_grid):
+    assert_same_grid(read_grid(file), plain_grid)
+
+
+@pytest.fixture(scope="module")
+def plain_grid():
+    return read_grid(source(script()))
 
 
 @pytest.mark.parametrize(

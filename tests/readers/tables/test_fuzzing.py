@@ -60,7 +60,7 @@ def read_every_way(source, rng):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 def test_mutated_text_gives_a_result_or_our_error(seed):
     rng = random.Random(seed)
     for _ in range(100):
@@ -68,6 +68,7 @@ def test_mutated_text_gives_a_result_or_our_error(seed):
         read_every_way(replace(source, data=mutate(source.data, rng)), rng)
 
 
+@pytest.mark.slow
 def test_mutated_workbooks_give_a_result_or_our_error(seed=0):
     rng = random.Random(seed)
     book = xlsx(Data=[["time", "homes"], *([time, 0.5] for time in times())])
@@ -82,6 +83,7 @@ def test_mutated_workbooks_give_a_result_or_our_error(seed=0):
         read_every_way(replace(book, data=file.getvalue()), rng)
 
 
+@pytest.mark.slow
 def test_a_slip_outside_the_values_never_changes_them_unnoticed(seed=0):
     rng = random.Random(seed)
     rows = lines(times(48), [f"{hour}.5,7" for hour in range(48)], "time,load,other")
