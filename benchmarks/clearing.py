@@ -12,6 +12,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -72,7 +73,7 @@ def against_the_literal_model(year: Case) -> None:
             "literal day": partial(prices, day, "reference"),
             "literal week": partial(prices, week, "reference"),
         },
-        rounds=2,
+        rounds=3,
     )
     steps, error = (
         (binding["day"] == worst).sum(),
@@ -140,6 +141,18 @@ def many_variables(year: Case) -> None:
         print(f"{case.step_minutes:8}{len(case.generators):12}{taken:9.1f}{peak / 1e6:9.0f}")
 
 
+def overloaded(year: Case) -> None:
+    print("\nOverloaded years\n demand  infeasible  days  seconds")
+    for factor, infeasible, days in (2, "error", 366), (1000, "error", 366), (2, "relax", 14):
+        p_mw, q_mvar = factor * year.demand.p_mw, factor * year.demand.q_mvar
+        demand = replace(year.demand, p_mw=p_mw, q_mvar=q_mvar)
+        case = replace(year, demand=demand, infeasible=infeasible).select_days(0, days)
+        start = time.perf_counter()
+        with suppress(plmp_gym.InfeasibleError), warnings.catch_warnings(action="ignore"):
+            plmp_gym.clear(case, cache=False)
+        print(f"{factor:6}×{infeasible:>12}{days:6}{time.perf_counter() - start:9.1f}")
+
+
 def profile(name: str, case: Case) -> None:
     with cProfile.Profile() as profiler:
         prices(case)
@@ -162,5 +175,6 @@ if __name__ == "__main__":
     profile("the year", oberrhein())
     scaling(oberrhein())
     many_variables(oberrhein())
+    overloaded(oberrhein())
     if sys.platform == "linux":
         footprint()

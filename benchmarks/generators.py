@@ -52,11 +52,15 @@ def scaling() -> None:
     weeks = [with_generators(count).select_days(21, 28) for count in counts]
     seconds = side_by_side({repr(week): partial(prices, week) for week in weeks}, rounds=1)
     print("\nA congested week\n generators  seconds  peak MB")
+    figures = []
     for count, week, taken in zip(counts, weeks, seconds.values(), strict=True):
         tracemalloc.start()
         prices(week)
-        print(f"{count:11}{taken:9.2f}{tracemalloc.get_traced_memory()[1] / 1e6:9.0f}")
+        figures.append((taken, peak_mb := tracemalloc.get_traced_memory()[1] / 1e6))
         tracemalloc.stop()
+        print(f"{count:11}{taken:9.2f}{peak_mb:9.0f}")
+    slower, larger = np.divide(figures[-1], figures[0])
+    report("The time of 1,000 against 100", slower, "about 10", f"the memory is {larger:.1f} times")
 
 
 if __name__ == "__main__":
