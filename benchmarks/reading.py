@@ -41,10 +41,10 @@ def seconds(source: Source, timezone: str | None) -> float:
 
 
 def main() -> None:
-    print(f"{'file':<8}{'1 year':>10}{'10 years':>10}{'ratio':>8}")
+    print(f"{'file':<8}{'1 year':>10}{'10 years':>10}{'ratio':>8}  target")
     for name, zone in (("ISO", None), ("local", ZONE)):
         one, ten = (seconds(table(years, local=bool(zone)), zone) for years in (1, 10))
-        print(f"{name:<8}{one:>8.2f} s{ten:>8.2f} s{ten / one:>8.1f}")
+        print(f"{name:<8}{one:>8.2f} s{ten:>8.2f} s{ten / one:>8.1f}  about 10")
 
 
 if __name__ == "__main__":
