@@ -141,7 +141,8 @@ class Inference:
         likely = germ - np.matvec(unseen, (germ - self._mean) / self._scale) * self._scale
         likely += own[:, None] * line
         germ = np.where(self._agree(self._shown(steps, likely), shown)[:, None], likely, germ)
-        moves = np.linspace(*self._stretch(steps, germ, shown, line, own), len(_TRAPEZOID))
+        back, forth = self._stretch(steps, germ, shown, line, own)
+        moves = np.linspace(back, forth, len(_TRAPEZOID))
         squared = (own + moves).T ** 2
         weight = _TRAPEZOID * np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
         curves = prices(self._prosumer, steps, germ + moves[..., None] * line, shares)

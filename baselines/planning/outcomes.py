@@ -57,7 +57,8 @@ class Outcomes:
             members = self.members(day, slices) if members is None else members
             germ = self.germs[members[..., members.shape[2] // 2]]
             if self._inference is not None:
-                curve = self._inference.curve_at(steps.repeat(slices), np.vstack(germ))
+                germ = germ.reshape(-1, germ.shape[2])
+                curve = self._inference.curve_at(steps.repeat(slices), germ)
                 return Offer.along(curve.map(lambda each: each.reshape(len(steps), slices, -1)))
             envelope = prosumer.envelope(steps, germ)
         price = np.sort(self.prices(day)).reshape(len(steps), slices, -1).mean(axis=2)

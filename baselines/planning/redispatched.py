@@ -40,7 +40,7 @@ def usable_share(prosumer: Prosumer) -> float:
         steps = np.random.default_rng(0).integers(case.days * case.steps, size=_TRIALS)
         shares = np.concatenate([[0], size, -size])
         price = prices(prosumer, steps, case.germ.quasi_random(_TRIALS), shares)
-        worth = np.linspace(*np.quantile(price[0], [0.02, 0.98]), 65)
+        worth = np.linspace(np.quantile(price[0], 0.02), np.quantile(price[0], 0.98), 65)
         earned = shares[:, None] * (worth[:, None, None] - price)
         # By duality, the worth at which the best trades earn least is the one that balances them.
         trades = shares[earned[earned.max(axis=1).sum(axis=1).argmin()].argmax(axis=0)]
