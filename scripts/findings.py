@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from learners import LONG_STEPS, Job, command_line, markdown, train_missing
+from learners import LONGER, Job, command_line, markdown, train_missing
 
 import baselines
 from baselines.evaluation.intervals import Estimate, over_episodes
@@ -25,8 +25,8 @@ Table = list[list[str]]
 def minutes(out: Path, workers: int) -> Table:
     """What a longer training brings."""
     table = [["task", "steps", "CPU seconds", "score"]]
-    for task, steps in LONG_STEPS.items():
-        jobs = [Job.for_task("ppo", task), Job.for_task("ppo", task, steps=steps)]
+    for task, longer in LONGER.items():
+        jobs = [Job.for_task("ppo", task), Job.for_task("ppo", task, **longer)]
         for job, score in zip(jobs, _scores(task, jobs, out, workers), strict=True):
             took = [f"{job.settings['steps']:,}", f"{job.seconds(out):.0f}"]
             table.append([short_name(task), *took, _text(score)])

@@ -61,8 +61,16 @@ RIVALS: dict[str, dict[str, Any]] = {
     },
 }
 """The libraries' own algorithms. Any other learner is `training.train`."""
-LONG_STEPS = {"PLMP-Persistent-v0": 16_000_000}
-"""For the tasks whose shipped policy trains for longer than a minute."""
+LONGER: dict[str, dict[str, Any]] = {
+    "PLMP-Persistent-v0": {"steps": 16_000_000},
+    "PLMP-Mover-v0": {
+        "steps": 3_000_000,
+        "layers": [128, 128, 64],
+        "learning_rate": 4e-3,
+        "gae_lambda": 0.5,
+    },
+}
+"""The changes to PPO's settings, where a task's shipped policy trains for longer than a minute."""
 _CLASSES = {"sac": SAC, "recurrent-ppo": RecurrentPPO}
 _SECONDS = "seconds.txt"
 """Written last, so it marks a finished job."""

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-from learners import LONG_STEPS, Job, command_line, markdown, train_missing
+from learners import LONGER, Job, command_line, markdown, train_missing
 from learning_curves import learning_curves
 
 import baselines
@@ -16,8 +16,7 @@ from plmp_gym.envs.tasks import TASKS
 from plmp_gym.files import write_text
 from plmp_gym.plots.style import save_figure
 
-SEEDS = {"ppo": 5, "plain-ppo": 3, "sac": 3, "recurrent-ppo": 3}
-CHANGES = {"plain-ppo": {"method": "plain", "checkpoints": 10}}
+SEEDS = {"ppo": 5, "sac": 3, "recurrent-ppo": 3}
 TO_SHIP = {
     "balancing": "PLMP-Paper-v0",
     "congestion-persistent": "PLMP-Persistent-v0",
@@ -34,10 +33,7 @@ Entries = dict[str, dict[str, list[Job]]]
 
 def entries() -> Entries:
     return {
-        name: {
-            task: [Job.for_task(name, task, seed, **CHANGES.get(name, {})) for seed in range(seeds)]
-            for task in TASKS
-        }
+        name: {task: [Job.for_task(name, task, seed) for seed in range(seeds)] for task in TASKS}
         for name, seeds in SEEDS.items()
     }
 
@@ -55,19 +51,20 @@ def score(board: Entries, out: Path) -> baselines.Benchmark:
     )
 
 
-def training_times(board: Entries, out: Path) -> str:
-    parts = []
+def budgets(board: Entries, out: Path) -> list[list[str]]:
+    table = [["learner", "seeds", "million steps", "CPU seconds: median", "least", "most"]]
     for name, by_task in board.items():
-        least, median, most = np.quantile([j.seconds(out) for j in jobs_of(by_task)], [0, 0.5, 1])
-        parts.append(f"`{name}` {median:.0f} ({least:.0f} to {most:.0f})")
-    return f"CPU seconds of one training, as median and range:\n{', '.join(parts)}.\n"
+        jobs = jobs_of(by_task)
+        steps = " or ".join(f"{n / 1e6:g}" for n in sorted({j.settings["steps"] for j in jobs}))
+        seconds = np.quantile([job.seconds(out) for job in jobs], [0.5, 0, 1])
+        table.append([name, str(SEEDS[name]), steps, *(f"{each:.0f}" for each in seconds)])
+    return table
 
 
 def ship(out: Path, workers: int) -> None:
     jobs = {"measured": Job("ppo", "measured")}
     for name, task in TO_SHIP.items():
-        longer = {"steps": LONG_STEPS[task]} if task in LONG_STEPS else {}
-        jobs[name] = Job.for_task("ppo", task, **longer)
+        jobs[name] = Job.for_task("ppo", task, **LONGER.get(task, {}))
     train_missing(list(jobs.values()), out, workers)
     for name, job in jobs.items():
         shutil.copyfile(job.folder(out) / "policy.npz", SHIPPED / f"{name}.npz")
@@ -80,7 +77,7 @@ def write_leaderboard(page: Path, out: Path, workers: int) -> None:
     result.save(out / "scores.json")
     print(result)
     before, rest = page.read_text(encoding="utf-8").split(START)
-    text = f"{markdown(result.cells())}\n{training_times(board, out)}"
+    text = f"{markdown(result.cells())}\n{markdown(budgets(board, out))}"
     write_text(page, f"{before}{START}\n\n{text}\n{END}{rest.split(END)[1]}")
     save_figure(learning_curves(board["ppo"], out), page.parent / "images" / "learning.png")
 
