@@ -28,6 +28,16 @@ def with_curtailment(case, linear, quadratic=0.0, variance=0.0):
     return replace(case, curtailable=tuple(plants)), sun
 
 
+def has_kink(reference):
+    """[step, bus] Whether its voltage binds as one with its parent's, as nothing flows between."""
+    feeder, solution = reference.case.feeder, reference._solution
+    binds = np.zeros((reference.case.steps, len(feeder)), bool)
+    voltage = solution.entry_row < 2 * len(feeder)
+    binds[solution.entry_step[voltage], solution.entry_row[voltage] % len(feeder)] = True
+    v = reference.squared_voltage[0]
+    return binds & (np.abs(v - v[:, feeder.parent]).max(axis=2) < 1e-9)
+
+
 @pytest.mark.parametrize(
     "seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 40))]
 )
@@ -41,7 +51,8 @@ def test_the_literal_model_agrees_on_columns_curtailment_and_relax(seed):
     for steps, tolerance in (strict, 1e-6), (~strict, 1e-3):
         costs = market.cost[0, steps], reference.cost[0, steps]
         assert_allclose(*costs, rtol=tolerance, atol=10 * tolerance)
-    assert_allclose(market.active_price[0, strict], reference.active_price[0, strict], atol=2e-3)
+    sharp = strict[:, None] & ~has_kink(reference)
+    assert_allclose(market.active_price[0][sharp], reference.active_price[0][sharp], atol=2e-3)
 
 
 def test_the_flexible_cases_use_every_key():
