@@ -20,7 +20,8 @@ from plmp_gym.envs.storage import HALF_FULL, clip
 from plmp_gym.envs.updates import Updates
 from plmp_gym.errors import PLMPError
 
-_SAME_POWER = 1e-9
+_SAME_POWER = 1e-7
+"""As a share of the rated power. Rounding leaves a closed envelope up to 1e-8 of room."""
 
 
 class Outcome(NamedTuple):

@@ -259,7 +259,7 @@ def test_masks_leave_one_action_for_each_power(options):
             for action in range(3):
                 twin = copy.copy(env._play)
                 twin._operator = twin._enforcer = copy.copy(twin._operator)
-                power.append(round(twin.act(action - 1.0).power_mw, 9))
+                power.append(round(twin.act(action - 1.0).power_mw, 7))
             assert sorted(np.array(power)[mask]) == sorted(set(power))
             assert mask[1 + np.sign(power).astype(int)].all()
             counts.add(mask.sum())
