@@ -96,12 +96,12 @@ def test_times_join_into_spans():
 
 def test_violation_rates_are_the_worst_steps(report):
     rows, worst = table(report.page, "violations"), report.validation.worst()
-    columns = ["linear", "ac", "linear_with_prosumers", "ac_with_prosumers"]
-    columns += ["linear_with_envelopes", "ac_with_envelopes"]
+    runs = "", "_with_prosumers", "_with_envelopes"
     assert rows == {
-        " ".join(key): [f"{x:.2%}" for x in row[columns]] for key, row in worst.iterrows()
+        " ".join(key): [f"{row['linear' + run]:.2%} / {row['ac' + run]:.2%}" for run in runs]
+        for key, row in worst.iterrows()
     }
-    assert f'<td class="over">{worst.ac_with_prosumers.max():.2%}' in report.page
+    assert f'<span class="over">{worst.ac_with_prosumers.max():.2%}' in report.page
 
 
 def test_the_whole_days_rates_and_the_redispatched_price_are_the_validations(report):
