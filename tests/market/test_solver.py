@@ -79,6 +79,9 @@ def test_tied_costs_and_barely_feasible_limits_agree_with_the_literal_model(seed
     assert_allclose(market.cost, reference.cost, rtol=1e-6, atol=2e-4)
     # So near to infeasible, prices reach thousands.
     tolerance = 2e-3 + 1e-4 * np.abs(reference.active_price).max()
+    if np.abs(market.active_price - reference.active_price).max() > tolerance:
+        # Clarabel may stall short of the literal model's optimum. SCS gets there, in a minute.
+        reference = clear(case, cache=False, method="reference", solver="scs")
     assert_allclose(market.active_price, reference.active_price, atol=tolerance)
 
 

@@ -20,8 +20,10 @@ _TOLERANCE = 1e-7
 def optimum(cones: Cones, sharpen: bool) -> Point | None:
     """Of a batch of one step. Clarabel cannot see ties, so Newton's method goes on from there.
 
-    Without `sharpen`, it does so only where Clarabel's answer fails the check.
+    Without `sharpen`, it does so only where Clarabel's answer fails the check. An answer that
+    passes but cannot be sharpened is the last resort: near infeasibility its prices are rough.
     """
+    rough = None
     for answer in answers(cones):
         point = newton.verified(cones, answer, _TOLERANCE)
         if point is not None and not sharpen:
@@ -29,9 +31,8 @@ def optimum(cones: Cones, sharpen: bool) -> Point | None:
         outcome = newton.maximise(cones, answer, softness=1e-4 * cones.size)
         if outcome.solved[0]:
             return outcome.point
-        if point is not None:
-            return point
-    return None
+        rough = rough or point
+    return rough
 
 
 def answers(cones: Cones) -> Iterator[Point]:
