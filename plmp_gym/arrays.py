@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
 Array = NDArray[Any]
+"""For an array whose type of element varies."""
 
 
 def read_only(values: Array) -> Array:
