@@ -1,6 +1,7 @@
 """A case with every file read and every name resolved: all that clearing needs, as arrays."""
 
 import math
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
@@ -99,13 +100,29 @@ class Measurements:
 
 
 @dataclass(frozen=True, eq=False)
+class RealTimePrice:
+    """The upstream real-time price, c(ξ) = `Slack.linear` + std · Ψ_term(ξ), per MWh."""
+
+    term: int
+    """The k of its one coefficient beside the mean: a variable's first polynomial."""
+    std: Array
+    """[day, step] c_k, per MWh."""
+
+
+@dataclass(frozen=True, eq=False)
 class Slack:
     """The upstream market's cost, for the import in per unit."""
 
     linear: Array
-    """[day, step]"""
+    """[day, step] The day-ahead price, per MWh."""
     quadratic: float
     variance: float
+    real_time: RealTimePrice | None = None
+    """None if the upstream price is certain."""
+
+    def select_days(self, days: slice) -> "Slack":
+        real_time = self.real_time and replace(self.real_time, std=self.real_time.std[days])
+        return replace(self, linear=self.linear[days], real_time=real_time)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +157,8 @@ class Case:
     """What becomes of a step that cannot clear: "error" or "relax"."""
     curtailable: tuple[Plant, ...] = ()
     measurements: Measurements | None = None
+    first_test_day: int | None = None
+    """The day of `test_from`. Without it, every fifth week is for testing."""
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 
@@ -193,23 +212,61 @@ class Case:
             row[:] = value.reshape(-1)[steps] if isinstance(value, np.ndarray) else value
         return read_only(table.T)
 
+    def upstream_price(self, steps: Steps, terms: Array | None = None) -> Array:
+        """[step, k] The upstream price's c_k per MWh, for all k or for the ascending `terms`."""
+        if terms is None:
+            terms = np.arange(len(self.germ.terms))
+        day_ahead = self.slack.linear.reshape(-1)[steps]
+        coefficients = np.zeros((len(day_ahead), len(terms)))
+        coefficients[:, terms == 0] = day_ahead[:, None]
+        if (real_time := self.slack.real_time) is not None:
+            coefficients[:, terms == real_time.term] = real_time.std.reshape(-1)[steps][:, None]
+        return coefficients
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether there is any branch. A case with no `grid` is one bus with no limits."""
+        return bool((self.feeder.parent >= 0).any())
+
+    def require_grid(self, purpose: str) -> None:
+        """Refuse what makes no sense on a single bus, such as "A map of the grid"."""
+        if not self.has_grid:
+            raise PLMPError(
+                f"{purpose} needs a grid, and case {self.name!r} is a single bus with no limits. "
+                "Give its case file a `grid`."
+            )
+
     @property
     def has_test_days(self) -> bool:
         """Whether there are both training and test days. If not, all days serve as both."""
         return 0 < int(self._held_out.sum()) < self.days
 
-    def split_days(self, split: str) -> Array:
-        """The days of "train", "test" or "all"."""
+    def split_days(self, split: str | Sequence[int] | Array) -> Array:
+        """The days of "train", "test" or "all", or a user's own list of days, checked."""
+        if not isinstance(split, str):
+            return self._listed_days(split)
         if split not in SPLITS:
             raise PLMPError(f"There is no split {split!r}. {suggest(split, SPLITS)}")
         if split == "all" or not self.has_test_days:
             return np.arange(self.days)
         return np.flatnonzero(self._held_out == (split == "test"))
 
+    def _listed_days(self, split: Sequence[int] | Array) -> Array:
+        is_list = np.iterable(split) and not isinstance(split, bytes | dict)
+        days = list(split) if is_list else []
+        if not days or not all(is_whole(day) for day in days):
+            raise PLMPError(
+                f'`split` must be "train", "test", "all" or a list of day numbers such as [0, 7], '
+                f"not {reprlib.repr(split)}."
+            )
+        return self.check_days(days)
+
     @property
     def _held_out(self) -> Array:
         # Fitted errors tie the split to the dates, so `select_days` must not count weeks anew.
-        return held_out(self.days) if self.measurements is None else self.measurements.held_out
+        if self.measurements is not None:
+            return self.measurements.held_out
+        return held_out(self.days, self.first_test_day)
 
     def check_days(self, days: Any) -> Array:
         """A user's day, or days, as an array."""
@@ -244,13 +301,14 @@ class Case:
         return replace(
             self,
             demand=replace(self.demand, weights=self.demand.weights.select_days(days)),
-            slack=replace(self.slack, linear=self.slack.linear[days]),
+            slack=self.slack.select_days(days),
             generators=tuple(
                 replace(each, p_mw=(cut(each.p_mw[0]), cut(each.p_mw[1])), linear=cut(each.linear))
                 for each in self.generators
             ),
             curtailable=tuple(replace(each, linear=cut(each.linear)) for each in self.curtailable),
             measurements=self.measurements and self.measurements.select_days(days),
+            first_test_day=None if self.first_test_day is None else self.first_test_day - start,
             start=self.time(start * self.steps).isoformat(),
             example_day=self.example_day - start if start <= self.example_day < stop else 0,
         )
