@@ -20,8 +20,8 @@ from baselines.solvers.bellman import Bellman
 from baselines.solvers.ceiling import ceiling
 from baselines.solvers.piecewise import locate, value_at
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes, normal_scores
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.scenarios import Episodes, normal_scores
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.storage import HALF_FULL
 from plmp_gym.errors import PLMPError
 
@@ -36,54 +36,58 @@ class Assessment(NamedTuple):
     """By policy. Taking it off the profit keeps the mean and removes most of the noise."""
 
 
-def obstacle(fleet: Fleet) -> str | None:
+def obstacle(spec: EnvironmentSpec) -> str | None:
     """Why there is no bound, if there is none."""
-    if fleet.options.price_impact:
+    if spec.options.price_impact:
         return "The bound is for a price taker. Leave out price_impact, or compare with hindsight."
-    return luck_obstacle(fleet)
+    return luck_obstacle(spec)
 
 
-def luck_obstacle(fleet: Fleet) -> str | None:
+def luck_obstacle(spec: EnvironmentSpec) -> str | None:
     """Why luck cannot be told, if it cannot."""
-    if fleet.options.errors != "drawn":
+    if spec.options.errors != "drawn":
         return 'The bound needs the errors\' distribution, so it holds only for errors="drawn".'
-    if len(fleet) > 1:
+    if len(spec) > 1:
         return "The bound is for one prosumer."
-    return markov_dp.obstacle(fleet.prosumers[0])
+    return markov_dp.obstacle(spec.prosumers[0])
 
 
-def assess(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> Assessment:
+def assess(spec: EnvironmentSpec, episodes: Episodes, states: Mapping[str, Array]) -> Assessment:
     """The bound, for continuous actions, and each policy's luck.
 
     Args:
         episodes: As the fleet's sampler draws them.
         states: By policy, the state of charge after each step [step, episode].
     """
-    if why := obstacle(fleet):
+    if why := obstacle(spec):
         raise PLMPError(why)
-    offers, bound = offering.in_episodes(fleet, episodes)[:, :, 0], np.empty(len(episodes))
+    offers, bound = offering.in_episodes(spec, episodes)[:, :, 0], np.empty(len(episodes))
     charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(fleet, episodes):
+    for part, bellman, surprises in _surprises(spec, episodes):
         bound[part] = ceiling(bellman, offers[:, part], surprises) * bellman.storage.step_mwh
         for name, path in states.items():
             charged[name][part] = _along(bellman, surprises, path[:, part])
     return Assessment(bound, charged)
 
 
-def luck(fleet: Fleet, episodes: Episodes, states: Mapping[str, Array]) -> dict[str, Array]:
+def luck(
+    spec: EnvironmentSpec, episodes: Episodes, states: Mapping[str, Array]
+) -> dict[str, Array]:
     """That part of `assess`, which also holds under price impact."""
-    if why := luck_obstacle(fleet):
+    if why := luck_obstacle(spec):
         raise PLMPError(why)
     charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(fleet, episodes):
+    for part, bellman, surprises in _surprises(spec, episodes):
         for name, path in states.items():
             charged[name][part] = _along(bellman, surprises, path[:, part])
     return charged
 
 
-def _surprises(fleet: Fleet, episodes: Episodes) -> Iterator[tuple[Array, Bellman, list[Array]]]:
+def _surprises(
+    spec: EnvironmentSpec, episodes: Episodes
+) -> Iterator[tuple[Array, Bellman, list[Array]]]:
     """Some episodes of one day, and their luck [step][node, episode] at that day's nodes."""
-    prosumer, scores = fleet.prosumers[0], normal_scores(fleet.market, episodes)
+    prosumer, scores = spec.prosumers[0], normal_scores(spec.market, episodes)
     bellman = None
     for day, members in offering.by_day(episodes.day):
         if bellman is None or offering.is_limited(prosumer):

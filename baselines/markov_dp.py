@@ -13,7 +13,7 @@ from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import Reading
 from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scores import germ_at
+from plmp_gym.envs.scenarios import germ_at
 from plmp_gym.errors import PLMPError
 
 _CELLS = 32

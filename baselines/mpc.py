@@ -15,7 +15,7 @@ from baselines.solvers.curve import Curve
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.scores import LEVELS, germ_quantiles, score_at
+from plmp_gym.envs.scenarios import LEVELS, germ_quantiles, score_at
 from plmp_gym.market.envelope import Envelope
 
 _SLICES = 32

@@ -8,9 +8,9 @@ import numpy as np
 from baselines.evaluation.inputs import check_unwrapped
 from plmp_gym.arrays import Array
 from plmp_gym.envs import actions
-from plmp_gym.envs.fleet import Fleet, fleet_of
 from plmp_gym.envs.observation import Reading, step_of
 from plmp_gym.envs.prosumer import Prosumer
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.errors import PLMPError, suggest
 
 
@@ -41,7 +41,7 @@ class Policy(ABC):
         chosen = self._actions(np.atleast_2d(given))
         return (chosen if given.ndim == 2 else chosen[0]), None
 
-    def _check_fit(self, fleet: Fleet) -> None:  # noqa: B027
+    def _check_fit(self, spec: EnvironmentSpec) -> None:  # noqa: B027
         """Refuse an environment for which this policy holds the wrong knowledge."""
 
     @abstractmethod
@@ -72,9 +72,9 @@ def distinct(counts: Array) -> tuple[Array, Array]:
 
 
 def prosumer_of(env: Any, agent: str | None = None) -> Prosumer:
-    fleet = fleet_of(env)
-    if agent is None and len(set(fleet.prosumers)) > 1:
+    spec = spec_of(env)
+    if agent is None and len(set(spec.prosumers)) > 1:
         raise PLMPError('The prosumers differ in bus or size. Name one, as in agent="prosumer_0".')
-    if agent is not None and agent not in fleet.agents:
-        raise PLMPError(f"There is no agent {agent!r}. {suggest(agent, fleet.agents)}")
-    return fleet.prosumers[0 if agent is None else fleet.agents.index(agent)]
+    if agent is not None and agent not in spec.agents:
+        raise PLMPError(f"There is no agent {agent!r}. {suggest(agent, spec.agents)}")
+    return spec.prosumers[0 if agent is None else spec.agents.index(agent)]

@@ -6,7 +6,7 @@ from typing import Any
 from baselines.policy import Policy
 from baselines.weights.policy_file import Network, describe
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import Fleet, fleet_of
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
@@ -27,25 +27,25 @@ class Pretrained(Policy):
     def __init__(
         self, env: Any, path: PathLike | Network | None = None, *, strict: bool = True
     ) -> None:
-        fleet = fleet_of(env)
-        super().__init__(env, agent=fleet.agents[0])  # A fleet shares one policy.
+        spec = spec_of(env)
+        super().__init__(env, agent=spec.agents[0])  # A fleet shares one policy.
         if path is None:
-            self._network = _nearest_shipped(fleet)
+            self._network = _nearest_shipped(spec)
         else:
             self._network = path if isinstance(path, Network) else Network.load(path)
         self.command, self.environment = self._network.command, self._network.environment
         self._strict, self._origin = strict, "It" if isinstance(path, Network) else path
-        self._refuse_misfits(fleet)
+        self._refuse_misfits(spec)
 
     def save(self, path: PathLike) -> None:
         """Write the policy's `.npz` file."""
         self._network.save(path)
 
-    def _check_fit(self, fleet: Fleet) -> None:
-        self._refuse_misfits(fleet.changed(self.environment["discrete"]))
+    def _check_fit(self, spec: EnvironmentSpec) -> None:
+        self._refuse_misfits(spec.changed(self.environment["discrete"]))
 
-    def _refuse_misfits(self, fleet: Fleet) -> None:
-        if misfits := self._network.misfits(describe(fleet), self._strict):
+    def _refuse_misfits(self, spec: EnvironmentSpec) -> None:
+        if misfits := self._network.misfits(describe(spec), self._strict):
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
                 f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Play it there, or "
@@ -56,9 +56,9 @@ class Pretrained(Policy):
         return self._network.actions(observations)
 
 
-def _nearest_shipped(fleet: Fleet) -> Network:
+def _nearest_shipped(spec: EnvironmentSpec) -> Network:
     networks = [Network.load(path) for path in sorted(SHIPPED.glob("*.npz"))]
     if not networks:
         raise PLMPError(f"The shipped policies are missing from {SHIPPED}. Install plmp-gym again.")
-    here = describe(fleet)
+    here = describe(spec)
     return min(networks, key=lambda each: (len(each.misfits(here, False)), len(each.misfits(here))))

@@ -16,7 +16,7 @@ import baselines
 import plmp_gym
 from baselines.evaluation.playing import replay
 from baselines.hindsight import equilibrium
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 
 PERSISTENT = {"case": "congestion", "correlation": 0.9, "forecast": "updated"}
 EPISODES = 1000
@@ -119,10 +119,10 @@ class Blind:
     """`full-dp` as made without limits, which reads the entries that the envelope leaves alone."""
 
     def __init__(self, case: str) -> None:
-        fleet = Fleet.of_one(case, None, False)
+        spec = EnvironmentSpec.of_one(case, None, False)
         self._policy, self._features = (
-            baselines.FullDynamicProgramming(fleet),
-            fleet.layout.features,
+            baselines.FullDynamicProgramming(spec),
+            spec.layout.features,
         )
         self.begin_episodes = self._policy.begin_episodes
 
@@ -138,10 +138,10 @@ def lattice_error() -> None:
         "Under redispatch: hindsight, and its mean and largest distance from a ceiling on all plans"
     )
     for case in "congestion", "voltage", "oberrhein":
-        fleet = Fleet.of_one(case, None, False, price_impact="redispatch")
-        episodes = fleet.sampler("test").each_day(np.random.default_rng(0))
-        found = replay(fleet, episodes, equilibrium(fleet, episodes)).profit.sum(axis=(0, 2))
-        gap, unit = ceiling(fleet, episodes, 512) - found, fleet.prosumers[0].reward_unit
+        spec = EnvironmentSpec.of_one(case, None, False, price_impact="redispatch")
+        episodes = spec.sampler("test").each_day(np.random.default_rng(0))
+        found = replay(spec, episodes, equilibrium(spec, episodes)).profit.sum(axis=(0, 2))
+        gap, unit = ceiling(spec, episodes, 512) - found, spec.prosumers[0].reward_unit
         print(case, f"{found.mean():.2f} {gap.mean():.3f} {gap.max():.3f}; a reward is {unit:.2f}")
 
 

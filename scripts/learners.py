@@ -22,9 +22,9 @@ from stable_baselines3.common.utils import LinearSchedule
 
 import training
 from baselines.weights.policy_file import Network, describe
-from plmp_gym.envs.batched import FleetVectorEnv
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
+from plmp_gym.envs.vector import SpecVectorEnv
 from plmp_gym.files import atomic_write, safe_name, write_text
 from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
@@ -91,15 +91,15 @@ class Job:
         return cls(learner, TASKS[task].case, seed, TASKS[task].options, changes)
 
     @property
-    def fleet(self) -> Fleet:
-        return Fleet.of_one(self.case, None, False, **self.options)
+    def spec(self) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(self.case, None, False, **self.options)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The rivals learn from the same rewards as plain PPO."""
         if self.learner not in RIVALS:
-            return load_settings(self.fleet, self.changes).data()
-        plain = load_settings(self.fleet, {"method": "plain"})
+            return load_settings(self.spec, self.changes).data()
+        plain = load_settings(self.spec, {"method": "plain"})
         shaping = {"control_variate": plain.control_variate, "multiplier": plain.multiplier or 0}
         return RIVALS[self.learner] | {"shaping": shaping} | self.changes
 
@@ -112,10 +112,10 @@ class Job:
 
     def folder(self, out: Path) -> Path:
         """It changes with the settings and the environment, but not with rounding."""
-        exact = json.dumps([describe(self.fleet), self.settings], sort_keys=True)
+        exact = json.dumps([describe(self.spec), self.settings], sort_keys=True)
         rounded = json.loads(exact, parse_float=lambda text: f"{float(text):.3g}")
         digest = hashlib.sha256(repr(rounded).encode()).hexdigest()[:10]
-        label = " ".join(map(str, [self.fleet.market.case.name, *self.options.values()]))
+        label = " ".join(map(str, [self.spec.market.case.name, *self.options.values()]))
         return out / f"{safe_name(label)}-{self.learner}-seed{self.seed}-{digest}"
 
     def policy(self, out: Path) -> Path | BaseAlgorithm:
@@ -161,17 +161,17 @@ def train_missing(jobs: list[Job], out: Path, workers: int) -> None:
 
 
 def run_job(job: Job) -> Output:
-    fleet, began = job.fleet, time.process_time()
+    spec, began = job.spec, time.process_time()
     if job.learner in RIVALS:
-        return Output(_train_rival(job, fleet), None, time.process_time() - began)
-    trained = training.train(fleet, job.seed, settings=job.changes, command=job.command)
+        return Output(_train_rival(job, spec), None, time.process_time() - began)
+    trained = training.train(spec, job.seed, settings=job.changes, command=job.command)
     return Output(trained.policy._network, trained.curve, time.process_time() - began)
 
 
-def _train_rival(job: Job, fleet: Fleet) -> bytes:
+def _train_rival(job: Job, spec: EnvironmentSpec) -> bytes:
     torch.set_num_threads(1)
     settings, saved = job.settings, BytesIO()
-    envs = FleetVectorEnv(fleet, settings["num_envs"], "train", AutoresetMode.DISABLED)
+    envs = SpecVectorEnv(spec, settings["num_envs"], "train", AutoresetMode.DISABLED)
     model = _CLASSES[job.learner](
         env=Shaped(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
         gamma=1.0,

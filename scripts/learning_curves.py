@@ -38,8 +38,8 @@ def learning_curves(by_task: dict[str, list[Job]], out: Path) -> Figure:
 
 def _best_planner(job: Job) -> tuple[str, float]:
     """Its name, and its mean profit on the episodes of the job's learning curve."""
-    fleet = job.fleet
-    name = "markov-dp" if fleet.options.forecast == "updated" else "full-dp"
-    yardstick = Yardstick(fleet, load_settings(fleet), VALIDATION_EPISODES, VALIDATION_SEED)
-    record = Rows(fleet, [name], ()).players[name].play(yardstick.episodes)
+    spec = job.spec
+    name = "markov-dp" if spec.options.forecast == "updated" else "full-dp"
+    yardstick = Yardstick(spec, load_settings(spec), VALIDATION_EPISODES, VALIDATION_SEED)
+    record = Rows(spec, [name], ()).players[name].play(yardstick.episodes)
     return name, float(record.profit.sum(axis=0).mean())

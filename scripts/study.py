@@ -14,8 +14,8 @@ import plmp_gym
 from baselines.evaluation.fleets import play_built_in
 from baselines.evaluation.player import Player
 from baselines.evaluation.playing import Record
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.limits import ACTIVE_FLOW
 from plmp_gym.market.operation import Trading, operate
 from plmp_gym.plots import style
@@ -58,15 +58,17 @@ def uncertainty_mw(market: plmp_gym.Market) -> float:
     return float(np.sqrt(variance[case.split_days("test")].mean()))
 
 
-def on_the_grid(fleet: Fleet, episodes: Episodes, power_mw: np.ndarray) -> tuple[np.ndarray, ...]:
+def on_the_grid(
+    spec: EnvironmentSpec, episodes: Episodes, power_mw: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """[step, episode] The import less its day-ahead mean, and whether a grid limit is broken."""
-    if fleet.redispatch is not None:
+    if spec.redispatch is not None:
         outcomes = [
-            fleet.redispatch.solve(steps, episodes.germ[:, i], power_mw[i] @ fleet.at_site)
+            spec.redispatch.solve(steps, episodes.germ[:, i], power_mw[i] @ spec.at_site)
             for i, steps in enumerate(episodes.steps)
         ]
         return np.array([x.import_mw for x in outcomes]), np.array([x.violation for x in outcomes])
-    market, imported, violated = fleet.market, [], []
+    market, imported, violated = spec.market, [], []
     for snapshot in operate(market, episodes.day, episodes.germ, Trading(BUSES, power_mw, False)):
         state = snapshot.linear()
         imported.append(state[ACTIVE_FLOW, market.case.feeder.parent < 0].sum(axis=0))
@@ -75,24 +77,24 @@ def on_the_grid(fleet: Fleet, episodes: Episodes, power_mw: np.ndarray) -> tuple
     return np.array(imported) - mean, np.array(violated)
 
 
-def measure(fleet: Fleet, episodes: Episodes, record: Record) -> dict[str, float]:
-    deviation, violated = on_the_grid(fleet, episodes, record.power_mw)
-    profit = record.profit.sum(axis=(0, 2)).mean() / fleet.storage.capacity_mwh.sum()
+def measure(spec: EnvironmentSpec, episodes: Episodes, record: Record) -> dict[str, float]:
+    deviation, violated = on_the_grid(spec, episodes, record.power_mw)
+    profit = record.profit.sum(axis=(0, 2)).mean() / spec.storage.capacity_mwh.sum()
     return {
         "import_spread": np.sqrt((deviation**2).mean()),
         "violations": 100 * violated.mean(),
         # The published price charges a fleet nothing for its effect, so that profit says little.
-        "profit": profit if fleet.options.price_impact else np.nan,
+        "profit": profit if spec.options.price_impact else np.nan,
         "autocorrelation": np.corrcoef(deviation[1:].ravel(), deviation[:-1].ravel())[0, 1],
     }
 
 
-def play(variant: str, fleet: Fleet, episodes: Episodes, steps: int) -> Record:
+def play(variant: str, spec: EnvironmentSpec, episodes: Episodes, steps: int) -> Record:
     if variant.startswith("dp"):
-        return play_built_in(fleet, episodes, "dp")
+        return play_built_in(spec, episodes, "dp")
     # A fleet keeps its last checkpoint, so one is enough.
-    trained = train(fleet, settings={"steps": steps, "checkpoints": 1})
-    return Player(variant, trained.policy, fleet).play(episodes)
+    trained = train(spec, settings={"steps": steps, "checkpoints": 1})
+    return Player(variant, trained.policy, spec).play(episodes)
 
 
 def study(case: str, episodes: int, steps: int) -> pd.DataFrame:
@@ -102,9 +104,11 @@ def study(case: str, episodes: int, steps: int) -> pd.DataFrame:
         for size in SIZES:
             capacity_mwh = size * uncertainty_mw(market) / C_RATE / len(BUSES)
             for variant, (rules, *_) in VARIANTS.items():
-                fleet = Fleet.create(market, BUSES, capacity_mwh=capacity_mwh, **common | rules)
-                batch = fleet.sampler("test").draw(np.random.default_rng(0), episodes)
-                found = measure(fleet, batch, play(variant, fleet, batch, steps))
+                spec = EnvironmentSpec.create(
+                    market, BUSES, capacity_mwh=capacity_mwh, **common | rules
+                )
+                batch = spec.sampler("test").draw(np.random.default_rng(0), episodes)
+                found = measure(spec, batch, play(variant, spec, batch, steps))
                 rows.append({"case": case, "variant": variant, "size": size, **found})
                 advance(1)
     print(f"{case}: the market's uncertainty is {uncertainty_mw(market):.3f} MW; {common}")

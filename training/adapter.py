@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 
 
@@ -26,7 +26,7 @@ class SB3VecEnv(VecEnv):
             raise PLMPError(
                 'SB3VecEnv wraps a batched environment: gym.make_vec("PLMP-ESS-v0", n).'
             )
-        self._fleet, self.envs, self._infos = fleet_of(envs), envs, infos
+        self._spec, self.envs, self._infos = spec_of(envs), envs, infos
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Array:
@@ -63,7 +63,7 @@ class SB3VecEnv(VecEnv):
         if last is not None:
             for each, observation, total in zip(infos, last, self._returns.tolist(), strict=True):
                 each["terminal_observation"], each["TimeLimit.truncated"] = observation, False
-                each["episode"] = {"r": total, "l": self._fleet.storage.steps}
+                each["episode"] = {"r": total, "l": self._spec.storage.steps}
         return infos
 
     def close(self) -> None:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from baselines.evaluation.inputs import check_inputs, check_unwrapped, own_fleet
+from baselines.evaluation.inputs import check_inputs, check_unwrapped, own_spec
 from baselines.weights.policy_file import ACTIVATIONS, Layers, Network, describe
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
@@ -32,11 +32,11 @@ def export(model: Any, env: Any, path: PathLike, command: str = "") -> None:
             "Only PPO and A2C models export, with an MlpPolicy, Tanh or ReLU, and no squashing. "
             "`compare` takes any other model as it is."
         )
-    fleet = own_fleet(env) or fleet_of(env)
-    check_inputs(model, fleet, _CURE)
+    spec = own_spec(env) or spec_of(env)
+    check_inputs(model, spec, _CURE)
     check_unwrapped(env, "A policy file")
     activation = model.policy.activation_fn.__name__.lower()
-    Network(layers_of(model), activation, describe(fleet), command).save(path)
+    Network(layers_of(model), activation, describe(spec), command).save(path)
 
 
 def linear_layers(model: Any) -> list[Any]:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from baselines import Comparison, compare
 from baselines.weights.policy_file import Network
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import safe_name
 from plmp_gym.market.market import Market
 from plmp_gym.spreadsheet import write_csv
@@ -61,7 +61,7 @@ class Job:
         if self.case is None:
             return None
         method = {"method": "plain"} if self.settings.method == "plain" else {}
-        usual = load_settings(self.fleet, method).data()
+        usual = load_settings(self.spec, method).data()
         changed = method | {k: v for k, v in self.settings.data().items() if v != usual.get(k)}
         words = [
             "plmp-gym",
@@ -76,8 +76,8 @@ class Job:
         return shlex.join([*words, "--seed", str(self.seed)])
 
     @property
-    def fleet(self) -> Fleet:
-        return Fleet.of_one(self.market, self.bus, self.discrete, **self.options)
+    def spec(self) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(self.market, self.bus, self.discrete, **self.options)
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
@@ -85,7 +85,7 @@ class Job:
             self.market._key,
             self.bus,
             self.discrete,
-            _telling(asdict(self.fleet.options)),
+            _telling(asdict(self.spec.options)),
             self.settings.data(),
             self.episodes,
         ]
@@ -116,7 +116,7 @@ class Output:
 
 def run_job(job: Job) -> Output:
     """Every seed is compared on the same test episodes."""
-    trained = train(job.fleet, job.seed, settings=job.settings.data(), command=job.command)
+    trained = train(job.spec, job.seed, settings=job.settings.data(), command=job.command)
     comparison = compare(
         {"ppo": trained.policy},
         job.episodes,

@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.utils import ConstantSchedule
 
 from baselines.weights.policy_file import describe
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 from plmp_gym.progress import progress
 from training.checkpoint import Checkpoint, set_weights
@@ -29,7 +29,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def learn(
-    fleet: Fleet,
+    spec: EnvironmentSpec,
     settings: Settings,
     seed: int,
     path: Path | None,
@@ -40,9 +40,9 @@ def learn(
     `path` is the checkpoint: read if it exists, and written after each leg.
     """
     with _ONE_AT_A_TIME, _repeatable():
-        model = learning_model(fleet, settings, seed)
-        yardstick = Yardstick(fleet, settings, VALIDATION_EPISODES, VALIDATION_SEED)
-        job = {**describe(fleet), **settings.data(), "method": settings.method, "seed": seed}
+        model = learning_model(spec, settings, seed)
+        yardstick = Yardstick(spec, settings, VALIDATION_EPISODES, VALIDATION_SEED)
+        job = {**describe(spec), **settings.data(), "method": settings.method, "seed": seed}
         state = Checkpoint(job)
         if path is not None and path.exists():
             state.restore(path, model.policy)
@@ -59,14 +59,14 @@ def learn(
                 measured = yardstick.measure(actor_layers(model))
                 row = {"steps": stop, **measured, "seconds": time.perf_counter() - began}
                 state.record(
-                    row, model.policy, best_row([*state.curve, row], fleet, settings) is row
+                    row, model.policy, best_row([*state.curve, row], spec, settings) is row
                 )
                 if path is not None:
                     state.save(path, model.policy)
                 log(row)
                 advance(stop - start)
         set_weights(model.policy, state.best)
-        return finished_model(model, fleet, settings, seed), state.curve
+        return finished_model(model, spec, settings, seed), state.curve
 
 
 def _leg_edges(settings: Settings, rollout: int) -> list[int]:

@@ -10,8 +10,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from baselines.weights.policy_file import Layers
-from plmp_gym.envs.batched import FleetVectorEnv
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.vector import SpecVectorEnv
 from training.adapter import SB3VecEnv
 from training.exporting import layers_of, linear_layers
 from training.settings import Settings
@@ -24,52 +24,52 @@ _FINISHED_LOG_STD = -3.0
 """The levers' noise has no counterpart in one action, and SB3's `predict` draws by default."""
 
 
-def learning_model(fleet: Fleet, settings: Settings, seed: int) -> PPO:
+def learning_model(spec: EnvironmentSpec, settings: Settings, seed: int) -> PPO:
     """On the training days, with shaped rewards."""
     twins = settings.twins or 1
-    batch = TwinEnvs(fleet, max(1, settings.num_envs // len(fleet) // twins), twins)
+    batch = TwinEnvs(spec, max(1, settings.num_envs // len(spec) // twins), twins)
     envs: VecEnv = Shaped(
         SB3VecEnv(batch, infos=False), settings.control_variate, settings.multiplier or 0
     )
     if settings.method == "plain":
-        return _plain(envs, fleet, settings, seed, settings.layers)
-    if settings.ramp and not fleet.discrete:
+        return _plain(envs, spec, settings, seed, settings.layers)
+    if settings.ramp and not spec.discrete:
         envs = Levers(envs, settings.ramp)
-    network = {"net_arch": settings.layers, "steps": fleet.storage.steps, "optimizer_class": Soap}
-    return _made(TailoredPPO, (envs, twins, len(fleet)), fleet, settings, seed, network)
+    network = {"net_arch": settings.layers, "steps": spec.storage.steps, "optimizer_class": Soap}
+    return _made(TailoredPPO, (envs, twins, len(spec)), spec, settings, seed, network)
 
 
 def actor_layers(model: PPO) -> Layers:
     return model.policy.layers() if isinstance(model, TailoredPPO) else layers_of(model)
 
 
-def finished_model(model: PPO, fleet: Fleet, settings: Settings, seed: int) -> PPO:
+def finished_model(model: PPO, spec: EnvironmentSpec, settings: Settings, seed: int) -> PPO:
     """The same policy as SB3's own PPO and MlpPolicy, in an environment with the true rewards."""
-    episodes = model.n_envs // len(fleet)
-    envs = SB3VecEnv(FleetVectorEnv(fleet, episodes, "train", AutoresetMode.DISABLED))
+    episodes = model.n_envs // len(spec)
+    envs = SB3VecEnv(SpecVectorEnv(spec, episodes, "train", AutoresetMode.DISABLED))
     if not isinstance(model, TailoredPPO):
         model.set_env(envs)
         return model
     layers = actor_layers(model)
     widths = {"pi": [len(bias) for _, bias in layers[:-1]], "vf": settings.layers}
-    plain = _plain(envs, fleet, settings, seed, widths)
+    plain = _plain(envs, spec, settings, seed, widths)
     for layer, (weights, bias) in zip(linear_layers(plain), layers, strict=True):
         layer.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(bias)})
-    if not fleet.discrete:
+    if not spec.discrete:
         torch.nn.init.constant_(plain.policy.log_std, _FINISHED_LOG_STD)
     plain.num_timesteps = model.num_timesteps
     return plain
 
 
-def _plain(envs: VecEnv, fleet: Fleet, settings: Settings, seed: int, widths: Any) -> PPO:
+def _plain(envs: VecEnv, spec: EnvironmentSpec, settings: Settings, seed: int, widths: Any) -> PPO:
     network = {"net_arch": widths, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
-    return _made(PPO, ("MlpPolicy", envs), fleet, settings, seed, network)
+    return _made(PPO, ("MlpPolicy", envs), spec, settings, seed, network)
 
 
 def _made(
     kind: type[PPO],
     arguments: tuple[Any, ...],
-    fleet: Fleet,
+    spec: EnvironmentSpec,
     settings: Settings,
     seed: int,
     network: dict[str, Any],
@@ -80,7 +80,7 @@ def _made(
         model = kind(  # type: ignore[misc]
             *arguments,
             learning_rate=settings.learning_rate,
-            n_steps=fleet.storage.steps,
+            n_steps=spec.storage.steps,
             batch_size=settings.batch_size,
             n_epochs=settings.epochs,
             gamma=1.0,

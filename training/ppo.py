@@ -12,7 +12,7 @@ from baselines.evaluation.folders import Origin, make_room
 from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import Network, describe
 from plmp_gym.checks import check_count
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, check_writable
 from plmp_gym.spreadsheet import write_csv
@@ -70,21 +70,21 @@ def train(
     check_count("seed", seed, 0)
     if seed >= 2**31:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
-    fleet, folder = fleet_of(env), None if out is None else Path(out)
+    spec, folder = spec_of(env), None if out is None else Path(out)
     checkpoint = folder and folder / "checkpoint.npz"
     if checkpoint and names_no_method(checkpoint):
         settings = {"method": "plain", **(settings or {})}
-    chosen = load_settings(fleet, settings)
+    chosen = load_settings(spec, settings)
     origin = Origin(
-        describe(fleet), command or f"training.train(env, seed={seed}, settings={chosen.data()})"
+        describe(spec), command or f"training.train(env, seed={seed}, settings={chosen.data()})"
     )
     if folder:
         check_writable(folder)
         make_room(folder, origin, trains=True, compares=False)
     with _tensorboard(folder, tensorboard) as log:
-        model, rows = learn(fleet, chosen, seed, checkpoint, log)
-    network = Network(layers_of(model), chosen.activation, describe(fleet), origin.command)
-    policy = Pretrained(fleet, network)
+        model, rows = learn(spec, chosen, seed, checkpoint, log)
+    network = Network(layers_of(model), chosen.activation, describe(spec), origin.command)
+    policy = Pretrained(spec, network)
     curve = pd.DataFrame(rows).set_index("steps")
     if folder and checkpoint:
         policy.save(folder / "policy.npz")
@@ -92,7 +92,7 @@ def train(
             model.save(file)  # type: ignore[arg-type]
         write_csv(curve, folder / "curve.csv")
         checkpoint.unlink()
-    return Trained(model, policy, curve, best_row(rows, fleet, chosen))
+    return Trained(model, policy, curve, best_row(rows, spec, chosen))
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 
 _Count = Annotated[int, Field(ge=1)]
@@ -44,16 +44,13 @@ class Settings(BaseModel):
         return self.model_dump(exclude_defaults=True)
 
 
-def load_settings(fleet: Fleet, overrides: Mapping[str, Any] | None = None) -> Settings:
+def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = None) -> Settings:
     given = dict(overrides or {})
     method = given.setdefault("method", _implied_method(given))
     methods = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     tables = methods["plain" if method == "plain" else "tailored"]
     chosen = {
-        key: value
-        for name in tables
-        if _applies(name, fleet)
-        for key, value in tables[name].items()
+        key: value for name in tables if _applies(name, spec) for key, value in tables[name].items()
     }
     try:
         settings = Settings(**chosen | given)
@@ -66,7 +63,7 @@ def load_settings(fleet: Fleet, overrides: Mapping[str, Any] | None = None) -> S
             for fault in error.errors()
         ]
         raise PLMPError("PPO's settings: " + " ".join(faults)) from None
-    _check_use(settings, fleet)
+    _check_use(settings, spec)
     return settings
 
 
@@ -78,13 +75,13 @@ def _implied_method(given: Mapping[str, Any]) -> str:
     return "plain" if is_whole or is_other_network else "tailored"
 
 
-def _applies(table: str, fleet: Fleet) -> bool:
+def _applies(table: str, spec: EnvironmentSpec) -> bool:
     """A table is named after an option that is on, or after an option's value."""
-    options = {"common": True, "discrete": fleet.discrete, **asdict(fleet.options)}
+    options = {"common": True, "discrete": spec.discrete, **asdict(spec.options)}
     return bool(options[table]) if table in options else table in options.values()
 
 
-def _check_use(settings: Settings, fleet: Fleet) -> None:
+def _check_use(settings: Settings, spec: EnvironmentSpec) -> None:
     """Refuse what would be ignored, or cannot be built."""
     if settings.method == "plain" and (idle := [k for k in _TAILORED if k in settings.data()]):
         raise PLMPError(
@@ -94,7 +91,7 @@ def _check_use(settings: Settings, fleet: Fleet) -> None:
         raise PLMPError(
             'PPO\'s settings: method = "tailored" needs one or more ReLU layers. Use "plain".'
         )
-    if settings.multiplier and fleet.options.limits == "ignore":
+    if settings.multiplier and spec.options.limits == "ignore":
         raise PLMPError(
             "PPO's settings: multiplier weighs a cost, and this environment has none. Give it "
             'limits="observe".'

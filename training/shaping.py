@@ -5,8 +5,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import fleet_of
 from plmp_gym.envs.observation import PRICE
+from plmp_gym.envs.spec import spec_of
 from training.adapter import SB3VecEnv
 
 
@@ -21,7 +21,7 @@ class Shaped(VecEnvWrapper):
         super().__init__(envs)
         self._envs, self._multiplier = envs, multiplier
         # A delayed price holds the agents' own effect, so it is no luck.
-        self._weight = 0 if fleet_of(envs.envs).price_delay else control_variate
+        self._weight = 0 if spec_of(envs.envs).price_delay else control_variate
 
     def reset(self) -> Array:
         return self._note(np.asarray(self.venv.reset()))

@@ -25,7 +25,7 @@ from baselines.evaluation.intervals import (
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, check_writable
 from plmp_gym.market.clearing import clear
@@ -157,15 +157,15 @@ def _plan(
         check_count("seed", seed, 0)
         chosen = dict(zip(options, values, strict=True))
         discrete = chosen.pop("discrete", False)
-        fleet = Fleet.of_one(market, bus, discrete, **chosen)
+        spec = EnvironmentSpec.of_one(market, bus, discrete, **chosen)
         job = Job(
             markets[market],
             market,
-            fleet.buses[0],
+            spec.buses[0],
             discrete,
             chosen,
             int(seed),
-            load_settings(fleet, settings),
+            load_settings(spec, settings),
             episodes,
         )
         jobs.append(job)
@@ -178,7 +178,7 @@ def _continuing(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list
     """A setting with a seed from when "plain" was the only method goes on with that method."""
     try:
         plain = [
-            replace(job, settings=load_settings(job.fleet, {"method": "plain", **settings}))
+            replace(job, settings=load_settings(job.spec, {"method": "plain", **settings}))
             for job in jobs
         ]
     except PLMPError:

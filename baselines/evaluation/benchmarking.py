@@ -14,8 +14,8 @@ from baselines.evaluation.playing import check_episodes
 from baselines.evaluation.rows import BUILT_IN, Rows, at_zero_cost
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.progress import progress
@@ -60,12 +60,12 @@ def benchmark(
     if idle := {name for own in entries.values() for name in own} - playing:
         raise PLMPError(f"{min(idle)!r} has a policy for none of the tasks. Leave `tasks` out.")
     # All that can be refused is, before the first task takes its time.
-    fleets = {task: _fleet(task) for task in TASKS if task in chosen}
+    fleets = {task: _spec(task) for task in TASKS if task in chosen}
     players = {task: _players(task, fleets[task], entries.get(task, {})) for task in fleets}
     results, notes = {}, []
     with progress("Scoring", len(fleets)) as advance:
-        for task, fleet in fleets.items():
-            results[task] = _score_task(task, fleet, players[task], episodes or _EPISODES)
+        for task, spec in fleets.items():
+            results[task] = _score_task(task, spec, players[task], episodes or _EPISODES)
             own = (each for seeds in players[task].values() for each in seeds)
             notes += [f"{short_name(task)}: {note}" for each in own for note in each.notes()]
             advance(1)
@@ -111,37 +111,41 @@ def _by_task(policies: Mapping[str, Any] | None) -> dict[str, dict[str, list[Any
     return entries
 
 
-def _fleet(task: str) -> Fleet:
-    return Fleet.of_one(TASKS[task].case, None, False, **TASKS[task].options | TASKS[task].scoring)
+def _spec(task: str) -> EnvironmentSpec:
+    return EnvironmentSpec.of_one(
+        TASKS[task].case, None, False, **TASKS[task].options | TASKS[task].scoring
+    )
 
 
-def _players(task: str, fleet: Fleet, own: dict[str, list[Any]]) -> dict[str, list[Player]]:
+def _players(
+    task: str, spec: EnvironmentSpec, own: dict[str, list[Any]]
+) -> dict[str, list[Player]]:
     """By name and seed."""
     try:
-        players = {name: [Player(name, each, fleet) for each in own[name]] for name in own}
+        players = {name: [Player(name, each, spec) for each in own[name]] for name in own}
     except PLMPError as error:
         raise PLMPError(f"{task}: {error}") from error
-    return {name: [each] for name, each in Rows(fleet, None, own).players.items()} | players
+    return {name: [each] for name, each in Rows(spec, None, own).players.items()} | players
 
 
-def _test_episodes(fleet: Fleet, count: int) -> Episodes:
+def _test_episodes(spec: EnvironmentSpec, count: int) -> Episodes:
     """Every test day equally often, and a measured one once."""
-    sampler = fleet.sampler("test")
-    if fleet.options.errors == "measured":
+    sampler = spec.sampler("test")
+    if spec.options.errors == "measured":
         return sampler.each_day()
     days = np.tile(sampler.days, math.ceil(count / len(sampler.days)))
     return sampler.draw(np.random.default_rng(_SEED), len(days), {"day": days})
 
 
 def _score_task(
-    task: str, fleet: Fleet, players: dict[str, list[Player]], count: int
+    task: str, spec: EnvironmentSpec, players: dict[str, list[Player]], count: int
 ) -> TaskScores:
-    episodes, reference = _test_episodes(fleet, count), TASKS[task].reference
-    played = _play(fleet, players, episodes, with_bound=reference == "bound")
+    episodes, reference = _test_episodes(spec, count), TASKS[task].reference
+    played = _play(spec, players, episodes, with_bound=reference == "bound")
     if reference == "best":
         baselines = [name for name in BUILT_IN if name in played and name != "ppo"]
         reference = max(baselines, key=lambda name: played[name].profit.mean())
-    day = None if fleet.options.errors == "measured" else episodes.day
+    day = None if spec.options.errors == "measured" else episodes.day
     rows = {
         name: _score(each, played[reference].profit[0], day, TASKS[task].max_cost)
         for name, each in played.items()
@@ -150,7 +154,7 @@ def _score_task(
 
 
 def _play(
-    fleet: Fleet, players: dict[str, list[Player]], episodes: Episodes, with_bound: bool
+    spec: EnvironmentSpec, players: dict[str, list[Player]], episodes: Episodes, with_bound: bool
 ) -> dict[str, _Played]:
     """Profits have their luck taken off, where the errors' distribution is known."""
     records = {name: [each.play(episodes) for each in seeds] for name, seeds in players.items()}
@@ -161,9 +165,9 @@ def _play(
     }
     played, luck = {}, dict[str, Array]()
     if with_bound:
-        ceiling, luck = bound.assess(at_zero_cost(fleet), episodes, states)
-    elif bound.luck_obstacle(fleet) is None:
-        luck = bound.luck(at_zero_cost(fleet), episodes, states)
+        ceiling, luck = bound.assess(at_zero_cost(spec), episodes, states)
+    elif bound.luck_obstacle(spec) is None:
+        luck = bound.luck(at_zero_cost(spec), episodes, states)
     for name, seeds in records.items():
         profit = [
             r.profit.sum(axis=(0, 2)) - luck.get(f"{i} {name}", 0) for i, r in enumerate(seeds)

@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.evaluation.inputs import Spaces, changes_inputs, is_foreign, layers, spaces_of
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
+from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.errors import PLMPError
 
 _KEEP_ENTRIES = gym.ActionWrapper, gym.wrappers.FrameStackObservation

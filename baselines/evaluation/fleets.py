@@ -18,9 +18,9 @@ from baselines.hindsight import best_profits, equilibrium, joint_optimum
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet, fleet_of
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.simulator import Simulator
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.progress import progress
 
 if TYPE_CHECKING:
@@ -99,15 +99,13 @@ def compare_fleet(
         split: The days to draw from.
     """
     check_unwrapped(env, "compare_fleet")
-    fleet = fleet_of(env)
-    check_episodes(episodes, _MAX_AGENT_STEPS // (len(fleet) * fleet.storage.steps))
-    sampler, rng, errors = fleet.sampler(split), seeded(seed), fleet.options.errors
+    spec = spec_of(env)
+    check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.storage.steps))
+    sampler, rng, errors = spec.sampler(split), seeded(seed), spec.options.errors
     batch = sampler.each_day() if errors == "measured" else sampler.draw(rng, episodes)
-    own = own_players(fleet, policies, reserved=list(_REFERENCES), parallel=True)
-    ideal = with_summary(at_zero_cost(fleet))
-    records = {
-        name: play_built_in(fleet, batch, name) for name in ("rule", "dp") if name not in own
-    }
+    own = own_players(spec, policies, reserved=list(_REFERENCES), parallel=True)
+    ideal = with_summary(at_zero_cost(spec))
+    records = {name: play_built_in(spec, batch, name) for name in ("rule", "dp") if name not in own}
     records |= {name: player.play(batch) for name, player in own.items()}
     records |= _references(ideal, batch)
     regret = {}
@@ -131,36 +129,36 @@ def compare_fleet(
         cost=cost or None,
         violation=violation or None,
         errors=errors,
-        notes=(*[ZERO_COST_NOTE] * (fleet.options.limits == "observe"), *notes),
+        notes=(*[ZERO_COST_NOTE] * (spec.options.limits == "observe"), *notes),
     )
 
 
-def play_built_in(fleet: Fleet, episodes: Episodes, name: str) -> Record:
+def play_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Record:
     """Each agent follows the built-in policy for its own bus and size."""
-    fleet = with_summary(fleet)
+    spec = with_summary(spec)
     groups: list[tuple[Any, Sequence[int]]] = []
-    for kind in dict.fromkeys(fleet.prosumers):
-        agents = [i for i, each in enumerate(fleet.prosumers) if each is kind]
-        policy = BUILT_IN[name](Fleet([kind]))
+    for kind in dict.fromkeys(spec.prosumers):
+        agents = [i for i, each in enumerate(spec.prosumers) if each is kind]
+        policy = BUILT_IN[name](EnvironmentSpec([kind]))
         if hasattr(policy, "begin_episodes"):
             policy.begin_episodes(episodes.day.repeat(len(agents)))
         groups.append((policy, agents))
 
-    def choose(game: Play) -> Array:
-        observations, shares = game.observe(), np.empty(game.rows.shape)
+    def choose(simulator: Simulator) -> Array:
+        observations, shares = simulator.observe(), np.empty(simulator.rows.shape)
         for policy, agents in groups:
             batch = observations[:, agents].reshape(-1, observations.shape[2])
-            chosen = to_shares(policy.predict(batch)[0], len(batch), fleet.discrete)
+            chosen = to_shares(policy.predict(batch)[0], len(batch), spec.discrete)
             shares[:, agents] = chosen.reshape(len(shares), -1)
         return shares
 
-    return play(fleet, episodes, choose)
+    return play(spec, episodes, choose)
 
 
-def _references(fleet: Fleet, episodes: Episodes) -> dict[str, Record]:
+def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Record]:
     """Redispatched prices give the game no potential, whose maximum would be an equilibrium."""
-    if fleet.options.price_impact == "redispatch":
+    if spec.options.price_impact == "redispatch":
         return {}
     return {
-        name: replay(fleet, episodes, plan(fleet, episodes)) for name, plan in _REFERENCES.items()
+        name: replay(spec, episodes, plan(spec, episodes)) for name, plan in _REFERENCES.items()
     }

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from plmp_gym.envs import actions, observation
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 Spaces = tuple[Any, Any]
@@ -45,16 +45,16 @@ def layers(env: Any) -> Iterator[Any]:
         env = next(iter(env), None) if isinstance(env, list | tuple) else env
 
 
-def own_fleet(env: Any) -> Fleet | None:
+def own_spec(env: Any) -> EnvironmentSpec | None:
     """The fleet behind any wrappers and vector environments, those in other processes too."""
     *_, inner = None, *layers(env)
-    if isinstance(inner, Fleet):
+    if isinstance(inner, EnvironmentSpec):
         return inner
-    found = getattr(inner, "__dict__", {}).get("_fleet")
+    found = getattr(inner, "__dict__", {}).get("_spec")
     if hasattr(inner, "remotes") and not (inner.closed or inner.waiting):
         # Asking one of SB3's workers for what it lacks would end it.
-        found = inner.get_attr("_fleet", 0)[0] if inner.has_attr("_fleet") else None
-    return found if isinstance(found, Fleet) else None
+        found = inner.get_attr("_spec", 0)[0] if inner.has_attr("_spec") else None
+    return found if isinstance(found, EnvironmentSpec) else None
 
 
 def changes_inputs(layer: Any) -> bool:
@@ -76,11 +76,11 @@ def is_foreign(layer: Any) -> bool:
 
 def check_unwrapped(env: Any, who: str) -> None:
     """Refuse an environment whose wrappers change what `who` would see or do."""
-    if isinstance(env, Fleet):
+    if isinstance(env, EnvironmentSpec):
         return
-    fleet = own_fleet(env)
+    spec = own_spec(env)
     names = [type(layer).__name__ for layer in layers(env) if changes_inputs(layer)]
-    if not names and fleet is not None and misfit(spaces_of(env), bare_spaces(fleet)):
+    if not names and spec is not None and misfit(spaces_of(env), bare_spaces(spec)):
         names = [type(env).__name__]
     if names:
         raise PLMPError(
@@ -91,14 +91,14 @@ def check_unwrapped(env: Any, who: str) -> None:
         )
 
 
-def check_inputs(model: Any, fleet: Fleet, cure: str) -> None:
+def check_inputs(model: Any, spec: EnvironmentSpec, cure: str) -> None:
     """Refuse a model that did not learn on the bare environment's observations and actions."""
     names = [type(each).__name__ for each in layers(attached_env(model)) if changes_inputs(each)]
     if names:
         raise PLMPError(f"The model was trained under {' and '.join(names)}. {cure}")
-    if fault := misfit(spaces_of(model), bare_spaces(fleet)):
+    if fault := misfit(spaces_of(model), bare_spaces(spec)):
         raise PLMPError(f"The model's spaces are not this environment's: {fault}. {cure}")
-    if was_normalised(model, fleet):
+    if was_normalised(model, spec):
         raise PLMPError(f"The model shows that it was trained on normalised observations. {cure}")
 
 
@@ -107,15 +107,15 @@ def attached_env(model: Any) -> Any:
     return model.get_env() if hasattr(model, "get_vec_normalize_env") else None
 
 
-def was_normalised(model: Any, fleet: Fleet) -> bool | None:
+def was_normalised(model: Any, spec: EnvironmentSpec) -> bool | None:
     """What an SB3 model's saved last observation shows, and None if it shows nothing.
 
     A bare observation's time is one of the day's steps, and a normalised one's is not.
     """
-    last, features = getattr(model, "_last_obs", None), fleet.layout.features
+    last, features = getattr(model, "_last_obs", None), spec.layout.features
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
-        step = (last[..., observation.TIME - features] + 1) * fleet.storage.steps / 2
-        return not np.allclose(step, step.round().clip(0, fleet.storage.steps), 0, 1e-3)
+        step = (last[..., observation.TIME - features] + 1) * spec.storage.steps / 2
+        return not np.allclose(step, step.round().clip(0, spec.storage.steps), 0, 1e-3)
     # Loading with an environment clears the last observation.
     return True if last is None and lost_vec_normalize(model) else None
 
@@ -130,8 +130,8 @@ def lost_vec_normalize(model: Any) -> bool:
     )
 
 
-def bare_spaces(fleet: Fleet) -> Spaces:
-    return fleet.layout.space(), actions.space(fleet.discrete)
+def bare_spaces(spec: EnvironmentSpec) -> Spaces:
+    return spec.layout.space(), actions.space(spec.discrete)
 
 
 def spaces_of(holder: Any) -> Spaces:

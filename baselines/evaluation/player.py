@@ -17,10 +17,10 @@ from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import Network, describe, is_same
 from plmp_gym.arrays import Array
 from plmp_gym.envs.actions import to_shares
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.single import DiscreteStorageEnv, StorageEnv
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 _COPIES_AT_ONCE = 256
@@ -38,14 +38,16 @@ class Player:
     observation at a time, episode after episode, so that a memory of its own stays in step.
     """
 
-    def __init__(self, name: str, policy: Any, fleet: Fleet, parallel: bool = False) -> None:
+    def __init__(
+        self, name: str, policy: Any, spec: EnvironmentSpec, parallel: bool = False
+    ) -> None:
         """`parallel` says whether its wrappers take a parallel environment or a single one."""
-        self._name, self._fleet, self._has_answered = name, fleet, False
+        self._name, self._spec, self._has_answered = name, spec, False
         wrapped = policy if isinstance(policy, Wrapped) else None
         try:
-            self._predictor = Predictor(_opened(wrapped.policy if wrapped else policy, fleet))
+            self._predictor = Predictor(_opened(wrapped.policy if wrapped else policy, spec))
             space = inputs.spaces_of(self._predictor.owner)[1]
-            self._discrete = fleet.discrete if space is None else space == Discrete(3)
+            self._discrete = spec.discrete if space is None else space == Discrete(3)
             self._pipeline = Pipeline.of(wrapped) if wrapped else Pipeline()
             self._copies = self._wrapped_copies(parallel) if self._pipeline.wrappers else None
             self._fit(wrapped)
@@ -57,7 +59,7 @@ class Player:
         if self._has_answered:
             return self._play(episodes)
         faults: dict[bool, list[PLMPError]] = {}
-        for _ in self._predictor.ways(one_by_one=len(self._fleet) == 1):
+        for _ in self._predictor.ways(one_by_one=len(self._spec) == 1):
             try:
                 return self._play(episodes)
             except PLMPError as error:
@@ -71,8 +73,8 @@ class Player:
     def notes(self) -> list[str]:
         """What a reader of its score should know. Ask after it has played."""
         env, notes = inputs.attached_env(self._predictor.owner), []
-        own = inputs.own_fleet(env or (self._wrapped and self._wrapped.wrappers))
-        if own and (other := _differences(own, self._fleet)):
+        own = inputs.own_spec(env or (self._wrapped and self._wrapped.wrappers))
+        if own and (other := _differences(own, self._spec)):
             notes.append(f"The environment of {self._name} is not the one played: it has {other}.")
         foreign = [type(each).__name__ for each in inputs.layers(env) if inputs.is_foreign(each)]
         if foreign and not self._wrapped:
@@ -88,20 +90,20 @@ class Player:
         return notes
 
     def _wrapped_copies(self, parallel: bool) -> Copies:
-        fleet = self._fleet.changed(self._discrete)
+        spec = self._spec.changed(self._discrete)
         if parallel:
             from plmp_gym.envs.parallel import FleetEnv
 
-            return Copies(FleetEnv(fleet, "all"), self._pipeline.wrap)
-        kind = DiscreteStorageEnv if fleet.discrete else StorageEnv
-        bare = kind(fleet.market, fleet.buses[0], split="all", **vars(fleet.options))
+            return Copies(FleetEnv(spec, "all"), self._pipeline.wrap)
+        kind = DiscreteStorageEnv if spec.discrete else StorageEnv
+        bare = kind(spec.market, spec.buses[0], split="all", **vars(spec.options))
         return Copies(bare, self._pipeline.wrap)
 
     def _fit(self, wrapped: Wrapped | None) -> None:
         """Apply an attached `VecNormalize`, and refuse inputs that it was not trained on."""
         model, pipeline = self._predictor.owner, self._pipeline
         if isinstance(model, Policy):
-            model._check_fit(self._fleet)
+            model._check_fit(self._spec)
         if wrapped and wrapped.wrappers is wrapped.normalize is None and pipeline.frames == 1:
             return
         attached = getattr(model, "get_vec_normalize_env", lambda: None)()
@@ -115,7 +117,7 @@ class Player:
         self._check_statistics(model)
 
     def _check_spaces(self, own: inputs.Spaces) -> None:
-        bare = inputs.bare_spaces(self._fleet.changed(self._discrete))
+        bare = inputs.bare_spaces(self._spec.changed(self._discrete))
         seen, actions = self._copies.spaces if self._copies else bare
         if self._pipeline.statistics and isinstance(own[0], Box) and np.isinf(own[0].high).all():
             seen = Box(-np.inf, np.inf, seen.shape)  # As NormalizeObservation has it.
@@ -123,7 +125,7 @@ class Player:
             raise PLMPError(f"Its spaces differ: {fault}. {_CURE}")
 
     def _check_statistics(self, model: Any) -> None:
-        pipeline, normalised = self._pipeline, inputs.was_normalised(model, self._fleet)
+        pipeline, normalised = self._pipeline, inputs.was_normalised(model, self._spec)
         if self._copies and self._copies.alters_observations:
             normalised = None
             if inputs.lost_vec_normalize(model) and not pipeline.has_normaliser:
@@ -138,11 +140,11 @@ class Player:
 
     def _play(self, episodes: Episodes) -> Record:
         batched, size = self._predictor.batched, len(episodes)
-        if not batched and len(self._fleet) > 1:
+        if not batched and len(self._spec) > 1:
             raise PLMPError(f"Policy {self._name!r} must take batches to serve a fleet.")
         if self._copies or not batched:
             size = min(size, _COPIES_AT_ONCE if batched else 1)
-        if size == self._fleet.layout.features * self._pipeline.frames:
+        if size == self._spec.layout.features * self._pipeline.frames:
             size -= 2  # In a square batch, one row would pass for one answer per row.
         try:
             return Record.join([self._run(part) for part in episodes.parts(size)])
@@ -150,34 +152,36 @@ class Player:
             raise PLMPError(f"Policy {self._name!r} failed: {_describe(error)}") from error
 
     def _run(self, episodes: Episodes) -> Record:
-        fleet, copies = self._fleet, self._copies
+        spec, copies = self._spec, self._copies
         frames: list[Array] = []
-        self._predictor.begin(episodes.day.repeat(len(fleet)))
+        self._predictor.begin(episodes.day.repeat(len(spec)))
 
-        def shares(game: Play) -> Array:
-            batch = self._pipeline.show(game.observe().reshape(game.rows.size, -1), frames)
-            answer = self._predictor.ask(batch, lambda: self._masks(game))
+        def shares(simulator: Simulator) -> Array:
+            batch = self._pipeline.show(
+                simulator.observe().reshape(simulator.rows.size, -1), frames
+            )
+            answer = self._predictor.ask(batch, lambda: self._masks(simulator))
             chosen = to_shares(answer, len(batch), self._discrete)
             if np.asarray(answer).dtype.kind != "f" and (chosen == 2).any():
                 raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
             self._has_answered = True
-            return chosen.reshape(game.rows.shape)
+            return chosen.reshape(simulator.rows.shape)
 
         if copies is None:
-            return play(fleet, episodes, shares)
+            return play(spec, episodes, shares)
         power_mw = copies.power_mw(
             episodes,
             lambda seen: self._predictor.ask(self._pipeline.show(seen, frames), copies.masks),
         )
         self._has_answered = True
-        return replay(fleet, episodes, power_mw / fleet.storage.power_mw)
+        return replay(spec, episodes, power_mw / spec.storage.power_mw)
 
-    def _masks(self, game: Play) -> Array | None:
-        return game.action_masks().reshape(-1, 3) if self._discrete else None
+    def _masks(self, simulator: Simulator) -> Array | None:
+        return simulator.action_masks().reshape(-1, 3) if self._discrete else None
 
 
 def own_players(
-    fleet: Fleet,
+    spec: EnvironmentSpec,
     policies: Mapping[str, Any] | None,
     reserved: Sequence[str],
     parallel: bool = False,
@@ -187,16 +191,16 @@ def own_players(
     for name in policies or {}:
         if not isinstance(name, str) or name in reserved:
             raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
-    return {name: Player(name, each, fleet, parallel) for name, each in (policies or {}).items()}
+    return {name: Player(name, each, spec, parallel) for name, each in (policies or {}).items()}
 
 
-def _opened(policy: Any, fleet: Fleet) -> Any:
+def _opened(policy: Any, spec: EnvironmentSpec) -> Any:
     if not isinstance(policy, str | os.PathLike):
         return policy
-    return Pretrained(fleet.changed(Network.load(policy).environment["discrete"]), policy)
+    return Pretrained(spec.changed(Network.load(policy).environment["discrete"]), policy)
 
 
-def _differences(own: Fleet, played: Fleet) -> str:
+def _differences(own: EnvironmentSpec, played: EnvironmentSpec) -> str:
     """Such as "case 'voltage', not 'balancing'"."""
     theirs, here = describe(own), describe(played.changed(own.discrete))
     names = [name for name in here if not is_same(theirs[name], here[name])]

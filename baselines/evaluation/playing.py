@@ -8,9 +8,9 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.simulator import Simulator
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 MAX_EPISODES = 10_000_000
@@ -43,19 +43,21 @@ def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
         raise PLMPError(f"episodes is {episodes:,}, above the limit of {most:,}. Ask for fewer.")
 
 
-def play(fleet: Fleet, episodes: Episodes, choose: Callable[[Play], Array]) -> Record:
+def play(spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator], Array]) -> Record:
     """`choose` gives the shares of rated power [episode, agent] at each step."""
-    game, steps = Play(fleet, episodes), []
-    while not game.over:
-        outcome = game.act(choose(game))._asdict() | {"state_of_charge": game.state_of_charge}
+    simulator, steps = Simulator(spec, episodes), []
+    while not simulator.over:
+        outcome = simulator.act(choose(simulator))._asdict() | {
+            "state_of_charge": simulator.state_of_charge
+        }
         steps.append([outcome[name] for name in Record._fields])
     return _gathered(steps, np.array)
 
 
-def replay(fleet: Fleet, episodes: Episodes, plan: Array) -> Record:
+def replay(spec: EnvironmentSpec, episodes: Episodes, plan: Array) -> Record:
     """Follow a plan [step, episode, agent], which no ramp limit holds back."""
-    free = fleet if fleet.ramp_limit is None else Fleet(fleet.prosumers)
-    return play(free, episodes, lambda game: plan[game.step])
+    free = spec if spec.ramp_limit is None else EnvironmentSpec(spec.prosumers)
+    return play(free, episodes, lambda simulator: plan[simulator.step])
 
 
 def _gathered(parts: Sequence[Sequence[Any]], join: Callable[[Any], Any]) -> Record:

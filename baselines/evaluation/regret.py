@@ -15,9 +15,9 @@ from baselines.hindsight import equilibrium
 from baselines.weights.policy_file import describe
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
-from plmp_gym.envs.episodes import Episodes, Sampler
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import CaseLike
+from plmp_gym.envs.scenarios import Episodes, Sampler
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.storage import HALF_FULL
 from plmp_gym.progress import progress
 
@@ -57,17 +57,17 @@ def compare(
         options: Those of `PLMP-ESS-v0`.
     """
     check_episodes(episodes)
-    fleet = Fleet.of_one(case, bus, discrete, **options)
-    sampler, rng = fleet.sampler(split), seeded(seed)
-    own = own_players(fleet, policies, reserved=["hindsight"])
-    rows = Rows(fleet, baselines, taken=own)
+    spec = EnvironmentSpec.of_one(case, bus, discrete, **options)
+    sampler, rng = spec.sampler(split), seeded(seed)
+    own = own_players(spec, policies, reserved=["hindsight"])
+    rows = Rows(spec, baselines, taken=own)
     contestants = {name: player.play for name, player in (rows.players | own).items()}
-    if fleet.options.errors == "measured":
+    if spec.options.errors == "measured":
         episodes, batches = len(sampler.days), iter([sampler.each_day()])
     else:
         batches = _drawn(sampler, rng, episodes)
 
-    contest = _Contest(at_zero_cost(fleet), contestants, rows.has_bound)
+    contest = _Contest(at_zero_cost(spec), contestants, rows.has_bound)
     with progress("Comparing", episodes * (len(contestants) + 1 + rows.has_bound)) as advance:
         for batch in batches:
             contest.play(batch, advance)
@@ -75,8 +75,8 @@ def compare(
     notes = rows.notes + [note for player in own.values() for note in player.notes()]
     if split != "all" and not sampler.case.has_test_days:
         notes.append("The case is too short to hold out days, so training and test share them all.")
-    settings = describe(fleet) | {"network": sampler.case.network, "split": split, "seed": seed}
-    return contest.result(settings | {"reward_unit": fleet.prosumers[0].reward_unit}, notes)
+    settings = describe(spec) | {"network": sampler.case.network, "split": split, "seed": seed}
+    return contest.result(settings | {"reward_unit": spec.prosumers[0].reward_unit}, notes)
 
 
 def _drawn(sampler: Sampler, rng: np.random.Generator, count: int) -> Iterator[Episodes]:
@@ -88,9 +88,12 @@ class _Contest:
     """The contestants, hindsight and the bound, tallied batch by batch."""
 
     def __init__(
-        self, fleet: Fleet, contestants: Mapping[str, Callable[[Episodes], Record]], has_bound: bool
+        self,
+        spec: EnvironmentSpec,
+        contestants: Mapping[str, Callable[[Episodes], Record]],
+        has_bound: bool,
     ) -> None:
-        self._fleet, self._contestants, self._has_bound = fleet, contestants, has_bound
+        self._spec, self._contestants, self._has_bound = spec, contestants, has_bound
         self._tallies = {name: _Tally() for name in (*contestants, "hindsight")}
         self._days: list[Array] = []
         self._bounds: list[Array] = []
@@ -103,12 +106,12 @@ class _Contest:
             if self._has_bound:
                 states[name] = record.state_of_charge[..., 0]
             advance(len(batch))
-        plain = with_summary(self._fleet)
+        plain = with_summary(self._spec)
         for part in batch.parts(_PROGRAMS_AT_ONCE if plain.options.efficiency < 1 else len(batch)):
             self._tallies["hindsight"].add(replay(plain, part, equilibrium(plain, part)))
             advance(len(part))
         if self._has_bound:
-            ceiling, luck = bound.assess(self._fleet, batch, states)
+            ceiling, luck = bound.assess(self._spec, batch, states)
             self._bounds.append(ceiling)
             for name, tally in self._tallies.items():
                 # Hindsight sees its luck coming, so none can be taken off.

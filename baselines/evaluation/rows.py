@@ -11,7 +11,7 @@ from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
@@ -40,16 +40,18 @@ class Rows:
         notes: On the rows that are left out.
     """
 
-    def __init__(self, fleet: Fleet, chosen: Sequence[str] | None, taken: Collection[str]) -> None:
+    def __init__(
+        self, spec: EnvironmentSpec, chosen: Sequence[str] | None, taken: Collection[str]
+    ) -> None:
         """By default all that apply are `chosen`. The names `taken` are a user's."""
-        names = _usual(fleet) if chosen is None else _checked(chosen)
+        names = _usual(spec) if chosen is None else _checked(chosen)
         self.players: dict[str, Player] = {}
         self.notes: list[str] = []
         for name in BUILT_IN:
             if name in taken or name not in (*names, "dp"):
                 continue
             try:
-                self.players[name] = _player(name, fleet)
+                self.players[name] = _player(name, spec)
             except PLMPError as error:
                 if chosen is not None or name not in ("ppo", "markov-dp"):
                     raise
@@ -57,28 +59,28 @@ class Rows:
                     "no shipped policy was trained on this environment." if name == "ppo" else error
                 )
                 self.notes.append(f"There is no {name} row: {why}")
-        obstacle = bound.obstacle(fleet) if "bound" in names else None
+        obstacle = bound.obstacle(spec) if "bound" in names else None
         self.has_bound = "bound" in names and obstacle is None
-        if obstacle and (chosen is not None or fleet.options.errors == "drawn"):
+        if obstacle and (chosen is not None or spec.options.errors == "drawn"):
             self.notes.append(f"There is no bound row. {obstacle}")
-        if fleet.options.limits == "observe":
+        if spec.options.limits == "observe":
             self.notes.append(ZERO_COST_NOTE)
 
 
-def at_zero_cost(fleet: Fleet) -> Fleet:
+def at_zero_cost(spec: EnvironmentSpec) -> EnvironmentSpec:
     """The environment of the references, which never leave an envelope."""
-    if fleet.options.limits != "observe":
-        return fleet
-    return fleet.changed(fleet.discrete, limits="enforce")
+    if spec.options.limits != "observe":
+        return spec
+    return spec.changed(spec.discrete, limits="enforce")
 
 
-def with_summary(fleet: Fleet) -> Fleet:
+def with_summary(spec: EnvironmentSpec) -> EnvironmentSpec:
     """The forecast changes what is shown, not the episodes, so the baselines keep their own."""
-    return fleet.changed(fleet.discrete, forecast="summary")
+    return spec.changed(spec.discrete, forecast="summary")
 
 
-def _usual(fleet: Fleet) -> list[str]:
-    persists = fleet.options.forecast == "updated" or fleet.market.case.measurements is not None
+def _usual(spec: EnvironmentSpec) -> list[str]:
+    persists = spec.options.forecast == "updated" or spec.market.case.measurements is not None
     return [name for name in (*BUILT_IN, "bound") if persists or name not in _FOR_PERSISTENCE]
 
 
@@ -90,14 +92,14 @@ def _checked(chosen: Sequence[str]) -> list[str]:
     return names
 
 
-def _player(name: str, fleet: Fleet) -> Player:
+def _player(name: str, spec: EnvironmentSpec) -> Player:
     if name in _PLANNERS:
-        fleet = at_zero_cost(fleet)
-    if fleet.options.forecast == "updated" and name == "ppo":
+        spec = at_zero_cost(spec)
+    if spec.options.forecast == "updated" and name == "ppo":
         try:
-            return Player(name, Pretrained(fleet), fleet)
+            return Player(name, Pretrained(spec), spec)
         except PLMPError:
             pass  # One that was trained on the summary can still play these episodes.
-    if fleet.options.forecast != "updated" or name not in _SEE_THE_GERM:
-        fleet = with_summary(fleet)
-    return Player(name, BUILT_IN[name](fleet), fleet)
+    if spec.options.forecast != "updated" or name not in _SEE_THE_GERM:
+        spec = with_summary(spec)
+    return Player(name, BUILT_IN[name](spec), spec)

@@ -12,7 +12,7 @@ from baselines.solvers.curve import Curve
 from plmp_gym.arrays import Array
 from plmp_gym.envs.observation import BOUND, Reading
 from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scores import germ_at
+from plmp_gym.envs.scenarios import germ_at
 
 _SHOWN = np.array([-1.0, 0.0, 1.0])
 """The shares whose prices an observation has."""

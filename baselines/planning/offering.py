@@ -10,10 +10,9 @@ from baselines.solvers import nodes
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.offer import Offer, Room
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scores import germ_at
+from plmp_gym.envs.scenarios import Episodes, germ_at
+from plmp_gym.envs.spec import EnvironmentSpec
 
 CELLS = 64
 """Of the lattice of states of charge, under an envelope or redispatch."""
@@ -57,24 +56,24 @@ def at_germs(prosumer: Prosumer, day: int, germ: Array) -> Offer:
     return at_price(prosumer, day, step, delta[:, used] @ basis, envelope)
 
 
-def in_episodes(fleet: Fleet, episodes: Episodes) -> Offer:
+def in_episodes(spec: EnvironmentSpec, episodes: Episodes) -> Offer:
     """[step, episode, agent] With all storage at rest, and without the curves of redispatch."""
 
     def by_agent(tables: list[Array]) -> Array:
         return np.stack([table[episodes.day].T for table in tables], axis=-1)
 
-    prosumers, room, impact = fleet.prosumers, None, None
+    prosumers, room, impact = spec.prosumers, None, None
     day_ahead: Any = 0.0
     if is_limited(prosumers[0]):
-        envelope = fleet.envelope(episodes)
+        envelope = spec.envelope(episodes)
         edges = (by_agent([each.corridor[side][:, 1:] for each in prosumers]) for side in (0, 1))
         room = Room(-envelope.discharge, envelope.charge, *edges)
-    if fleet.storage.efficiency < 1:
+    if spec.storage.efficiency < 1:
         day_ahead = by_agent([each.prices.day_ahead for each in prosumers])
-    if fleet.response is not None:
-        own = fleet.per_agent(fleet.response.diagonal(axis1=2, axis2=3))
-        impact = own[episodes.day].swapaxes(0, 1) * fleet.storage.power_mw
-    return Offer(fleet.delta_prices(episodes), day_ahead, impact, room)
+    if spec.response is not None:
+        own = spec.per_agent(spec.response.diagonal(axis1=2, axis2=3))
+        impact = own[episodes.day].swapaxes(0, 1) * spec.storage.power_mw
+    return Offer(spec.delta_prices(episodes), day_ahead, impact, room)
 
 
 def corridor(prosumer: Prosumer, day: int) -> Array:

@@ -13,8 +13,8 @@ from baselines.policy import StepwisePolicy
 from baselines.solvers.bellman import Bellman
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.observation import Reading
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, PLMPWarning
 
 _AFTER_RESET = 'After each reset, call begin_episodes(info["day"]).'
@@ -37,9 +37,9 @@ class Planner(StepwisePolicy):
         """Call this after each reset, with `info["day"]`: one day, or one for each of a batch."""
         self._days, self._next_step = self._prosumer.market.case.check_days(days).ravel(), -1
 
-    def _check_fit(self, fleet: Fleet) -> None:
+    def _check_fit(self, spec: EnvironmentSpec) -> None:
         own = self._prices
-        for other in {each.prices for each in fleet.prosumers}:
+        for other in {each.prices for each in spec.prosumers}:
             if own.delta.shape != other.delta.shape or not np.allclose(own.delta, other.delta):
                 raise PLMPError(
                     f"It plans for bus {own.bus} of case {own.market.case.name!r}, whose prices "

@@ -10,8 +10,8 @@ import numpy as np
 from baselines.solvers.curve import Curve, lattice_of_shares
 from baselines.solvers.offer import Offer
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import Prosumer
+from plmp_gym.envs.spec import EnvironmentSpec
 
 JUMP = 0.02
 """In spreads, the least that is worth finding."""
@@ -74,13 +74,15 @@ def offers(prosumer: Prosumer, steps: Array, germ: Array) -> Offer:
     return _traced(prosumer, price_at, shape)
 
 
-def offers_among(fleet: Fleet, agent: int, steps: Array, germ: Array, power_mw: Array) -> Offer:
+def offers_among(
+    spec: EnvironmentSpec, agent: int, steps: Array, germ: Array, power_mw: Array
+) -> Offer:
     """[...] For one agent, while the others keep their power [..., agent]."""
-    redispatch, prosumer, site = fleet.redispatch, fleet.prosumers[agent], fleet.site[agent]
+    redispatch, prosumer, site = spec.redispatch, spec.prosumers[agent], spec.site[agent]
     assert redispatch is not None
     steps, germ, shape = _samples(steps, germ)
-    others = (power_mw * (np.arange(len(fleet)) != agent)).reshape(len(steps), -1) @ fleet.at_site
-    own = fleet.at_site[agent] * prosumer.storage.power_mw
+    others = (power_mw * (np.arange(len(spec)) != agent)).reshape(len(steps), -1) @ spec.at_site
+    own = spec.at_site[agent] * prosumer.storage.power_mw
 
     def price_at(row: Array, shares: Array) -> Array:
         power = others[row] + shares[..., None] * own

@@ -10,8 +10,8 @@ import numpy as np
 
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
 
 FORMAT = 1
@@ -80,26 +80,26 @@ class Network:
         ]
 
 
-def describe(fleet: Fleet) -> dict[str, Any]:
+def describe(spec: EnvironmentSpec) -> dict[str, Any]:
     """An environment as JSON data. What differs by agent is a list if there are several."""
 
     def by_agent(values: Any) -> Any:
-        return np.asarray(values).tolist() if len(fleet) > 1 else np.asarray(values).item()
+        return np.asarray(values).tolist() if len(spec) > 1 else np.asarray(values).item()
 
     return {
-        "case": fleet.market.case.name,
-        "bus": by_agent([each.prices.bus for each in fleet.prosumers]),
-        "discrete": fleet.discrete,
-        **json.loads(json.dumps(asdict(fleet.options))),
-        "capacity_mwh": by_agent(fleet.storage.capacity_mwh),
-        "c_rate": by_agent(fleet.storage.c_rate),
-        "price_delay": fleet.price_delay,
-        "ramp_limit": fleet.ramp_limit,
-        "steps": fleet.storage.steps,
-        "features": fleet.layout.features,
-        "spread": by_agent(fleet.spread),
-        "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in fleet.prosumers]),
-        "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in fleet.prosumers]),
+        "case": spec.market.case.name,
+        "bus": by_agent([each.prices.bus for each in spec.prosumers]),
+        "discrete": spec.discrete,
+        **json.loads(json.dumps(asdict(spec.options))),
+        "capacity_mwh": by_agent(spec.storage.capacity_mwh),
+        "c_rate": by_agent(spec.storage.c_rate),
+        "price_delay": spec.price_delay,
+        "ramp_limit": spec.ramp_limit,
+        "steps": spec.storage.steps,
+        "features": spec.layout.features,
+        "spread": by_agent(spec.spread),
+        "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in spec.prosumers]),
+        "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in spec.prosumers]),
     }
 
 

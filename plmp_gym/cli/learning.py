@@ -151,7 +151,7 @@ def _train(
     tensorboard: bool = False,
 ) -> training.Trained:
     # A mistyped argument must not move anything aside.
-    load_settings(chosen.fleet, settings)
+    load_settings(chosen.spec, settings)
     seeded(seed)
     chosen.make_room(folder, trains=True, compares=compares)
     return training.train(

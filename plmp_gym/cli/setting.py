@@ -13,8 +13,8 @@ import plmp_gym
 from baselines.evaluation.folders import Origin, figures_in, folder_name, make_room
 from baselines.weights.policy_file import describe
 from plmp_gym.cli import arguments as args
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.spreadsheet import write_csv
 
@@ -58,8 +58,8 @@ class Setting:
         return cls(market, bus, discrete, options, case if task else market.case.name)
 
     @cached_property
-    def fleet(self) -> Fleet:
-        return Fleet.of_one(self.market, self.bus, self.discrete, **self.options)
+    def spec(self) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(self.market, self.bus, self.discrete, **self.options)
 
     def env(self) -> gym.Env[Any, Any]:
         name = "PLMP-ESS-Discrete-v0" if self.discrete else "PLMP-ESS-v0"
@@ -71,7 +71,7 @@ class Setting:
     def make_room(
         self, folder: Path, *, trains: bool, compares: bool, inputs: Iterable[Path] = ()
     ) -> None:
-        origin = Origin(describe(self.fleet), args.command_line())
+        origin = Origin(describe(self.spec), args.command_line())
         make_room(folder, origin, trains=trains, compares=compares, inputs=inputs)
 
     def compare(
@@ -91,15 +91,15 @@ class Setting:
 
     def tables(self, policies: dict[str, Any], episodes: int, seed: int) -> Tables:
         """What a report shows: drawn test days and, if the case has them, measured ones."""
-        kinds = ["drawn", *["measured"] * (self.fleet.market.case.measurements is not None)]
+        kinds = ["drawn", *["measured"] * (self.spec.market.case.measurements is not None)]
         return Tables(*(self.compare(policies, episodes, seed, errors=kind) for kind in kinds))
 
     def validate(self, **sampling: Any) -> baselines.Validation:
         return baselines.validate(
             self.market,
             buses=None if self.bus is None else [self.bus],
-            capacity_mwh=self.fleet.options.capacity_mwh,
-            c_rate=self.fleet.options.c_rate,
+            capacity_mwh=self.spec.options.capacity_mwh,
+            c_rate=self.spec.options.c_rate,
             **sampling,
         )
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
 from plmp_gym.envs.pricing import Form, steps_at_once
+from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.storage import clip
 
 if TYPE_CHECKING:
-    from plmp_gym.envs.fleet import Fleet
+    from plmp_gym.envs.spec import EnvironmentSpec
 
 _ROUNDING = 1e-9
 """A share of the rated power that is no cost."""
@@ -19,9 +19,9 @@ _ROUNDING = 1e-9
 class Operator:
     """It stands at one step, and works a few steps ahead, as many as stay in the cache."""
 
-    def __init__(self, fleet: Fleet, episodes: Episodes, form: Form) -> None:
-        self._fleet, self._episodes, self._form = fleet, episodes, form
-        self._entry = fleet.layout["charge_limit"].start
+    def __init__(self, spec: EnvironmentSpec, episodes: Episodes, form: Form) -> None:
+        self._spec, self._episodes, self._form = spec, episodes, form
+        self._entry = spec.layout["charge_limit"].start
         self._block = slice(0, 0)
         self.enter(0)
 
@@ -45,17 +45,17 @@ class Operator:
         """[episode, agent] Whether any grid limit is broken."""
         if self._safe:
             return (power_mw > self._safe[0]) | (-power_mw > self._safe[1])
-        broken = self._rooms.broken(self._place * len(power_mw), power_mw @ self._fleet.at_site)
-        return broken[:, None].repeat(len(self._fleet), axis=1)
+        broken = self._rooms.broken(self._place * len(power_mw), power_mw @ self._spec.at_site)
+        return broken[:, None].repeat(len(self._spec), axis=1)
 
     def _work_out(self, block: slice) -> None:
-        fleet, episodes, self._block = self._fleet, self._episodes, block
+        spec, episodes, self._block = self._spec, self._episodes, block
         steps, germ = episodes.steps[block], episodes.germ.swapaxes(0, 1)[block]
-        by_site, self._rooms = fleet.envelopes.in_force(
-            steps, germ, fleet.envelope_sites, episodes.is_drawn
+        by_site, self._rooms = spec.envelopes.in_force(
+            steps, germ, spec.envelope_sites, episodes.is_drawn
         )
-        pairs = [fleet.per_agent(by_site), fleet.corridor[:, block].take(episodes.day, axis=2)]
-        if len(fleet) == 1:
+        pairs = [spec.per_agent(by_site), spec.corridor[:, block].take(episodes.day, axis=2)]
+        if len(spec) == 1:
             # Its violations follow from two numbers, which is quicker than asking each limit.
             pairs.append(self._rooms.safe_power().reshape(by_site.shape))
         columns = (column for pair in pairs for column in self._form(pair))

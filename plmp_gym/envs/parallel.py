@@ -11,8 +11,8 @@ from pettingzoo import ParallelEnv
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Outcome, Play, under_way
+from plmp_gym.envs.simulator import Outcome, Simulator, under_way
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.market.market import Market
 
@@ -26,19 +26,19 @@ class FleetEnv(ParallelEnv):
     metadata = {"name": "plmp_fleet_v0", "render_modes": []}  # noqa: RUF012
     render_mode = None
 
-    def __init__(self, fleet: Fleet, split: str) -> None:
-        self._fleet, self._discrete = fleet, fleet.discrete
-        self._sampler = fleet.sampler(split)
+    def __init__(self, spec: EnvironmentSpec, split: str) -> None:
+        self._spec, self._discrete = spec, spec.discrete
+        self._sampler = spec.sampler(split)
         self._rng: np.random.Generator | None = None
         self._seeded = False
-        self._play: Play | None = None
-        self.possible_agents = agents = fleet.agents
+        self._simulator: Simulator | None = None
+        self.possible_agents = agents = spec.agents
         self.agents: list[str] = []
-        self.observation_spaces = {agent: fleet.layout.space() for agent in agents}
+        self.observation_spaces = {agent: spec.layout.space() for agent in agents}
         self.action_spaces = {agent: action_spaces.space(self._discrete) for agent in agents}
-        one = fleet.layout.space()
+        one = spec.layout.space()
         self.state_space = Box(np.tile(one.low, len(agents)), np.tile(one.high, len(agents)))
-        if fleet.discrete:
+        if spec.discrete:
             self.action_masks = self._action_masks
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,11 +47,11 @@ class FleetEnv(ParallelEnv):
 
     @property
     def market(self) -> Market:
-        return self._fleet.market
+        return self._spec.market
 
     @property
     def observation_names(self) -> list[str]:
-        return self._fleet.layout.names
+        return self._spec.layout.names
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -76,41 +76,45 @@ class FleetEnv(ParallelEnv):
             self.np_random = seeded(seed)
         # PettingZoo's API test resets with this placeholder.
         options = None if options and list(options) == ["options"] else options
-        goes_on = seed is None and not options and self._play is not None and self._play.over
-        self._play = play = Play(self._fleet, self._sampler.draw(self.np_random, 1, options))
+        goes_on = (
+            seed is None and not options and self._simulator is not None and self._simulator.over
+        )
+        self._simulator = simulator = Simulator(
+            self._spec, self._sampler.draw(self.np_random, 1, options)
+        )
         self.agents = list(self.possible_agents)
         # SuperSuit writes this info over that of the day's last step, whose profit must survive.
-        infos = self._infos(play, self._latest if goes_on else play.idle())
-        return self._by_agent(play.observe()[0]), infos
+        infos = self._infos(simulator, self._latest if goes_on else simulator.idle())
+        return self._by_agent(simulator.observe()[0]), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-        play = under_way(self._play, "step")
-        outcome = play.act(self._shares(actions))
+        simulator = under_way(self._simulator, "step")
+        outcome = simulator.act(self._shares(actions))
         self._latest: Outcome = outcome
-        if play.over:
+        if simulator.over:
             self.agents = []
         return (
-            self._by_agent(play.observe()[0]),
+            self._by_agent(simulator.observe()[0]),
             self._by_agent(outcome.reward[0].tolist()),
-            dict.fromkeys(self.possible_agents, play.over),
+            dict.fromkeys(self.possible_agents, simulator.over),
             dict.fromkeys(self.possible_agents, False),
-            self._infos(play, outcome),
+            self._infos(simulator, outcome),
         )
 
     def state(self) -> Array:
         """All agents' observations, one after the other."""
-        return under_way(self._play, "state").observe().ravel()
+        return under_way(self._simulator, "state").observe().ravel()
 
     def render(self) -> None:
         """There is nothing to show, as `render_mode` is None."""
 
     def _action_masks(self) -> dict[str, Array]:
         """For each agent, as those of `DiscreteStorageEnv`."""
-        return self._by_agent(under_way(self._play, "action_masks").action_masks()[0])
+        return self._by_agent(under_way(self._simulator, "action_masks").action_masks()[0])
 
-    def _infos(self, play: Play, outcome: Outcome) -> dict[str, dict[str, Any]]:
+    def _infos(self, simulator: Simulator, outcome: Outcome) -> dict[str, dict[str, Any]]:
         infos: list[dict[str, Any]] = [{} for _ in self.possible_agents]
-        for key, values in play.info(outcome).items():
+        for key, values in simulator.info(outcome).items():
             for info, value in zip(infos, values[0].tolist(), strict=True):
                 info[key] = value
         return self._by_agent(infos)

@@ -26,7 +26,7 @@ def _register(name: str, prefix: str = "", **arguments: Any) -> None:
     gym.register(
         name,
         entry_point=f"plmp_gym.envs.single:{prefix}StorageEnv",
-        vector_entry_point=f"plmp_gym.envs.batched:{prefix}StorageVectorEnv",
+        vector_entry_point=f"plmp_gym.envs.vector:{prefix}StorageVectorEnv",
         kwargs=arguments,
     )
 
@@ -62,10 +62,10 @@ def parallel_env(
     if render_mode is not None:
         raise PLMPError("The parallel environment does not render. Leave render_mode at None.")
     require("pettingzoo", "multi")
-    from plmp_gym.envs.fleet import Fleet
     from plmp_gym.envs.parallel import FleetEnv
+    from plmp_gym.envs.spec import EnvironmentSpec
 
-    fleet = Fleet.create(
+    spec = EnvironmentSpec.create(
         case,
         [None] if buses is None else buses,
         discrete=discrete,
@@ -74,4 +74,4 @@ def parallel_env(
         price_impact=price_impact,
         **options,
     )
-    return FleetEnv(fleet, split)
+    return FleetEnv(spec, split)

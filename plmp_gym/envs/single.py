@@ -7,9 +7,9 @@ import gymnasium as gym
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_choice
 from plmp_gym.envs import actions
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play, SoloPlay, under_way
 from plmp_gym.envs.prosumer import CaseLike
+from plmp_gym.envs.simulator import ScalarSimulator, Simulator, under_way
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.envelope import Envelope
 from plmp_gym.market.market import Market
 
@@ -108,11 +108,11 @@ class StorageEnv(gym.Env[Array, Any]):
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self._fleet = Fleet.of_one(case, bus, self._discrete, **options)
-        self._prosumer, self._sampler = self._fleet.prosumers[0], self._fleet.sampler(split)
-        self.observation_space = self._fleet.layout.space()
+        self._spec = EnvironmentSpec.of_one(case, bus, self._discrete, **options)
+        self._prosumer, self._sampler = self._spec.prosumers[0], self._spec.sampler(split)
+        self.observation_space = self._spec.layout.space()
         self.action_space = actions.space(self._discrete)
-        self._play: Play | None = None
+        self._simulator: Simulator | None = None
 
     @property
     def market(self) -> Market:
@@ -120,31 +120,35 @@ class StorageEnv(gym.Env[Array, Any]):
 
     @property
     def observation_names(self) -> list[str]:
-        return self._fleet.layout.names
+        return self._spec.layout.names
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        self._play = play = SoloPlay(self._fleet, self._sampler.draw(self.np_random, 1, options))
-        return play.observe(), play.info(play.idle())
+        self._simulator = simulator = ScalarSimulator(
+            self._spec, self._sampler.draw(self.np_random, 1, options)
+        )
+        return simulator.observe(), simulator.info(simulator.idle())
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        play = under_way(self._play, "step")
-        outcome = play.act(actions.to_share(action, self._discrete))
-        return play.observe(), outcome.reward, play.over, False, play.info(outcome)
+        simulator = under_way(self._simulator, "step")
+        outcome = simulator.act(actions.to_share(action, self._discrete))
+        return simulator.observe(), outcome.reward, simulator.over, False, simulator.info(outcome)
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        play = under_way(self._play, "render")
+        simulator = under_way(self._simulator, "render")
         from plmp_gym.envs.render import render
 
         envelope = None
-        if self._fleet.options.limits != "ignore":
-            in_force = self._fleet.envelope(play.episodes)
-            envelope = Envelope(*(each[: play.step + 1, 0, 0] for each in in_force))
-        return render(self.render_mode, self._prosumer, play.day, list(play.history), envelope)
+        if self._spec.options.limits != "ignore":
+            in_force = self._spec.envelope(simulator.episodes)
+            envelope = Envelope(*(each[: simulator.step + 1, 0, 0] for each in in_force))
+        return render(
+            self.render_mode, self._prosumer, simulator.day, list(simulator.history), envelope
+        )
 
 
 class DiscreteStorageEnv(StorageEnv):
@@ -154,4 +158,4 @@ class DiscreteStorageEnv(StorageEnv):
 
     def action_masks(self) -> Array:
         """[3] False for an action that would be cut to the same power as a more fitting one."""
-        return under_way(self._play, "action_masks").action_masks()
+        return under_way(self._simulator, "action_masks").action_masks()

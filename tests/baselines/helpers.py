@@ -40,8 +40,8 @@ def played(kind, fleet, episodes):
     if hasattr(policy, "begin_episodes"):
         policy.begin_episodes(episodes.day)
 
-    def choose(game):
-        actions = policy.predict(game.observe()[:, 0])[0]
+    def choose(simulator):
+        actions = policy.predict(simulator.observe()[:, 0])[0]
         return to_shares(actions, len(episodes), fleet.discrete)[:, None]
 
     return play(fleet, episodes, choose)

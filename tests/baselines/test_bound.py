@@ -10,7 +10,7 @@ from baselines.evaluation.playing import replay
 from baselines.hindsight import equilibrium
 from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import BETA, NORMAL, draw, error, market_of, played, profit
 
 CONGESTED_DAY = 71
@@ -61,7 +61,7 @@ def brute_force(market, correlation):
 @pytest.mark.parametrize("correlation", [[0, 0], [0.8, 0.8], [0.95, -0.4]], ids=str)
 def test_on_a_short_day_the_policy_and_the_bound_equal_brute_force(short, correlation):
     options = {"c_rate": 1 / 12, "correlation": correlation, "forecast": "updated"}
-    fleet = Fleet.of_one(short, None, False, **options)
+    fleet = EnvironmentSpec.of_one(short, None, False, **options)
     best = brute_force(short, correlation)
     for found in assessed(fleet, draw(fleet, 1000), MarkovDynamicProgramming):
         assert found.mean() == pytest.approx(best, rel=2e-3)
@@ -76,7 +76,7 @@ def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
         value.values = [scale * each * rng.uniform(0, 2, each.shape) for each in value.values]
         return value
 
-    fleet = Fleet.of_one(short, None, False, c_rate=1 / 12, correlation=0.8)
+    fleet = EnvironmentSpec.of_one(short, None, False, c_rate=1 / 12, correlation=0.8)
     episodes = draw(fleet, 4000)
     record = played(ModelPredictive, fleet, episodes)
     monkeypatch.setattr(markov_dp, "germ_value", spoilt)
@@ -99,7 +99,7 @@ def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
     ids=str,
 )
 def test_on_the_germ_the_policy_is_within_a_percent_of_the_bound(options):
-    fleet = Fleet.of_one("congestion", None, False, forecast="updated", **options)
+    fleet = EnvironmentSpec.of_one("congestion", None, False, forecast="updated", **options)
     episodes = draw(fleet, 100, CONGESTED_DAY)
     most, optimal, planned = assessed(fleet, episodes, MarkovDynamicProgramming, ModelPredictive)
     assert (np.maximum(optimal, planned) <= most + 1e-6).all()
@@ -109,7 +109,7 @@ def test_on_the_germ_the_policy_is_within_a_percent_of_the_bound(options):
 
 @pytest.mark.parametrize("limits", ["ignore", "enforce"])
 def test_without_correlation_all_three_agree(limits):
-    fleet = Fleet.of_one("congestion", None, False, limits=limits)
+    fleet = EnvironmentSpec.of_one("congestion", None, False, limits=limits)
     episodes = draw(fleet, 200, CONGESTED_DAY)
     most, full, markov = assessed(fleet, episodes, FullDynamicProgramming, MarkovDynamicProgramming)
     value = FullDynamicProgramming(fleet).expected_profit(CONGESTED_DAY)
@@ -118,7 +118,7 @@ def test_without_correlation_all_three_agree(limits):
 
 
 def test_with_one_variable_the_price_tells_all():
-    fleet = Fleet.of_one(market_of({"demand": BETA}), None, False, correlation=0.9)
+    fleet = EnvironmentSpec.of_one(market_of({"demand": BETA}), None, False, correlation=0.9)
     most, markov, mpc = assessed(fleet, draw(fleet, 300), MarkovDynamicProgramming, ModelPredictive)
     assert markov.mean() > 0.995 * most.mean() > mpc.mean()
 
@@ -126,7 +126,7 @@ def test_with_one_variable_the_price_tells_all():
 def test_six_variables_still_give_a_close_bound():
     market = market_of({name: [NORMAL, BETA][i % 2] for i, name in enumerate("abcdef")})
     correlation = [0.9, 0.6, 0.8, 0.95, 0, 0.85]
-    fleet = Fleet.of_one(market, None, False, correlation=correlation, forecast="updated")
+    fleet = EnvironmentSpec.of_one(market, None, False, correlation=correlation, forecast="updated")
     most, markov, mpc = assessed(fleet, draw(fleet, 300), MarkovDynamicProgramming, ModelPredictive)
     assert markov.mean() > max(0.97 * most.mean(), mpc.mean())
 
@@ -136,7 +136,7 @@ def test_luck_has_no_mean_although_samples_hide_the_scores(tmp_path, correlation
     (tmp_path / "few.csv").write_text("x\n" + "0\n0\n0\n1\n5\n" * 20)
     few = {"distribution": "samples", "file": str(tmp_path / "few.csv"), "column": "x"}
     market = market_of({"few": few}, steps=4)
-    fleet = Fleet.of_one(market, None, False, c_rate=1 / 12, correlation=correlation)
+    fleet = EnvironmentSpec.of_one(market, None, False, c_rate=1 / 12, correlation=correlation)
     episodes = draw(fleet, 20_000)
     states = {"mpc": played(ModelPredictive, fleet, episodes).state_of_charge[..., 0]}
     luck = bound.luck(fleet, episodes, states)["mpc"]
@@ -144,17 +144,17 @@ def test_luck_has_no_mean_although_samples_hide_the_scores(tmp_path, correlation
 
 
 def test_an_episodes_bound_does_not_depend_on_the_others(short):
-    fleet = Fleet.of_one(short, None, False, correlation=0.5)
+    fleet = EnvironmentSpec.of_one(short, None, False, correlation=0.5)
     episodes = draw(fleet, 9)
     whole = bound.assess(fleet, episodes, {}).bound
     assert_allclose(bound.assess(fleet, episodes[np.array([7, 2])], {}).bound, whole[[7, 2]])
 
 
 def test_what_has_no_bound_is_refused_with_the_reason(short):
-    stuck = Fleet.of_one(short, None, False, correlation=[1, 0.5])
+    stuck = EnvironmentSpec.of_one(short, None, False, correlation=[1, 0.5])
     with pytest.raises(PLMPError, match="without the ends"):
         MarkovDynamicProgramming(stuck)
-    moving = Fleet.of_one(short, None, False, price_impact=True)
+    moving = EnvironmentSpec.of_one(short, None, False, price_impact=True)
     for fleet, why in (stuck, "without the ends"), (moving, "price taker"):
         with pytest.raises(PLMPError, match=why):
             bound.assess(fleet, draw(fleet, 1), {})

@@ -10,7 +10,7 @@ from baselines import DynamicProgramming, FullDynamicProgramming, ModelPredictiv
 from baselines.evaluation.playing import replay
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
 from baselines.markov_dp import MarkovDynamicProgramming
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import draw, played, profit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
@@ -29,7 +29,7 @@ PLANNERS = FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive
     ids=str,
 )
 def test_no_regret_is_negative_and_planning_beats_being_cut(case, discrete, options):
-    fleet = Fleet.of_one(case, None, discrete, limits="enforce", **options)
+    fleet = EnvironmentSpec.of_one(case, None, discrete, limits="enforce", **options)
     episodes = draw(fleet, 30, DAY if case == "congestion" else 146)
     plan = equilibrium(fleet, episodes)
     best = replay(fleet, episodes, plan)
@@ -63,7 +63,7 @@ def test_where_the_envelope_is_only_observed_the_plans_cost_nothing(kind):
 def test_a_fleets_plans_are_the_best_within_its_envelopes():
     buses, size = [5, 10, 10], np.array([2, 0.5, 1])
     options = {"capacity_mwh": size.tolist(), "price_impact": True, "limits": "enforce"}
-    fleet = Fleet.create("congestion", buses, **options)
+    fleet = EnvironmentSpec.create("congestion", buses, **options)
     episodes = draw(fleet, 2, DAY)
     settled = replay(fleet, episodes, equilibrium(fleet, episodes))
     best = best_profits(fleet, episodes, settled.power_mw)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from baselines.hindsight import equilibrium, joint_optimum
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
@@ -22,12 +22,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
     ids=str,
 )
 def test_a_plan_does_not_depend_on_the_other_episodes(plan, case, buses, options):
-    fleet = Fleet.create(case, buses, **options)
+    fleet = EnvironmentSpec.create(case, buses, **options)
     episodes, chosen = draw(fleet, 6, [146, 71]), np.array([4, 2, 1])
     assert_allclose(plan(fleet, episodes[chosen]), plan(fleet, episodes)[:, chosen], atol=1e-9)
 
 
 def test_equal_agents_share_the_joint_plan_equally():
-    fleet = Fleet.create("congestion", [10, 5, 10], price_impact=True)
+    fleet = EnvironmentSpec.create("congestion", [10, 5, 10], price_impact=True)
     plans = joint_optimum(fleet, draw(fleet, 2, 71))
     assert_allclose(plans[..., 0], plans[..., 2], atol=1e-4)

@@ -202,7 +202,7 @@ def test_full_dp_reaches_the_linear_quadratic_optimum_of_a_large_storage(
 
 def test_mpc_expects_what_correlated_episodes_bring():
     envs = gym.make_vec("PLMP-ESS-v0", 200_000, case="voltage", correlation=0.8)
-    fleet = envs._fleet
+    fleet = envs._spec
     episodes = fleet.sampler("all").draw(np.random.default_rng(0), 200_000, {"day": 146})
     price = fleet.delta_prices(episodes)[..., 0]
     edges, expected = ModelPredictive(envs)._expect(146, 10)

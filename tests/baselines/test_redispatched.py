@@ -11,7 +11,7 @@ from baselines.evaluation.playing import replay
 from baselines.hindsight import best_profits, equilibrium
 from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.spec import EnvironmentSpec
 from tests import DATA
 from tests.baselines.fine_lattice import ceiling
 from tests.baselines.helpers import draw, error, played, profit
@@ -20,7 +20,7 @@ DAY = 71
 
 
 def redispatched(case="congestion", discrete=False, **options):
-    return Fleet.of_one(case, None, discrete, price_impact="redispatch", **options)
+    return EnvironmentSpec.of_one(case, None, discrete, price_impact="redispatch", **options)
 
 
 @pytest.mark.slow
@@ -49,7 +49,7 @@ def test_where_nothing_binds_the_tangents_results_come_back(reference_market, op
     market = reference_market("plain", voltage_pu=(0.5, 1.5))
     both = (
         redispatched(market, **options),
-        Fleet.of_one(market, None, False, price_impact=True, **options),
+        EnvironmentSpec.of_one(market, None, False, price_impact=True, **options),
     )
     episodes = draw(both[0], 20)
     found, exact = (profit(replay(each, episodes, equilibrium(each, episodes))) for each in both)
@@ -101,7 +101,7 @@ def test_the_policies_for_persistent_errors_use_them(forecast):
 
 
 def test_a_fleet_has_best_responses_and_no_equilibrium():
-    fleet = Fleet.create(
+    fleet = EnvironmentSpec.create(
         "congestion", [5, 10, 10], price_impact="redispatch", capacity_mwh=[2, 0.5, 1]
     )
     episodes = draw(fleet, 2, DAY)

@@ -14,7 +14,7 @@ from baselines.solvers.curve import Curve, lattice_of_shares
 from baselines.solvers.offer import Offer, Room
 from baselines.solvers.piecewise import highest
 from baselines.solvers.score_grid import ScoreGrid
-from plmp_gym.envs.scores import LEVELS
+from plmp_gym.envs.scenarios import LEVELS
 from plmp_gym.envs.storage import Storage
 
 STEPS = 6

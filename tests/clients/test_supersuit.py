@@ -27,7 +27,7 @@ def test_the_last_steps_profit_survives_the_automatic_reset():
     steps = [envs.step(np.ones((4, 1), np.float32)) for _ in range(48)]
     profit = np.array([[info["profit"] for info in step[4]] for step in steps])
     assert profit[23].all()
-    assert_allclose(profit, [step[1] * 0.25 * fleet._fleet.spread[0] for step in steps], rtol=1e-6)
+    assert_allclose(profit, [step[1] * 0.25 * fleet._spec.spread[0] for step in steps], rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -38,4 +38,4 @@ def test_stable_baselines_trains_on_stacked_frames():
     model = PPO("MlpPolicy", copies(fleet, 2, "stable_baselines3"), n_steps=48, batch_size=96)
     model.learn(192)
     assert model.rollout_buffer.episode_starts.sum() == 8
-    assert model.observation_space.shape == (2 * fleet.unwrapped._fleet.layout.features,)
+    assert model.observation_space.shape == (2 * fleet.unwrapped._spec.layout.features,)

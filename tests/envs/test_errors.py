@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import plmp_gym
-from plmp_gym.envs.episodes import normal_scores
 from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.scores import LEVELS, germ_at, level_of, score_at
+from plmp_gym.envs.scenarios import LEVELS, germ_at, level_of, normal_scores, score_at
 from tests.envs.test_limits import random_market
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first 14 days")
@@ -55,7 +54,7 @@ def test_the_updated_forecast_is_the_mean_of_the_days_that_may_follow(correlatio
     """On polynomials of degree 3 in skewed variables, by quadrature over the noise."""
     market = random_market(0, lambda c: c if len(c.germ.terms) == 20 else None)
     env = gym.make("PLMP-ESS-v0", case=market, correlation=correlation, forecast="updated")
-    fleet, score = env.unwrapped._fleet, np.array([1.3, -2.1, 0.4])
+    fleet, score = env.unwrapped._spec, np.array([1.3, -2.1, 0.4])
     laws = stats.norm(), stats.beta(5, 2), stats.gamma(3)
 
     def raw(score):
@@ -78,7 +77,7 @@ def test_the_updated_forecast_adds_to_the_summary_and_survives_a_replay():
     env = gym.make("PLMP-Persistent-v0")
     seen, info = env.reset(seed=0)
     assert_array_equal(seen[:49], plain)
-    germ = env.unwrapped._play.episodes.germ[0]
+    germ = env.unwrapped._simulator.episodes.germ[0]
     assert_array_equal(env.reset(options={"day": info["day"], "germ": germ})[0], seen)
 
 
@@ -96,7 +95,7 @@ def test_a_delayed_price_is_not_given_away():
         seen = [env.reset(options={"day": 71, "germ": germ})[0]]
         seen += [env.step(dict.fromkeys(env.agents, 0.0))[0] for _ in range(23)]
         rows.append(np.array([list(each.values()) for each in seen]))
-    (prompt, late), layout = rows, env._fleet.layout
+    (prompt, late), layout = rows, env._spec.layout
     live = np.setdiff1d(np.arange(1, layout.features), layout.published)
     now = live[live < layout["expected"].start]
     assert not late[:2, :, live].any()

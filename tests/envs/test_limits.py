@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError
 from plmp_gym.case.weights import Weights
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Play
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.simulator import Simulator
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.limits import Limits
 from plmp_gym.market.lindistflow import grid_state
 from tests.feeders import germ_of, random_case
@@ -35,7 +35,7 @@ def random_fleet(market, rng, agents, limits):
     buses = rng.choice(market.buses[1:], agents).tolist()
     sizes = {"capacity_mwh": rng.uniform(10, 60, agents) / agents}
     sizes["c_rate"] = rng.uniform(0.05, 0.3, agents)
-    return Fleet.create(market, buses, limits=limits, **sizes)
+    return EnvironmentSpec.create(market, buses, limits=limits, **sizes)
 
 
 class Grid:
@@ -75,11 +75,11 @@ class Grid:
 
 
 def play(fleet, episodes, choose):
-    game, rows = Play(fleet, episodes), []
-    while not game.over:
-        seen = game.observe()
-        rows.append({"seen": seen} | game.info(game.act(choose(game))))
-    assert_allclose(game.state_of_charge, 0.5, atol=1e-12)
+    simulator, rows = Simulator(fleet, episodes), []
+    while not simulator.over:
+        seen = simulator.observe()
+        rows.append({"seen": seen} | simulator.info(simulator.act(choose(simulator))))
+    assert_allclose(simulator.state_of_charge, 0.5, atol=1e-12)
     return {key: np.array([row[key] for row in rows]) for key in rows[0]}
 
 
@@ -97,7 +97,7 @@ def test_envelopes_costs_and_violations_follow_the_formula(seed, agents, wild):
     charge, discharge = np.maximum(grid.shares(grid.room(episodes.germ), rated), firm[:, :, None])
     assert min(charge.min(), discharge.min()) < 0.9
 
-    day = play(fleet, episodes, lambda game: rng.uniform(-1.5, 1.5, game.rows.shape))
+    day = play(fleet, episodes, lambda simulator: rng.uniform(-1.5, 1.5, simulator.rows.shape))
     published = market.envelope(buses, rated)[0]
     assert_allclose(published, np.stack([-firm[1], firm[0]], -1) * rated[:, None], atol=1e-4)
     assert_allclose(fleet.envelope(episodes), [charge, discharge], atol=1e-4)
@@ -140,12 +140,12 @@ def harmful_days(seed, limits):
     weakest = np.argmin(np.where(reach > 0, room / reach.clip(1e-50), np.inf), axis=2)
     push = np.sign(grid.slopes)[weakest]
     for attack in [
-        lambda game: push[game.step],
+        lambda simulator: push[simulator.step],
         # Make room first, and let the day's end force the harmful move.
-        lambda game: -push[-1],
-        lambda game: push[game.step] * (-1) ** (game.step + 1),
-        lambda game: np.ones(game.rows.shape),
-        lambda game: -np.ones(game.rows.shape),
+        lambda simulator: -push[-1],
+        lambda simulator: push[simulator.step] * (-1) ** (simulator.step + 1),
+        lambda simulator: np.ones(simulator.rows.shape),
+        lambda simulator: -np.ones(simulator.rows.shape),
     ]:
         day = play(fleet, episodes, attack)
         broken = grid.broken(episodes.germ, day["power_mw"])
@@ -215,7 +215,7 @@ def test_under_ac_each_step_has_its_own_slopes():
 
 
 def test_only_limits_within_reach_are_kept():
-    fleet = gym.make("PLMP-Envelope-v0").unwrapped._fleet
+    fleet = gym.make("PLMP-Envelope-v0").unwrapped._spec
     assert fleet.envelopes._near.count.max() == 2
 
 

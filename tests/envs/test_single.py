@@ -257,7 +257,7 @@ def test_masks_leave_one_action_for_each_power(options):
         for _ in range(24):
             mask, power = env.action_masks(), []
             for action in range(3):
-                twin = copy.copy(env._play)
+                twin = copy.copy(env._simulator)
                 twin._operator = twin._enforcer = copy.copy(twin._operator)
                 power.append(round(twin.act(action - 1.0).power_mw, 7))
             assert sorted(np.array(power)[mask]) == sorted(set(power))

@@ -8,7 +8,7 @@ from baselines.pretrained import SHIPPED
 from baselines.weights.policy_file import Network, describe
 from plmp_gym import PLMPError
 from plmp_gym.cli import main
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 from plmp_gym.envs.tasks import TASKS
 from training.settings import load_settings
 
@@ -18,7 +18,7 @@ def test_a_shipped_policys_command_trains_such_a_network_there(path, tmp_path, m
     shipped, calls = Network.load(path), []
 
     def train(env, seed, settings, **_):
-        calls.append((fleet_of(env), settings))
+        calls.append((spec_of(env), settings))
         raise SystemExit
 
     monkeypatch.setattr("training.train", train)

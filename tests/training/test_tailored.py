@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from baselines.weights.policy_file import Network
-from plmp_gym.envs.fleet import Fleet, fleet_of
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from training.models import actor_layers, finished_model, learning_model
 from training.settings import load_settings
 from training.tailored.algorithm import TwinEnvs, estimate
@@ -20,7 +20,7 @@ from training.tailored.soap import Soap
     [("PLMP-ESS-v0", [8]), ("PLMP-ESS-v0", [8, 5, 6]), ("PLMP-ESS-Discrete-v0", [8, 5])],
 )
 def test_the_plain_network_acts_as_the_one_that_learned(name, layers):
-    fleet = fleet_of(gym.make(name))
+    fleet = spec_of(gym.make(name))
     settings = load_settings(fleet, {"layers": layers, "num_envs": 4, "ramp": 0.7})
     model = learning_model(fleet, settings, 0)
     for weights in model.policy.parameters():
@@ -46,7 +46,11 @@ def test_a_clipped_draw_has_the_chance_of_its_tail():
 
 
 def test_twins_share_an_episode_and_other_copies_do_not():
-    seen = TwinEnvs(Fleet.create("balancing", [5, 10]), 3, 4).reset(seed=0)[0].reshape(3, 4, 2, -1)
+    seen = (
+        TwinEnvs(EnvironmentSpec.create("balancing", [5, 10]), 3, 4)
+        .reset(seed=0)[0]
+        .reshape(3, 4, 2, -1)
+    )
     assert_array_equal(seen, seen[:, :1].repeat(4, axis=1))
     assert len(np.unique(seen[:, 0, 0, 2])) == 3
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 import plmp_gym
 from baselines import Pretrained, compare, compare_fleet
 from plmp_gym import PLMPError, PLMPWarning
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 from tests import DATA
 from training import SB3VecEnv, learner, train
 from training.settings import load_settings
@@ -124,7 +124,7 @@ def test_the_multiplier_is_paid_for_each_unit_of_cost():
 
 
 def test_the_kept_checkpoint_weighs_its_cost():
-    fleet = fleet_of(gym.make("PLMP-Safe-v0"))
+    fleet = spec_of(gym.make("PLMP-Safe-v0"))
     unit = fleet.prosumers[0].reward_unit
     curve = [{"regret": 0, "cost": 1}, {"regret": 2 * unit, "cost": 0}]
     kept = (best_row(curve, fleet, load_settings(fleet, {"multiplier": m})) for m in (1.9, 2.1))
@@ -153,11 +153,11 @@ def test_the_models_drawn_actions_are_near_its_best_ones():
 
 
 def test_training_never_sees_a_test_day(monkeypatch):
-    from plmp_gym.envs.fleet import Fleet
+    from plmp_gym.envs.spec import EnvironmentSpec
 
-    seen, delta_prices = set(), Fleet.delta_prices
+    seen, delta_prices = set(), EnvironmentSpec.delta_prices
     monkeypatch.setattr(
-        Fleet,
+        EnvironmentSpec,
         "delta_prices",
         lambda fleet, batch: seen.update(batch.day) or delta_prices(fleet, batch),
     )
@@ -188,7 +188,7 @@ def test_a_fleet_trains_under_any_options(options):
 
 
 def test_settings_that_only_the_plain_method_has_choose_it():
-    fleet = fleet_of(gym.make("PLMP-ESS-v0"))
+    fleet = spec_of(gym.make("PLMP-ESS-v0"))
     plain, usual = load_settings(fleet, {"method": "plain"}), load_settings(fleet)
     assert usual.method == "tailored"
     assert [load_settings(fleet, each.data()) for each in (plain, usual)] == [plain, usual]

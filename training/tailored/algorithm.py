@@ -11,10 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.batched import FleetVectorEnv
-from plmp_gym.envs.episodes import Episodes, Sampler
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.observation import CHARGE
+from plmp_gym.envs.scenarios import Episodes, Sampler
+from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.vector import SpecVectorEnv
 from training.tailored.networks import StoragePolicy
 
 _NEAR = 0.2
@@ -22,11 +22,11 @@ _NEAR = 0.2
 _SHRINKAGE = 0.1
 
 
-class TwinEnvs(FleetVectorEnv):
+class TwinEnvs(SpecVectorEnv):
     """Training days, on which each drawn episode is played `twins` times side by side."""
 
-    def __init__(self, fleet: Fleet, episodes: int, twins: int) -> None:
-        super().__init__(fleet, episodes * twins, "train", AutoresetMode.DISABLED)
+    def __init__(self, spec: EnvironmentSpec, episodes: int, twins: int) -> None:
+        super().__init__(spec, episodes * twins, "train", AutoresetMode.DISABLED)
         self._sampler = _Repeating(self._sampler, twins)  # type: ignore[assignment]
 
 

@@ -13,9 +13,9 @@ from baselines.evaluation.violations.result import RUNS, Validation
 from baselines.evaluation.violations.tally import Tally
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, check_list
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
 from plmp_gym.envs.prosumer import CaseLike, as_market
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.market import Market
 from plmp_gym.market.operation import Trading, operate
 from plmp_gym.market.sampling import draw_germs
@@ -62,9 +62,9 @@ def validate(
         buses = _USUAL_BUSES if np.isin(_USUAL_BUSES, market.buses).all() else [cleared.default_bus]
     germ = draw_germs(cleared, samples, seed, "samples", results=1)
     size: dict[str, Any] = {"capacity_mwh": capacity_mwh, "c_rate": c_rate}
-    fleets: dict[str, Fleet | None] = {"without": None}
+    fleets: dict[str, EnvironmentSpec | None] = {"without": None}
     if buses := check_list("buses", buses):
-        free = Fleet.create(market, buses, **size)
+        free = EnvironmentSpec.create(market, buses, **size)
         fleets |= {"with": free, "enveloped": free.changed(False, limits="enforce")}
     bus, step = _tightest_voltage(market, day)
     tallies = {name: Tally(cleared.feeder.node(bus), step) for name in fleets}
@@ -97,15 +97,15 @@ def _play(
     market: Market,
     episodes: Episodes,
     buses: Sequence[int],
-    fleets: dict[str, Fleet | None],
+    fleets: dict[str, EnvironmentSpec | None],
     tallies: dict[str, Tally],
 ) -> None:
     with progress("Validating", len(episodes)) as advance:
         for batch in episodes.parts(max(1, _NODE_SAMPLES_AT_ONCE // len(market.case.feeder))):
-            for name, fleet in fleets.items():
+            for name, spec in fleets.items():
                 trading = None
-                if fleet is not None:
-                    record = play_built_in(fleet, batch, "dp")
+                if spec is not None:
+                    record = play_built_in(spec, batch, "dp")
                     tallies[name].profit += record.profit.sum()
                     trading = Trading(buses, record.power_mw, shared=False)
                 tallies[name].add(operate(market, batch.day, batch.germ, trading))

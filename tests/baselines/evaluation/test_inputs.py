@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from baselines import Wrapped, compare, compare_fleet
 from baselines.evaluation.inputs import check_unwrapped
 from plmp_gym import PLMPError, parallel_env
-from plmp_gym.envs.fleet import fleet_of
+from plmp_gym.envs.spec import spec_of
 
 EPISODES = 4
 
@@ -58,7 +58,7 @@ def by_loop(model, masks=False):
     env, found = model.get_env(), []
     if model.get_vec_normalize_env():
         model.get_vec_normalize_env().training = False
-    drawn = fleet_of(make()).sampler("test").draw(np.random.default_rng(0), EPISODES)
+    drawn = spec_of(make()).sampler("test").draw(np.random.default_rng(0), EPISODES)
     for day, germ in zip(drawn.day, drawn.germ, strict=True):
         env.set_options({"day": day, "germ": germ})
         seen, state, profit = env.reset(), None, 0

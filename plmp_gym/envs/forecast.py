@@ -1,19 +1,28 @@
 """What one step's germ says about the delta prices of the later steps."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import Array
+from plmp_gym.envs.observation import BOUND
 from plmp_gym.envs.prices import BusPrices
-from plmp_gym.envs.scores import germ_at
+from plmp_gym.envs.pricing import steps_at_once
+from plmp_gym.envs.scenarios import Episodes, germ_at, level_of, normal_scores, score_of
+
+if TYPE_CHECKING:
+    from plmp_gym.envs.spec import EnvironmentSpec
 
 _WIDEST, _SPACING = 4.4, 0.02
 _SCORES = np.linspace(-_WIDEST, _WIDEST, round(2 * _WIDEST / _SPACING) + 1)
 
 
-class Outlook:
+class ConditionalForecast:
     """E[π_Δ of a later step | normal scores z], for some buses of one market.
 
     j steps later, a variable's score is ρ^j·z plus normal noise of variance 1 − ρ^2j. So the mean
@@ -72,3 +81,37 @@ def _later_means(psi: Array, kept_later: Array) -> Array:
 
     # The true mean is 0, and with no correlation the forecast should say exactly that.
     return (np.array([mean(kept) for kept in kept_later]) - mean(0)).T
+
+
+class UpdatedForecast:
+    """The scores, and the later prices that they imply. Both are as late as the price is shown,
+    since they would give it away."""
+
+    def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
+        self._spec, self._episodes, self._block = spec, episodes, range(0)
+        self._entries = spec.layout["score"], spec.layout["expected"]
+
+    def show(self, entries: Array, step: int) -> None:
+        if step < self._spec.price_delay:
+            return
+        if step not in self._block:
+            self._work_out(step)
+        place, (score, expected) = step - self._block.start, self._entries
+        entries.T[..., score], entries.T[..., expected] = (
+            self._score[place],
+            self._expected[:, place],
+        )
+
+    def _work_out(self, first: int) -> None:
+        spec, steps = self._spec, self._episodes.steps
+        steps = steps[first : first + steps_at_once(steps.size)]
+        self._block = range(first, first + len(steps))
+        self._score = self._scores[first - spec.price_delay :][: len(steps)]
+        expected = spec.outlook.expected(steps, self._score)
+        self._expected = spec.per_agent(expected.clip(-BOUND, BOUND, out=expected), axis=0)
+
+    @cached_property
+    def _scores(self) -> Array:
+        """[step, episode, variable] Rounded as the germ was, so that its replay shows the same."""
+        score = normal_scores(self._spec.market, self._episodes).swapaxes(0, 1)
+        return score if self._episodes.score is None else score_of(level_of(score))

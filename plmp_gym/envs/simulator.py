@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from plmp_gym.arrays import Array
-from plmp_gym.envs.episodes import Episodes
-from plmp_gym.envs.fleet import Fleet
+from plmp_gym.envs.forecast import UpdatedForecast
 from plmp_gym.envs.grid_operator import Operator
 from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
 from plmp_gym.envs.pricing import PRICINGS, Redispatched
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.storage import HALF_FULL, clip
-from plmp_gym.envs.updates import Updates
 from plmp_gym.errors import PLMPError
 
 _SAME_POWER = 1e-7
@@ -38,38 +38,38 @@ class Outcome(NamedTuple):
     """Whether any grid limit is broken; None without `limits` or redispatch."""
 
 
-class Play:
+class Simulator:
     """A fleet's way through a batch of episodes, as arrays [episode, agent]."""
 
     _form = staticmethod(np.asarray)
 
-    def __init__(self, fleet: Fleet, episodes: Episodes) -> None:
-        self.fleet, self.episodes, self.step, self.over = fleet, episodes, 0, False
-        options, form = fleet.options, self._form
-        self._storage, self._spread = fleet.storage, cast(Any, fleet.spread)
-        if len(fleet) == 1:  # Plain numbers broadcast quicker.
-            self._storage, self._spread = fleet.prosumers[0].storage, float(fleet.spread[0])
+    def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
+        self.spec, self.episodes, self.step, self.over = spec, episodes, 0, False
+        options, form = spec.options, self._form
+        self._storage, self._spread = spec.storage, cast(Any, spec.spread)
+        if len(spec) == 1:  # Plain numbers broadcast quicker.
+            self._storage, self._spread = spec.prosumers[0].storage, float(spec.spread[0])
         self.day, self.rows, nothing = self._begin()
         self.state_of_charge, self.applied = nothing + HALF_FULL, nothing
         self.history: deque[tuple[Any, Any, Any]] = deque(maxlen=self._memory())
         """For the latest steps: the settled delta price, power in MW and state of charge."""
-        self._pricing = PRICINGS[options.price_impact](fleet, episodes, form)
-        self._operator = None if options.limits == "ignore" else Operator(fleet, episodes, form)
+        self._pricing = PRICINGS[options.price_impact](spec, episodes, form)
+        self._operator = None if options.limits == "ignore" else Operator(spec, episodes, form)
         self._enforcer = self._operator if options.limits == "enforce" else None
         self._day_ahead: Any = [0] * self._storage.steps
         if options.efficiency < 1:
-            self._day_ahead = form(fleet.per_agent(fleet.day_ahead[:, episodes.day]))
+            self._day_ahead = form(spec.per_agent(spec.day_ahead[:, episodes.day]))
         self._showing: list[Callable[[Array, int], None]] = []
         if isinstance(self._pricing, Redispatched):
             self._showing.append(self._pricing.show)
         if options.forecast == "updated":
-            self._showing.append(Updates(fleet, episodes).show)
+            self._showing.append(UpdatedForecast(spec, episodes).show)
         if self._operator:
             self._showing.append(self._operator.show)
 
     def observe(self) -> Array:
         """[episode, agent, feature]"""
-        step, delay = self.step, self.fleet.price_delay
+        step, delay = self.step, self.spec.price_delay
         observation, entries = self._published(step)
         entries[CHARGE] = 2 * self.state_of_charge - 1
         if self.over:
@@ -126,27 +126,27 @@ class Play:
 
     def _begin(self) -> tuple[Any, ...]:
         """The day, its row of the table, and a power of 0."""
-        fleet = self.fleet
-        day = self.episodes.day[:, None].repeat(len(fleet), axis=1)
-        rows = day + fleet.kind * fleet.market.case.days
+        spec = self.spec
+        day = self.episodes.day[:, None].repeat(len(spec), axis=1)
+        rows = day + spec.kind * spec.market.case.days
         return day, rows, np.zeros(rows.shape)
 
     def _memory(self) -> int | None:
-        return min(self.fleet.price_delay, self._storage.steps)
+        return min(self.spec.price_delay, self._storage.steps)
 
     def _published(self, step: int) -> tuple[Array, Array]:
         """A new observation, and a view of it with the features first."""
-        observation = self.fleet.table.at(step, self.rows)
+        observation = self.spec.table.at(step, self.rows)
         return observation, observation.transpose(2, 0, 1)
 
     def _move(self, shares: Any) -> tuple[Any, Any]:
-        if (ramp := self.fleet.ramp_limit) is not None:
+        if (ramp := self.spec.ramp_limit) is not None:
             shares = clip(shares, self.applied - ramp, self.applied + ramp)
         bounds = self._enforcer.bounds if self._enforcer else None
         return self._storage.move(self.step, self.state_of_charge, shares, bounds)
 
 
-class SoloPlay(Play):
+class ScalarSimulator(Simulator):
     """One agent in one episode, in plain floats: numpy's scalars would take most of a step."""
 
     @staticmethod
@@ -161,12 +161,12 @@ class SoloPlay(Play):
         return None  # `render` shows the whole day.
 
     def _published(self, step: int) -> tuple[Array, Array]:
-        observation = self.fleet.table.row(step, self.rows)
+        observation = self.spec.table.row(step, self.rows)
         return observation, observation
 
 
-def under_way(play: Play | None, call: str) -> Play:
+def under_way(simulator: Simulator | None, call: str) -> Simulator:
     """An environment's play, for a call that needs one."""
-    if play is None or (play.over and call == "step"):
+    if simulator is None or (simulator.over and call == "step"):
         raise PLMPError(f"The day is over, or has not begun. Call reset() before {call}().")
-    return play
+    return simulator

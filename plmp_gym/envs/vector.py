@@ -10,20 +10,20 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.checks import check_count, is_whole
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs.fleet import Fleet
-from plmp_gym.envs.play import Outcome, Play, under_way
 from plmp_gym.envs.prosumer import CaseLike
+from plmp_gym.envs.simulator import Outcome, Simulator, under_way
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.market.market import Market
 
 
-class FleetVectorEnv(VectorEnv[Array, Array, Array]):
+class SpecVectorEnv(VectorEnv[Array, Array, Array]):
     """A fleet in a batch of episodes, with each agent of each episode as one copy."""
 
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
-        self, fleet: Fleet, episodes: int, split: str, autoreset_mode: AutoresetMode | str
+        self, spec: EnvironmentSpec, episodes: int, split: str, autoreset_mode: AutoresetMode | str
     ) -> None:
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -31,24 +31,24 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
             hint = suggest(autoreset_mode, [mode.value for mode in AutoresetMode])
             raise PLMPError(f"There is no autoreset_mode {autoreset_mode!r}. {hint}") from None
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.num_envs = episodes * len(fleet)
-        _check_size(fleet, self.num_envs)
-        self._fleet, self._episodes, self._sampler = fleet, episodes, fleet.sampler(split)
-        self._play: Play | None = None
-        self.single_observation_space = fleet.layout.space()
-        self.single_action_space = action_spaces.space(fleet.discrete)
+        self.num_envs = episodes * len(spec)
+        _check_size(spec, self.num_envs)
+        self._spec, self._episodes, self._sampler = spec, episodes, spec.sampler(split)
+        self._simulator: Simulator | None = None
+        self.single_observation_space = spec.layout.space()
+        self.single_action_space = action_spaces.space(spec.discrete)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        if fleet.discrete:
+        if spec.discrete:
             self.action_masks = self._action_masks
 
     @property
     def observation_names(self) -> list[str]:
-        return self._fleet.layout.names
+        return self._spec.layout.names
 
     @property
     def market(self) -> Market:
-        return self._fleet.market
+        return self._spec.market
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -60,30 +60,39 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
             raise PLMPError("The copies' days end together, so reset_mask must select them all.")
         super().reset(seed=None if seed is None else int(seed))
         episodes = self._sampler.draw(self.np_random, self._episodes, options)
-        self._play = play = Play(self._fleet, episodes)
-        return play.observe().reshape(self.num_envs, -1), self._info(play, play.idle())
+        self._simulator = simulator = Simulator(self._spec, episodes)
+        return simulator.observe().reshape(self.num_envs, -1), self._info(
+            simulator, simulator.idle()
+        )
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         never = np.zeros(self.num_envs, bool)
-        if self._play and self._play.over and self.autoreset_mode is not AutoresetMode.DISABLED:
+        if (
+            self._simulator
+            and self._simulator.over
+            and self.autoreset_mode is not AutoresetMode.DISABLED
+        ):
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
-        play = under_way(self._play, "step")
-        shares = action_spaces.to_shares(actions, self.num_envs, self._fleet.discrete)
-        outcome = play.act(shares.reshape(self._episodes, -1))
-        observations, info = play.observe().reshape(self.num_envs, -1), self._info(play, outcome)
-        if play.over and self.autoreset_mode is AutoresetMode.SAME_STEP:
+        simulator = under_way(self._simulator, "step")
+        shares = action_spaces.to_shares(actions, self.num_envs, self._spec.discrete)
+        outcome = simulator.act(shares.reshape(self._episodes, -1))
+        observations, info = (
+            simulator.observe().reshape(self.num_envs, -1),
+            self._info(simulator, outcome),
+        )
+        if simulator.over and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._with_masks({"final_obs": observations, "final_info": info})
             observations, info = self.reset()
             info |= final
-        return observations, outcome.reward.ravel(), never | play.over, never, info
+        return observations, outcome.reward.ravel(), never | simulator.over, never, info
 
     def _action_masks(self) -> Array:
         """[copy, 3] As those of `DiscreteStorageEnv`."""
-        return under_way(self._play, "action_masks").action_masks().reshape(self.num_envs, -1)
+        return under_way(self._simulator, "action_masks").action_masks().reshape(self.num_envs, -1)
 
-    def _info(self, play: Play, outcome: Outcome) -> dict[str, Any]:
-        info = play.info(outcome)
+    def _info(self, simulator: Simulator, outcome: Outcome) -> dict[str, Any]:
+        info = simulator.info(outcome)
         # The play goes on using these two.
         info["day"], info["delta_price"] = info["day"].copy(), info["delta_price"].copy()
         return self._with_masks({key: each.ravel() for key, each in info.items()})
@@ -94,7 +103,7 @@ class FleetVectorEnv(VectorEnv[Array, Array, Array]):
         return values | {f"_{key}": mask for key, mask in zip(values, masks, strict=True)}
 
 
-class StorageVectorEnv(FleetVectorEnv):
+class StorageVectorEnv(SpecVectorEnv):
     """`num_envs` copies of `StorageEnv`, whose days all begin and end together.
 
     It takes the same arguments, and `autoreset_mode`, which is `NEXT_STEP` by default. `reset`'s
@@ -119,8 +128,8 @@ class StorageVectorEnv(FleetVectorEnv):
             raise PLMPError(
                 'The batched environment does not render. Pass vectorization_mode="sync".'
             )
-        fleet = Fleet.of_one(case, bus, self._discrete, **options)
-        super().__init__(fleet, int(num_envs), split, autoreset_mode)
+        spec = EnvironmentSpec.of_one(case, bus, self._discrete, **options)
+        super().__init__(spec, int(num_envs), split, autoreset_mode)
 
 
 class DiscreteStorageVectorEnv(StorageVectorEnv):
@@ -129,9 +138,9 @@ class DiscreteStorageVectorEnv(StorageVectorEnv):
     _discrete = True
 
 
-def _check_size(fleet: Fleet, copies: int) -> None:
-    case = fleet.market.case
-    each = fleet.layout.features + case.steps * (len(case.germ.variables) + 3)
+def _check_size(spec: EnvironmentSpec, copies: int) -> None:
+    case = spec.market.case
+    each = spec.layout.features + case.steps * (len(case.germ.variables) + 3)
     if copies * each > MAX_COEFFICIENTS:
         raise PLMPError(
             f"num_envs={copies:,} is too many. A copy holds {each:,} numbers here, and the limit "

@@ -12,24 +12,23 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count, check_flag, check_list, check_number, for_each_bus
-from plmp_gym.envs.episodes import Episodes, Sampler
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.prices import BusPrices
 from plmp_gym.envs.pricing import PRICINGS, warn_beyond_tangent
 from plmp_gym.envs.prosumer import CaseLike, Prosumer, as_market, redispatch_at
 from plmp_gym.envs.published import Table
-from plmp_gym.envs.scores import germ_range
+from plmp_gym.envs.scenarios import Episodes, Sampler, germ_range
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.market.envelope import Envelope, Envelopes
 
 if TYPE_CHECKING:
-    from plmp_gym.envs.outlook import Outlook
+    from plmp_gym.envs.forecast import ConditionalForecast
     from plmp_gym.market.redispatch import Redispatch
 
 _SIZES = "capacity_mwh", "c_rate"
 
 
-class Fleet:
+class EnvironmentSpec:
     """Prosumers in one market. They differ in bus and size, and share all other options."""
 
     def __init__(
@@ -73,7 +72,7 @@ class Fleet:
         price_delay: int = 0,
         ramp_limit: float | None = None,
         **options: Any,
-    ) -> Fleet:
+    ) -> EnvironmentSpec:
         """A bus of None is the case's default."""
         check_flag("discrete", discrete)
         if not (buses := check_list("buses", buses)):
@@ -90,16 +89,18 @@ class Fleet:
         for bus in at:
             market.case.feeder.position(bus)
         prices = {bus: BusPrices.at(market, bus) for bus in dict.fromkeys(at)}
-        fleet = cls(_prosumers([prices[bus] for bus in at], own, discrete), price_delay, ramp_limit)
-        if fleet.options.price_impact is True:
-            warn_beyond_tangent(fleet)
-        if fleet.options.overload_price != Options.overload_price and fleet.redispatch is None:
+        spec = cls(_prosumers([prices[bus] for bus in at], own, discrete), price_delay, ramp_limit)
+        if spec.options.price_impact is True:
+            warn_beyond_tangent(spec)
+        if spec.options.overload_price != Options.overload_price and spec.redispatch is None:
             message = 'overload_price has no effect without price_impact="redispatch".'
             warnings.warn(message, PLMPWarning, stacklevel=3)
-        return fleet
+        return spec
 
     @classmethod
-    def of_one(cls, case: CaseLike, bus: int | None, discrete: bool, /, **options: Any) -> Fleet:
+    def of_one(
+        cls, case: CaseLike, bus: int | None, discrete: bool, /, **options: Any
+    ) -> EnvironmentSpec:
         Options.create(**options)  # One prosumer has no lists of sizes, no delay and no ramp limit.
         return cls.create(case, [bus], discrete=discrete, **options)
 
@@ -111,10 +112,10 @@ class Fleet:
         return [f"prosumer_{i}" for i in range(len(self))]
 
     @cached_property
-    def outlook(self) -> Outlook:
-        from plmp_gym.envs.outlook import Outlook
+    def outlook(self) -> ConditionalForecast:
+        from plmp_gym.envs.forecast import ConditionalForecast
 
-        return Outlook(self._sites, self.prosumers[0].correlation, self.price_delay)
+        return ConditionalForecast(self._sites, self.prosumers[0].correlation, self.price_delay)
 
     @cached_property
     def redispatch(self) -> Redispatch | None:
@@ -131,14 +132,14 @@ class Fleet:
         by_agent = np.array([each.corridor for each in self.prosumers])
         return by_agent[..., 1:].transpose(1, 3, 2, 0).copy()
 
-    def changed(self, discrete: bool, **options: Any) -> Fleet:
+    def changed(self, discrete: bool, **options: Any) -> EnvironmentSpec:
         """The same prosumers with other actions or options."""
         own = [replace(each.options, **options) for each in self.prosumers]
         if discrete == self.discrete and own == [each.options for each in self.prosumers]:
             return self
         kept = None if options.keys() & _SIZES else self.envelopes
         prosumers = _prosumers([each.prices for each in self.prosumers], own, discrete, kept)
-        return Fleet(prosumers, self.price_delay, self.ramp_limit)
+        return EnvironmentSpec(prosumers, self.price_delay, self.ramp_limit)
 
     def sampler(self, split: str) -> Sampler:
         return Sampler(self.market, split, self.options.correlation, self.options.errors)
@@ -158,12 +159,12 @@ class Fleet:
         return values if len(self.site) == len(self.buses) else values.take(self.site, axis=axis)
 
 
-def fleet_of(env: Any) -> Fleet:
+def spec_of(env: Any) -> EnvironmentSpec:
     """The fleet behind any of the environments, through any wrappers."""
-    if isinstance(env, Fleet):
+    if isinstance(env, EnvironmentSpec):
         return env
-    found = getattr(getattr(env, "unwrapped", env), "_fleet", None)
-    if not isinstance(found, Fleet):
+    found = getattr(getattr(env, "unwrapped", env), "_spec", None)
+    if not isinstance(found, EnvironmentSpec):
         raise PLMPError(
             f"A {type(env).__name__} is not a plmp-gym environment. Pass what "
             'gym.make("PLMP-ESS-v0"), gym.make_vec or plmp_gym.parallel_env returns.'
