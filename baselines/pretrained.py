@@ -22,6 +22,7 @@ class Pretrained(Policy):
     Attributes:
         command: What made the policy.
         environment: The case, bus and options that it fits.
+        training_days: The days that it learned on, or None if its file is too old to say.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Pretrained(Policy):
         else:
             self._network = path if isinstance(path, Network) else Network.load(path)
         self.command, self.environment = self._network.command, self._network.environment
+        self.training_days = self._network.training_days
         self._strict, self._origin = strict, "It" if isinstance(path, Network) else path
         self._refuse_misfits(spec)
 

@@ -50,3 +50,8 @@ def test_checkpoint(env, tmp_path):
     curve = train(env, settings=EXPECTED["settings"], out=tmp_path).curve
     assert_allclose(curve["regret"][:2], EXPECTED["curve_regret"][:2], atol=1e-6)
     assert len(curve) == 4
+
+
+def test_a_policy_names_its_training_days_from_format_2_on(env):
+    assert Pretrained(env, STORED / "policy.npz").training_days is None
+    assert Pretrained(env, DATA / "formats" / "2" / "policy.npz").training_days == (0,)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from baselines.evaluation.folders import Origin, make_room
 from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import Network, describe
 from plmp_gym.checks import check_count
@@ -17,6 +16,7 @@ from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, check_writable
 from plmp_gym.spreadsheet import write_csv
 from training.exporting import layers_of
+from training.folders import Origin, make_room
 from training.settings import load_settings
 from training.yardstick import best_row
 
@@ -83,7 +83,11 @@ def train(
         make_room(folder, origin, trains=True, compares=False)
     with _tensorboard(folder, tensorboard) as log:
         model, rows = learn(spec, chosen, seed, checkpoint, log)
-    network = Network(layers_of(model), chosen.activation, describe(spec), origin.command)
+    days = spec.sampler("train").days.tolist()
+    model.training_days = days  # type: ignore[attr-defined]
+    network = Network(
+        layers_of(model), chosen.activation, describe(spec), origin.command, tuple(days)
+    )
     policy = Pretrained(spec, network)
     curve = pd.DataFrame(rows).set_index("steps")
     if folder and checkpoint:

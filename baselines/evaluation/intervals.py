@@ -26,6 +26,8 @@ class Estimate(NamedTuple):
 
 
 NO_ESTIMATE = Estimate(math.nan, math.nan)
+_LINE_WIDTH = 80
+_COLUMN_GAP = 3
 _STYLES = {"cost": ".3f", "violation": ".2%"}
 """Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
@@ -102,7 +104,18 @@ def format_table(rows: Estimates) -> str:
 
 
 def align(cells: list[list[str]]) -> str:
-    """[line, column] Names go to the left, and all else to the right."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in cells)
-    return "\n".join("   ".join(line).rstrip() for line in lines)
+    """[line, column] Names go to the left, and all else to the right.
+
+    Columns that would pass `_LINE_WIDTH` go into further blocks, each with the names again.
+    """
+    names, *columns = zip(*cells, strict=True)
+    name_width = max(map(len, names))
+    margin = [name.ljust(name_width) for name in names]
+    blocks = [margin]
+    for column in columns:
+        width = _COLUMN_GAP + max(map(len, column))
+        if blocks[-1] is not margin and len(blocks[-1][0]) + width > _LINE_WIDTH:
+            blocks.append(margin)
+        lines = zip(blocks[-1], column, strict=True)
+        blocks[-1] = [line + cell.rjust(width) for line, cell in lines]
+    return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks)

@@ -14,7 +14,7 @@ from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
 
-FORMAT = 1
+FORMAT = 2
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
@@ -31,6 +31,8 @@ class Network:
     """As `describe` gives it."""
     command: str
     """What made the policy."""
+    training_days: tuple[int, ...] | None = None
+    """The days of its case that it learned on. None where the file does not say."""
 
     def actions(self, observations: Array) -> Array:
         """[batch, feature] -> the most likely actions."""
@@ -46,6 +48,8 @@ class Network:
             "command": self.command,
         }
         arrays: dict[str, Array] = {}
+        if self.training_days is not None:
+            arrays["training_days"] = np.array(self.training_days, np.int32)
         for i, (weights, bias) in enumerate(self.layers):
             arrays |= {f"weights{i}": weights, f"bias{i}": bias}
         write_archive(path, "policy", FORMAT, header, arrays)
@@ -54,6 +58,8 @@ class Network:
     def load(cls, path: PathLike) -> "Network":
         header, arrays = read_archive(path, "policy", FORMAT)
         try:
+            if "training_days" in arrays:
+                header["training_days"] = tuple(arrays.pop("training_days").tolist())
             layers = tuple(
                 (arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays) // 2)
             )

@@ -10,13 +10,13 @@ import typer
 
 import baselines
 from baselines.evaluation.benchmarking import task_id
-from baselines.evaluation.folders import make_room_for_scores
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import check_writable
+from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
 

@@ -10,13 +10,13 @@ import gymnasium as gym
 
 import baselines
 import plmp_gym
-from baselines.evaluation.folders import Origin, figures_in, folder_name, make_room
 from baselines.weights.policy_file import describe
 from plmp_gym.cli import arguments as args
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.spreadsheet import write_csv
+from training.folders import Origin, figures_in, folder_name, make_room
 
 
 @dataclass(frozen=True)

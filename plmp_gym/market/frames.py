@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.case.model import Case
 from plmp_gym.market.grid_model import spread
-from plmp_gym.market.quantities import MEAN, UNITS, Quantities, magnitude
+from plmp_gym.market.quantities import MEAN, Quantities, magnitude
 from plmp_gym.market.settlement import parties, payments
 from plmp_gym.progress import progress
-from plmp_gym.spreadsheet import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +25,13 @@ def statistic(
     quantities: Quantities, quantity: str, day: int | None, which: str | float
 ) -> pd.DataFrame:
     """The "mean", the "std" or the quantile at a level."""
-    case, steps = quantities.case, quantities.case.step_range(day)
+    return statistic_over(quantities, quantity, quantities.case.step_range(day), which)
+
+
+def statistic_over(
+    quantities: Quantities, quantity: str, steps: slice, which: str | float
+) -> pd.DataFrame:
+    case = quantities.case
     elements, is_voltage = quantities.elements(quantity), quantity == "voltage"
     polynomial = "squared_voltage" if is_voltage else quantity
     if which == "mean" and not is_voltage:
@@ -67,26 +71,17 @@ def relaxed(quantities: Quantities, day: int | None) -> pd.DataFrame:
 
 
 def settlement(quantities: Quantities, day: int | None) -> pd.DataFrame:
-    steps = quantities.case.step_range(day)
+    return settlement_over(quantities, quantities.case.step_range(day))
+
+
+def settlement_over(quantities: Quantities, steps: slice) -> pd.DataFrame:
     return _frame(quantities.case, steps, payments(quantities, steps), parties(quantities))
 
 
-def export(quantities: Quantities, folder: Path, day: int | None) -> list[Path]:
-    case, steps = quantities.case, quantities.case.step_range(day)
-    files = {"binding": binding(quantities, day), "settlement": settlement(quantities, day)}
-    if case.infeasible == "relax":
-        files["relaxed"] = relaxed(quantities, day)
-    left_out = ["squared_voltage"] + ["curtailment"] * (not case.curtailable)
-    for quantity in UNITS:
-        if quantity not in left_out and quantities.elements(quantity):
-            for which in "mean", "std":
-                files[f"{quantity}_{which}"] = statistic(quantities, quantity, day, which)
-    for name, part in quantities.price_parts(steps, False, MEAN).items():
-        files[f"day_ahead_{name}_part"] = _frame(case, steps, part[..., 0], case.feeder.buses)
-    paths = [folder / f"{name}.csv" for name in files]
-    for path, table in zip(paths, files.values(), strict=True):
-        write_csv(table, path)
-    return paths
+def day_ahead_part(quantities: Quantities, part: str, steps: slice) -> pd.DataFrame:
+    """One of the parts of the day-ahead price."""
+    values = quantities.price_parts(steps, False, MEAN)[part][..., 0]
+    return _frame(quantities.case, steps, values, quantities.case.feeder.buses)
 
 
 def _limit_frame(

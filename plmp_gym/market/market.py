@@ -211,7 +211,7 @@ class Market:
 
     def to_csv(self, folder: PathLike, day: int | None = None) -> list[Path]:
         """Write every quantity's mean and std, the price parts, the limits and the settlement."""
-        from plmp_gym.market.frames import export
+        from plmp_gym.market.export import export
 
         return export(self._quantities, Path(folder), day)
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from baselines import Comparison
-from baselines.evaluation.folders import folder_name
 from plmp_gym.cli import main
 from tests import DATA
+from training.folders import folder_name
 
 CONGESTED, PLAIN = (DATA / "reference" / name / "case.toml" for name in ("congested", "plain"))
 TINY = ["--steps", 400, "--set", "num_envs=8", "--set", "checkpoints=2"]

@@ -33,6 +33,7 @@ class TwinEnvs(SpecVectorEnv):
 class _Repeating:
     def __init__(self, sampler: Sampler, times: int) -> None:
         self._sampler, self._times = sampler, times
+        self.days = sampler.days
 
     def draw(self, rng: np.random.Generator, count: int, options: Any = None) -> Episodes:
         drawn = self._sampler.draw(rng, count // self._times, options)
