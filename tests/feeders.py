@@ -8,7 +8,7 @@ import numpy as np
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
-from plmp_gym.case.model import Case, Demand, Generator, Plant, Slack
+from plmp_gym.case.model import Case, Demand, Generator, Plant, RealTimePrice, Slack
 from plmp_gym.case.weights import Weights
 from plmp_gym.market import solver
 from plmp_gym.market.limits import Limits
@@ -187,4 +187,42 @@ def flexible_case(seed, steps=3, max_buses=25):
         generators=tuple(generators),
         curtailable=tuple(plants),
         infeasible="relax",
+    )
+
+
+def with_uncertain_price(case, seed):
+    """The upstream price follows a variable of its own, or one that the demand shares."""
+    rng = np.random.default_rng([seed, 3])
+    germ, weights = case.germ, case.demand.weights
+    variable = 0
+    if seed % 3:
+        variable = len(germ.variables)
+        wider = germ_of(variable + 1, germ.degree)
+        places = np.array([wider.terms.index(term) for term in germ.terms])
+        germ, weights = wider, replace(weights, term=places[weights.term], terms=len(wider.terms))
+    std = rng.uniform(2, 60, case.slack.linear.shape)
+    return replace(
+        case,
+        germ=germ,
+        demand=replace(case.demand, weights=weights),
+        slack=replace(case.slack, real_time=RealTimePrice(germ.term(variable, 1), std)),
+    )
+
+
+def one_bus_case(days, steps, generators=()):
+    """No lines and no demand, under an uncertain upstream price."""
+    rng = np.random.default_rng(0)
+    nothing = np.zeros((1, 1))
+    weights = Weights.from_dense(np.ones((days, steps, 1, 2)) * [1, 0])
+    real_time = RealTimePrice(1, rng.uniform(10, 60, (days, steps)))
+    return replace(
+        random_case(0),
+        name="one bus",
+        feeder=random_feeder(rng, 1),
+        germ=germ_of(1, 1),
+        demand=Demand(("constant",), nothing, nothing, weights, np.zeros(1)),
+        slack=Slack(rng.normal(40, 30, (days, steps)), 0.0, 0.0, real_time),
+        generators=generators,
+        step_minutes=1440 // steps,
+        default_bus=0,
     )

@@ -159,6 +159,8 @@ class Case:
     measurements: Measurements | None = None
     first_test_day: int | None = None
     """The day of `test_from`. Without it, every fifth week is for testing."""
+    back_off: float = 0.0
+    """What clearing and envelopes keep free: this share of a flow limit, or p.u. of voltage."""
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 
@@ -187,6 +189,14 @@ class Case:
         if self.margin == "robust":
             return math.sqrt((1 - self.risk) / self.risk)
         return -NormalDist().inv_cdf(self.risk)
+
+    @property
+    def used_terms(self) -> Array:
+        """The k at which any quantity can be other than 0, ascending. The mean is always one."""
+        terms = {0, *self.demand.weights.term.tolist()}
+        if self.slack.real_time is not None:
+            terms.add(self.slack.real_time.term)
+        return np.array(sorted(terms))
 
     def time(self, index: int) -> datetime:
         """The start of a step, counted through all days."""

@@ -27,6 +27,7 @@ _PACKAGES = (
 _TRAINING_PACKAGES = ("stable-baselines3", "torch")
 _CASE_RULES = (
     "network",
+    "back_off",
     "infeasible",
     "base_mva",
     "risk",

@@ -4,17 +4,25 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.market.ac import power_flow
-from plmp_gym.market.limits import VOLTAGE
+from plmp_gym.market.grid_model import spread
+from plmp_gym.market.limits import ROUNDING, VOLTAGE
 from plmp_gym.market.market import Market
 from plmp_gym.market.quantities import MEAN, magnitude
+from plmp_gym.market.sources import source_amounts
 
 NOTABLE_GAP_PU = 0.01
+SUGGESTED_BACK_OFF = 0.002
+_TRIAL_GERMS = 64
+_TRIALS_PER_LIMIT = 3
+_MOST_TRIALS = 24
+_NOTABLE_RATE = 0.2
+"""How far a trial's rate must be above the case's `risk`. So few germs cannot tell less."""
 
 
 def ac_gap_note(market: Market) -> str | None:
     """What to tell the user if the gap is notable at any bus and step, with the cure."""
     case = market.case
-    if case.network == "ac":
+    if case.network == "ac" or not case.has_grid:
         return None
     linear, ac, position = market._derived("ac-gap", lambda: _widest_gaps(market))
     if (unsolved := np.flatnonzero(np.isnan(ac))).size:
@@ -34,6 +42,62 @@ def ac_gap_note(market: Market) -> str | None:
         f"{case.time(step):%Y-%m-%d %H:%M}. To count losses, line charging and shunts, set "
         '`network = "ac"` in the case file, or pass `--network ac`.'
     )
+
+
+def back_off_note(market: Market) -> str | None:
+    """A warning if the AC power flow breaks limits that an AC market holds with no margin."""
+    case = market.case
+    limits = market._grid.limits
+    steps, rows = _held_without_margin(market)
+    for trial in _trials(rows):
+        step = int(steps[trial])
+        row = int(rows[trial])
+        rate = _ac_violation_rate(market, step, row)
+        if rate > case.risk + _NOTABLE_RATE:
+            element, limit = limits.describe(row)
+            more = max(SUGGESTED_BACK_OFF, 2 * case.back_off)
+            return (
+                f"Case {case.name!r} holds {element} ({limit}) at its limit with no margin in "
+                f"{np.count_nonzero(rows == row):,} steps, and the AC power flow breaks it there: "
+                f"at {case.time(step):%Y-%m-%d %H:%M} in about {rate:.0%} of draws, against a "
+                f"`risk` of {100 * case.risk:g}%. To leave room for the linearisation's error, put "
+                f"back_off = {more:g} at the top of the case file. Large storage needs more."
+            )
+    return None
+
+
+def _held_without_margin(market: Market) -> tuple[Array, Array]:
+    """The steps and rows of the grid limits that bind with σ = 0, and were not widened."""
+    solution = market._solution
+    limits = market._grid.limits
+    # Where σ > 0, a multiplier lies on the surface of its cone. Inside it, σ = 0.
+    on_surface = limits.gamma[solution.entry_row] * solution.multiplier[:, 0]
+    chosen = spread(solution.multiplier) < (1 - 1e-4) * on_surface
+    chosen &= solution.entry_row < limits.grid_rows
+    chosen &= ~np.isin(solution.entry_step, solution.widened.step)
+    return solution.entry_step[chosen], solution.entry_row[chosen]
+
+
+def _trials(rows: Array) -> list[int]:
+    """A few positions in `rows` for each limit, the most frequent limits first."""
+    distinct, counts = np.unique(rows, return_counts=True)
+    trials = []
+    for row in distinct[np.argsort(-counts, kind="stable")]:
+        own = np.flatnonzero(rows == row)
+        parts = np.array_split(own, min(len(own), _TRIALS_PER_LIMIT))
+        trials += [int(part[len(part) // 2]) for part in parts]
+    return trials[:_MOST_TRIALS]
+
+
+def _ac_violation_rate(market: Market, step: int, row: int) -> float:
+    """The share of a few fixed germs at which the AC power flow breaks the true limit."""
+    case = market.case
+    cleared = market._grid
+    germ = case.germ.sample(np.random.default_rng(0), (_TRIAL_GERMS,))
+    amounts = source_amounts(case, market._solution, np.array([step]))[0] @ case.germ.basis(germ).T
+    state = power_flow(case.feeder, *cleared.pattern @ amounts).state()
+    node, weights = cleared.limits.on_state(np.array(row))
+    return float(np.mean(weights @ state[:, node] > cleared.limits.bound[row] + ROUNDING))
 
 
 def _widest_gaps(market: Market) -> Array:

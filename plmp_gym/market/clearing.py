@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -59,7 +60,7 @@ def clear(
     )
     if not was_cleared:  # A warm cache must not silence what reading and clearing warn of.
         notes = () if isinstance(source, Case) or source.is_built_in else loaded.notes
-        for note in filter(None, [*notes, relaxation_note(loaded, solution)]):
+        for note in filter(None, [*notes, relaxation_note(loaded, solution), *solution.notes]):
             warnings.warn(note, PLMPWarning, stacklevel=2)
     return Market(loaded, solution, key)
 
@@ -80,14 +81,25 @@ def _solver(method: str, solver: str) -> Callable[[Case], Solution]:
             fast.solve, may_refuse=case.infeasible != "relax"
         )
         solve_steps: Callable[..., Solution] = fast.solve_steps
+        fallbacks: set[int] = set()
         if method == "reference":
             from plmp_gym.market import reference
 
-            solve_linear = partial(reference.solve, solver=solver)
-            solve_steps = partial(reference.solve_steps, solver=solver)
-        is_ac = case.network == "ac"
+            solve_linear = partial(reference.solve, solver=solver, fallbacks=fallbacks)
+            solve_steps = partial(reference.solve_steps, solver=solver, fallbacks=fallbacks)
+        is_ac = case.network == "ac" and case.has_grid
         solution = ac_clearing.solve(case, solve_steps) if is_ac else solve_linear(case)
         judge(case, solution)
+        notes = []
+        if method == "reference":
+            notes.append(reference.fallback_note(case, solver, fallbacks))
+        if is_ac:
+            from plmp_gym.market.ac_gap import back_off_note
+
+            notes.append(back_off_note(Market(case, solution)))
+        solution = replace(solution, notes=tuple(filter(None, notes)))
+        for note in solution.notes:
+            warnings.warn(note, PLMPWarning, stacklevel=2)
         return solution
 
     return solve

@@ -98,15 +98,19 @@ def _when(case: Case, step: int) -> str:
 
 def _overshoot(limits: Limits, row: int, excess: float) -> str:
     element, name = limits.describe(row)
-    limit, reached = limits.reading(np.array([row, row]), limits.bound[row] + np.array([0, excess]))
+    limit, reached = limits.reading(
+        np.array([row, row]), limits.target[row] + np.array([0, excess])
+    )
+    after = " after `back_off`" if limits.case.back_off else ""
     if "voltage" in name:
         return (
             f"{element}: {reached:.4f} p.u., {abs(reached - limit):.3g} past its {name} limit "
-            f"of {limit:g}"
+            f"of {limit:g}{after}"
         )
     unit = {"P": "MW", "Q": "Mvar"}.get(name[0], "MVA")
     return (
-        f"{element}: {reached:,.4g} {unit}, {excess:,.3g} over its limit of {limit:,.4g} ({name})"
+        f"{element}: {reached:,.4g} {unit}, "
+        f"{excess:,.3g} over its limit of {limit:,.4g}{after} ({name})"
     )
 
 

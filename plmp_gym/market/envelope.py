@@ -45,7 +45,7 @@ class Rooms:
         self._sample, index = near.entries(steps)
         self._direction = near.direction.take(index)
         self._reach, room, *coefficients = near.numbers.take(index, axis=0).T
-        self._first_places = self._places(0)
+        self._first_places, self._index = self._places(0), index
         if basis is None:
             # What clearing leaves of a binding limit's room is rounding.
             self._room = np.where(near.firm_room > ROUNDING, near.firm_room, 0)[index]
@@ -71,7 +71,7 @@ class Rooms:
         """
         size = self._near.sizes[self._sites[0]].take(self._direction)
         least = np.full((3, self.samples), np.inf)
-        np.minimum.at(least.ravel(), self._first_places, (self._room + ROUNDING) / size)
+        np.minimum.at(least.ravel(), self._first_places, self._true_room / size)
         np.copyto(least[1], -np.inf, where=least[0] < 0)
         return least[1:]
 
@@ -80,8 +80,15 @@ class Rooms:
         entries = slice(*np.searchsorted(self._sample, [first, first + len(power_mw)]))
         sample = self._sample[entries] - first
         slopes = self._near.slopes[self._direction[entries, None], self._sites]
-        over = np.einsum("ns,ns->n", slopes, power_mw[sample]) > self._room[entries] + ROUNDING
+        over = np.einsum("ns,ns->n", slopes, power_mw[sample]) > self._true_room[entries]
         return np.bincount(sample[over], minlength=len(power_mw)) > 0
+
+    @cached_property
+    def _true_room(self) -> Array:
+        """[entry] What is left before the limit counts as broken."""
+        if self._near.back_off is None:
+            return self._room + ROUNDING
+        return self._room + ROUNDING + self._near.back_off.take(self._index)
 
     def _places(self, i: int) -> Array:
         """[entry] Its place in a flat array [harm, sample], for the i-th of the sites."""
@@ -146,7 +153,7 @@ class Envelopes:
     @cached_property
     def _terms(self) -> Array:
         """The k ≥ 1 that any quantity has."""
-        return np.setdiff1d(self.market.case.demand.weights.used_terms, [0])
+        return self.market.case.used_terms[1:]
 
     @cached_property
     def _near(self) -> NearLimits:

@@ -61,10 +61,11 @@ def binding(quantities: Quantities, day: int | None) -> pd.DataFrame:
 
 def relaxed(quantities: Quantities, day: int | None) -> pd.DataFrame:
     widened, limits = quantities.solution.widened, quantities.limits
-    bound = limits.bound[widened.row]
+    target = limits.target[widened.row]
     columns = {
-        name: limits.reading(widened.row, bound + more)
-        for name, more in [("bound", 0), ("needed", widened.excess), ("widened", widened.amount)]
+        "bound": limits.reading(widened.row, limits.bound[widened.row]),
+        "needed": limits.reading(widened.row, target + widened.excess),
+        "widened": limits.reading(widened.row, target + widened.amount),
     }
     columns["excess"] = widened.excess / limits.size(widened.row)
     return _limit_frame(quantities, day, widened.step, widened.row, columns)

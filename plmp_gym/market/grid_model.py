@@ -132,7 +132,7 @@ class GridModel(ABC):
     def _margins(self, reach: Array | None, sigmas: float) -> tuple[Array, Array]:
         """[grid row] The bound, less the reach, and γ, as `excess` defines them."""
         on_grid = slice(self.limits.grid_rows)
-        bound = self.limits.bound[on_grid] - (0 if reach is None else reach)
+        bound = self.limits.target[on_grid] - (0 if reach is None else reach)
         return bound, np.maximum(self.limits.gamma[on_grid], sigmas)
 
 

@@ -27,6 +27,8 @@ class Side:
     gamma: float
     bound: Array
     """[node] Infinite where the node has no such limit."""
+    target: Array
+    """[node] The bound less the case's back-off."""
 
 
 class Limits:
@@ -46,6 +48,8 @@ class Limits:
         own = np.full(4 * len(case.generators), np.inf)
         self.bound = np.concatenate([*(side.bound for side in self.sides), own])
         """[row] The generators' bounds may change from step to step, so `Units` has those."""
+        self.target = np.concatenate([*(side.target for side in self.sides), own])
+        """[row] What clearing and envelopes keep to: the bound less the case's back-off."""
         gammas = np.repeat([side.gamma for side in self.sides], self.nodes)
         self.gamma = np.concatenate([gammas, np.full(len(own), case.gamma)])
 
@@ -87,11 +91,14 @@ def _voltage_sides(case: Case) -> list[Side]:
     limited = np.zeros(len(feeder), bool)
     limited[feeder.bus_node] = True
     limited &= feeder.parent >= 0
-    low, high = case.voltage_pu
-    return [
-        Side("upper voltage", (1, 0, 0), case.gamma, np.where(limited, high**2, np.inf)),
-        Side("lower voltage", (-1, 0, 0), case.gamma, np.where(limited, -(low**2), np.inf)),
-    ]
+    sides = []
+    for name, sign, limit_pu in zip(
+        ("upper", "lower"), (1, -1), case.voltage_pu[::-1], strict=True
+    ):
+        bound = np.where(limited, sign * limit_pu**2, np.inf)
+        target = np.where(limited, sign * (limit_pu - sign * case.back_off) ** 2, np.inf)
+        sides.append(Side(f"{name} voltage", (sign, 0, 0), case.gamma, bound, target))
+    return sides
 
 
 def _flow_sides(case: Case) -> list[Side]:
@@ -102,9 +109,10 @@ def _flow_sides(case: Case) -> list[Side]:
         "paper": (4, 1.0, math.sqrt(2)),
     }[case.flow_limit]
     bound = distance * case.voltage_pu[0] * case.feeder.rating_mva
+    target = (1 - case.back_off) * bound
     sides = []
     for degrees in range(0, 360, 360 // count):
         active, reactive = (round(f(math.radians(degrees)), 15) for f in (math.cos, math.sin))
         name = f"flow at {degrees}°" if degrees % 90 else _AXES[degrees // 90]
-        sides.append(Side(name, (0, active, reactive), widening * case.gamma, bound))
+        sides.append(Side(name, (0, active, reactive), widening * case.gamma, bound, target))
     return sides

@@ -29,6 +29,8 @@ class NearLimits:
     """
     firm_room: Array
     """[entry] bound − z_0 − γσ"""
+    back_off: Array | None
+    """[entry] How far the true bound lies beyond the one that the rooms count from."""
     direction: Array
     """[entry] Its row of `slopes`."""
     slopes: Array
@@ -72,17 +74,20 @@ def find_near_limits(
             z, slopes = grid.values(rows, amounts), grid.demand_slopes(rows, nodes)[:, :, 0]
             slopes = slopes[:1] if grid.constant else slopes
             slopes = np.where(np.abs(slopes) < _NO_SLOPE, 0, slopes)
-            room, margin = limits.bound[rows] - z[..., 0], limits.gamma[rows] * spread(z)
+            room, margin = limits.target[rows] - z[..., 0], limits.gamma[rows] * spread(z)
             worst = np.maximum(z[..., 1:], 0) @ extent[1] + np.minimum(z[..., 1:], 0) @ extent[0]
             at = step, row = np.nonzero(
                 room - np.maximum(worst, margin) < np.abs(slopes) @ power_mw
             )
             used, which = np.unique(step % len(slopes) * len(rows) + row, return_inverse=True)
             slopes, firm = slopes.reshape(-1, len(nodes))[used], room[at] - margin[at]
-            parts.append((grid.steps[step], room[at], firm, z[at], directions + which, slopes))
+            parts.append(
+                (grid.steps[step], rows[row], room[at], firm, z[at], directions + which, slopes)
+            )
             directions += len(used)
-    step, room, firm, z, direction, slopes = map(np.concatenate, zip(*parts, strict=True))
+    step, row, room, firm, z, direction, slopes = map(np.concatenate, zip(*parts, strict=True))
     count = np.bincount(step, minlength=cleared.case.days * cleared.case.steps)
     reach = (np.abs(slopes) @ power_mw).clip(1e-100)[direction]
     numbers = np.column_stack([reach, room, z[:, 1:]])
-    return NearLimits(extent, count, numbers, firm, direction, slopes)
+    back_off = limits.bound[row] - limits.target[row] if cleared.case.back_off else None
+    return NearLimits(extent, count, numbers, firm, back_off, direction, slopes)

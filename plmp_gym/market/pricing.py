@@ -25,12 +25,14 @@ class Pricing:
         self.case, self.solution, self.limits = cleared.case, cleared.solution, cleared.limits
         self.parts = ["energy", "congestion", "voltage"] + ["loss"] * (self.case.network == "ac")
 
-    def energy(self, grid: GridModel, amounts: Array) -> Array:
+    def energy(self, grid: GridModel, amounts: Array, terms: Array | None) -> Array:
         """[step, k] Per MWh."""
         slack = self.case.slack
         imported = grid.values(np.array([IMPORT]), amounts)[:, 0] / self.case.base_mva
         price = 2 * slack.variance * imported
         price[:, 0] = slack.linear.ravel()[grid.steps] + 2 * slack.quadratic * imported[:, 0]
+        if slack.real_time is not None:
+            price[:, 1:] += self.case.upstream_price(grid.steps, terms)[:, 1:]
         return price
 
     def fill(
@@ -49,7 +51,7 @@ class Pricing:
         if solution.duals is not None and part is None:
             out[:] = solution.duals[int(reactive), first : first + count][:, nodes][..., k]
             return
-        energy = self.energy(grid, amounts)
+        energy = self.energy(grid, amounts, terms)
         if part == "energy":
             out[:] = energy[:, None] * (not reactive)
             return

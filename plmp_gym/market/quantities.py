@@ -68,7 +68,7 @@ class Quantities:
     @cached_property
     def used_terms(self) -> Array:
         """The k at which anything is not zero: the mean, and those of the demand."""
-        return np.union1d(MEAN, self.case.demand.weights.used_terms)
+        return self.case.used_terms
 
     def elements(self, quantity: str) -> list[Any]:
         feeder = self.case.feeder
@@ -124,8 +124,8 @@ class Quantities:
         p_mw = self.coefficients("slack_import", steps, terms=self.used_terms)[:, 0]
         squares = slack.quadratic * p_mw[:, 0] ** 2 + slack.variance * spread(p_mw) ** 2
         own = [self.units.cost(self.solution, part) for part in self.blocks(steps)]
-        linear = slack.linear.ravel()[steps]
-        return linear * p_mw[:, 0] + squares / self.case.base_mva + np.concatenate(own)
+        upstream = self.case.upstream_price(steps, self.used_terms)
+        return (upstream * p_mw).sum(axis=1) + squares / self.case.base_mva + np.concatenate(own)
 
     def blocks(self, steps: slice) -> Iterator[slice]:
         """Parts of a range of steps in which any quantity's used coefficients are few."""

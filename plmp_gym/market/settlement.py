@@ -23,7 +23,9 @@ def payments(quantities: Quantities, steps: slice) -> Array:
             rows = grid.steps - steps.start
             np.add.at(paid, (rows[:, None], owner), _by_source(quantities, grid, amounts))
             imported = grid.values(np.array([IMPORT]), amounts)[:, 0]
-            paid[rows, -2] -= (quantities.pricing.energy(grid, amounts) * imported).sum(axis=1)
+            paid[rows, -2] -= (
+                quantities.pricing.energy(grid, amounts, quantities.used_terms) * imported
+            ).sum(axis=1)
     paid[:, -1] = paid.sum(axis=1)
     return paid
 

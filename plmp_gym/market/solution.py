@@ -67,6 +67,8 @@ class Solution:
     widened: Widening = field(default_factory=Widening)
     linearised_at: Array | None = None
     """[step, steered source] Under AC, the mean injections at which the grid was linearised."""
+    notes: tuple[str, ...] = ()
+    """What clearing warned of, apart from widened limits."""
 
     def multipliers(self, entries: Array | slice, terms: Array) -> Array:
         """[entry, k] For the ascending `terms`."""

@@ -1,14 +1,16 @@
 """The fast clearing against stored prices, the literal model and finite differences."""
 
 import json
+import warnings
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
-from plmp_gym import InfeasibleError, PLMPError, clear
+from plmp_gym import InfeasibleError, PLMPError, PLMPWarning, clear
 from plmp_gym.case.weights import Weights
 from plmp_gym.market import solver
 from tests import DATA
@@ -148,6 +150,24 @@ def test_the_tie_break_leaves_prices_alone_beside_a_spike_and_a_tiny_load(refere
         slack=replace(case.slack, linear=np.where(np.arange(24) == 20, 4000.0, 20)[None]),
     )
     assert_allclose(clear(case, cache=False).day_ahead[..., 4], 5, atol=1e-4)
+
+
+@pytest.mark.parametrize(("asked", "other"), [("scs", "clarabel"), ("clarabel", "scs")])
+def test_an_answer_from_the_other_solver_is_pointed_out(
+    asked, other, reference_market, monkeypatch
+):
+    def without_the_one_asked_for(problem, solver, **settings):
+        if solver.lower() == asked:
+            raise cp.SolverError
+        return solve(problem, solver=solver, **settings)
+
+    case, solve = reference_market("congested", step_minutes=720).case, cp.Problem.solve
+    with warnings.catch_warnings(action="error"):
+        clear(case, cache=False, method="reference", solver=asked)
+    monkeypatch.setattr(cp.Problem, "solve", without_the_one_asked_for)
+    for _ in "cold", "warm":
+        with pytest.warns(PLMPWarning, match=f'2 of 2 steps.*pass solver="{other}"'):
+            clear(case, method="reference", solver=asked)
 
 
 def test_batching_changes_nothing(monkeypatch):

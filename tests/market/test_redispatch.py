@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError
 from plmp_gym.market.limits import Limits
-from plmp_gym.market.redispatch import Redispatch, real_time
-from tests.feeders import random_case
+from plmp_gym.market.redispatch import Redispatch, default_overload_price, real_time
+from tests.feeders import random_case, with_uncertain_price
 
 OVERLOAD = 700.0
 
@@ -31,7 +31,12 @@ def literal(market, step, germ, extra_mw):
         return marginal * change + unit.variance * change**2 / case.base_mva
 
     mean_import = market.coefficients("slack_import", 0)[step, 0, 0]
-    total, rules = cost(cp.sum(p[~fed]), mean_import, case.slack.linear[0, step], case.slack), []
+    upstream = case.slack.linear[0, step]
+    if case.slack.real_time:
+        upstream += (
+            case.slack.real_time.std[0, step] * case.germ.basis(germ)[case.slack.real_time.term]
+        )
+    total, rules = cost(cp.sum(p[~fed]), mean_import, upstream, case.slack), []
     means = market.coefficients("active_dispatch", 0)[step, :, 0]
     for unit, mean in zip(case.generators, means, strict=True):
         own, at = cp.Variable(2), np.eye(nodes)[feeder.node(unit.bus)]
@@ -61,10 +66,12 @@ def literal(market, step, germ, extra_mw):
     return price, excess.value.max(), p.value[~fed].sum() - mean_import
 
 
-def random_market(seed):
+def random_market(seed, uncertain_price=False):
     for attempt in range(100):
         try:
-            return plmp_gym.clear(random_case(1000 * attempt + seed, max_buses=25), cache=False)
+            case = random_case(1000 * attempt + seed, max_buses=25)
+            case = with_uncertain_price(case, seed) if uncertain_price else case
+            return plmp_gym.clear(case, cache=False)
         except InfeasibleError:
             continue
     raise AssertionError("No feeder clears.")
@@ -79,10 +86,11 @@ def draw(market, seed, samples):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(i, marks=pytest.mark.slow) for i in range(12, 100))]
+    "seed", [*range(6), *(pytest.param(i, marks=pytest.mark.slow) for i in range(6, 100))]
 )
-def test_prices_and_violations_are_the_literal_programs(seed):
-    market = random_market(seed)
+@pytest.mark.parametrize("uncertain_price", [False, True])
+def test_prices_and_violations_are_the_literal_programs(seed, uncertain_price):
+    market = random_market(seed, uncertain_price)
     buses, steps, germ, power_mw = draw(market, seed, 4)
     ours = Redispatch(market, buses, OVERLOAD).solve(steps, germ, power_mw)
     nodes = [market.case.feeder.node(bus) for bus in buses]
@@ -122,6 +130,40 @@ def test_with_no_generator_and_nothing_binding_it_is_the_tangent():
     ours = Redispatch(market, [10]).solve(np.arange(24) + 24 * 70, germ, power_mw).delta_price
     published = (market.real_time(germ, 70) - market.day_ahead[70])[:, [10]]
     assert_allclose(ours, published + market.price_response([10])[70, :, 0] * power_mw, atol=1e-9)
+
+
+def in_another_currency(case, factor):
+    def scaled(unit):
+        costs = ("linear", "quadratic", "variance")
+        return replace(unit, **{name: factor * getattr(unit, name) for name in costs})
+
+    return replace(case, slack=scaled(case.slack), generators=tuple(map(scaled, case.generators)))
+
+
+@pytest.mark.parametrize("name", ["balancing", "congestion", "voltage", "oberrhein", "measured"])
+def test_the_built_in_cases_keep_the_released_overload_price(name):
+    assert default_overload_price(plmp_gym.clear(name)) == 1000
+
+
+@pytest.mark.parametrize(("name", "day"), [("congestion", 70), ("voltage", 145)])
+def test_the_default_overload_price_keeps_the_same_limits_in_any_currency(name, day):
+    case = plmp_gym.clear(name).case.select_days(day, day + 3)
+    steps = np.arange(72).repeat(20)
+    sample = steps, case.germ.sample(np.random.default_rng(0), (len(steps),)), np.zeros((1, 1))
+    euro, yen = (plmp_gym.clear(in_another_currency(case, factor)) for factor in (1, 400))
+    expected = Redispatch(euro, [10]).solve(*sample).violation
+    assert (Redispatch(yen, [10]).solve(*sample).violation == expected).all()
+    assert Redispatch(yen, [10], 1000).solve(*sample).violation.mean() > expected.mean() + 0.1
+    assert default_overload_price(plmp_gym.clear(in_another_currency(case, 2))) == 1000
+
+
+def test_the_default_overload_price_covers_the_upstream_prices_spikes():
+    case = with_uncertain_price(plmp_gym.clear("congestion").case.select_days(70, 71), 0)
+    spiky = replace(case.slack.real_time, std=np.full((1, 24), 400.0))
+    market = plmp_gym.clear(replace(case, slack=replace(case.slack, real_time=spiky)))
+    sample = np.arange(24), np.tile([-3.5, 0.7, 0.7], (24, 1)), np.zeros((1, 1))
+    assert Redispatch(market, [10], 1000).solve(*sample).violation.any()
+    assert not Redispatch(market, [10]).solve(*sample).violation.any()
 
 
 def test_an_ac_market_is_refused(reference_market):

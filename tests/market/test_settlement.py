@@ -11,15 +11,17 @@ from numpy.testing import assert_allclose
 from plmp_gym import clear
 from plmp_gym.case.model import Plant
 from plmp_gym.market.lindistflow import no_load_voltage
-from tests.feeders import random_case
+from tests.feeders import random_case, with_uncertain_price
 
 pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")
-SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
+SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60))]
 
 
-def cleared(seed, **changes):
+def cleared(seed, uncertain_price=False, **changes):
     """Every other case has curtailable plants, and some have widened limits."""
     case = random_case(seed, max_buses=25)
+    if uncertain_price:
+        case = with_uncertain_price(case, seed)
     pv_mw, buses = -case.demand.p_mw[2], case.feeder.buses.tolist()
     plants = tuple(
         Plant(buses[node], pv_mw[node], 0.0, 2, 2, -25.0, 500.0, 0.0)
@@ -29,8 +31,9 @@ def cleared(seed, **changes):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_surplus_is_the_rent_of_the_grids_limits(seed):
-    market = cleared(seed)
+@pytest.mark.parametrize("uncertain_price", [False, True])
+def test_the_surplus_is_the_rent_of_the_grids_limits(seed, uncertain_price):
+    market = cleared(seed, uncertain_price)
     solution, limits, feeder = market._solution, market._grid.limits, market.case.feeder
     at_rest = np.outer([side.weights[0] for side in limits.sides], no_load_voltage(feeder)).ravel()
     room = np.tile(limits.bound[: limits.grid_rows] - at_rest, (market.case.steps, 1))
@@ -44,8 +47,9 @@ def test_the_surplus_is_the_rent_of_the_grids_limits(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_each_generator_maximises_its_own_expected_profit(seed):
-    market = cleared(seed)
+@pytest.mark.parametrize("uncertain_price", [False, True])
+def test_each_generator_maximises_its_own_expected_profit(seed, uncertain_price):
+    market = cleared(seed, uncertain_price)
     case, table = market.case, market.settlement()
     for i, (name, own) in enumerate(
         zip(market.elements("active_dispatch"), case.generators, strict=True)
@@ -67,8 +71,9 @@ def test_each_generator_maximises_its_own_expected_profit(seed):
 
 
 @pytest.mark.parametrize("network", ["linear", "ac"])
-def test_payments_are_the_means_of_drawn_ones(network, tmp_path):
-    market = cleared(5, network=network)
+@pytest.mark.parametrize("uncertain_price", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_payments_are_the_means_of_drawn_ones(network, uncertain_price, tmp_path):
+    market = cleared(5, uncertain_price, network=network)
     case, count = market.case, 40_000
 
     def drawn(quantity):

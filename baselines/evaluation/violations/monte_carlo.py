@@ -77,7 +77,12 @@ def validate(
         redispatch = against_redispatch(market, day, germ[:_PRICE_SAMPLES], sites, on_grid)
     settings = {"case": cleared.name, "day": day, "steps": cleared.steps, "samples": samples}
     settings |= {"seed": seed, "risk": cleared.risk, "margin": cleared.margin}
-    settings |= {"network": cleared.network, "buses": [int(each) for each in buses], **size}
+    settings |= {
+        "network": cleared.network,
+        "back_off": cleared.back_off,
+        "buses": [int(each) for each in buses],
+        **size,
+    }
     overall = _overall(tallies, samples, cleared.steps)
     unlimited = {name: each for name, each in tallies.items() if name != "enveloped"}
     return Validation(

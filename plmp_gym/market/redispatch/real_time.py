@@ -15,10 +15,11 @@ import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.limits import OVERLOAD_PRICE, ROUNDING, Limits
+from plmp_gym.market.limits import ROUNDING, Limits
 from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.market import Market
 from plmp_gym.market.redispatch import ascent, one_unit
+from plmp_gym.market.redispatch.overload import default_overload_price
 from plmp_gym.market.redispatch.problem import Dispatches, Optimum, highest
 from plmp_gym.market.sources import source_demand
 from plmp_gym.market.units import Units
@@ -45,16 +46,20 @@ class Redispatch:
     """The real-time market, for storage at the sites `buses`."""
 
     def __init__(
-        self, market: Market, buses: Sequence[int], overload_price: float = OVERLOAD_PRICE
+        self, market: Market, buses: Sequence[int], overload_price: float | None = None
     ) -> None:
         case = market.case
-        if case.network != "linear":
+        if case.network != "linear" and case.has_grid:
             raise PLMPError(
                 f'Case {case.name!r} has network = "ac", and the real-time dispatch is linear. '
                 'Set network = "linear", or use price_impact=True.'
             )
         self._case, self._units, self._share = case, Units(case), market._solution.share
         self._day_ahead = _by_step(market.coefficients("active_price", at=list(buses))[..., 0])
+        if overload_price is None:
+            overload_price = default_overload_price(market)
+        self.overload_price = overload_price
+        """Per MWh."""
         self._set_units(market, overload_price)
         self._set_limits([case.feeder.node(bus) for bus in buses])
 
@@ -143,6 +148,9 @@ class Redispatch:
         """For power [site, alternative, sample]."""
         amounts, shape = self._amounts(steps, germ), power.shape[1:]
         vectors = self._vectors.take(steps, axis=2)
+        if (real_time := self._case.slack.real_time) is not None:
+            (psi,) = self._case.germ.evaluate(germ, [real_time.term])
+            vectors[0, 0] += real_time.std.take(steps) * psi / self._unit_price
         rows, room = self._within_reach(amounts, power, vectors[1:, 1:] * self._unit_mw)
         per_mw, power = self._row_units(rows), power.reshape(len(power), -1)
         per_site = self._per_site[rows] / per_mw

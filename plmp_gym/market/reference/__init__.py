@@ -39,10 +39,23 @@ _NO_EXCESS = 1e-7
 """The same for an excess, as a share of its limit's size."""
 
 
-def solve(case: Case, solver: str) -> Solution:
+def fallback_note(case: Case, solver: str, fallbacks: set[int]) -> str | None:
+    """The warning for the steps at which the other solver answered."""
+    if not fallbacks:
+        return None
+    other = "scs" if solver == "clarabel" else "clarabel"
+    return (
+        f'Case {case.name!r}: solver="{solver}" found no accurate answer at {len(fallbacks):,} of '
+        f"{case.days * case.steps:,} steps, first at {case.time(min(fallbacks)):%Y-%m-%d %H:%M}, "
+        f'so "{other}" answered there. To use one solver throughout, pass solver="{other}".'
+    )
+
+
+def solve(case: Case, solver: str, fallbacks: set[int]) -> Solution:
     """As the fast clearing's `solve`."""
     steps = np.arange(case.days * case.steps)
-    return solve_steps(case, LinDistFlow(Limits(case), source_demand(case), steps), solver=solver)
+    grid = LinDistFlow(Limits(case), source_demand(case), steps)
+    return solve_steps(case, grid, solver=solver, fallbacks=fallbacks)
 
 
 def solve_steps(
@@ -51,7 +64,9 @@ def solve_steps(
     pull: Pull | None = None,
     widened: Widening | None = None,
     start: Solution | None = None,
-    solver: str = "clarabel",
+    *,
+    solver: str,
+    fallbacks: set[int],
 ) -> Solution:
     """As the fast clearing's `solve_steps`. An interior-point method has no use for `start`."""
     reference, parts = _Reference(Units(case), grid, pull, solver), []
@@ -59,6 +74,8 @@ def solve_steps(
         for position in np.arange(len(grid.steps))[:, None]:
             before = (widened or Widening()).take(position)
             parts.append((position, reference.clear(int(position[0]), before)))
+            step = int(grid.steps[position[0]])
+            (fallbacks.add if reference.fell_back else fallbacks.discard)(step)
             advance(1)
     return Solution.join(parts)
 
@@ -76,6 +93,7 @@ class _Reference:
         """The solution of one step."""
         model, units = self.model, self.units
         model.move_to(position)
+        self.fell_back = False
         if not self._optimum(widened):
             widened = self._widen(widened)
             if not self._optimum(widened):
@@ -109,11 +127,11 @@ class _Reference:
         wider = np.zeros(self.model.wider.size)
         wider[widened.row] = widened.amount / self.per_unit[widened.row]
         self.model.wider.value = wider
-        return _solved(self.model.problem, self.solver, _SETTINGS)
+        return self._solved(self.model.problem, _SETTINGS)
 
     def _widen(self, before: Widening) -> Widening:
         problem, excess, size = self._least_excess
-        if not _solved(problem, self.solver, _SETTINGS):
+        if not self._solved(problem, _SETTINGS):
             return before
         over, per_unit = excess.value > _NO_EXCESS * size, self.per_unit[: len(size)]
         needed, amount = np.zeros((2, len(size)))
@@ -144,9 +162,15 @@ class _Reference:
         # The first answer is only feasible within the solver's tolerance, so it may need leeway.
         for leeway in 1e-9, 1e-8, 1e-7, 1e-6:
             self.leeway.value = leeway
-            if _solved(problem, self.solver, _TIE_SETTINGS):
+            if self._solved(problem, _TIE_SETTINGS):
                 return True
         return False
+
+    def _solved(self, problem: Any, attempts: _Attempts) -> bool:
+        solved = _solved(problem, self.solver, attempts)
+        if solved and problem.solver_stats.solver_name.lower() != self.solver:
+            self.fell_back = True
+        return solved
 
 
 def _solved(problem: Any, solver: str, attempts: _Attempts) -> bool:

@@ -155,8 +155,8 @@ class LiteralModel:
         is_bus = np.isin(np.arange(len(feeder)), feeder.bus_node) & (feeder.parent >= 0)
         half_band = np.full(len(feeder), (v_max**2 - v_min**2) / 2)
         sides = [
-            (self.v, np.where(is_bus, v_max**2, np.inf), gamma, half_band),
-            (-self.v, np.where(is_bus, -(v_min**2), np.inf), gamma, half_band),
+            (self.v, np.where(is_bus, (v_max - case.back_off) ** 2, np.inf), gamma, half_band),
+            (-self.v, np.where(is_bus, -((v_min + case.back_off) ** 2), np.inf), gamma, half_band),
         ]
         f, flows = v_min * feeder.rating_mva / case.base_mva, [self.P, self.Q, -self.P, -self.Q]
         if case.flow_limit == "polygon":
@@ -167,12 +167,12 @@ class LiteralModel:
             f = f / np.sqrt(2)
         else:
             gamma *= np.sqrt(2)
-        return sides + [(flow, f, gamma, f) for flow in flows]
+        return sides + [(flow, (1 - case.back_off) * f, gamma, f) for flow in flows]
 
     def _cost(self) -> Any:
         case, units, count = self.case, self.units, self.units.generators
-        linear = self._follow(lambda at: case.slack.linear.flat[self.grid.steps[at]])
-        self.linear_cost = linear * self.imported[0, 0]
+        upstream = self._follow(lambda at: case.upstream_price(self._step(at))[0])
+        self.linear_cost = upstream @ self.imported[0]
         powers = [(self.imported, np.array([[case.slack.quadratic, case.slack.variance]]))]
         weights = np.column_stack([units.quadratic, units.variance])
         if count:

@@ -46,6 +46,17 @@ def solve(case: Case, may_refuse: bool = False) -> Solution:
             all could take far longer than a year's clearing.
     """
     units, steps = Units(case), np.arange(case.days * case.steps)
+    if not units.all and not case.has_grid:
+        nothing = np.zeros(0, int)
+        dispatch = np.zeros((len(steps), 0, 1))
+        return Solution(
+            dispatch,
+            nothing,
+            nothing,
+            np.zeros((0, 1)),
+            Scale.of(units).power,
+            terms=np.zeros(1, int),
+        )
     grid, scale = LinDistFlow(Limits(case), source_demand(case), steps), Scale.of(units)
     per_step = grid.pattern.shape[2] * len(used_terms(units)) + len(case.feeder)
     parts, failed = [], []

@@ -57,6 +57,13 @@ class Cones:
     """[2]"""
     size: float
     """A typical column's range."""
+    deviation_price: Array | None = None
+    """[step, k] The upstream price's c_k, with 0 for the mean. The scalars' `linear` has it."""
+
+    def deviation_cost(self) -> Array:
+        """[step, vector, k] What the vectors' deviations cost at an uncertain upstream price."""
+        assert self.deviation_price is not None
+        return self.slope[:, 0, :, None] * self.deviation_price[:, None]
 
     def take(self, steps: Array | slice) -> "Cones":
         return replace(
@@ -66,12 +73,18 @@ class Cones:
             scalar_slope=self.scalar_slope[steps],
             gamma=self.gamma[steps],
             columns=self.columns[:, steps],
+            deviation_price=None if self.deviation_price is None else self.deviation_price[steps],
         )
 
     def turned(self, basis: Array) -> "Cones":
         """As `Point.turned`."""
         scalar_slope = basis.mT[:, None] @ self.scalar_slope
-        return replace(self, constant=self.constant @ basis, scalar_slope=scalar_slope)
+        price = self.deviation_price
+        if price is not None:
+            price = (price[:, None] @ basis)[:, 0]
+        return replace(
+            self, constant=self.constant @ basis, scalar_slope=scalar_slope, deviation_price=price
+        )
 
     def values(self, point: Point) -> Array:
         """z [step, row, k]"""
@@ -84,4 +97,6 @@ class Cones:
         force = -(self.slope.mT @ point.y)
         force[..., 0] -= linear + mean * point.x[..., 0]
         force[..., 1:] -= deviation[..., None] * point.x[..., 1:]
+        if self.deviation_price is not None:
+            force -= self.deviation_cost()
         return force

@@ -43,6 +43,8 @@ def answers(cones: Cones) -> Iterator[Point]:
     (rows, terms), vectors = cones.constant.shape[1:], cones.slope.shape[2]
     table, kind = cones.columns[:, 0], np.minimum(np.arange(terms), 1)
     linear = np.concatenate([np.outer(table[0, :vectors], kind == 0).ravel(), table[0, vectors:]])
+    if cones.deviation_price is not None:
+        linear[: vectors * terms] += cones.deviation_cost().ravel()
     curvature = np.append(table[1 + kind, :vectors].T, table[1, vectors:])
     matrix, room, kinds, stretch = _constraints(cones)
     settings = clarabel.DefaultSettings()

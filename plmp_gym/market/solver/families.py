@@ -24,6 +24,8 @@ class Family(ABC):
 
     linear: Array
     """[step, unit]"""
+    deviation_cost: Array | None = None
+    """The linear cost of each k ≥ 1."""
     curvature: Array
     role: Array
     """[2, unit] The share that a unit takes of the columns' softness, and of the rows'."""
@@ -58,6 +60,8 @@ class Family(ABC):
         self.offered = self.prices(y)
         self.offered += extra * self.centre
         self.offered[0] -= self.linear
+        if self.deviation_cost is not None:
+            self.offered -= self.deviation_cost
         self.value = self._best()
         self.pull = np.multiply(extra, self.value - self.centre, out=extra)
 
@@ -110,6 +114,9 @@ class Vectors(Family):
         table[1:3, :, count] = np.maximum(cones.slack, _LEAST_SLACK_CURVATURE)[:, None]
         self.linear, self.shape = table[0], triangles(*table[3:])
         self.curvature = table[1:3].repeat([1, start.y.shape[2] - 1], axis=0)
+        if cones.deviation_price is not None:
+            self.deviation_cost = np.zeros(self.curvature.shape)
+            self.deviation_cost[..., :count] = cones.deviation_cost().transpose(2, 0, 1)
         self.role = np.zeros((2, count + rows))
         self.role[0, :count], self.role[1, count + 1 :] = 1 / cones.size, 1
         self.slope = np.empty((rows, steps, count + rows))

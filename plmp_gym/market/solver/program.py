@@ -20,7 +20,7 @@ _WORTH_TURNING = 100
 
 def used_terms(units: Units) -> Array:
     """The k that are not zero throughout. There is always one beside the mean."""
-    return np.union1d([0, 1], units.case.demand.weights.used_terms)
+    return np.union1d([0, 1], units.case.used_terms)
 
 
 class Program:
@@ -57,17 +57,30 @@ class Program:
             "trqp,tqkp->trkp", of_plants, self.columns.per_scalar[at], order="C"
         )
         columns = self.columns.table.take(at, axis=1)
-        upstream = self.case.slack.linear.ravel()[grid.steps, None] / scale.price
-        columns[0] += upstream * np.hstack([slope[:, 0], scalar_slope[:, 0, 0]])
+        upstream = self.case.upstream_price(grid.steps, self.terms) / scale.price
+        columns[0] += upstream[:, :1] * np.hstack([slope[:, 0], scalar_slope[:, 0, 0]])
+        deviation_price = None
+        if self.case.slack.real_time is not None:
+            deviation_price = upstream * (self.terms > 0)
+            of_scalars = np.einsum("tk,tkp->tp", deviation_price, scalar_slope[:, 0])
+            columns[0, :, slope.shape[2] :] += of_scalars
         gamma = self.limits.gamma[rows] * limited
         cones = Cones(
-            constant, slope, scalar_slope, gamma, columns, self.case.gamma, scale.slack, scale.size
+            constant,
+            slope,
+            scalar_slope,
+            gamma,
+            columns,
+            self.case.gamma,
+            scale.slack,
+            scale.size,
+            deviation_price,
         )
         return cones, scale.power * unit
 
     def bound(self, at: Array, rows: Array) -> Array:
         """[step, row] As widened."""
-        bound = np.broadcast_to(self.limits.bound[rows], (len(at), rows.shape[-1]))
+        bound = np.broadcast_to(self.limits.target[rows], (len(at), rows.shape[-1]))
         if len(self.widened) == 0:
             return bound
         width = len(self.limits.bound) + 2
@@ -82,10 +95,12 @@ class Program:
         """
         plants = [self.case.curtailable[plant] for plant in self.columns.plants.tolist()]
         groups = sorted({group for plant in plants for group in (plant.group, plant.q_group)})
-        count = cones.constant.shape[1] + len(groups)
+        count = cones.constant.shape[1] + len(groups) + (cones.deviation_price is not None)
         if (len(self.terms) - count - 1) * cones.columns[0].size < _WORTH_TURNING:
             return None
         spanning = np.concatenate([cones.constant, self.weights[at[:, None], groups]], axis=1)
+        if cones.deviation_price is not None:
+            spanning = np.concatenate([spanning, cones.deviation_price[:, None]], axis=1)
         basis = np.zeros((len(at), len(self.terms), count + 1))
         basis[:, 0, 0], basis[:, 1:, 1:] = 1, np.linalg.qr(spanning[..., 1:].mT)[0]
         return basis
@@ -102,7 +117,7 @@ class Program:
             amounts[groups + columns.plant_sources[:, some]] = given_up.transpose(1, 3, 2, 0)
         rows, excess = self.grid.take(at).excess(amounts.transpose(2, 0, 1))
         if len(self.widened):
-            excess = excess - (self.bound(at, rows) - self.limits.bound[rows])
+            excess = excess - (self.bound(at, rows) - self.limits.target[rows])
         return rows, excess
 
     def directions(self, at: Array, rows: Array) -> Array:

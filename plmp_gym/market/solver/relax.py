@@ -41,6 +41,7 @@ class LeastExcess(Program):
             scalar_slope=np.concatenate([cones.scalar_slope, relief], axis=3),
             columns=np.concatenate([cones.columns, own], axis=2),
             slack=np.zeros(2),
+            deviation_price=None,
         )
         return extended, unit
 
@@ -61,7 +62,7 @@ def widen(program: Program, at: Array) -> Widening:
     size, before = program.limits.size(rows), program.widened
     rounding = np.clip(1e-4 * (excess / size).max(axis=1, initial=0, keepdims=True), *_NO_EXCESS)
     step, column = np.nonzero((excess > rounding * size) & best.solved[:, None])
-    needed = (excess + program.bound(at, rows) - program.limits.bound[rows])[step, column]
+    needed = (excess + program.bound(at, rows) - program.limits.target[rows])[step, column]
     new = Widening(at[step], rows[column], needed, needed + ROOM * size[column])
     width = len(program.limits.bound)
     kept = ~np.isin(before.step * width + before.row, new.step * width + new.row)

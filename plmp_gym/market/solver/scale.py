@@ -45,6 +45,8 @@ class Scale:
         curvature[:, units.sources[0]] = [units.quadratic, units.variance]
         curvature *= 2 * power / case.base_mva
         linear: list[Varying] = [case.slack.linear, *(each.linear for each in units.all)]
+        if case.slack.real_time is not None:
+            linear.append(case.slack.real_time.std)
         price = float(max(*map(_typical, linear), *slack) or curvature.max(initial=0) or 1)
         ties = np.empty(units.sources.size)
         ties[units.sources[0]], ties[units.sources[1]] = TIE_BREAK

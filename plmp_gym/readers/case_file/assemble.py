@@ -71,6 +71,7 @@ def assemble(file: CaseFile) -> Case:
         default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
         notes=tuple(dict.fromkeys(notes)),
         network=settings.network,
+        back_off=settings.back_off,
         infeasible=settings.infeasible,
         curtailable=tuple(_plants(assignment.parts, profiles)),
         measurements=measurements,

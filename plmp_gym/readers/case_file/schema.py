@@ -294,6 +294,7 @@ class Settings(ProfileSettings):
     ] = (0.95, 1.05)
     flow_limit: Literal["box", "polygon", "paper"] = "box"
     network: Literal["linear", "ac"] = "linear"
+    back_off: Annotated[float, Field(ge=0, lt=1)] = 0.0
     infeasible: Literal["error", "relax"] = "error"
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
     drivers: Annotated[int, Field(ge=1)] = 10
@@ -316,6 +317,17 @@ class Settings(ProfileSettings):
         used: list[float | str] = [cost.linear for cost in costs]
         used += [end for each in self.generator for end in each.p_mw]
         return [name for name in dict.fromkeys(used) if isinstance(name, str)]
+
+    @field_validator("back_off")
+    @classmethod
+    def _leaves_a_band(cls, back_off: float, info: ValidationInfo) -> float:
+        low, high = info.data.get("voltage_pu", (0, 2))
+        if back_off > 0 and low + back_off >= high - back_off:
+            raise ValueError(
+                f"{back_off:g} p.u. at each end leaves nothing of `voltage_pu`, {low:g} to "
+                f"{high:g}. It is a share, not a percentage: write 0.002 for 0.2%."
+            )
+        return back_off
 
     @field_validator("risk")
     @classmethod
