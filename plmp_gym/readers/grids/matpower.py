@@ -1,8 +1,8 @@
 """A MATPOWER case as pandapower's tables, with the file's own numbers as their indices.
 
 Buses, loads and shunts have their bus's number. Branches and generators have their row's, from 1.
-pandapower's converter is not used: it halves a line's charging, and puts a tap on the side of the
-higher voltage, where MATPOWER has it at the `from` bus.
+pandapower's converter is not used: it puts a tap on the side of the higher voltage, where MATPOWER
+has it at the `from` bus.
 """
 
 import math
@@ -46,6 +46,9 @@ def to_tables(fields: Mapping[str, Any], origin: str) -> dict[str, pd.DataFrame]
     _create(create_buses, net, bus, vn_kv=bus.kv, name=bus.label, in_service=bus.type != _ISOLATED)
     _add_loads(net, bus[(bus.p_mw != 0) | (bus.q_mvar != 0)])
     _add_generators(net, bus, gen)
+    # MATPOWER drops the branches of an isolated bus, where pandapower would keep them charged.
+    isolated = bus.index[bus.type == _ISOLATED]
+    branch.loc[branch.start.isin(isolated) | branch.end.isin(isolated), "status"] = 0
     shunts = _add_branches(net, bus.kv, branch, float(base_mva))
     _add_shunts(net, bus, shunts)
     return {

@@ -45,8 +45,7 @@ def three_winding(tables: Tables, row: Row) -> list[Branch]:
         for side, other in zip(SIDES, ("mv", "lv", "hv"), strict=True)
     }
     star = _Terminal(-1 - row.index, _terminal(tables, row, "hv", 1).rated)
-    loss_side = row.choice("loss_side", *SIDES, "star")
-    loss_side = loss_side if loss_side in SIDES else "hv"
+    loss_side = _loss_side(tables, row)
     branches = []
     for side in SIDES:
         tap = _tap(tables, row, side)
@@ -61,6 +60,22 @@ def three_winding(tables: Tables, row: Row) -> list[Branch]:
         )
         branches.append(branch)
     return branches
+
+
+def _loss_side(tables: Tables, row: Row) -> str | None:
+    """The winding that has the magnetising branch. `runpp` drops it for any other `loss_side`."""
+    if "loss_side" not in row.cells:
+        return "hv"
+    side = row.choice("loss_side", *SIDES, "star")
+    if side in SIDES and row.cells["loss_side"] == side:
+        return side
+    if _magnetising(row, row.positive("sn_hv_mva")):
+        tables.note(
+            row,
+            "pfe_kw and i0_percent are ignored, as in pandapower. To count them, set loss_side to "
+            "'hv', 'mv' or 'lv'.",
+        )
+    return None
 
 
 def _branch(

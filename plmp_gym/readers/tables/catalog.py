@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 
 from plmp_gym.errors import PLMPError, suggest
@@ -11,7 +12,7 @@ from plmp_gym.readers.tables.day_rows import unfold_days
 from plmp_gym.readers.tables.delimited import read_delimited
 from plmp_gym.readers.tables.entry import Entry
 from plmp_gym.readers.tables.frames import PARQUET_SIGNATURE, read_frame, read_parquet
-from plmp_gym.readers.tables.sheet import Sheet, name_key
+from plmp_gym.readers.tables.sheet import Cell, Sheet, name_key
 from plmp_gym.readers.tables.table import NoTableError, Table, find_table
 from plmp_gym.readers.tables.time_parts import join_time_parts
 from plmp_gym.readers.tables.workbook import ZIP_SIGNATURE, read_workbook
@@ -29,10 +30,40 @@ class Chain:
         first, *rest = self.tables
         return first.name + (f" and {len(rest)} more" if rest else "")
 
-    @property
+    @cached_property
+    def derived(self) -> dict[int, tuple[str, dict[int, float]]]:
+        """The name and weights of each column of `derive` that is here, under a negative index."""
+        table = self.tables[0]
+        own = set(map(name_key, table.profiles.values()))
+        return {
+            -number: (name, {table.header.find(term): weight for term, weight in terms.items()})
+            for number, (name, terms) in enumerate(self.entry.derive.items(), start=1)
+            if own >= set(map(name_key, terms))
+        }
+
+    @cached_property
     def profiles(self) -> dict[int, str]:
-        """The columns by the names that the case calls them."""
-        return {index: self.entry.prefix + name for index, name in self.tables[0].profiles.items()}
+        """The columns by the names that the case calls them. A derived one hides its namesake."""
+        names = {index: name for index, (name, _) in self.derived.items()}
+        hidden = set(map(name_key, names.values()))
+        own = self.tables[0].profiles
+        names |= {index: name for index, name in own.items() if name_key(name) not in hidden}
+        return {index: self.entry.prefix + name for index, name in names.items()}
+
+    def terms(self, index: int) -> dict[int, float]:
+        """The table's own columns that make up a column, with their weights."""
+        return self.derived[index][1] if index < 0 else {index: 1}
+
+    def numeric_columns(self) -> dict[str, list[Cell]]:
+        """As `Table.numeric_columns`, but by the names of `profiles`."""
+        table = self.tables[0]
+        own = table.numeric_columns()
+        columns = {}
+        for index, name in self.profiles.items():
+            terms = [own.get(table.profiles[term], []) for term in self.terms(index)]
+            if any(terms):
+                columns[name] = [cell for cells in terms for cell in cells]
+        return columns
 
 
 def read_sheets(source: Source, encoding: str | None) -> list[Sheet]:
@@ -52,6 +83,7 @@ def find_chains(entries: Sequence[Entry], wanted: Sequence[str]) -> list[Chain]:
         if entry.time_format is not None:
             check_time_format(entry.time_format)
         own = [name.removeprefix(entry.prefix) for name in wanted if name.startswith(entry.prefix)]
+        own += [term for terms in entry.derive.values() for term in terms]
         files = []
         for file, number in zip(entry.file, numbers, strict=False):
             if isinstance(file, Source):
@@ -64,8 +96,24 @@ def find_chains(entries: Sequence[Entry], wanted: Sequence[str]) -> list[Chain]:
                 f"{uneven[0][0].name}: the files of one `file` must have the same sheets, but this "
                 f"has {len(uneven[0])} with times, and the first has {len(files[0])}."
             )
-        chains += [Chain(entry, tables) for tables in zip(*files, strict=True)]
+        sheet_chains = [Chain(entry, tables) for tables in zip(*files, strict=True)]
+        _check_derived(entry, sheet_chains)
+        chains += sheet_chains
     return chains
+
+
+def _check_derived(entry: Entry, chains: list[Chain]) -> None:
+    """Each column of `derive` needs one sheet that has all of its terms."""
+    made = {name: weights for chain in chains for name, weights in chain.derived.values()}
+    known = [name for chain in chains for name in chain.tables[0].profiles.values()]
+    for name, terms in entry.derive.items():
+        if len(made.get(name, ())) == len(terms):
+            continue
+        absent = [term for term in terms if name_key(term) not in map(name_key, known)]
+        fault = "needs columns of one sheet, and each of them once."
+        if absent:
+            fault = f"needs {absent[0]!r}, which is no column. {suggest(absent[0], known)}"
+        raise PLMPError(f"{chains[0].name}: {name!r} in `derive` {fault}")
 
 
 def _tables_in(sheets: list[Sheet], wanted: Sequence[str], entry: Entry) -> list[Table]:
@@ -104,7 +152,10 @@ def locate(names: Sequence[str], chains: list[Chain]) -> list[dict[str, int]]:
 
 
 def _used_twice(name: str, places: list[tuple[Chain, int]]) -> PLMPError:
-    both = " and ".join(f"column {index + 1} of {chain.name}" for chain, index in places)
+    both = " and ".join(
+        f"{'`derive`' if index < 0 else f'column {index + 1}'} of {chain.name}"
+        for chain, index in places
+    )
     cure = "Rename one."
     if places[0][0].entry is not places[1][0].entry:
         cure = (

@@ -35,6 +35,7 @@ def unfold_days(table: Table, wanted: Collection[str], time_format: str | None) 
         header=Header(sheet, header.line, names),
         time=labels.index(table.time),
         clock=len(labels),
+        units=(),
         profiles={len(labels) + 1: UNNAMED},
         sample=[cells for _, cells in islice(sheet.rows(), HEAD_ROWS)],
     )

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -11,7 +12,7 @@ from itertools import chain, islice
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.numerals import is_number
-from plmp_gym.readers.tables.sheet import HEAD_ROWS, Cell, Row, Sheet, check_size
+from plmp_gym.readers.tables.sheet import HEAD_ROWS, OTHER_FORMATS, Cell, Row, Sheet, check_size
 from plmp_gym.readers.tables.timestamps import CLOCK, split_stamp
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
@@ -23,6 +24,7 @@ BYTE_ORDER_MARKS = {
 # In order of trust: commas and spaces also occur inside numbers and time stamps.
 SEPARATORS = "\t;|, "
 MAX_LINE_LENGTH = 2_000_000
+_MARKUP = re.compile(r'\s*(\[\s*)*\{\s*"|\s*\[\s*\[|\s*<(\?xml|!doctype|html|table)', re.IGNORECASE)
 
 
 def read_delimited(source: Source, encoding: str | None) -> Sheet:
@@ -48,14 +50,19 @@ def _decode(source: Source, stated: str | None) -> tuple[str, str]:
     except UnicodeError as error:
         raise PLMPError(
             f"{source.path}: this is not {encoding} text ({error}). "
-            'Set `encoding`, such as "cp1250", or save it as CSV in UTF-8 or as .xlsx.'
+            'Set `encoding`, such as "cp1250", or save it as CSV in UTF-8 or as .xlsx. '
+            + OTHER_FORMATS
         ) from error
     except (LookupError, ValueError) as error:
         raise PLMPError(
             f'`encoding` {encoding!r} is unknown. Give one such as "utf-8" or "cp1252".'
         ) from error
     if "\0" in text[:20]:  # As in .xls and compressed files. One further down spoils only its cell.
-        raise PLMPError(f"{source.path}: this is not a text file. Save it as CSV or as .xlsx.")
+        raise PLMPError(
+            f"{source.path}: this is not a text file. Save it as CSV or as .xlsx. {OTHER_FORMATS}"
+        )
+    if _MARKUP.match(text):
+        raise PLMPError(f"{source.path}: this is JSON, XML or HTML, not a table. {OTHER_FORMATS}")
     return encoding, text
 
 

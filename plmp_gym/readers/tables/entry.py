@@ -1,7 +1,7 @@
 """An entry of a case's `profiles`: its files, and the keys that say how to read them."""
 
-from datetime import date
-from typing import Annotated, Any, Literal
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -11,6 +11,7 @@ from pydantic import (
     Field,
     ValidatorFunctionWrapHandler,
     WrapValidator,
+    model_validator,
 )
 
 from plmp_gym.readers.source import check_readable
@@ -31,7 +32,19 @@ def _cell_values(value: object) -> object:
     return value
 
 
+def _as_datetime(value: object) -> datetime:
+    try:
+        moment = datetime.fromisoformat(str(value)) if isinstance(value, str | date) else None
+    except ValueError:
+        moment = None
+    if moment is None or moment.year not in YEARS:
+        raise ValueError(f'should be like "2025-06-13" or "2025-06-13 12:00", not {value!r}.')
+    return moment
+
+
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_Moment = Annotated[datetime, BeforeValidator(_as_datetime)]
+_Weight = Annotated[float, Field(ge=-1e12, le=1e12, allow_inf_nan=False)]
 
 
 class Entry(BaseModel):
@@ -50,6 +63,10 @@ class Entry(BaseModel):
     fill: Literal["linear", "hold"] | None = None
     year: Annotated[int, Field(ge=YEARS[0], le=YEARS[-1])] | None = None
     prefix: str = ""
+    derive: dict[str, Annotated[dict[str, _Weight], Field(min_length=1)]] = {}
+    """For each new column, the weights of the file's columns in it."""
+    start: _Moment | None = None
+    end: _Moment | None = None
 
     # The case has these keys too, for the entries that leave them out.
     timezone: str | None = None
@@ -57,6 +74,12 @@ class Entry(BaseModel):
     fill_gaps: Annotated[int, Field(ge=0)] = 0
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+
+    @model_validator(mode="after")
+    def _starts_before_it_ends(self) -> Self:
+        if self.start and self.end and self.start.date() > self.end.date():
+            raise ValueError(f"`start` ({self.start}) is after `end` ({self.end}). Swap them.")
+        return self
 
     @classmethod
     def of(cls, table: Any, **defaults: Any) -> "Entry":

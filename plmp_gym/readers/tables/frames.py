@@ -20,6 +20,9 @@ PARQUET_SIGNATURE = b"PAR1"
 def read_frame(frame: pd.DataFrame | pd.Series, name: str) -> Sheet:
     if frame.ndim == 1:
         frame = frame.to_frame(UNNAMED if frame.name is None else frame.name)
+    if frame.columns.nlevels > 1:
+        names = [" ".join(str(level) for level in levels).strip() for levels in frame.columns]
+        frame = frame.set_axis(names, axis="columns")
     check_size(name, len(frame), frame.size)
     return Sheet(name, partial(_rows, frame), length=len(frame))
 

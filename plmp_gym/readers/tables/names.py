@@ -23,6 +23,16 @@ _PERIOD = re.compile(r"\b(p[eé]riod[eo]?|interval|isp)\b")
 _END = re.compile(r"\b(end(e|ing|time|date)?|bis|until)\b|^(to|he|fin)\b|\b(to|fin)$")
 _START = re.compile(r"start|begin|anfang|début|\b(von|from)\b")
 
+_KWH = re.compile(r"k ?wh")
+_PER_KWH = re.compile(r"(/|\b(per|pro|par|je)) ?k ?wh")
+_PRICE = re.compile(
+    r"pri[cxj]|preis|precio|prezz|spot|[€$£¥]|\b(pris|eur|usd|gbp|chf|dkk|nok|sek)\b"
+)
+_CENTS = re.compile(
+    r"¢|\b((euro)?cents?|centimes?|pence|rappen|[øö]re)\b|[(\[]cts?[)\]]"
+    r"|\b(c|cts?|p|rp|ore|snt)\.?( ?/ ?| per )k ?wh|\b(c|cts?) k ?wh|\bcts? ?/ ?mwh"
+)
+
 
 def names_edge(name: str) -> Edge | None:
     if _START.search(_words(name)):
@@ -48,3 +58,14 @@ def names_periods(name: str) -> bool:
 def _words(name: str) -> str:
     """A name as words in lower case, also if it is in snake_case or CamelCase."""
     return name_key(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
+
+
+def per_mwh_factor(heading: str) -> float:
+    """What a price must be multiplied by to be per MWh, if its heading names another unit."""
+    words = _words(heading)
+    in_cents = bool(_CENTS.search(words))
+    if "mwh" in words.replace(" ", ""):
+        return 0.01 if in_cents else 1
+    if in_cents:
+        return 10
+    return 1000 if _PER_KWH.search(words) or (_PRICE.search(words) and _KWH.search(words)) else 1

@@ -64,6 +64,8 @@ def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell
     """
     if decimal not in (None, *OTHER_MARK):
         raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    if not column.cells:
+        return np.empty(0)
     if decimal == "," or (numbers := _plain_numbers(column.cells)) is None:
         mark = decimal or _decimal_mark(column, neighbours)
         numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], float)
@@ -101,17 +103,21 @@ def _refuse_placeholders(column: Column, numbers: Array) -> None:
         )
 
 
+def to_number(cell: Cell, mark: str) -> float:
+    """A cell's number with this decimal mark, or NaN if it has none."""
+    if not isinstance(cell, str):
+        return cell
+    return float(cell.translate(TO_PLAIN[mark])) if NUMBER[mark].fullmatch(cell) else math.nan
+
+
 def _parse(column: Column, row: int, mark: str) -> float:
     cell = column.cells[row]
-    if isinstance(cell, str):
-        if not NUMBER[mark].fullmatch(cell):
-            if is_missing(cell):
-                return math.nan
-            raise column.fault(row, f"{column.quote(row)} {_complaint(cell, mark)}")
-        cell = float(cell.translate(TO_PLAIN[mark]))
-    if abs(cell) > LARGEST:
+    number = to_number(cell, mark)
+    if abs(number) > LARGEST:
         raise column.fault(row, f"{column.quote(row)} is too large for a value. Correct it.")
-    return cell
+    if math.isnan(number) and not is_missing(cell):
+        raise column.fault(row, f"{column.quote(row)} {_complaint(str(cell), mark)}")
+    return number
 
 
 def _complaint(text: str, mark: str) -> str:

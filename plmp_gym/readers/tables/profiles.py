@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +12,17 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.body import read_body
+from plmp_gym.readers.tables.body import Body, read_body
 from plmp_gym.readers.tables.catalog import Chain, find_chains, locate
+from plmp_gym.readers.tables.derived import price_unit_notes, tariff_advice, weighted_sum
 from plmp_gym.readers.tables.entry import Entry
 from plmp_gym.readers.tables.joining import into_year, join_files, refuse_typical_year
 from plmp_gym.readers.tables.resample import Signal, Window, resample
+from plmp_gym.readers.tables.selection import select_period
 from plmp_gym.readers.tables.sheet import Cell
 from plmp_gym.readers.tables.spacing import duration
-from plmp_gym.readers.tables.timeline import Timeline, build_timeline, to_datetime
-from plmp_gym.readers.tables.timestamps import DAY
+from plmp_gym.readers.tables.timeline import Timeline, build_timeline
+from plmp_gym.readers.tables.timestamps import DAY, to_datetime
 from plmp_gym.readers.tables.zones import find_zone
 
 if TYPE_CHECKING:
@@ -104,8 +106,7 @@ def first_cells(
 ) -> dict[str, list[Cell]]:
     """For each of `profile_columns`, the cells that it was judged by."""
     chains = find_chains([Entry.of(table, **defaults) for table in tables], ())
-    columns = ((chain.entry.prefix, chain.tables[0].numeric_columns()) for chain in chains)
-    return {prefix + name: cells for prefix, own in columns for name, cells in own.items()}
+    return {name: cells for chain in chains for name, cells in chain.numeric_columns().items()}
 
 
 def _check_options(step_minutes: int, entries: list[Entry]) -> None:
@@ -119,30 +120,69 @@ def _check_options(step_minutes: int, entries: list[Entry]) -> None:
 
 
 def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> _Series:
-    entry, (first, *others) = chain.entry, chain.tables
-    own_names = [first.profiles[index] for index in indices.values()]
-    parts = [read_body(first, list(indices.values()), entry)]
-    parts += [read_body(table, list(map(table.header.find, own_names)), entry) for table in others]
-    body = join_files(parts) if others else parts[0]
+    entry = chain.entry
+    table = chain.tables[0]
+    own = list(dict.fromkeys(term for index in indices.values() for term in chain.terms(index)))
+    body = _read_files(chain, own)
+    registers = _registers(chain, chains)
+    if own and registers >= set(own):  # Counts belong to instants.
+        settled = {"stamps": entry.stamps or body.stamps.edge or "start"}
+        entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
+    timeline = build_timeline(body.stamps, body.numbers, entry)
+    notes = [*table.notes, *body.notes, *timeline.notes]
+    signals = {}
+    for name, index in indices.items():
+        terms = chain.terms(index)
+        positions = [own.index(term) for term in terms]
+        is_register = registers >= terms.keys()
+        if index >= 0:
+            numbers = body.numbers[:, positions[0]]
+            advice = tariff_advice(table, index) if np.isnan(numbers).any() else ""
+            column = body.columns[positions[0]]
+            signals[name] = Signal(column, numbers, timeline, is_register, advice)
+            notes += price_unit_notes(table, index)
+            continue
+        if not (is_register or registers.isdisjoint(terms)):
+            raise PLMPError(
+                f"{chain.name}: {name!r} in `derive` adds a register to a column that is none. "
+                "Name all of its columns in `cumulative`, or none."
+            )
+        column, numbers = weighted_sum(
+            name,
+            [body.columns[position] for position in positions],
+            body.numbers[:, positions],
+            list(terms.values()),
+            is_register=is_register,
+        )
+        signals[name] = Signal(column, numbers, timeline, is_register)
+    return _Series(chain.name, entry, timeline, signals, tuple(notes))
+
+
+def _read_files(chain: Chain, indices: list[int]) -> Body:
+    """The first table's columns at `indices`, through all files, as one run of time."""
+    entry = chain.entry
+    first, *others = chain.tables
+    names = [first.profiles[index] for index in indices]
+    parts = [read_body(first, indices, entry)]
+    parts += [read_body(table, list(map(table.header.find, names)), entry) for table in others]
+    parts = [part for part in parts if len(part.numbers)] or parts[:1]
+    body = join_files(parts) if parts[1:] else parts[0]
     if entry.year is None:
         refuse_typical_year(body.stamps)
     else:
         body = into_year(body, entry.year)
-    registers = _registers(chain, chains)
-    if indices and registers >= set(indices.values()):  # Counts belong to instants.
-        settled = {"stamps": entry.stamps or body.stamps.edge or "start"}
-        entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
-    timeline = build_timeline(body.stamps, body.numbers, entry)
-    signals = {
-        name: Signal(column, numbers, timeline, indices[name] in registers)
-        for name, column, numbers in zip(indices, body.columns, body.numbers.T, strict=True)
-    }
-    notes = (*first.notes, *body.notes, *timeline.notes)
-    return _Series(chain.name, entry, timeline, signals, notes)
+        if entry.start or entry.end:
+            stamps, rows, notes = select_period(body.stamps, entry)
+            body = replace(body, stamps=stamps, notes=(*body.notes, *notes)).take(rows)
+    if not len(body.numbers):
+        raise PLMPError(
+            f"{chain.name}: no row lies from `start` on and before `end`. Correct or remove them."
+        )
+    return body
 
 
 def _registers(chain: Chain, chains: list[Chain]) -> set[int]:
-    """The columns that `cumulative` names. Of a workbook, each must be on some sheet."""
+    """The table's own columns that `cumulative` names. Of a workbook, each is on some sheet."""
     entry = chain.entry
     sheets = [each for each in chains if each.entry is entry]
     names = [entry.prefix + name.removeprefix(entry.prefix) for name in entry.cumulative]
@@ -150,7 +190,7 @@ def _registers(chain: Chain, chains: list[Chain]) -> set[int]:
         located = locate(names, sheets)
     except PLMPError as error:
         raise PLMPError(f"`cumulative`: {error}") from None
-    return set(located[sheets.index(chain)].values())
+    return {term for index in located[sheets.index(chain)].values() for term in chain.terms(index)}
 
 
 def _shared_offset(series: list[_Series]) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 from plmp_gym.arrays import Array
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.sheet import Column, toml_value
-from plmp_gym.readers.tables.spacing import CLOCK_CHANGE, gap_cure, may_change_clocks
+from plmp_gym.readers.tables.spacing import CLOCK_CHANGE, Gap, may_change_clocks
 from plmp_gym.readers.tables.timeline import Timeline
 from plmp_gym.readers.tables.timestamps import HOUR
 
@@ -32,6 +32,8 @@ class Signal:
     timeline: Timeline
     is_register: bool
     """Whether it is a meter's count at each stamp, so that its rise per hour is the profile."""
+    gap_advice: str = ""
+    """What to do about its gaps, if the table shows that they are not to be filled."""
 
     @cached_property
     def known(self) -> Array:
@@ -87,8 +89,13 @@ def _check_missing(signal: Signal, needed: Array, entry: Entry) -> None:
     found = "the cell is empty" if column.cells[row] == "" else f"{column.quote(row)} is a gap"
     if _empty_clock_changes(signal)[gap]:
         raise column.fault(row, f"{found}. {CLOCK_CHANGE} If not, fill it in.")
-    seconds = timeline.instants[slots[gap + 1]] - timeline.instants[slots[gap]]
-    raise column.fault(row, f"{found}. Fill it in, or {gap_cure(lengths[gap], seconds, entry)}")
+    if signal.gap_advice:
+        raise column.fault(row, f"{found}. {signal.gap_advice}")
+    before, after = slots[gap : gap + 2]
+    seconds = timeline.instants[after] - timeline.instants[before]
+    missing = Gap(lengths[gap], seconds, timeline.edges[before + 1], timeline.edges[after])
+    cure = missing.cure(timeline.edges, timeline.offset, entry)
+    raise column.fault(row, f"{found}. Fill it in, or {cure}")
 
 
 def _empty_clock_changes(signal: Signal) -> Array:
@@ -102,7 +109,9 @@ def _empty_clock_changes(signal: Signal) -> Array:
 
 def _fill_notes(count: int, signal: Signal, entry: Entry) -> list[str]:
     note = f"missing values {'held' if entry.fill == 'hold' else 'interpolated'}: {count}."
-    if not (entry.fill or signal.is_register):
+    if signal.gap_advice:
+        note += f" {signal.gap_advice}"
+    elif not (entry.fill or signal.is_register):
         note += f' If repeated values were left out, set `fill = "hold"` {IN_ENTRY}.'
     if count and _empty_clock_changes(signal).any():
         note += f" One gap is an hour in a night when clocks may go on. {CLOCK_CHANGE}"

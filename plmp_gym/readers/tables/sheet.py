@@ -19,6 +19,11 @@ HEAD_ROWS = 300
 """The rows that a table's layout is judged by."""
 UNNAMED = "value"
 """The name of the one column of a Series without a name, or of a table with a day in each row."""
+OTHER_FORMATS = (
+    "For any other format, read the file with pandas, and pass the DataFrame as in "
+    "`plmp_gym.load_case(case, profiles=frame)`, or save it with `frame.to_csv`."
+)
+"""The end of each message that refuses a file's format or layout."""
 
 Cell = str | float
 """Stripped text, or a number that its source stores as one, so that it has no decimal mark."""

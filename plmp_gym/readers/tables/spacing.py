@@ -1,11 +1,13 @@
 """The time from row to row: telling a change of step from a gap, and advising on each fault."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from plmp_gym.arrays import Array
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.sheet import MAX_ROWS
-from plmp_gym.readers.tables.timestamps import DAY, HOUR, Stamps
+from plmp_gym.readers.tables.timestamps import DAY, HOUR, Stamps, to_datetime
 
 STEADY_ROWS, STEADY_SECONDS = 6, 6 * HOUR
 """How long rows must keep a longer spacing, for it to be a step and not a series of gaps."""
@@ -42,14 +44,17 @@ def local_steps(spacing: Array) -> Array:
 
 
 def check_spacing(
-    stamps: Stamps, rows: Array, spacing: Array, steps: Array, entry: Entry, *, is_naive: bool
+    stamps: Stamps, rows: Array, starts: Array, steps: Array, offset: int | None, entry: Entry
 ) -> list[str]:
     """Refuse duplicates, uneven steps and long gaps. Note changes of step and of the clock.
 
-    Faults are reported in the order in which their cures can do no harm: `fill_gaps` comes last,
-    and is advised for the longest gap.
+    `starts` are those of the intervals of `rows`, in time order, and `steps` the table's step after
+    each. Faults are reported in the order in which their cures can do no harm: `fill_gaps` comes
+    last, and is advised for the longest gap.
     """
     column = stamps.column
+    spacing = np.diff(starts)
+    is_naive = offset is None
 
     def refuse(at: np.intp, cure: str) -> None:
         row, before = rows[at + 1], column.cite(rows[at], rows[at + 1])
@@ -71,7 +76,8 @@ def check_spacing(
     if unfilled.any():
         at = absent.argmax()
         kept = "If `where` drops the rows between, give it a list of values. " * bool(entry.where)
-        refuse(at, f"{kept}Correct the time, or {gap_cure(absent[at], spacing[at], entry)}")
+        gap = Gap(absent[at], spacing[at], starts[at] + steps[at], starts[at + 1])
+        refuse(at, f"{kept}Correct the time, or {gap.cure(starts, offset, entry)}")
     if absent.sum() + len(rows) > MAX_ROWS:
         refuse(absent.argmax(), f"Filled, it would have over {MAX_ROWS:,} rows. Check the time.")
     return [
@@ -88,21 +94,36 @@ def check_spacing(
     ]
 
 
-def gap_cure(rows: int, seconds: int, entry: Entry) -> str:
-    """The end of a sentence on a gap of so many rows, between values so far apart."""
-    if entry.fill == "hold":
-        return f"set `fill_gaps = {rows}` to hold the value before the gap."
-    if seconds > LONG_GAP and rows > 3:
+@dataclass(frozen=True)
+class Gap:
+    """A run of missing rows or cells. Times are in seconds, as in `Timeline`."""
+
+    rows: int
+    seconds: int
+    """The time between the values on its two sides."""
+    start: int
+    end: int
+
+    def cure(self, edges: Array, offset: int | None, entry: Entry) -> str:
+        """The end of a sentence on what to do. `edges` run from the table's start to its end."""
+        if entry.fill == "hold":
+            return f"set `fill_gaps = {self.rows}` to hold the value before the gap."
+        if self.seconds > LONG_GAP and self.rows > 3:
+            is_late = self.start - edges[0] > edges[-1] - self.end
+            key, other = ("end", "start") if is_late else ("start", "end")
+            moment = to_datetime(int(self.start if is_late else self.end), offset)
+            return (
+                "add the missing values: the gap is too long to interpolate. Or keep its longer "
+                f'side, with `{key} = "{moment}"` '
+                f"{IN_ENTRY}, or the other with `{other}`. If repeated values were left out, see "
+                "`fill` and `fill_gaps`."
+            )
+        if entry.fill:
+            return f"set `fill_gaps = {self.rows}` to interpolate the gap."
         return (
-            "add the missing values, or keep only the rows on one side. The gap is too long to "
-            "interpolate. If repeated values were left out, see `fill` and `fill_gaps`."
+            f'set `fill_gaps = {self.rows}` {IN_ENTRY}: with `fill = "hold"` if a value stands '
+            'until the next one, as prices do, or with `fill = "linear"` if readings were lost.'
         )
-    if entry.fill:
-        return f"set `fill_gaps = {rows}` to interpolate the gap."
-    return (
-        f'set `fill_gaps = {rows}` {IN_ENTRY}: with `fill = "hold"` if a value stands until the '
-        'next one, as prices do, or with `fill = "linear"` if readings were lost.'
-    )
 
 
 def may_change_clocks(wall: Array) -> Array:

@@ -19,7 +19,7 @@ from plmp_gym.readers.tables.names import (
     names_periods,
 )
 from plmp_gym.readers.tables.numerals import is_missing, is_number, whole_number
-from plmp_gym.readers.tables.sheet import Cell, Row, Sheet, cell_at, name_key
+from plmp_gym.readers.tables.sheet import OTHER_FORMATS, Cell, Row, Sheet, cell_at, name_key
 from plmp_gym.readers.tables.timestamps import CLOCK, STAMP, split_stamp
 
 HEADER_ROWS = 5
@@ -84,10 +84,16 @@ class Table:
     """Whether the names say that the times are in UTC."""
     utc_line: int | None = None
     """A title or the first data row, if it speaks of UTC."""
+    units: tuple[list[Cell], ...] = ()
+    """The rows between the header and the data."""
 
     @property
     def name(self) -> str:
         return self.header.sheet.name
+
+    def heading(self, index: int) -> str:
+        """A column's name, and what stands under it in the rows of units."""
+        return " ".join(str(cell_at(row, index)) for row in (self.header.names, *self.units))
 
     def sample_cells(self) -> list[Cell]:
         return [cell_at(cells, index) for cells in self.sample for index in self.profiles]
@@ -126,7 +132,8 @@ def find_table(sheet: Sheet, entry: Entry, wanted: Collection[str]) -> Table:
         raise NoTableError(
             f"{sheet.name}: found no rows with a time stamp. A table needs a header, then a row "
             "for each time, written like 2025-06-02 13:45. For other spellings set `time_format`, "
-            "and if the times are plain numbers or spread over columns, set `time_column`."
+            "and if the times are plain numbers or spread over columns, set `time_column`. "
+            + OTHER_FORMATS
         )
     above = [row for row in head if row[0] < data[0][0]]
     header = header or _find_header(sheet, above, data, times, wanted)
@@ -134,7 +141,8 @@ def find_table(sheet: Sheet, entry: Entry, wanted: Collection[str]) -> Table:
     # Some exports name their zone in a title, and others in a column of its own.
     rows = [(line, cells) for line, cells in [*above, data[0]] if line != header.line]
     in_utc = (line for line, cells in rows if UTC_NAME.search(" ".join(map(str, cells))))
-    return replace(table, utc_line=next(in_utc, None))
+    units = tuple(cells for line, cells in above if line > header.line)
+    return replace(table, utc_line=next(in_utc, None), units=units)
 
 
 def _assign_columns(

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, timedelta, timezone
 from functools import cached_property
 from typing import NamedTuple
 
@@ -104,6 +104,12 @@ class Stamps:
         )
 
 
+def to_datetime(seconds: int, offset: int | None) -> datetime:
+    """A time in seconds since 1970 on the clock of this UTC offset, or on a clock of no zone."""
+    zone = None if offset is None else timezone(timedelta(seconds=offset))
+    return (EPOCH + timedelta(seconds=seconds + (offset or 0))).replace(tzinfo=zone)
+
+
 def period_seconds(numbers: set[int]) -> int | None:
     """The length of a period, if these count a day's from 0 or 1, give or take a clock change."""
     if not numbers or min(numbers) > 1 or max(numbers) - min(numbers) >= len(numbers):
@@ -167,6 +173,22 @@ def parse_stamps(
         any(clock.hour_24 for clock in clocks),
         edge or names_edge(column.name),
     )
+
+
+def move_closing_midnights(stamps: Stamps) -> Stamps | None:
+    """Read 00:00 as 24:00, if the order of the rows shows that it closes the day of its date."""
+    in_day = stamps.seconds > 0
+    changes = np.sign(np.diff(stamps.seconds[in_day]))[np.diff(stamps.midnights[in_day]) == 0]
+    if abs(changes.sum()) <= 0.8 * np.count_nonzero(changes):  # The rows are in no order.
+        return None
+    oldest_first = slice(None, None, 1 if changes.sum() > 0 else -1)
+    is_midnight = stamps.seconds[oldest_first] == 0
+    same_date = np.diff(stamps.midnights[oldest_first]) == 0
+    opens = same_date & is_midnight[:-1] & ~is_midnight[1:]
+    closes = same_date & ~is_midnight[:-1] & is_midnight[1:]
+    if opens.any() or not closes.any():
+        return None
+    return replace(stamps, seconds=np.where(stamps.seconds == 0, DAY, stamps.seconds), hour_24=True)
 
 
 def _parse_clock_column(column: Column) -> tuple[list[Clock], Edge | None]:

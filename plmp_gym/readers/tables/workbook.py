@@ -11,7 +11,7 @@ from typing import Any
 from plmp_gym.case.bounds import MAX_FILE_BYTES
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.sheet import Cell, Row, Sheet, to_cell
+from plmp_gym.readers.tables.sheet import OTHER_FORMATS, Cell, Row, Sheet, to_cell
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -43,7 +43,7 @@ def _reading(source: Source) -> Iterator[None]:
     except Exception as error:  # A damaged file fails in zipfile, zlib, expat or openpyxl.
         raise PLMPError(
             f"{source.path}: cannot be read as an .xlsx workbook ({error}). "
-            "Save it again as .xlsx or as CSV."
+            f"Save it again as .xlsx or as CSV. {OTHER_FORMATS}"
         ) from error
 
 

@@ -46,6 +46,15 @@ def utc_offsets(
     return stamps.offsets.astype(int) if stated.all() else None, np.arange(len(stated))
 
 
+def come_twice(stamps: Stamps, timezone: str | None) -> Array:
+    """[row] Whether a stamp may be in the hour that the zone's clocks repeat, or end it."""
+    twice = np.zeros(len(stamps.wall), bool)
+    for back in (0, 1) if timezone else ():
+        before, after = _both_offsets(stamps.wall - back, find_zone(str(timezone)))
+        twice |= before > after
+    return twice & np.isnan(stamps.offsets)
+
+
 def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -> Array:
     """[row] Midnight's offset on a day whose times count on through a clock change, else NaN.
 

@@ -136,3 +136,10 @@ def test_three_windings_with_one_open():
     net = with_three_windings()
     pp.create_switch(net, 50, 0, "t3", closed=False)
     assert 50 not in assert_matches_runpp(net).feeder.buses
+
+
+@pytest.mark.parametrize("loss_side", ["star", "HV", None])
+def test_iron_losses_on_no_winding_are_dropped_as_in_runpp(loss_side):
+    net = with_three_windings()
+    net.trafo3w["loss_side"] = loss_side
+    assert "set loss_side" in assert_matches_runpp(net).notes[0]

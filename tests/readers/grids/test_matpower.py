@@ -194,3 +194,11 @@ def test_a_damaged_script_gives_fields_or_a_message():
                 text[:at] + rng.choice(list("[]{}(;'%=\n0x")) + text[at + 1 :], ""
             )
             assert set(fields) <= set(matlab.FIELDS)
+
+
+@pytest.mark.parametrize("tap", [0, 0.97], ids=["line", "transformer"])
+@pytest.mark.parametrize("ends", [[4, 9], [9, 4]])
+def test_the_branches_of_an_isolated_bus_are_dropped_with_their_charging(ends, tap, plain_grid):
+    bus = np.vstack([BUS, [9, 4, 0, 0, 0, 0, 1, 1, 0, 20, 1, 1.1, 0.9]])
+    branch = np.vstack([BRANCH, [*ends, 0.01, 0.02, 0.05, 0, 0, 0, tap, 0, 1]])
+    assert_same_grid(read_grid(source(script(bus, branch=branch))), plain_grid)
