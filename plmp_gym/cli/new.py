@@ -11,6 +11,7 @@ from plmp_gym.cli.arguments import AsJson, assignments, show
 from plmp_gym.errors import PLMPError
 
 _KEYS = re.compile(r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b")
+_ENTRY_ONLY = re.compile(r"`((?:derive|start|end) = [^`]+)`")
 _LEAVE_OUT_LINE = re.compile(r"^leave_out = \{.*\}$", re.MULTILINE)
 
 
@@ -131,4 +132,6 @@ def _as_options(message: str) -> str:
     if line := _LEAVE_OUT_LINE.search(message):
         tables = re.findall(r'(\w+) = [\["](.*?)[]"]', line[0].replace(", ", ","))
         options.append(" ".join(f"--leave-out {table}={indices}" for table, indices in tables))
+    if entry_key := _ENTRY_ONLY.search(message):
+        options.append(f"--profiles '{{ file = \"FILE\", {entry_key[1]} }}'")
     return f"\nWith `new`, give it as an option: {', '.join(options)}." if options else ""

@@ -19,6 +19,8 @@ LABELS = ("profile", "name", "index", "bus")
 _BESIDE_A_NUMBER = re.compile(
     r"bus|node|meter|sgen|plant|^[\W_]*p?[\W_]*\{\}[\W_]*([km]w[\W_]*)?$", re.I
 )
+_WHOLE_KIND = re.compile(r"loads?|demand|consumption|last|verbrauch|pv|solar|wind", re.IGNORECASE)
+"""Names that a column for all loads or plants may have, and one element by chance too."""
 
 
 def load_groups(loads: Elements, columns: Columns, stated: str | None) -> list[DraftGroup]:
@@ -78,6 +80,9 @@ def _own_columns(
             names = [name_key(pattern.replace(PATTERN, label)) for label in labels]
             fits = [bool(label) and name in keys for label, name in zip(labels, names, strict=True)]
             matched = _by_index(elements, among & fits)
+            if by == "name" and (matched != among).any():
+                is_own = [not _WHOLE_KIND.fullmatch(label) for label in labels]
+                matched = _by_index(elements, matched & is_own)
             # A number may be in a name by chance, so then all must match.
             if not are_numbers or (len(distinct) > 1 and (matched == among).all()):
                 is_apt = by in pattern.lower(), bool(LOAD.search(pattern))

@@ -9,7 +9,9 @@ from plmp_gym.readers.tables.timestamps import CLOCK, period_seconds
 
 MIDNIGHT = re.compile(r"[0:.]+(Z|[-+]\d\d:[03]0)?|12(:00){0,2} ?AM", re.IGNORECASE)
 
-_NUMBERED = re.compile(r"(?:h|he|hr|hh|hour|ora|hora|stunde|period)?[ _]?(\d+)(?:[abx]|\.0)?", re.I)
+_NUMBERED = re.compile(
+    r"(?:h|he|hr|hh|hour|ora|hora|stunde|period)?[ _]?(\d+)(?:[abx]|[.,]0)?", re.I
+)
 _HOURS = re.compile(r"(\d\d?(?:[.,]\d+)?) ?h?", re.IGNORECASE)
 _UNIT = re.compile(r"^[^\W\d]+[ _](?=\d\d?:)|\s*[\[(]?[kM]?Wh?[\])]?$")
 

@@ -134,27 +134,23 @@ def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> 
     for name, index in indices.items():
         terms = chain.terms(index)
         positions = [own.index(term) for term in terms]
+        columns = [body.columns[position] for position in positions]
+        numbers = body.numbers[:, positions]
         is_register = registers >= terms.keys()
+        counts = tuple(zip(columns, numbers.T, strict=True)) if is_register else ()
         if index >= 0:
-            numbers = body.numbers[:, positions[0]]
             advice = tariff_advice(table, index) if np.isnan(numbers).any() else ""
-            column = body.columns[positions[0]]
-            signals[name] = Signal(column, numbers, timeline, is_register, advice)
+            signals[name] = Signal(columns[0], numbers[:, 0], timeline, counts, advice)
             notes += price_unit_notes(table, index)
-            continue
-        if not (is_register or registers.isdisjoint(terms)):
+        elif is_register or registers.isdisjoint(terms):
+            weights = list(terms.values())
+            column, sums = weighted_sum(name, columns, numbers, weights, is_register=is_register)
+            signals[name] = Signal(column, sums, timeline, counts)
+        else:
             raise PLMPError(
                 f"{chain.name}: {name!r} in `derive` adds a register to a column that is none. "
                 "Name all of its columns in `cumulative`, or none."
             )
-        column, numbers = weighted_sum(
-            name,
-            [body.columns[position] for position in positions],
-            body.numbers[:, positions],
-            list(terms.values()),
-            is_register=is_register,
-        )
-        signals[name] = Signal(column, numbers, timeline, is_register)
     return _Series(chain.name, entry, timeline, signals, tuple(notes))
 
 
@@ -214,6 +210,8 @@ def _whole_days(series: list[_Series], offset: int | None, step: int) -> Window:
     if end <= start:
         # What was said of the stamps may be the cause.
         doubts = "".join(f" {note}" for one in series for note in one.timeline.notes)
+        for one in series:
+            doubts += "".join(f" {s.gap_advice}" for s in one.signals.values() if s.gap_advice)
         raise PLMPError(
             f"{spans}. That leaves no whole day. Give data from midnight to midnight.{doubts}"
         )

@@ -30,10 +30,15 @@ class Signal:
     numbers: Array
     """[row] NaN where one is missing."""
     timeline: Timeline
-    is_register: bool
-    """Whether it is a meter's count at each stamp, so that its rise per hour is the profile."""
+    registers: tuple[tuple[Column, Array], ...]
+    """The meters' counts that it is made of, with their numbers. None of them may fall."""
     gap_advice: str = ""
     """What to do about its gaps, if the table shows that they are not to be filled."""
+
+    @property
+    def is_register(self) -> bool:
+        """Whether it is a count at each stamp, so that its rise per hour is the profile."""
+        return bool(self.registers)
 
     @cached_property
     def known(self) -> Array:
@@ -66,7 +71,8 @@ def resample(signal: Signal, window: Window, entry: Entry) -> tuple[Array, list[
     notes = _fill_notes(int(np.isin(needed, slots, invert=True).sum()), signal, entry)
     starts = signal.edges[needed]
     if signal.is_register:
-        _check_rising(signal, rows[(slots >= needed[0]) & (slots <= needed[-1])])
+        for column, counts in signal.registers:
+            _check_rising(column, counts, rows[(slots >= needed[0]) & (slots <= needed[-1])])
         values, starts = np.diff(values) * 3600 / np.diff(starts), starts[:-1]
     elif _is_like_register(np.diff(signal.numbers[rows]) / np.diff(slots), signal.column.name):
         notes.append(
@@ -118,13 +124,13 @@ def _fill_notes(count: int, signal: Signal, entry: Entry) -> list[str]:
     return [note] if count else []
 
 
-def _check_rising(signal: Signal, rows: Array) -> None:
-    if (falls := np.diff(signal.numbers[rows]) < 0).any():
+def _check_rising(column: Column, counts: Array, rows: Array) -> None:
+    if (falls := np.diff(counts[rows]) < 0).any():
         before, row = rows[falls.argmax() :][:2]
-        raise signal.column.fault(
+        raise column.fault(
             row,
-            f"the register falls from {signal.column.cite(before, row)} to "
-            f"{signal.column.quote(row)}. If the meter was reset, add its last count to the later "
+            f"the register falls from {column.cite(before, row)} to "
+            f"{column.quote(row)}. If the meter was reset, add its last count to the later "
             "rows. If this is no register, take it out of `cumulative`.",
         )
 
