@@ -130,7 +130,7 @@ class Case:
     """A grid, its uncertain demand, its generators and the market's rules.
 
     Make one with `load_case`. Its public members are `name`, `days`, `steps`, `step_minutes`,
-    `example_day`, `default_bus`, `risk`, `notes` and `select_days`.
+    `day_starts`, `example_day`, `default_bus`, `risk`, `notes` and `select_days`.
     """
 
     name: str
@@ -182,6 +182,11 @@ class Case:
     def steps(self) -> int:
         """Steps in a day."""
         return int(self.demand.weights.series.shape[1])
+
+    @property
+    def day_starts(self) -> int:
+        """The hour at which each day begins, and the one before it ends."""
+        return self.time(0).hour
 
     @property
     def gamma(self) -> float:

@@ -17,7 +17,8 @@ from plmp_gym.errors import PLMPError
 CaseName = Annotated[
     str,
     typer.Argument(
-        metavar="CASE", help="balancing, congestion, voltage, oberrhein, measured or a case file."
+        metavar="CASE",
+        help="balancing, congestion, voltage, oberrhein, measured, overnight or a case file.",
     ),
 ]
 CaseNames = Annotated[

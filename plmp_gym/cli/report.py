@@ -57,7 +57,7 @@ def write_report(
     settings, comparisons = comparison.settings, [comparison, *filter(None, [measured])]
     story = Story(market, day, settings["bus"], settings["capacity_mwh"] * settings["c_rate"])
     exhibits = {
-        "policies": _policy_figures(comparisons, curve),
+        "policies": _policy_figures(case, comparisons, curve),
         "measurements": story.of_measurements(),
         "day": story.over_the_day(),
         "grid": story.over_the_grid(),
@@ -101,11 +101,18 @@ def _is_measured(comparison: Comparison) -> bool:
     return comparison.settings.get("errors") == "measured"
 
 
-def _policy_figures(comparisons: list[Comparison], curve: pd.DataFrame | None) -> list[Exhibit]:
+def _policy_figures(
+    case: Case, comparisons: list[Comparison], curve: pd.DataFrame | None
+) -> list[Exhibit]:
     exhibits = []
     for name, each in zip(("regret", "regret-measured"), comparisons, strict=False):
         least = None if each.bound is None else (each.profit["hindsight"] - each.bound).mean()
-        figure = plots.regret(each.cumulative_regret, each.state_of_charge, least_regret=least)
+        figure = plots.regret(
+            each.cumulative_regret,
+            each.state_of_charge,
+            least_regret=least,
+            day_starts=case.day_starts,
+        )
         over = "measured days" if _is_measured(each) else "episodes"
         exhibits.append(Exhibit(name, figure, f"Regret and state of charge, averaged over {over}."))
     if curve is not None:
@@ -119,7 +126,8 @@ def _voltage_figures(case: Case, validation: Validation) -> list[Exhibit]:
     voltage_pu = validation.watched_voltage_pu
     if not np.isfinite(list(voltage_pu.values())).any():
         return []
-    date, time = date_of(case, validation.settings["day"]), case.time(validation.watched_step)
+    date = date_of(case, validation.settings["day"], validation.watched_step)
+    time = case.time(validation.watched_step)
     title = f"Bus {validation.watched_bus}, {date}, {time:%H:%M}"
     figure = plots.voltage_histogram(voltage_pu, case.voltage_pu, title=title)
     caption = "The AC voltage where and when the market comes closest to a voltage limit."

@@ -70,7 +70,7 @@ class _Scene:
         price.set(ylabel="Delta price\n(per MWh)", ylim=self.price_range)
         power.set(ylabel="Charging\n(MW)", ylim=(-1.15 * rated_mw, 1.15 * rated_mw))
         charge.set(ylabel="State of\ncharge (%)", ylim=(-6, 106), yticks=[0, 50, 100])
-        style.hour_axis(charge)
+        style.hour_axis(charge, prosumer.market.case.day_starts)
         (self.price,) = price.plot([], [], "o-", color=style.RED, ms=3.5, lw=1, animated=True)
         (self.power,) = power.step([], [], where="post", color=style.INK, animated=True)
         (self.charge,) = charge.plot([], [], "o-", color=style.BLUE, ms=2.5, animated=True)

@@ -59,7 +59,7 @@ def fan(
     if storage_mw is not None:
         entries |= _draw_envelope(below[0], reading, storage_mw)
         figure.align_ylabels()
-    style.hour_axis(figure.axes[-1])
+    style.hour_axis(figure.axes[-1], market.case.day_starts)
     place = element if isinstance(element, str) else f"bus {element}"
     style.add_title(figure, f"{place[0].upper()}{place[1:]}, {reading.when()}")
     style.add_legend(figure, entries)

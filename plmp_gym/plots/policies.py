@@ -25,6 +25,7 @@ def regret(
     state_of_charge: Mapping[str, ArrayLike],
     *,
     least_regret: float | None = None,
+    day_starts: int = 0,
 ) -> Figure:
     """Each policy's mean cumulative regret over the day, above its mean state of charge.
 
@@ -33,6 +34,7 @@ def regret(
         state_of_charge: By policy, [step + 1] as a share of the capacity.
         least_regret: Hindsight's mean profit less the mean bound. No policy can expect to end the
             day below it.
+        day_starts: The hour of the first step.
     """
     if not cumulative_regret or set(cumulative_regret) != set(state_of_charge):
         raise PLMPError(
@@ -53,7 +55,7 @@ def regret(
         )
     above.set_ylabel("Mean cumulative regret\n(currency)")
     below.set_ylabel("Mean state of charge\n(%)")
-    hour_axis(below)
+    hour_axis(below, day_starts)
     figure.align_ylabels()
     add_legend(figure, lines)
     return figure

@@ -74,7 +74,9 @@ class Reading:
 
     def when(self, step: int | None = None) -> str:
         case = self.market.case
-        return date_of(case, self.day) + ("" if step is None else f", {case.time(step):%H:%M}")
+        if step is None:
+            return date_of(case, self.day)
+        return f"{date_of(case, self.day, step)}, {case.time(step):%H:%M}"
 
     def over_the_day(self, element: Any) -> Bands:
         return self._bands(self._coefficients([element])[:, 0])

@@ -84,7 +84,8 @@ def binding_rows(market: Market, day: int) -> list[dict[str, Any]]:
 def _spans(steps: list[int], case: Case) -> list[str]:
     """Each run of consecutive steps, as "09:00–20:00"."""
     edges = sorted(set(steps) ^ {step + 1 for step in steps})
-    clock = ["{:02}:{:02}".format(*divmod(edge * case.step_minutes, 60)) for edge in edges]
+    clock = [f"{case.time(edge):%H:%M}" for edge in edges]
+    clock[1::2] = ["24:00" if stop == "00:00" else stop for stop in clock[1::2]]
     return [f"{start}–{stop}" for start, stop in zip(clock[::2], clock[1::2], strict=True)]
 
 

@@ -50,7 +50,9 @@ def grid_fans(
         axes.set(xlim=(0, 24), ylim=scale)
         entries |= bands[node].draw(axes, reading.hours, line_pt=0.8)
         entries |= draw_limits(axes, reading.limits())
-        _label_panel(axes, bus_at[node], node in leftmost, node not in parents.values())
+        _label_panel(axes, bus_at[node], is_leftmost=node in leftmost)
+        is_leaf = node not in parents.values()
+        style.hour_ticks(axes, [6, 12, 18] if is_leaf else [], reading.market.case.day_starts)
     for node, parent in parents.items():
         if parent >= 0:
             entries |= _join(figure, panels[parent], panels[node], parent == feeder.parent[node])
@@ -101,11 +103,10 @@ def _panels(cells: dict[int, tuple[int, int]]) -> tuple[Figure, dict[int, Axes]]
     return figure, panels
 
 
-def _label_panel(axes: Axes, bus: int, is_leftmost: bool, is_leaf: bool) -> None:
+def _label_panel(axes: Axes, bus: int, *, is_leftmost: bool) -> None:
     """The panels share their scales, so only the outer ones have ticks."""
     axes.spines[:].set(visible=True, color="#bbbbbb", linewidth=0.6)
     axes.set_title(f"bus {bus}", fontsize=style.SMALL_PT, color=style.INK, loc="left", y=1, pad=2)
-    axes.set_xticks([6, 12, 18] if is_leaf else [])
     axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 2.5, 5, 10]))
     axes.tick_params(left=is_leftmost, labelleft=is_leftmost, pad=1.5)
 

@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -72,12 +72,20 @@ def style_axes(axes: Axes) -> None:
         axis.get_offset_text().set_fontsize(SMALL_PT)
 
 
-def hour_axis(axes: Axes) -> None:
-    axes.set(xlim=(0, 24), xticks=range(0, 25, 3), xlabel="Time of day (h)")
+def hour_axis(axes: Axes, day_starts: int = 0) -> None:
+    """For data in hours since the day's start. The ticks show the time of day."""
+    axes.set(xlim=(0, 24), xlabel="Time of day (h)")
+    hour_ticks(axes, range(-day_starts % 3, 25, 3), day_starts)
 
 
-def date_of(case: Case, day: int) -> str:
-    date = case.time(day * case.steps)
+def hour_ticks(axes: Axes, ticks: Sequence[int], day_starts: int) -> None:
+    """Ticks at these hours since the day's start, labelled with the time of day."""
+    hours = [(day_starts + tick) % 24 if day_starts else tick for tick in ticks]
+    axes.set_xticks(ticks, map(str, hours))
+
+
+def date_of(case: Case, day: int, step: int = 0) -> str:
+    date = case.time(day * case.steps + step)
     return f"{date.day} {date:%B %Y}"
 
 

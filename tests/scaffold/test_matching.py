@@ -213,3 +213,11 @@ def test_the_command_takes_the_table_keys_and_several_files(net, tmp_path, monke
     case = load_case(json.loads(CliRunner().invoke(app, arguments).stdout)["case"])
     np.testing.assert_allclose(case.demand.weights.mean(slice(None))[:, :1], peaked(meters, "kWh"))
     np.testing.assert_allclose(case.slack.linear.ravel(), table("spot").spot)
+
+
+def test_an_element_named_like_the_column_for_all_does_not_take_it_alone(new, net):
+    net.load.loc[0, "name"] = "Load"
+    pp.create_sgens(net, [2, 3], [0.05, 0.1], name=["PV", "roof 7"])
+    frame = table("load", "pv")
+    expected = peaked(frame, "load", "pv") @ [[0.1, 0.2, 0.3], [0, -0.05, -0.1]]
+    np.testing.assert_allclose(new(frame)[2].real[:, 1:], expected)

@@ -18,7 +18,7 @@ from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
 from plmp_gym.readers.source import Source
 
-BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein", "measured")
+BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein", "measured", "overnight")
 DATA_FOLDER = Path(__file__).parents[2] / "data"
 DEFAULT_FILE_NAME = "case.toml"
 

@@ -268,6 +268,7 @@ class ProfileSettings(Table):
 
     profiles: Annotated[list[ProfileInput], Field(min_length=1)]
     step_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
+    day_starts: Annotated[int, Field(ge=0, le=23)] = 0
     timezone: str | None = None
     time_format: str | None = None
     fill_gaps: Annotated[int, Field(ge=0, le=LARGEST)] = 0

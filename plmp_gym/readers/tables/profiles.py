@@ -22,7 +22,7 @@ from plmp_gym.readers.tables.selection import select_period
 from plmp_gym.readers.tables.sheet import Cell
 from plmp_gym.readers.tables.spacing import duration
 from plmp_gym.readers.tables.timeline import Timeline, build_timeline
-from plmp_gym.readers.tables.timestamps import DAY, to_datetime
+from plmp_gym.readers.tables.timestamps import DAY, HOUR, to_datetime
 from plmp_gym.readers.tables.zones import find_zone
 
 if TYPE_CHECKING:
@@ -63,12 +63,18 @@ class _Series:
 
 
 def read_profiles(
-    tables: Tables, columns: Sequence[str], *, step_minutes: int = 60, **defaults: Any
+    tables: Tables,
+    columns: Sequence[str],
+    *,
+    step_minutes: int = 60,
+    day_starts: int = 0,
+    **defaults: Any,
 ) -> Profiles:
     """Read `columns` from the tables, joined on time and averaged to steps of `step_minutes`.
 
-    `defaults` are keys of `Entry`, for the tables that don't set them. Only the tables that have
-    one of the columns decide which days are kept, or all tables if no column is requested.
+    Days are cut at the hour `day_starts`. `defaults` are keys of `Entry`, for the tables that don't
+    set them. Only the tables that have one of the columns decide which days are kept, or all tables
+    if no column is requested.
     """
     entries = [Entry.of(table, **defaults) for table in tables]
     _check_options(step_minutes, entries)
@@ -79,9 +85,9 @@ def read_profiles(
         if indices or not columns
     ]
     offset = _shared_offset(series)
-    window = _whole_days(series, offset, step_minutes * 60)
+    window = _whole_days(series, offset, step_minutes * 60, day_starts)
     days = (window.end - window.start) // DAY
-    values, notes = {}, _zone_notes(series[0])
+    values, notes = {}, _zone_notes(series[0], day_starts)
     for one in series:
         notes += [*one.notes, *_window_notes(one, window, offset)]
         for name, signal in one.signals.items():
@@ -92,17 +98,17 @@ def read_profiles(
     return Profiles(start, {name: values[name] for name in columns}, days, tuple(notes))
 
 
-def profile_columns(tables: Tables, *, step_minutes: int = 60, **defaults: Any) -> list[str]:
+def profile_columns(tables: Tables, **options: Any) -> list[str]:
     """The names of the numeric columns, judged by their first values.
 
     It takes the options of `read_profiles`, so that one set serves both. Faults in the data are
     left for `read_profiles` to report.
     """
-    return list(first_cells(tables, **defaults))
+    return list(first_cells(tables, **options))
 
 
 def first_cells(
-    tables: Tables, *, step_minutes: int = 60, **defaults: Any
+    tables: Tables, *, step_minutes: int = 60, day_starts: int = 0, **defaults: Any
 ) -> dict[str, list[Cell]]:
     """For each of `profile_columns`, the cells that it was judged by."""
     chains = find_chains([Entry.of(table, **defaults) for table in tables], ())
@@ -201,19 +207,21 @@ def _shared_offset(series: list[_Series]) -> int | None:
     return series[0].timeline.offset
 
 
-def _whole_days(series: list[_Series], offset: int | None, step: int) -> Window:
+def _whole_days(series: list[_Series], offset: int | None, step: int, day_starts: int) -> Window:
     starts, ends = zip(*(one.span for one in series), strict=True)
     start, end = max(starts), min(ends)
-    start += -(start + (offset or 0)) % DAY
-    end -= (end + (offset or 0)) % DAY
+    cut = day_starts * HOUR - (offset or 0)
+    start += (cut - start) % DAY
+    end -= (end - cut) % DAY
     spans = "; ".join(_coverage(one, offset) for one in series)
     if end <= start:
         # What was said of the stamps may be the cause.
         doubts = "".join(f" {note}" for one in series for note in one.timeline.notes)
         for one in series:
             doubts += "".join(f" {s.gap_advice}" for s in one.signals.values() if s.gap_advice)
+        hour = f"{day_starts}:00" if day_starts else "midnight"
         raise PLMPError(
-            f"{spans}. That leaves no whole day. Give data from midnight to midnight.{doubts}"
+            f"{spans}. That leaves no whole day. Give data from {hour} to {hour}.{doubts}"
         )
     steps = (end - start) // step
     if steps > MAX_STEPS or steps * sum(len(one.signals) for one in series) > MAX_COEFFICIENTS:
@@ -253,13 +261,14 @@ def _window_notes(series: _Series, window: Window, offset: int | None) -> Iterat
         )
 
 
-def _zone_notes(first: _Series) -> list[str]:
+def _zone_notes(first: _Series, day_starts: int) -> list[str]:
     """`timezone` doesn't move stamps that have an offset, though a user may expect it to."""
     start = to_datetime(int(first.timeline.edges[0]), first.timeline.offset)
     zone = first.entry.timezone
     if zone is None or start.astimezone(find_zone(zone)).utcoffset() == start.utcoffset():
         return []
+    hour = f"{day_starts}:00" if day_starts else "midnight"
     return [
-        f"{first.name}: days are cut at midnight {start.tzname()}, the offset of its first time "
+        f"{first.name}: days are cut at {hour} {start.tzname()}, the offset of its first time "
         "stamp. `timezone` applies only to stamps without an offset."
     ]
