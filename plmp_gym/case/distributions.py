@@ -1,17 +1,28 @@
-"""One germ variable: its distribution and its orthonormal polynomials."""
+"""One germ variable: its distribution and its orthonormal polynomials.
+
+The polynomials ψ_0 = 1, ψ_1, … satisfy E[ψ_m ψ_n] = δ_mn, and follow the three-term recurrence
+
+    √b[n+1] · ψ[n+1](x) = (x − a[n]) · ψ[n](x) − √b[n] · ψ[n−1](x).
+
+The named families have a and b in closed form (Hermite, Jacobi, Legendre and Laguerre). Samples and
+tables get them from the Stieltjes procedure. Both are in Gautschi, "Orthogonal Polynomials:
+Computation and Approximation" (2004). Every recurrence is checked against the variable's moments.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.families import FAMILIES
 from plmp_gym.errors import PLMPError
 
 _TOLERANCE = 1e-6
 """How far any E[ψ_m ψ_n] may be from 0 or 1."""
+_FAR_TAIL = 1e-9
+"""The probability at each end of a table that must not decide an expectation."""
+_MOST_IN_FAR_TAIL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,44 +31,57 @@ class Variable:
 
     name: str
     distribution: str
-    parameters: Array
-    """(mean, std), (alpha, beta), (low, high) or (shape, scale); for "samples", those, sorted."""
-    recurrence: Array
-    """[2, degree + 1] The a and b of √b[n+1] ψ[n+1] = (x − a[n]) ψ[n] − √b[n] ψ[n−1]."""
+    """A key of `FAMILIES`, "samples" or "table"."""
+    parameters: FloatArray
+    """A family's two: (mean, std), (alpha, beta), (low, high) or (shape, scale). For "samples",
+    those, sorted. For "table", [2, node]: ascending values and their probabilities."""
+    recurrence: FloatArray
+    """[2, degree + 1] The a and b of the recurrence."""
 
     @classmethod
     def create(
-        cls, name: str, distribution: str, parameters: Sequence[float] | Array, degree: int
+        cls, name: str, distribution: str, parameters: Sequence[float] | FloatArray, degree: int
     ) -> "Variable":
         """The variable, once its polynomials have proved orthonormal under its own moments."""
-        values = np.asarray(parameters, float)
+        given = np.asarray(parameters, float)
         with np.errstate(all="ignore"):
             if distribution == "samples":
-                variable = cls(name, distribution, np.sort(values), _stieltjes(values, degree))
+                recurrence = _stieltjes(given, None, degree)
+                given = np.sort(given)
+            elif distribution == "table":
+                recurrence = _stieltjes(given[0], given[1], degree)
             else:
-                recurrence = FAMILIES[distribution].recurrence(values, degree)
-                variable = cls(name, distribution, values, recurrence)
+                recurrence = FAMILIES[distribution].recurrence(given, degree)
+            variable = cls(name, distribution, given, recurrence)
             variable.verify()
         return variable
 
     def verify(self) -> None:
         """Raise unless the recurrence gives polynomials that are orthonormal."""
-        a, b = self.recurrence
         # A deviation far smaller than its mean is lost in rounding.
-        if not (np.isfinite(self.recurrence).all() and np.sqrt(b[1]) > 1e-9 * abs(a[0])):
+        if not (np.isfinite(self.recurrence).all() and self.std > 1e-9 * abs(self.mean)):
             raise PLMPError(
                 "its values are too large or too close together. Centre and rescale them."
             )
-        if self.distribution == "samples":
-            psi = np.stack([np.ones_like(self.parameters), *self.polynomials(self.parameters)])
-            products = psi @ psi.T / len(self.parameters)
+        if self.distribution in FAMILIES:
+            gram = FAMILIES[self.distribution].gram_matrix(self.parameters, self.recurrence)
         else:
-            products = FAMILIES[self.distribution].products(self.parameters, self.recurrence)
-        if not np.abs(products - np.eye(len(a))).max() <= _TOLERANCE:
+            psi, weights = self.basis_at_nodes()
+            gram = psi.T @ (weights[:, None] * psi)
+            if self.diverges(psi[:, -1] ** 2):
+                raise PLMPError(
+                    f"its tails are too heavy: degree {self.degree} needs moments up to order "
+                    f"{2 * self.degree}. Truncate the distribution, or lower `degree`."
+                )
+        if not np.abs(gram - np.eye(self.degree + 1)).max() <= _TOLERANCE:
             raise PLMPError(
-                f"its polynomials up to degree {len(a) - 1} do not come out orthonormal. Lower "
+                f"its polynomials up to degree {self.degree} do not come out orthonormal. Lower "
                 "`degree`, or make its values less extreme."
             )
+
+    @property
+    def degree(self) -> int:
+        return int(self.recurrence.shape[1]) - 1
 
     @property
     def mean(self) -> float:
@@ -67,59 +91,85 @@ class Variable:
     def std(self) -> float:
         return float(np.sqrt(self.recurrence[1, 1]))
 
-    def polynomials(self, x: Array) -> list[Array]:
+    def polynomials(self, x: FloatArray) -> list[FloatArray]:
         """ψ_1(x) … ψ_degree(x), where ψ_1 = (x − mean) / std."""
-        a, root_b = self.recurrence[0], np.sqrt(self.recurrence[1])
+        a = self.recurrence[0]
+        root_b = np.sqrt(self.recurrence[1])
         psi = [(x - a[0]) / root_b[1]]
         for n in range(1, len(a) - 1):
-            before = psi[-2] if n > 1 else 1.0
-            psi.append(((x - a[n]) * psi[-1] - root_b[n] * before) / root_b[n + 1])
+            previous = psi[-2] if n > 1 else 1.0
+            psi.append(((x - a[n]) * psi[-1] - root_b[n] * previous) / root_b[n + 1])
         return psi
 
-    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         if self.distribution == "samples":
             return rng.choice(self.parameters, shape)
+        if self.distribution == "table":
+            return self.quantile(rng.random(shape))
         return getattr(rng, self.distribution)(*self.parameters, size=shape)
 
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: FloatArray) -> FloatArray:
         if self.distribution == "samples":
             count = len(self.parameters)
             return self.parameters[np.minimum((probability * count).astype(int), count - 1)]
-        return self._law().ppf(probability)
+        if self.distribution == "table":
+            values, probabilities = self.parameters
+            return values[np.searchsorted(probabilities.cumsum()[:-1], probability, "right")]
+        return FAMILIES[self.distribution].frozen(self.parameters).ppf(probability)
 
-    def quadrature(self) -> tuple[Array, Array]:
-        """Nodes and weights for expectations, of functions with kinks too.
+    def quadrature(self) -> tuple[FloatArray, FloatArray]:
+        """Ascending nodes and their weights, for expectations of functions with kinks too.
 
-        Gauss rules converge slowly at a kink, so this is the trapezoid rule in the normal score.
+        Gauss rules converge slowly at a kink, so a family gets the trapezoid rule in the normal
+        score.
         """
         if self.distribution == "samples":
-            return self.parameters, np.full(len(self.parameters), 1 / len(self.parameters))
+            count = len(self.parameters)
+            return self.parameters, np.full(count, 1 / count)
+        if self.distribution == "table":
+            return self.parameters[0], self.parameters[1]
         from scipy.special import ndtr
 
         score = np.linspace(-12, 12, 6001)
-        law, tail = self._law(), ndtr(-np.abs(score))
+        tail = ndtr(-np.abs(score))
+        frozen = FAMILIES[self.distribution].frozen(self.parameters)
+        nodes = np.where(score < 0, frozen.ppf(tail), frozen.isf(tail))
         weights = np.exp(-(score**2) / 2)
-        return np.where(score < 0, law.ppf(tail), law.isf(tail)), weights / weights.sum()
+        return nodes, weights / weights.sum()
 
-    def _law(self) -> Any:
-        from scipy import stats
+    def basis_at_nodes(self) -> tuple[FloatArray, FloatArray]:
+        """ψ_0 … ψ_degree at the nodes of `quadrature`, [node, n], and the nodes' weights."""
+        nodes, weights = self.quadrature()
+        return np.stack([np.ones_like(nodes), *self.polynomials(nodes)], axis=-1), weights
 
-        return FAMILIES[self.distribution].scipy(stats, *self.parameters)
+    def diverges(self, integrand: FloatArray) -> bool:
+        """Whether the mean of positive values [node] depends on where a table cuts its tails."""
+        if self.distribution != "table":
+            return False
+        probabilities = self.parameters[1]
+        up_to = probabilities.cumsum()
+        from_on = probabilities[::-1].cumsum()[::-1]
+        is_far = np.minimum(up_to, from_on) < _FAR_TAIL
+        parts = probabilities * integrand
+        return bool(parts[is_far].sum() > _MOST_IN_FAR_TAIL * parts.sum())
 
 
-def _stieltjes(samples: Array, degree: int) -> Array:
-    """The recurrence of the samples' own distribution, which no smoothing has widened."""
-    if (distinct := len(np.unique(samples))) <= degree:
+def _stieltjes(values: FloatArray, weights: FloatArray | None, degree: int) -> FloatArray:
+    """[2, degree + 1] The recurrence of a discrete distribution, which no smoothing has widened."""
+    if (distinct := len(np.unique(values))) <= degree:
         raise PLMPError(
             f"degree {degree} needs at least {degree + 1} different samples, "
             f"and there are {distinct}. Give more samples or lower `degree`."
         )
-    a, b = np.zeros(degree + 1), np.ones(degree + 1)
-    before, psi = np.zeros_like(samples), np.ones_like(samples)
+    a = np.zeros(degree + 1)
+    b = np.ones(degree + 1)
+    previous = np.zeros_like(values)
+    psi = np.ones_like(values)
     for n in range(degree):
-        a[n] = np.mean(samples * psi**2)
-        following = (samples - a[n]) * psi - np.sqrt(b[n]) * before
-        b[n + 1] = np.mean(following**2)
-        before, psi = psi, following / np.sqrt(b[n + 1])
-    a[degree] = np.mean(samples * psi**2)
+        a[n] = np.average(values * psi**2, weights=weights)
+        following = (values - a[n]) * psi - np.sqrt(b[n]) * previous
+        b[n + 1] = np.average(following**2, weights=weights)
+        previous = psi
+        psi = following / np.sqrt(b[n + 1])
+    a[degree] = np.average(values * psi**2, weights=weights)
     return np.stack([a, b])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.checks import is_whole
 from plmp_gym.errors import PLMPError, shortlist
 
@@ -22,27 +22,27 @@ class Feeder:
         v[node] = v[parent] / ratio² − 2 (resistance · P + reactance · Q).
     """
 
-    buses: Array
+    buses: IntArray
     """[bus] The grid's own indices of the supplied buses, ascending."""
-    bus_node: Array
+    bus_node: IntArray
     """[bus] The node of each bus."""
-    coordinates: Array
+    coordinates: FloatArray
     """[bus, 2] Where to draw each bus, NaN where the grid doesn't say."""
-    parent: Array
+    parent: IntArray
     """[node] -1 at a root."""
-    resistance: Array
+    resistance: FloatArray
     """[node] 0 at a root."""
-    reactance: Array
+    reactance: FloatArray
     """[node] 0 at a root."""
-    ratio: Array
+    ratio: FloatArray
     """[node] The off-nominal turns ratio, taps included; 1 for a line and at a root."""
-    rating_mva: Array
+    rating_mva: FloatArray
     """[node] At nominal voltage; infinite at a root and for a branch with no rating."""
     branch_name: Array
     """[node] Text such as "line 8-9" or "transformer 0-1": the user's buses, upstream first."""
     shunt: Array
     """[node] Complex admittance to ground. Only the AC power flow uses it."""
-    slack_voltage_pu: Array
+    slack_voltage_pu: FloatArray
     """[node] The voltage at the root of the node's tree."""
 
     def __len__(self) -> int:
@@ -69,17 +69,18 @@ class Feeder:
     def sum_along_path(self, values: Array) -> Array:
         """[node, ...] Each node's value plus those of all nodes between it and its root."""
         order, closed = self._closing_order
-        left = np.zeros((len(self) + 1, *values.shape[1:]), values.dtype)
-        np.cumsum(values[order], axis=0, out=left[1:])
-        return np.cumsum(values, axis=0) - left[closed]
+        # Of the nodes up to this one, those whose subtree has ended are not on its path.
+        ended = np.zeros((len(self) + 1, *values.shape[1:]), values.dtype)
+        np.cumsum(values[order], axis=0, out=ended[1:])
+        return np.cumsum(values, axis=0) - ended[closed]
 
     @cached_property
-    def gain(self) -> Array:
+    def gain(self) -> FloatArray:
         """[node] Squared voltage over the slack's at no load: Π 1/ratio² along the path."""
         return np.exp(self.sum_along_path(-2 * np.log(self.ratio)))
 
     @cached_property
-    def _subtree_end(self) -> Array:
+    def _subtree_end(self) -> IntArray:
         """[node] The first node that is not behind it."""
         end = list(range(1, len(self) + 1))
         for node, parent in reversed(list(enumerate(self.parent.tolist()))):
@@ -88,7 +89,7 @@ class Feeder:
         return np.array(end)
 
     @cached_property
-    def _closing_order(self) -> tuple[Array, Array]:
+    def _closing_order(self) -> tuple[IntArray, IntArray]:
         """Nodes in the order that their subtrees end, and how many have ended at each node."""
         order = np.argsort(self._subtree_end, kind="stable")
         return order, np.searchsorted(self._subtree_end[order], np.arange(len(self)), "right")

@@ -9,17 +9,30 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from plmp_gym.arrays import Array, read_only
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray, read_only
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
-from plmp_gym.case.split import SPLITS, held_out
 from plmp_gym.case.weights import Steps, Weights
 from plmp_gym.checks import is_whole
 from plmp_gym.errors import PLMPError, suggest
 
-Varying = float | Array
+SPLITS = ("train", "test", "all")
+
+Varying = float | FloatArray
 """A number, or an array [day, step] if it follows a column. `Case.at_steps` reads both."""
+
+
+def held_out(days: int, first_test_day: int | None = None) -> BoolArray:
+    """[day] Whether it is a test day: all from the first one on, or else every fifth week."""
+    if first_test_day is not None:
+        return np.arange(days) >= first_test_day
+    return np.arange(days) // 7 % 5 == 4
+
+
+def _on_days(value: Varying, days: slice) -> Varying:
+    return value[days] if isinstance(value, np.ndarray) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +44,13 @@ class Demand:
 
     names: tuple[str, ...]
     """[group] Such as "load 1", "pv 1" or "constant", counted as in the case file."""
-    p_mw: Array
+    p_mw: FloatArray
     """[group, node]"""
-    q_mvar: Array
+    q_mvar: FloatArray
     """[group, node]"""
     weights: Weights
     """[day, step, group, k] The profile times its response to the germ, in the basis."""
-    missed_variance: Array
+    missed_variance: FloatArray
     """[group] The share of the group's variance that the basis does not hold."""
 
 
@@ -52,6 +65,10 @@ class Generator:
     linear: Varying
     quadratic: float
     variance: float
+
+    def select_days(self, days: slice) -> "Generator":
+        p_mw = _on_days(self.p_mw[0], days), _on_days(self.p_mw[1], days)
+        return replace(self, p_mw=p_mw, linear=_on_days(self.linear, days))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +90,26 @@ class Plant:
     quadratic: float
     variance: float
 
+    def select_days(self, days: slice) -> "Plant":
+        return replace(self, linear=_on_days(self.linear, days))
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """What happened on each day of a case whose groups have a `forecast`."""
+    """What happened on each day of a case with a `forecast` or a measured `real_time` price."""
 
-    germ: Array
+    germ: FloatArray
     """[day, step, variable] Raw. A variable of `[germ]` is at its mean."""
-    persistence: Array
+    persistence: FloatArray
     """[variable] The correlation of its normal score from step to step; 0 for those of `[germ]`."""
-    fitted: Array
+    fitted: BoolArray
     """[variable] Whether it was made from the errors. These follow those of `[germ]`."""
-    weight: Array
+    weight: FloatArray
     """[day, step, group] Each group's measured weight, or else its weight at `germ`."""
-    held_out: Array
+    held_out: BoolArray
     """[day] Whether it is a test day, to which nothing was fitted."""
 
-    def net_demand_mw(self, demand: Demand) -> Array:
+    def net_demand_mw(self, demand: Demand) -> FloatArray:
         """[day, step] All loads less all PV, before any generator or curtailment."""
         return self.weight @ demand.p_mw.sum(axis=1)
 
@@ -105,7 +125,7 @@ class RealTimePrice:
 
     term: int
     """The k of its one coefficient beside the mean: a variable's first polynomial."""
-    std: Array
+    std: FloatArray
     """[day, step] c_k, per MWh."""
 
 
@@ -113,7 +133,7 @@ class RealTimePrice:
 class Slack:
     """The upstream market's cost, for the import in per unit."""
 
-    linear: Array
+    linear: FloatArray
     """[day, step] The day-ahead price, per MWh."""
     quadratic: float
     variance: float
@@ -129,8 +149,26 @@ class Slack:
 class Case:
     """A grid, its uncertain demand, its generators and the market's rules.
 
-    Make one with `load_case`. Its public members are `name`, `days`, `steps`, `step_minutes`,
-    `day_starts`, `example_day`, `default_bus`, `risk`, `notes` and `select_days`.
+    Make one with `load_case`, and pass it to `clear` or as an environment's `case`. It cannot be
+    changed, and its arrays are read-only. Public are the attributes below, `select_days` and
+    `split_days`.
+
+    Attributes:
+        name: What messages and reports call it.
+        days: The number of days.
+        steps: The number of steps in a day.
+        step_minutes: The length of a step, in minutes.
+        day_starts: The hour at which each day begins.
+        example_day: The day that figures show, counted from 0.
+        default_bus: Where a storage stands unless `bus` is given, as the grid's own index.
+        risk: ε, the accepted chance of breaking each limit.
+        notes: What reading the case warned of.
+
+    Examples:
+        >>> from plmp_gym import load_case
+        >>> case = load_case("balancing")
+        >>> case.days, case.steps, case.step_minutes
+        (366, 24, 60)
     """
 
     name: str
@@ -140,17 +178,19 @@ class Case:
     slack: Slack
     generators: tuple[Generator, ...]
     base_mva: float
+    """The unit of power in every cost."""
     risk: float
     margin: str
+    """The rule for `gamma`: "gaussian" or "robust"."""
     voltage_pu: tuple[float, float]
     flow_limit: str
+    """The shape that stands in for a rating's circle: "box", "polygon" or "paper"."""
     start: str
     """The first step's start in ISO form, with a UTC offset if one is known."""
     step_minutes: int
     example_day: int
     default_bus: int
     notes: tuple[str, ...] = ()
-    """What reading the case warned of."""
     network: str = "linear"
     """The grid's model: "linear" or "ac"."""
     infeasible: str = "error"
@@ -176,11 +216,12 @@ class Case:
 
     @property
     def days(self) -> int:
+        """The number of days."""
         return int(self.demand.weights.series.shape[0])
 
     @property
     def steps(self) -> int:
-        """Steps in a day."""
+        """The number of steps in a day."""
         return int(self.demand.weights.series.shape[1])
 
     @property
@@ -196,7 +237,7 @@ class Case:
         return -NormalDist().inv_cdf(self.risk)
 
     @property
-    def used_terms(self) -> Array:
+    def used_terms(self) -> IntArray:
         """The k at which any quantity can be other than 0, ascending. The mean is always one."""
         terms = {0, *self.demand.weights.term.tolist()}
         if self.slack.real_time is not None:
@@ -217,7 +258,7 @@ class Case:
             )
         return slice(int(day) * self.steps, (int(day) + 1) * self.steps)
 
-    def at_steps(self, values: Sequence[Varying], steps: Steps) -> Array:
+    def at_steps(self, values: Sequence[Varying], steps: Steps) -> FloatArray:
         """[step, value] Numbers and columns alike, as of all generators' `linear`. Read-only."""
         count = len(np.arange(self.days * self.steps)[steps])
         if not any(isinstance(value, np.ndarray) for value in values):
@@ -227,7 +268,7 @@ class Case:
             row[:] = value.reshape(-1)[steps] if isinstance(value, np.ndarray) else value
         return read_only(table.T)
 
-    def upstream_price(self, steps: Steps, terms: Array | None = None) -> Array:
+    def upstream_price(self, steps: Steps, terms: IntArray | None = None) -> FloatArray:
         """[step, k] The upstream price's c_k per MWh, for all k or for the ascending `terms`."""
         if terms is None:
             terms = np.arange(len(self.germ.terms))
@@ -256,8 +297,22 @@ class Case:
         """Whether there are both training and test days. If not, all days serve as both."""
         return 0 < int(self._held_out.sum()) < self.days
 
-    def split_days(self, split: str | Sequence[int] | Array) -> Array:
-        """The days of "train", "test" or "all", or a user's own list of days, checked."""
+    def split_days(self, split: str | Sequence[int] | IntArray) -> IntArray:
+        """The days that a split stands for.
+
+        Args:
+            split: "train", "test", "all", or a list of day numbers. Test days are those from the
+                case's `test_from` on, or else every fifth week. A case with no test days, or with
+                nothing else, gives all of its days for both.
+
+        Returns:
+            The day numbers, counted from 0.
+
+        Examples:
+            >>> from plmp_gym import load_case
+            >>> load_case("balancing").split_days("test")[:8].tolist()
+            [28, 29, 30, 31, 32, 33, 34, 63]
+        """
         if not isinstance(split, str):
             return self._listed_days(split)
         if split not in SPLITS:
@@ -266,7 +321,7 @@ class Case:
             return np.arange(self.days)
         return np.flatnonzero(self._held_out == (split == "test"))
 
-    def _listed_days(self, split: Sequence[int] | Array) -> Array:
+    def _listed_days(self, split: Sequence[int] | IntArray) -> IntArray:
         is_list = np.iterable(split) and not isinstance(split, bytes | dict)
         days = list(split) if is_list else []
         if not days or not all(is_whole(day) for day in days):
@@ -277,19 +332,19 @@ class Case:
         return self.check_days(days)
 
     @property
-    def _held_out(self) -> Array:
+    def _held_out(self) -> BoolArray:
         # Fitted errors tie the split to the dates, so `select_days` must not count weeks anew.
         if self.measurements is not None:
             return self.measurements.held_out
         return held_out(self.days, self.first_test_day)
 
-    def check_days(self, days: Any) -> Array:
+    def check_days(self, days: ArrayLike) -> IntArray:
         """A user's day, or days, as an array."""
         for day in set(np.ravel(days).tolist()):
             self.step_range(day)
         return np.array(days, int)
 
-    def check_germ(self, germ: object) -> Array:
+    def check_germ(self, germ: object) -> FloatArray:
         """A user's raw germ as an array [..., step, variable]."""
         names = [variable.name for variable in self.germ.variables]
         wanted = f"finite numbers shaped [..., {self.steps} steps, {len(names)} variables {names}]"
@@ -302,28 +357,36 @@ class Case:
         return values
 
     def select_days(self, start: int, stop: int) -> "Case":
-        """The same case on the days from `start` up to, but without, `stop`."""
+        """Cut the case to a range of its days. Nothing is fitted anew.
+
+        Args:
+            start: The first day to keep, counted from 0.
+            stop: The first day after those to keep.
+
+        Returns:
+            A case whose day 0 is `start`. With measurements or `test_from`, test days stay test
+            days. Otherwise the weeks are counted anew.
+
+        Examples:
+            >>> from plmp_gym import load_case
+            >>> load_case("balancing").select_days(7, 21).days
+            14
+        """
         if not (is_whole(start) and is_whole(stop) and 0 <= start < stop <= self.days):
             raise PLMPError(
                 f"Case {self.name!r} has days 0 to {self.days - 1}, so days {start} up to {stop} "
                 "cannot be selected."
             )
         days = slice(start, stop)
-
-        def cut(value: Varying) -> Varying:
-            return value[days] if isinstance(value, np.ndarray) else value
-
+        has_example_day = start <= self.example_day < stop
         return replace(
             self,
             demand=replace(self.demand, weights=self.demand.weights.select_days(days)),
             slack=self.slack.select_days(days),
-            generators=tuple(
-                replace(each, p_mw=(cut(each.p_mw[0]), cut(each.p_mw[1])), linear=cut(each.linear))
-                for each in self.generators
-            ),
-            curtailable=tuple(replace(each, linear=cut(each.linear)) for each in self.curtailable),
+            generators=tuple(generator.select_days(days) for generator in self.generators),
+            curtailable=tuple(plant.select_days(days) for plant in self.curtailable),
             measurements=self.measurements and self.measurements.select_days(days),
             first_test_day=None if self.first_test_day is None else self.first_test_day - start,
             start=self.time(start * self.steps).isoformat(),
-            example_day=self.example_day - start if start <= self.example_day < stop else 0,
+            example_day=self.example_day - start if has_example_day else 0,
         )

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, FloatArray, IntArray
 
-Steps = slice | Array
+Steps = slice | IntArray
 """A range or an array of steps, counted through all days."""
 
 
@@ -19,28 +19,30 @@ class Weights:
     is linear in the germ needs one series for all of its terms.
     """
 
-    series: Array
+    series: FloatArray
     """[day, step, series]"""
-    group: Array
+    group: IntArray
     """[entry]"""
-    term: Array
+    term: IntArray
     """[entry] The k. No two entries share both group and term."""
-    column: Array
+    column: IntArray
     """[entry] Its place in `series`."""
-    factor: Array
+    factor: FloatArray
     """[entry]"""
     groups: int
+    """How many there are, as with `terms`."""
     terms: int
 
     @classmethod
-    def from_dense(cls, values: Array) -> "Weights":
+    def from_dense(cls, values: FloatArray) -> "Weights":
         """From the whole array [day, step, group, k]."""
         group, term = np.nonzero(values.any(axis=(0, 1)))
         count = len(group)
         series = np.ascontiguousarray(values[:, :, group, term])
-        return cls(series, group, term, np.arange(count), np.ones(count), *values.shape[2:])
+        groups, terms = values.shape[2:]
+        return cls(series, group, term, np.arange(count), np.ones(count), groups, terms)
 
-    def to_dense(self) -> Array:
+    def to_dense(self) -> FloatArray:
         """The whole array [day, step, group, k]."""
         return self.dense(slice(None)).reshape(*self.series.shape[:2], self.groups, self.terms)
 
@@ -48,19 +50,19 @@ class Weights:
         return replace(self, series=self.series[days])
 
     @cached_property
-    def used_terms(self) -> Array:
+    def used_terms(self) -> IntArray:
         """The k that have an entry, ascending."""
         return np.unique(self.term)
 
-    def entries(self, steps: Steps, chosen: slice | Array = slice(None)) -> Array:
+    def entries(self, steps: Steps, chosen: slice | IntArray = slice(None)) -> FloatArray:
         """[step, entry] The values of all entries, or of the chosen ones."""
         return self._at(steps)[:, self.column[chosen]] * self.factor[chosen]
 
-    def mean(self, steps: Steps) -> Array:
+    def mean(self, steps: Steps) -> FloatArray:
         """[step, group] The coefficient 0."""
         return self.dense(steps, np.zeros(1, int))[:, :, 0]
 
-    def dense(self, steps: Steps, terms: Array | None = None) -> Array:
+    def dense(self, steps: Steps, terms: IntArray | None = None) -> FloatArray:
         """[step, group, k], for all k or for the ascending `terms`. It is large: take few steps."""
         terms = np.arange(self.terms) if terms is None else terms
         chosen = np.flatnonzero(np.isin(self.term, terms))
@@ -69,10 +71,11 @@ class Weights:
         dense[:, self.group[chosen], np.searchsorted(terms, self.term[chosen])] = values
         return dense
 
-    def combine(self, slopes: Array, steps: Steps, terms: Array | None = None) -> Array:
+    def combine(self, slopes: Array, steps: Steps, terms: IntArray | None = None) -> Array:
         """Slopes [..., group] -> `slopes @ dense(steps, terms)`, without building the latter."""
         terms = np.arange(self.terms) if terms is None else terms
-        series, rows = self._at(steps), slopes.reshape(-1, self.groups)
+        series = self._at(steps)
+        rows = slopes.reshape(-1, self.groups)
         total = np.zeros((len(terms), len(series), len(rows)), np.result_type(rows, series))
         for place in np.flatnonzero(np.isin(terms, self.used_terms)):
             chosen = np.flatnonzero(self.term == terms[place])
@@ -80,7 +83,7 @@ class Weights:
             np.matmul(series[:, self.column[chosen]], per_series.T, out=total[place])
         return np.moveaxis(total, 0, -1).reshape(len(series), *slopes.shape[:-1], len(terms))
 
-    def _at(self, steps: Steps) -> Array:
+    def _at(self, steps: Steps) -> FloatArray:
         """[step, series]"""
         days, per_day, count = self.series.shape
         return self.series.reshape(days * per_day, count)[steps]

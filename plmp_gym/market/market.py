@@ -21,6 +21,7 @@ from plmp_gym.market.sampling import draw_germs, realise
 from plmp_gym.market.solution import Solution
 
 if TYPE_CHECKING:
+    import chaospy
     import pandas as pd
 
     from plmp_gym.market.cleared_grid import ClearedGrid
@@ -106,6 +107,34 @@ class Market:
     def real_time(self, germ: Any, day: int = 0) -> Array:
         """Raw germ [..., step, variable] -> the real-time price [..., step, bus], per MWh."""
         return realise(self._quantities, "active_price", day, self.case.check_germ(germ))
+
+    def price_polynomial(self, day: int, step: int, bus: int) -> tuple[chaospy.ndpoly, chaospy.J]:
+        """One PLMP as a chaospy polynomial. It needs the `chaospy` extra.
+
+        Args:
+            day: Counted from 0.
+            step: Of that day, counted from 0.
+            bus: The grid's own index.
+
+        Returns:
+            The real-time price per MWh, as a polynomial in the raw germ q0, q1, …, and the germ's
+            joint distribution. `chaospy.E`, `Std`, `Perc` and `Sens_m` take the two.
+
+        Examples:
+            >>> import chaospy, plmp_gym
+            >>> market = plmp_gym.clear("congestion")
+            >>> price, germ = market.price_polynomial(day=71, step=19, bus=9)
+            >>> chaospy.Sens_m(price, germ).shape  # A Sobol index for each variable.
+            (3,)
+        """
+        from plmp_gym.market.polynomial import to_chaospy
+
+        check_count("day", day, least=0)
+        check_count("step", step, least=0)
+        if step >= self.case.steps:
+            raise PLMPError(f"A day has steps 0 to {self.case.steps - 1}, and no step {step}.")
+        coefficients = self.coefficients("active_price", day, at=[bus])
+        return to_chaospy(self.case.germ, coefficients[step, 0])
 
     def elements(self, quantity: str) -> list[Any]:
         """The labels along a quantity's element axis."""

@@ -22,11 +22,13 @@ BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein", "measured", "over
 DATA_FOLDER = Path(__file__).parents[2] / "data"
 DEFAULT_FILE_NAME = "case.toml"
 
+# Paths are found in the text, to keep their backslashes and to rename them in a copy. These
+# patterns are the least of a TOML lexer that does it. In a path, a backslash escapes no quote.
 _PATH_KEYS = ("grid", "profiles", "file")
 _PATH_STRING = r"""(?:"[^"\n]*"|'[^'\n]*')"""
 _STRING = r"""(?:"{3}(?s:.*?)"{3}|'{3}(?s:.*?)'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*')"""
 _TOKEN = rf"(?P<key>[\w-]+|{_PATH_STRING})[ \t]*=|#.*|[\w-]+|(?s:.)"
-_NEXT = {
+_NEXT_TOKEN = {
     is_path: re.compile(rf"(?P<string>{string})(?![ \t]*=)|{_TOKEN}")
     for is_path, string in ((True, _PATH_STRING), (False, _STRING))
 }
@@ -78,7 +80,8 @@ class CaseFile:
         """The file's text, comments and all, with new names for its files."""
 
         def rename(string: str) -> str:
-            name = names.get(self.source.path.parent / _path(tomllib.loads(f"x = {string}")["x"]))
+            written = tomllib.loads(f"x = {string}")["x"]
+            name = names.get(self.source.path.parent / _path(written))
             return string if name is None else quoted(name)
 
         return _edit_paths(_toml_text(self.source.data), rename)
@@ -100,10 +103,10 @@ def attach_files(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         attached["grid"] = _read(table["grid"], folder)
     if "profiles" in table:
         attached["profiles"] = [_read_entry(each, folder) for each in _as_list(table["profiles"])]
-    if measured := {name: each for name, each in _germ_tables(table).items() if "file" in each}:
-        attached["germ"] = table["germ"] | {
-            name: each | {"file": _read(each["file"], folder)} for name, each in measured.items()
-        }
+    for name, variable in _germ_tables(table).items():
+        if "file" in variable:
+            with_file = variable | {"file": _read(variable["file"], folder)}
+            attached["germ"] = attached["germ"] | {name: with_file}
     return attached
 
 
@@ -146,10 +149,11 @@ def _toml_text(data: bytes) -> str:
 def _edit_paths(text: str, edit: Callable[[str], str]) -> str:
     """Edit each string, quotes included, that is given for a key that takes paths."""
     parts: list[str] = []
-    keys, at = [""], 0  # A key for each open bracket, and one for the line.
+    keys = [""]  # One for the line, and one for each open bracket.
+    at = 0
     while True:
         is_path = keys[-1] in _PATH_KEYS and "where" not in keys
-        if not (token := _NEXT[is_path].match(text, at)):
+        if not (token := _NEXT_TOKEN[is_path].match(text, at)):
             return "".join(parts)
         at = token.end()
         parts.append(edit(token[0]) if is_path and token["string"] else token[0])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, BoolArray, IntArray
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.case_file.schema import HISTORY, PATTERN, Group, Settings
@@ -13,6 +13,13 @@ from plmp_gym.readers.grids.cells import Row
 from plmp_gym.readers.grids.grid import Elements, Grid
 
 _ELEMENT = {"load": "load", "pv": "static generator"}
+_NEGATIVE = {
+    "load": "so they generate along a load's profile. If they are plants, make them static "
+    "generators with a positive p_mw.",
+    "pv": "so they draw power along a plant's profile. pandapower 1 counted generation as "
+    "negative: if these are plants, turn the signs of their p_mw and q_mvar. If they are loads, "
+    "move them to the grid's load table.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +31,8 @@ class Part:
     table: Group
     column: str
     forecast: str | None
-    bus: Array
+    """The forecast's column. None without one, and for a forecast from history."""
+    bus: IntArray
     """[element]"""
     power: Array
     """[element] P + jQ in MVA where the column is 1. Generation is positive too."""
@@ -33,19 +41,28 @@ class Part:
 
     @property
     def kind(self) -> str:
+        """Either "load" or "pv"."""
         return self.owner.split()[0]
 
     @property
+    def is_measured(self) -> bool:
+        return self.table.forecast is not None
+
+    @property
     def name(self) -> str:
+        """As in "load 1", or "load 1 (H0_pload, Q)"."""
         details = [(self.q_of or self).column] if self.table.profile_by else []
-        details += ["Q"] if self.q_of else []
+        if self.q_of:
+            details.append("Q")
         return f"{self.owner} ({', '.join(details)})" if details else self.owner
 
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
+    """Every element of the grid, either in a part or constant."""
+
     parts: list[Part]
-    constant_bus: Array
+    constant_bus: IntArray
     """[element] Those that no group takes."""
     constant_power: Array
     """[element] P + jQ in MVA, demand positive."""
@@ -58,86 +75,93 @@ class Assignment:
 
 
 def assign(settings: Settings, grid: Grid, mistakes: Mistakes) -> Assignment:
-    parts, notes, constant = [], [], [(grid.fixed, 1)]
-    sides: list[tuple[str, int, Sequence[Group], Elements]] = [
+    parts: list[Part] = []
+    notes: list[str] = []
+    constant_bus = [grid.fixed.bus]
+    constant_power = [grid.fixed.nameplate * grid.fixed.scaling]
+    kinds: list[tuple[str, int, Sequence[Group], Elements]] = [
         ("load", 1, settings.load, grid.loads),
         ("pv", -1, settings.pv, grid.static_generators),
     ]
-    for kind, sign, groups, elements in sides:
+    for kind, sign, groups, elements in kinds:
         owner = _owners(kind, groups, elements, mistakes)
         for number, group in enumerate(groups, 1):
-            name, members = f"{kind} {number}", elements.select(owner == number)
+            name = f"{kind} {number}"
+            members = elements.select(owner == number)
             with mistakes.under(f"profile_by in {name}"):
                 own = list(_parts(name, group, members))
                 parts += own
-                notes += _power_notes(name, group, members, own)
-        constant.append((left := elements.select(owner == 0), sign))
-        if asymmetric := left.row[left.is_asymmetric].tolist():
+                notes += (f"{name}{note}" for note in _power_notes(kind, group, members, own))
+        rest = elements.select(owner == 0)
+        constant_bus.append(rest.bus)
+        constant_power.append(sign * rest.nameplate * rest.scaling)
+        if asymmetric := rest.row[rest.is_asymmetric].tolist():
             notes.append(
                 f"{shortlist(asymmetric)}: taken as constant. To have them follow a profile, set "
                 f"`asymmetric = true` in a [[{kind}]]."
             )
-    buses = np.concatenate([each.bus for each, _ in constant])
-    power = np.concatenate([sign * each.nameplate * each.scaling for each, sign in constant])
-    return Assignment(parts, buses, power, notes)
+    return Assignment(parts, np.concatenate(constant_bus), np.concatenate(constant_power), notes)
 
 
-def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mistakes) -> Array:
+def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mistakes) -> IntArray:
     """[element] The number of its group, or 0."""
     owner = np.zeros(len(elements.bus), int)
     index = np.array([row.index for row in elements.row], int)
-    numbered = sorted(
-        enumerate(groups, 1), key=lambda pair: not (pair[1].elements or pair[1].buses)
-    )
-    for number, group in numbered:
-        taken = ~elements.is_asymmetric | group.asymmetric
+    # The group that takes all other elements comes last.
+    for number, group in sorted(enumerate(groups, 1), key=lambda pair: pair[1].takes_rest):
         key = f"{'elements' if group.elements else 'buses'} in {kind} {number}"
+        allowed = ~elements.is_asymmetric | group.asymmetric
         if group.elements:
+            taken = allowed & np.isin(index, group.elements)
             if unknown := sorted(set(group.elements) - set(index[taken].tolist())):
-                mistakes.add(key, _unknown_elements(kind, unknown, index, taken))
-            taken &= np.isin(index, group.elements)
+                mistakes.add(key, _unknown_elements(kind, unknown, index, allowed))
+        elif group.buses:
+            taken = allowed & np.isin(elements.bus, group.buses)
         else:
-            taken &= np.isin(elements.bus, group.buses) if group.buses else owner == 0
+            taken = allowed & (owner == 0)
         if (twice := np.flatnonzero(taken & (owner > 0))).size:
-            row, other = elements.row[twice[0]], owner[twice[0]]
-            mistakes.add(key, f"the grid's {row} is in {kind} {other} too. Keep it in one group.")
+            row = elements.row[twice[0]]
+            other = f"{kind} {owner[twice[0]]}"
+            mistakes.add(key, f"the grid's {row} is in {other} too. Keep it in one group.")
         owner[taken] = number
     return owner
 
 
-def _unknown_elements(kind: str, unknown: list[int], index: Array, allowed: Array) -> str:
+def _unknown_elements(kind: str, unknown: list[int], index: IntArray, allowed: BoolArray) -> str:
     if set(unknown) <= set(index.tolist()):
         cure = "For the asymmetric ones, set `asymmetric = true`."
+    elif allowed.any():
+        cure = f"Choose from {shortlist(index[allowed], 20)}."
     else:
-        cure = f"Choose from {shortlist(index[allowed], 20)}." if allowed.any() else "It has none."
+        cure = "It has none."
     return f"the grid has no {_ELEMENT[kind]} {shortlist(unknown)} in service and supplied. {cure}"
 
 
 def _parts(name: str, group: Group, members: Elements) -> Iterator[Part]:
     """One for each column of P, each followed by that of its Q if there is one."""
     buses, power = _power(group, members)
+    by_label: dict[str, list[int]] = {}
     if group.profile_by is None:
-        places = {"": list(range(len(buses)))}
+        by_label[""] = list(range(len(buses)))
     else:
-        places = {}
         for place, row in enumerate(members.row):
-            places.setdefault(_label(row, group.profile_by), []).append(place)
+            by_label.setdefault(_label(row, group.profile_by), []).append(place)
 
     def column(pattern: str, label: str) -> str:
         return pattern.replace(PATTERN, label) if group.profile_by else pattern
 
-    for label, chosen in places.items():
-        forecast = column(group.forecast, label) if group.forecast not in (None, HISTORY) else None
+    for label, chosen in by_label.items():
         profile = column(group.profile or PATTERN, label)
+        forecast = column(group.forecast, label) if group.forecast not in (None, HISTORY) else None
         part = Part(name, group, profile, forecast, buses[chosen], power[chosen])
         if group.q_profile is None:
             yield part
             continue
+        active = replace(part, power=part.power.real + 0j)
         # `p_mw` is the columns' unit, and so Q's too.
         q_mvar = part.power.imag if group.p_mw is None else part.power.real
-        yield (active := replace(part, power=part.power.real + 0j))
-        q_profile = column(group.q_profile, label)
-        yield Part(name, group, q_profile, None, part.bus, 1j * q_mvar, active)
+        yield active
+        yield Part(name, group, column(group.q_profile, label), None, part.bus, 1j * q_mvar, active)
 
 
 def _label(row: Row, column: str) -> str:
@@ -152,43 +176,50 @@ def _label(row: Row, column: str) -> str:
     )
 
 
-def _power(group: Group, members: Elements) -> tuple[Array, Array]:
+def _power(group: Group, members: Elements) -> tuple[IntArray, Array]:
     """[element] Its bus, and its P + jQ in MVA where the profile is 1."""
     if group.p_mw is None:
         scaling = members.scaling if group.scaling is None else group.scaling
         return members.bus, group.scale * members.nameplate * scaling
-    buses, existing = members.bus, members.nameplate
+    buses = members.bus
+    nameplate = members.nameplate
     if not (group.elements or group.profile_by):  # Then each bus counts as one element.
         buses = np.unique(members.bus if group.buses is None else group.buses)
-        existing = np.zeros(len(buses), complex)
-        np.add.at(existing, np.searchsorted(buses, members.bus), members.nameplate)
-    q_per_p = np.divide(
-        existing.imag, existing.real, np.zeros(len(buses)), where=existing.real != 0
-    )
+        nameplate = np.zeros(len(buses), complex)
+        np.add.at(nameplate, np.searchsorted(buses, members.bus), members.nameplate)
+    has_power = nameplate.real != 0
+    q_per_p = np.divide(nameplate.imag, nameplate.real, np.zeros(len(buses)), where=has_power)
     return buses, group.scale * group.p_mw * (1 + 1j * q_per_p)
 
 
-def _power_notes(name: str, group: Group, members: Elements, parts: list[Part]) -> list[str]:
-    element = _ELEMENT[name.split()[0]]
-    if any(part.power.any() for part in parts) or 0 in (group.scale, group.scaling, group.p_mw):
-        bare = set(group.buses or ()).difference(*(part.bus.tolist() for part in parts))
-        cure = "Add one to the grid." if group.profile_by else "Set `p_mw` to add one."
-        lacking = f"the grid has no {element} at bus {shortlist(sorted(bare))}. {cure}"
-        return [f"{name}: {lacking}"] if bare else _reactive_notes(name, group, parts)
-    if len(members.bus) == 0:
-        cause = f"it takes no {element} of the grid. Set `buses` and `p_mw` to add some."
-    elif members.nameplate.any():
-        cause = "the grid's `scaling` is 0. Set `scaling = 1` in the group to use the nameplates."
-    else:
-        cause = "its nameplates are 0. Set `p_mw`."
-    return [f"{name} has no power: {cause}"]
+def _power_notes(kind: str, group: Group, members: Elements, parts: list[Part]) -> Iterator[str]:
+    """Each goes on from the group's name."""
+    has_power = any(part.power.any() for part in parts)
+    is_switched_off = 0 in (group.scale, group.scaling, group.p_mw)
+    if not (has_power or is_switched_off):
+        yield f" has no power: {_why_powerless(kind, members)}"
+        return
 
-
-def _reactive_notes(name: str, group: Group, parts: list[Part]) -> list[str]:
+    bare_buses = set(group.buses or ()).difference(*(part.bus.tolist() for part in parts))
     has_q = any(part.power.imag.any() for part in parts)
-    if group.q_profile is None or has_q or not any(part.power.any() for part in parts):
-        return []
-    return [
-        f"{name}: `q_profile` has no effect, as the nameplates' q_mvar are 0. If the columns hold "
-        "power, give their unit as `p_mw`, such as 0.001 for kW and kvar."
-    ]
+    if bare_buses:
+        cure = "Add one to the grid." if group.profile_by else "Set `p_mw` to add one."
+        yield f": the grid has no {_ELEMENT[kind]} at bus {shortlist(sorted(bare_buses))}. {cure}"
+    elif group.q_profile is not None and has_power and not has_q:
+        yield (
+            ": `q_profile` has no effect, as the nameplates' q_mvar are 0. If the columns hold "
+            "power, give their unit as `p_mw`, such as 0.001 for kW and kvar."
+        )
+    if group.p_mw is None:
+        is_negative = _power(group, members)[1].real < 0
+        if is_negative.any():
+            rows = shortlist(members.row[is_negative], 6)
+            yield f" takes elements with a negative p_mw ({rows}), {_NEGATIVE[kind]}"
+
+
+def _why_powerless(kind: str, members: Elements) -> str:
+    if len(members.bus) == 0:
+        return f"it takes no {_ELEMENT[kind]} of the grid. Set `buses` and `p_mw` to add some."
+    if members.nameplate.any():
+        return "the grid's `scaling` is 0. Set `scaling = 1` in the group to use the nameplates."
+    return "its nameplates are 0. Set `p_mw`."

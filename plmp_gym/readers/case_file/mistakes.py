@@ -17,6 +17,7 @@ MOST_SHOWN = 30
 _TABLES: dict[str, type[BaseModel]] = {
     "profiles": Entry,
     "slack": schema.SlackTable,
+    "real_time": schema.StatedPrice,
     "cost": schema.Cost,
     "load": schema.Group,
     "pv": schema.PVGroup,
@@ -57,10 +58,11 @@ class Mistakes:
 
     origin: str
     lines: dict[str, str] = field(default_factory=dict)
-    """Each with its key."""
+    """Each line of the message, and the key that it is about."""
 
     def add(self, key: str, message: str) -> None:
-        self.lines[message if message.startswith(key) else f"{key}: {message}"] = key
+        line = message if message.startswith(key) else f"{key}: {message}"
+        self.lines[line] = key
 
     def add_invalid(self, error: ValidationError) -> None:
         for detail in error.errors():
@@ -108,7 +110,8 @@ def _dotted(location: tuple[int | str, ...]) -> str:
 
 
 def _explain(detail: Mapping[str, Any]) -> str:
-    kind, location, given = detail["type"], detail["loc"], detail["input"]
+    kind = detail["type"]
+    location = detail["loc"]
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "missing":
@@ -122,11 +125,12 @@ def _explain(detail: Mapping[str, Any]) -> str:
         return f"there is no distribution {name!r}. {suggest(name, _DISTRIBUTIONS)}"
     if kind == "list_type" and location[-1] in _REPEATED:
         return f"write each as a table under [[{location[-1]}]], with double brackets."
-    return f"{_requirement(detail)}, not {reprlib.repr(given)}."
+    return f"{_requirement(detail)}, not {reprlib.repr(detail['input'])}."
 
 
 def _requirement(detail: Mapping[str, Any]) -> str:
-    kind, limits = detail["type"], detail.get("ctx", {})
+    kind = detail["type"]
+    limits = detail.get("ctx", {})
     if kind in _EXPECTED:
         return f"should be {_EXPECTED[kind]}"
     if limits.get("ge") == schema.SMALLEST and detail["input"] <= 0:

@@ -27,7 +27,8 @@ FORMAT = 1
 HISTORY = "history"
 PATTERN = "{}"
 # No real quantity comes near these, and within them no product or square leaves a float's range.
-SMALLEST, LARGEST = 1e-12, 1e12
+SMALLEST = 1e-12
+LARGEST = 1e12
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,14 @@ class Known:
     variables: Collection[str] | None = None
     check_column: Callable[[str], None] | None = None
     """Raises a `PLMPError` for a name that is no profile."""
+    has_grid: bool = True
 
 
 def _known_bus(bus: int, info: ValidationInfo) -> int:
-    buses = (info.context or Known()).buses
+    known = info.context or Known()
+    buses = known.buses
+    if not known.has_grid and bus != 0:
+        raise ValueError(f"a case with no `grid` has only bus 0. For bus {bus}, add a `grid`.")
     if buses is not None and bus not in buses:
         raise ValueError(
             f"the grid has no supplied bus {bus}. Choose from {shortlist(sorted(buses), 20)}."
@@ -93,6 +98,21 @@ def _number_or_column(
     return _known_column(value, info) if isinstance(value, str) else as_number(value)
 
 
+def _column_or_table(
+    value: object, as_table: ValidatorFunctionWrapHandler, info: ValidationInfo
+) -> Any:
+    if not isinstance(value, str | dict | None):
+        raise ValueError(
+            f'should be a column in quotes, or {{ germ = "NAME", std = 40 }}, not {value!r}.'
+        )
+    return _number_or_column(value, as_table, info)
+
+
+def _table_or_object(value: object, as_table: ValidatorFunctionWrapHandler) -> Any:
+    """Samples and other libraries' distributions are checked when the variable is made."""
+    return as_table(value) if isinstance(value, dict | str | int | float) else value
+
+
 def _day(value: object, as_number: ValidatorFunctionWrapHandler) -> Any:
     if isinstance(value, str):
         try:
@@ -139,6 +159,9 @@ Varying = Annotated[Number, WrapValidator(_number_or_column)]
 VaryingRange = Annotated[
     tuple[Varying, Varying], BeforeValidator(_pair), AfterValidator(_ascending)
 ]
+Day = Annotated[int, WrapValidator(_day)]
+"""A day's number, or a date."""
+VariableName = Annotated[str, AfterValidator(_known_variable)]
 ColumnOrPattern = Annotated[str, AfterValidator(_column_or_pattern)]
 LeaveOut = dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]]
 GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
@@ -187,6 +210,10 @@ class Samples(Table):
 
 
 Distribution = Normal | Beta | Uniform | Gamma | Samples
+GermEntry = Annotated[
+    Distribution, Field(discriminator="distribution"), WrapValidator(_table_or_object)
+]
+"""Or samples, or a distribution of chaospy's or SciPy's."""
 
 
 class Cost(Table):
@@ -195,9 +222,23 @@ class Cost(Table):
     variance: NonNegative = 0
 
 
+class StatedPrice(Table):
+    germ: VariableName
+    std: NonNegative
+
+
+RealTime = Annotated[StatedPrice | None, WrapValidator(_column_or_table)]
+"""Or the name of a profile column."""
+
+
 class SlackTable(Table):
     cost: Cost
+    real_time: RealTime = None
     voltage_pu: PerUnitVoltage | None = None
+
+    @property
+    def real_time_column(self) -> str | None:
+        return self.real_time if isinstance(self.real_time, str) else None
 
 
 class Group(Table):
@@ -210,13 +251,18 @@ class Group(Table):
     profile: ColumnOrPattern | None = None
     q_profile: ColumnOrPattern | None = None
     forecast: ColumnOrPattern | None = None
-    germ: Annotated[str, AfterValidator(_known_variable)] | None = None
+    germ: VariableName | None = None
     spread: NonNegative = 0
     response: Literal["linear", "lognormal", "clipped"] = "linear"
     normalize: bool = False
     scale: NonNegative = 1
     scaling: NonNegative | None = None
     p_mw: NonNegative | None = None
+
+    @property
+    def takes_rest(self) -> bool:
+        """Whether it takes all elements that no other group names."""
+        return not (self.buses or self.elements)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -286,7 +332,7 @@ class Settings(ProfileSettings):
 
     format: Annotated[int, Field(ge=1)] = FORMAT
     name: Annotated[str, Field(min_length=1)] | None = None
-    grid: GridInput
+    grid: GridInput = None
     base_mva: Positive
     margin: Literal["gaussian", "robust"] = "gaussian"
     risk: Annotated[float, Field(ge=SMALLEST, lt=1)] = 0.05
@@ -300,10 +346,10 @@ class Settings(ProfileSettings):
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
     drivers: Annotated[int, Field(ge=1)] = 10
     leave_out: LeaveOut = {}
-    example_day: Annotated[int, WrapValidator(_day)] = 0
-    """Or a date."""
+    example_day: Day = 0
+    test_from: Day | None = None
     default_bus: Bus | None = None
-    germ: dict[str, Annotated[Distribution, Field(discriminator="distribution")]] = {}
+    germ: dict[str, GermEntry] = {}
     slack: SlackTable
     load: list[Group] = []
     pv: list[PVGroup] = []
@@ -317,6 +363,8 @@ class Settings(ProfileSettings):
         costs += [group.curtailment_cost for group in self.pv if group.curtailment_cost]
         used: list[float | str] = [cost.linear for cost in costs]
         used += [end for each in self.generator for end in each.p_mw]
+        if self.slack.real_time_column:
+            used.append(self.slack.real_time_column)
         return [name for name in dict.fromkeys(used) if isinstance(name, str)]
 
     @field_validator("back_off")

@@ -1,5 +1,6 @@
-"""From measured columns to a forecast, and to the germ variables that its errors become.
+"""From measured columns to forecasts, and to the germ variables that their errors become.
 
-measurements → a forecast, its bias and its scale (`forecasts`) → standardised errors →
-uncorrelated variables (`components`). `fit` puts the two together.
+A load or a plant gets a forecast with a bias and a scale (`forecasts`). The standardised errors of
+all columns become uncorrelated variables (`components`), and `fit` puts the two together. The
+upstream real-time price has a model of its own (`prices`).
 """

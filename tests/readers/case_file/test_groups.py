@@ -168,3 +168,14 @@ def test_memory_follows_the_coefficients_that_are_not_zero():
     tracemalloc.stop()
     assert case.days * case.steps == 35_040 and peak_bytes < 20e6
     assert_allclose(case.demand.weights.dense(slice(-1, None))[0, :100, 1:], 0.1 * np.eye(100))
+
+
+def test_a_negative_plant_or_load_in_a_group_is_warned_of():
+    net = grid()
+    pp.create_sgen(net, 30, p_mw=-0.2, index=7)
+    with pytest.warns(PLMPWarning, match=r"pv 1 takes .* negative p_mw \(sgen 7\).*pandapower 1"):
+        load(net, pv=[{"profile": "h0_p"}])
+    assert load(net).notes == load(net, pv=[{"profile": "h0_p", "p_mw": 0.2}]).notes == ()
+    net.load.loc[1, "p_mw"] = -2
+    with pytest.warns(PLMPWarning, match=r"load 1 takes .* negative p_mw \(load 1\b"):
+        load(net, load=[{"profile": "h0_p"}])

@@ -233,6 +233,7 @@ def test_dawn_has_a_floor_and_a_measurement_at_night_is_warned_of():
     assert coefficients(case)[:, :, 2, 0].min() == 0
 
 
+@pytest.mark.filterwarnings("ignore:Drawn errors reach")
 def test_an_idle_meter_among_many_is_noted_and_q_is_measured_too():
     frame = meters(30)
     frame = frame.assign(p0=frame.a, p1=frame.b, p2=0.0, q=frame.sun - 20)
@@ -288,3 +289,33 @@ def test_the_built_in_case_clears_replays_and_holds_its_bands_on_test_days():
     drawn = net_demand @ case.germ.basis(case.germ.quasi_random(1024)).T
     below = (drawn < case.measurements.net_demand_mw(case.demand)[test][..., None]).mean(axis=-1)
     assert 0.85 < np.mean((below > 0.05) & (below < 0.95)) < 0.93
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_plant_that_starts_late_is_warned_of_with_a_cure_that_works(own):
+    frame = meters(90)
+    frame.loc[:"2025-02-09", "sun"] = 0
+    with pytest.warns(PLMPWarning, match="from 2025-02-10: 'sun'.*`start = 2025-02-10`"):
+        case = load(frame, own)
+    cured = load(frame["2025-02-10":], own)
+    assert len(cured.notes) == (0 if own else 1)
+    assert np.abs(coefficients(case)[:, 12, 2, 3]).max() > 2 * 8
+    assert np.abs(coefficients(cured)[:, 12, 2, 3]).max() < 1.5 * 8
+
+
+def test_rare_jumps_that_are_drawn_far_too_large_are_warned_of():
+    frame = meters(90)
+    frame.iloc[[24 * 40 + 3, 24 * 50 + 19], 0] += [300, 300]
+    with pytest.warns(PLMPWarning, match="far beyond the measured ones for 'a'. At (03|19):00"):
+        case = load(frame, load=[group("a", "base")], pv=[])
+    z = coefficients(case)[:, :, 0]
+    drawn = z[..., 1].max() * case.germ.basis(case.germ.variables[0].parameters[-1:])[1]
+    assert drawn > 10 * 300
+    assert f"up to {drawn:.3g} off" in case.notes[0]
+
+
+def test_nights_that_are_not_quite_0_are_warned_of():
+    frame = meters(40)
+    with pytest.warns(PLMPWarning, match="far beyond .* for 'sun'.* to exactly 0"):
+        load(frame.assign(sun=frame.sun + 0.001))
+    assert load(frame).notes == ()
