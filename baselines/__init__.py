@@ -14,7 +14,7 @@ from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
-from plmp_gym.namesakes import admit as _admit
+from plmp_gym.import_shim import admit as _admit
 
 __all__ = [
     "Benchmark",

@@ -27,9 +27,9 @@ from plmp_gym.envs.tasks import TASKS
 from plmp_gym.envs.vector import SpecVectorEnv
 from plmp_gym.files import atomic_write, safe_name, write_text
 from plmp_gym.spreadsheet import write_csv
+from training.adapter import ShapedRewards
 from training.executors import LocalProcesses, run_jobs
 from training.settings import load_settings
-from training.shaping import Shaped
 
 RIVALS: dict[str, dict[str, Any]] = {
     "sac": {
@@ -173,7 +173,7 @@ def _train_rival(job: Job, spec: EnvironmentSpec) -> bytes:
     settings, saved = job.settings, BytesIO()
     envs = SpecVectorEnv(spec, settings["num_envs"], "train", AutoresetMode.DISABLED)
     model = _CLASSES[job.learner](
-        env=Shaped(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
+        env=ShapedRewards(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
         gamma=1.0,
         learning_rate=LinearSchedule(settings["learning_rate"], 0, 1),
         policy_kwargs=settings["network"] | {"activation_fn": torch.nn.ReLU},

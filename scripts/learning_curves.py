@@ -10,9 +10,8 @@ from matplotlib.ticker import EngFormatter
 from baselines.evaluation.rows import Rows
 from baselines.evaluation.scores import short_name
 from plmp_gym.plots import style
-from training.learner import VALIDATION_EPISODES, VALIDATION_SEED
+from training.checkpoint import Evaluator
 from training.settings import load_settings
-from training.yardstick import Yardstick
 
 
 def learning_curves(by_task: dict[str, list[Job]], out: Path) -> Figure:
@@ -40,6 +39,6 @@ def _best_planner(job: Job) -> tuple[str, float]:
     """Its name, and its mean profit on the episodes of the job's learning curve."""
     spec = job.spec
     name = "markov-dp" if spec.options.forecast == "updated" else "full-dp"
-    yardstick = Yardstick(spec, load_settings(spec), VALIDATION_EPISODES, VALIDATION_SEED)
-    record = Rows(spec, [name], ()).players[name].play(yardstick.episodes)
+    evaluator = Evaluator(spec, load_settings(spec))
+    record = Rows(spec, [name], ()).players[name].play(evaluator.episodes)
     return name, float(record.profit.sum(axis=0).mean())

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from plmp_gym.errors import require as _require
-from plmp_gym.namesakes import admit as _admit
+from plmp_gym.import_shim import admit as _admit
 from training.exporting import export
 from training.ppo import Trained, train
 from training.sweeping import Sweep, sweep

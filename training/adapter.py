@@ -1,24 +1,34 @@
-"""Stable-Baselines3's `VecEnv` over a batched environment."""
+"""Stable-Baselines3's `VecEnv` over a batched environment, and the rewards that a learner sees."""
 
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, BoolArray, FloatArray
+from plmp_gym.envs.observation import PRICE
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 
 
 class SB3VecEnv(VecEnv):
-    """Wraps what `gym.make_vec("PLMP-ESS-v0", n)` returns, in any autoreset mode.
+    """A batched environment as Stable-Baselines3 (SB3) takes it.
 
     As SB3 expects, a day's last step returns the next day's first observation, and its `info`
-    has `terminal_observation` and `episode`. A dict for each copy costs more than the step itself,
-    so `infos=False` leaves them empty; PPO and A2C don't need them. With discrete actions it has
-    `action_masks`, for sb3-contrib's `MaskablePPO`.
+    has `terminal_observation` and `episode`. The other methods are those of SB3's `VecEnv`.
+
+    Args:
+        envs: What `gym.make_vec("PLMP-ESS-v0", n)` returns, in any autoreset mode.
+        infos: Whether to fill each copy's `info`. That costs more than the step itself, and PPO
+            and A2C don't need it.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = SB3VecEnv(gym.make_vec("PLMP-ESS-v0", 8))
+        >>> envs.reset().shape
+        (8, 49)
     """
 
     def __init__(self, envs: VectorEnv[Any, Any, Any], *, infos: bool = True) -> None:
@@ -26,10 +36,12 @@ class SB3VecEnv(VecEnv):
             raise PLMPError(
                 'SB3VecEnv wraps a batched environment: gym.make_vec("PLMP-ESS-v0", n).'
             )
-        self._spec, self.envs, self._infos = spec_of(envs), envs, infos
+        self.envs = envs
+        self._spec = spec_of(envs)
+        self._infos = infos
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
-    def reset(self) -> Array:
+    def reset(self) -> FloatArray:
         if any(options is not self._options[0] and options for options in self._options):
             raise PLMPError("The copies share one reset. Give `set_options` a single dict.")
         observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0])
@@ -55,15 +67,16 @@ class SB3VecEnv(VecEnv):
                 observations, _ = self.envs.reset()
         return observations, rewards.astype(np.float32), done, infos
 
-    def _describe(self, info: dict[str, Any], last: Array | None) -> list[dict[str, Any]]:
+    def _describe(self, info: dict[str, Any], last: FloatArray | None) -> list[dict[str, Any]]:
         # Gymnasium's masks begin with "_", and a wrapper's own entries may be nested.
         keys = [key for key in info if key[0] != "_" and isinstance(info[key], np.ndarray)]
         rows = zip(*(info[key].tolist() for key in keys), strict=True)
         infos: list[dict[str, Any]] = [dict(zip(keys, row, strict=True)) for row in rows]
         if last is not None:
             for each, observation, total in zip(infos, last, self._returns.tolist(), strict=True):
-                each["terminal_observation"], each["TimeLimit.truncated"] = observation, False
-                each["episode"] = {"r": total, "l": self._spec.storage.steps}
+                each["terminal_observation"] = observation
+                each["TimeLimit.truncated"] = False
+                each["episode"] = {"r": total, "l": self._spec.market.case.steps}
         return infos
 
     def close(self) -> None:
@@ -82,11 +95,50 @@ class SB3VecEnv(VecEnv):
             raise PLMPError("The copies have no methods of their own. Call it on `.envs`.")
         return list(self.action_masks()[list(self._get_indices(indices))])
 
-    def action_masks(self) -> Array:
-        """[copy, action] Which discrete actions can be applied."""
+    def action_masks(self) -> BoolArray:
+        """Which discrete actions can be applied, for sb3-contrib's `MaskablePPO`.
+
+        Returns:
+            [copy, action]
+
+        Examples:
+            >>> import gymnasium as gym
+            >>> envs = SB3VecEnv(gym.make_vec("PLMP-ESS-Discrete-v0", 1))
+            >>> _ = envs.reset()
+            >>> envs.action_masks().tolist()
+            [[True, True, True]]
+        """
         if not self.has_attr("action_masks"):
             raise PLMPError('Only discrete actions have masks. Use "PLMP-ESS-Discrete-v0".')
         return np.asarray(self.get_attr("action_masks", 0)[0]())
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class ShapedRewards(VecEnvWrapper):
+    """Takes `control_variate` · |observed price| and `multiplier` · cost off each reward.
+
+    Most of a reward's variance comes from the step's price. No action changes that price, so the
+    control variate leaves the best policy as it is, and the advantages far less noisy.
+    """
+
+    def __init__(self, envs: SB3VecEnv, control_variate: float, multiplier: float) -> None:
+        super().__init__(envs)
+        self._envs = envs
+        self._multiplier = multiplier
+        # A delayed price holds the agents' own effect, so it is no control variate.
+        self._weight = 0 if spec_of(envs.envs).price_delay else control_variate
+
+    def reset(self) -> FloatArray:
+        return self._observe(np.asarray(self.venv.reset()))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, done, infos = self.venv.step_wait()
+        rewards = rewards - self._control_variate
+        rewards -= self._multiplier * self._envs.last_info.get("cost", 0)
+        return self._observe(np.asarray(observations)), rewards, done, infos
+
+    def _observe(self, observations: FloatArray) -> FloatArray:
+        self._control_variate = self._weight * np.abs(observations[:, PRICE])
+        return observations

@@ -1,5 +1,6 @@
 """Where a sweep's jobs run: in local processes, or on a Dask cluster."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -14,17 +15,36 @@ from concurrent.futures import (
 )
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.progress import progress
 
+_Job = TypeVar("_Job")
+_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+"""In a Linux container: its microseconds of processor time or "max", and their period."""
+
+
+class Saveable(Protocol):
+    def save(self, folder: Path) -> None: ...
+
+
+def usable_cores() -> int:
+    """The cores that a scheduler or a container leaves this process, not all of the machine's."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, _CPU_QUOTA.read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
+
 
 def run_jobs(
-    executor: Executor, work: Callable[[Any], Any], jobs: Mapping[Path, Any]
+    executor: Executor, work: Callable[[_Job], Saveable], jobs: Mapping[Path, _Job]
 ) -> dict[Path, str]:
     """Have what `work` makes of each job `save` itself in the job's folder. Return the failures."""
-    futures, failures = {executor.submit(work, job): folder for folder, job in jobs.items()}, {}
+    futures = {executor.submit(work, job): folder for folder, job in jobs.items()}
+    failures = {}
     try:
         with progress("Sweeping", len(futures)) as advance:
             for future in as_completed(futures):
@@ -43,14 +63,15 @@ class LocalProcesses(ThreadPoolExecutor):
     """A new process for each job. In a shared pool, one killed process would fail every job."""
 
     def __init__(self, workers: int | None = None) -> None:
-        super().__init__(workers or os.cpu_count())
+        super().__init__(workers or usable_cores())
         self._running: set[int] = set()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         def in_own_process() -> Any:
             spawn = multiprocessing.get_context("spawn")
             with ProcessPoolExecutor(1, spawn, initializer=_end_with_parent) as process:
-                self._running.add(pid := process.submit(os.getpid).result())
+                pid = process.submit(os.getpid).result()
+                self._running.add(pid)
                 try:
                     return process.submit(fn, *args, **kwargs).result()
                 finally:

@@ -1,12 +1,18 @@
 """From an SB3 model to the policy file that `Pretrained` runs in numpy."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, cast
 
 from baselines.evaluation.inputs import check_inputs, check_unwrapped, layers, own_spec
 from baselines.weights.policy_file import ACTIVATIONS, Layers, Network, describe
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+    from torch.nn import Linear
 
 _CURE = (
     "A policy file acts on the bare environment. Train without wrappers that change observations "
@@ -15,7 +21,7 @@ _CURE = (
 )
 
 
-def export(model: Any, env: Any, path: PathLike, command: str = "") -> None:
+def export(model: OnPolicyAlgorithm, env: Any, path: PathLike, command: str = "") -> None:
     """Save a PPO or A2C model with an `MlpPolicy` as an `.npz` that needs no torch.
 
     A model that learned on changed observations or actions is refused.
@@ -26,6 +32,15 @@ def export(model: Any, env: Any, path: PathLike, command: str = "") -> None:
             Gymnasium's or SB3's vector environments.
         path: Where to write.
         command: What made the model, to be recorded too.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> from baselines import Pretrained
+        >>> env = gym.make("PLMP-ESS-v0")
+        >>> export(PPO("MlpPolicy", env), env, "policy.npz", command="untrained")
+        >>> Pretrained(env, "policy.npz").command
+        'untrained'
     """
     if not _is_plain(getattr(model, "policy", None)):
         raise PLMPError(
@@ -52,12 +67,13 @@ def days_of(env: Any) -> list[int] | None:
     return sorted({int(day) for sampler in samplers for day in sampler.days}) or None
 
 
-def linear_layers(model: Any) -> list[Any]:
+def linear_layers(model: OnPolicyAlgorithm) -> list[Linear]:
     """Of an `MlpPolicy`'s actor, from its input to its output."""
-    return [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
+    modules = [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
+    return cast("list[Linear]", modules)
 
 
-def layers_of(model: Any) -> Layers:
+def layers_of(model: OnPolicyAlgorithm) -> Layers:
     return tuple(
         (layer.weight.detach().cpu().numpy().T.copy(), layer.bias.detach().cpu().numpy().copy())
         for layer in linear_layers(model)

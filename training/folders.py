@@ -1,24 +1,25 @@
-"""Where a command's files go, and how those of another command make room for them."""
+"""A run's folder: the files that belong together, and how another command's make room."""
 
 import re
-import shutil
-import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
-from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.scores import Benchmark
+from baselines import Benchmark, Comparison
 from baselines.weights.policy_file import Network, completed, is_same
-from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.errors import PLMPError
+from plmp_gym.files import move_aside
 
-_TRAINING = ("policy.npz", "model.zip", "curve.csv", "tensorboard")
-_RESULTS = ("results.npz", "results.csv", "results-measured.npz", "results-measured.csv")
+POLICY = "policy.npz"
+MODEL = "model.zip"
+CURVE = "curve.csv"
+LOG = "tensorboard"
+CHECKPOINT = "checkpoint.npz"
+RESULTS = "results.npz"
 _REPORT = "report.html"
+_TABLES = (RESULTS, "results.csv", "results-measured.npz", "results-measured.csv")
 
 
 @dataclass(frozen=True)
@@ -45,39 +46,35 @@ class Origin:
         )
 
 
-def folder_name(case_name: str) -> str:
-    """A case's name as that of a folder, in its own alphabet."""
-    signs = unicodedata.normalize("NFC", case_name)
-    kept = (s if s == "-" or unicodedata.category(s)[0] in "LMN" else "_" for s in signs)
-    return re.sub("_+", "_", "".join(kept))[:60]
+def make_room_for_policy(folder: Path, new: Origin) -> None:
+    """Move aside another training's files, and results that do not belong with the new policy.
 
-
-def make_room(
-    folder: Path, new: Origin, *, trains: bool, compares: bool, inputs: Iterable[Path] = ()
-) -> None:
-    """Move aside what a command would replace or not belong with, and say so.
-
-    Only the same command in the same environment replaces its files. A policy stays if it is
-    among the `inputs`. Files that no command writes are never touched.
+    Only the same command in the same environment replaces its files. Files that no command
+    writes are never touched.
     """
-    training, results = _present(folder, _TRAINING), _present(folder, (*_RESULTS, _REPORT))
-    results += figures_in(folder)
-    policy, comparison = _origin(folder / "policy.npz"), _origin(folder / "results.npz")
-    if (folder / "checkpoint.npz").exists():  # The log is then that of a training to be resumed.
-        training = [path for path in training if path.name != "tensorboard"]
-    if trains:
-        keeps_training = not training or policy.is_repeated_by(new)
+    training = _training_files(folder)
+    policy = _policy_origin(folder)
+    comparison = _comparison_origin(folder)
+    if training and not policy.is_repeated_by(new):
+        _move(folder, training + _result_files(folder), policy)
+    elif comparison.has_other_environment_than(new):
+        _move(folder, _result_files(folder), comparison)
+
+
+def make_room_for_results(folder: Path, new: Origin, inputs: Iterable[Path] = ()) -> None:
+    """Move aside another command's results, and a policy of another environment.
+
+    That policy stays if it is among the command's `inputs`.
+    """
+    training = _training_files(folder)
+    policy = _policy_origin(folder)
+    comparison = _comparison_origin(folder)
+    results = [] if comparison.is_repeated_by(new) else _result_files(folder)
+    is_read = {path.resolve() for path in inputs} & {path.resolve() for path in training}
+    if policy.has_other_environment_than(new) and not is_read:
+        _move(folder, training + results, policy)
     else:
-        is_read = {path.resolve() for path in inputs} & {path.resolve() for path in training}
-        keeps_training = bool(is_read) or not policy.has_other_environment_than(new)
-    if compares:
-        keeps_results = comparison.is_repeated_by(new)
-    else:
-        keeps_results = keeps_training and not comparison.has_other_environment_than(new)
-    leaving = training * (not keeps_training) + results * (not keeps_results)
-    if leaving:
-        case = (comparison if keeps_training else policy).environment.get("case", "unknown")
-        _move(folder, leaving, folder_name(case))
+        _move(folder, results, comparison)
 
 
 def make_room_for_scores(path: Path, new: Benchmark) -> None:
@@ -86,7 +83,7 @@ def make_room_for_scores(path: Path, new: Benchmark) -> None:
         if Benchmark.load(path) == new:
             return
     if path.exists():
-        _move(path.parent, [path], "benchmark")
+        move_aside(path.parent, [path], "benchmark")
 
 
 def figures_in(folder: Path) -> list[Path]:
@@ -99,35 +96,37 @@ def figures_in(folder: Path) -> list[Path]:
     return _present(folder, (f"figures/{name}.{kind}" for name in names for kind in ("png", "svg")))
 
 
+def _training_files(folder: Path) -> list[Path]:
+    """Those of a finished training. The log of an unfinished one stays with its checkpoint."""
+    files = _present(folder, (POLICY, MODEL, CURVE))
+    is_unfinished = not files and (folder / CHECKPOINT).exists()
+    return files if is_unfinished else files + _present(folder, [LOG])
+
+
+def _result_files(folder: Path) -> list[Path]:
+    return _present(folder, (*_TABLES, _REPORT)) + figures_in(folder)
+
+
 def _present(folder: Path, names: Iterable[str]) -> list[Path]:
     return [folder / name for name in names if (folder / name).exists()]
 
 
-def _origin(path: Path) -> Origin:
+def _policy_origin(folder: Path) -> Origin:
     try:
-        if path.name == "policy.npz":
-            network = Network.load(path)
-            return Origin(network.environment, network.command)
-        comparison = Comparison.load(path)
-        return Origin(comparison.settings, comparison.command)
+        network = Network.load(folder / POLICY)
     except PLMPError:
         return Origin({}, "")
+    return Origin(network.environment, network.command)
 
 
-def _move(folder: Path, paths: list[Path], label: str) -> None:
-    earlier = folder / "earlier"
+def _comparison_origin(folder: Path) -> Origin:
     try:
-        earlier.mkdir(exist_ok=True)
-        number = next(n for n in count(1) if not any(earlier.glob(f"{n}-*")))
-        aside = earlier / f"{number}-{label}"
-        for path in paths:
-            target = aside / path.relative_to(folder)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(path, target)
-    except OSError as error:
-        raise PLMPError(
-            f"Cannot move the earlier results in {folder} aside: {error.strerror or error}. Close "
-            "any program that has them open, or choose another folder with --out."
-        ) from error
-    message = f"Moved the results of another case, option or command to {aside}"
-    warnings.warn(message, PLMPWarning, stacklevel=3)
+        comparison = Comparison.load(folder / RESULTS)
+    except PLMPError:
+        return Origin({}, "")
+    return Origin(comparison.settings, comparison.command)
+
+
+def _move(folder: Path, paths: list[Path], origin: Origin) -> None:
+    if paths:
+        move_aside(folder, paths, origin.environment.get("case", "unknown"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,30 +13,44 @@ from baselines.weights.policy_file import Network, describe
 from plmp_gym.checks import check_count
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError, require
-from plmp_gym.files import PathLike, atomic_write, check_writable
+from plmp_gym.files import PathLike, atomic_write, locked
 from plmp_gym.spreadsheet import write_csv
+from training import folders
 from training.exporting import layers_of
-from training.folders import Origin, make_room
+from training.folders import Origin, make_room_for_policy
 from training.settings import load_settings
-from training.yardstick import best_row
 
 if TYPE_CHECKING:
     import pandas as pd
     from stable_baselines3 import PPO
 
+    from training.checkpoint import Row
+
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """What `train` returns: the checkpoint with the least regret on training days."""
+    """What `train` returns: the checkpoint with the least regret on training days.
+
+    Attributes:
+        model: Stable-Baselines3's PPO with an `MlpPolicy`. Its `training_days` lists the days
+            that it learned on.
+        policy: The same policy, in numpy.
+        curve: By `steps`: mean `profit` and `regret` in currency per training day, and `seconds`.
+            Under `limits="observe"` it also has a day's mean `cost`.
+        best: The curve's row for this checkpoint.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from training import train
+        >>> trained = train(gym.make("PLMP-ESS-v0"), settings={"steps": 192, "num_envs": 8})
+        >>> list(trained.curve.columns)
+        ['profit', 'regret', 'seconds']
+    """
 
     model: PPO
     policy: Pretrained
-    """The same policy, in numpy."""
     curve: pd.DataFrame
-    """By `steps`: mean `profit` and `regret` in currency on training days, and `seconds`. Under
-    `limits="observe"` it also has a day's mean `cost`."""
     best: dict[str, float] = field(default_factory=dict)
-    """The curve's row for this checkpoint."""
 
 
 def train(
@@ -56,62 +70,99 @@ def train(
         seed: Of the weights, the episodes and the exploration.
         settings: Changes to `training/settings.toml`, such as `{"steps": 2_000_000}`.
         out: A folder for `policy.npz`, `model.zip` and `curve.csv`. While training lasts it holds
-            `checkpoint.npz`, from which the same call resumes. Another training's files are
-            moved to `out/earlier`, with a warning.
+            `checkpoint.npz`, from which the same call resumes, and a second training there is
+            refused. An earlier training's files are moved to `out/earlier`, with a warning.
         tensorboard: Whether to log the curve to `out/tensorboard` too.
         command: What the policy file records as its origin.
+
+    Returns:
+        The best checkpoint's model and policy, and the learning curve.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("PLMP-ESS-v0")
+        >>> trained = train(env, seed=1, settings={"steps": 192, "num_envs": 8})
+        >>> action, _ = trained.policy.predict(env.reset(seed=0)[0])
+        >>> env.action_space.contains(action)
+        True
     """
     require("stable_baselines3", "train")
     import pandas as pd
 
-    from training.checkpoint import names_no_method
-    from training.learner import learn
+    from training.checkpoint import best_row, names_no_method
+    from training.learner import Learner, repeatable
 
-    check_count("seed", seed, 0)
-    if seed >= 2**31:
-        raise PLMPError(f"seed must be below 2**31, not {seed}.")
-    spec, folder = spec_of(env), None if out is None else Path(out)
-    checkpoint = folder and folder / "checkpoint.npz"
+    check_seed(seed)
+    spec = spec_of(env)
+    folder = None if out is None else Path(out)
+    if tensorboard:
+        _check_tensorboard(folder)
+    checkpoint = None if folder is None else folder / folders.CHECKPOINT
     if checkpoint and names_no_method(checkpoint):
         settings = {"method": "plain", **(settings or {})}
     chosen = load_settings(spec, settings)
-    origin = Origin(
-        describe(spec), command or f"training.train(env, seed={seed}, settings={chosen.data()})"
-    )
-    if folder:
-        check_writable(folder)
-        make_room(folder, origin, trains=True, compares=False)
-    with _tensorboard(folder, tensorboard) as log:
-        model, rows = learn(spec, chosen, seed, checkpoint, log)
+    command = command or f"training.train(env, seed={seed}, settings={chosen.data()})"
+    origin = Origin(describe(spec), command)
     days = spec.sampler("train").days.tolist()
-    model.training_days = days  # type: ignore[attr-defined]
-    network = Network(
-        layers_of(model), chosen.activation, describe(spec), origin.command, tuple(days)
-    )
-    policy = Pretrained(spec, network)
-    curve = pd.DataFrame(rows).set_index("steps")
-    if folder and checkpoint:
-        policy.save(folder / "policy.npz")
-        with atomic_write(folder / "model.zip") as file:
-            model.save(file)  # type: ignore[arg-type]
-        write_csv(curve, folder / "curve.csv")
-        checkpoint.unlink()
-    return Trained(model, policy, curve, best_row(rows, spec, chosen))
+
+    with _only_training_in(folder), repeatable():
+        learner = Learner(spec, chosen, seed, checkpoint)
+        with _logging(folder if tensorboard else None, origin) as log:
+            learner.learn(log)
+        model = learner.finished_model()
+        model.training_days = days  # type: ignore[attr-defined]
+        network = Network(layers_of(model), chosen.activation, describe(spec), command, tuple(days))
+        rows = learner.checkpoint.curve
+        curve = pd.DataFrame(rows).set_index("steps")
+        trained = Trained(model, Pretrained(spec, network), curve, best_row(rows, spec, chosen))
+        if folder:
+            _save(trained, folder, origin)
+    return trained
 
 
-@contextmanager
-def _tensorboard(folder: Path | None, wanted: bool) -> Iterator[Callable[[dict[str, float]], None]]:
-    if not wanted:
-        yield lambda row: None
-        return
+def check_seed(seed: int) -> None:
+    check_count("seed", seed, 0)
+    if seed >= 2**31:
+        raise PLMPError(f"seed must be below 2**31, not {seed}.")
+
+
+def _only_training_in(folder: Path | None) -> AbstractContextManager[None]:
+    if folder is None:
+        return nullcontext()
+    refusal = f"Another training is writing to {folder}. Wait for it, or choose another folder."
+    return locked(folder, "training", refusal=refusal)
+
+
+def _save(trained: Trained, folder: Path, origin: Origin) -> None:
+    """Earlier files make room only now, so a training that fails leaves them in place."""
+    with locked(folder):
+        make_room_for_policy(folder, origin)
+        trained.policy.save(folder / folders.POLICY)
+        with atomic_write(folder / folders.MODEL) as file:
+            trained.model.save(file)  # type: ignore[arg-type]
+        write_csv(trained.curve, folder / folders.CURVE)
+        (folder / folders.CHECKPOINT).unlink()
+
+
+def _check_tensorboard(folder: Path | None) -> None:
     if folder is None:
         raise PLMPError("TensorBoard needs a folder to log to. Give `out`.")
     require("tensorboard", "tensorboard")
+
+
+@contextmanager
+def _logging(folder: Path | None, origin: Origin) -> Iterator[Callable[[Row], None]]:
+    """Yield a function that logs a row of the curve to TensorBoard, if there is a folder."""
+    if folder is None:
+        yield lambda row: None
+        return
     from torch.utils.tensorboard import SummaryWriter
 
-    def log(row: dict[str, float]) -> None:
+    def log(row: Row) -> None:
         for name in row.keys() - {"steps", "seconds"}:
             writer.add_scalar(name, row[name], row["steps"])
 
-    with SummaryWriter(str(folder / "tensorboard")) as writer:
+    with locked(folder):
+        make_room_for_policy(folder, origin)  # The new log must not join an earlier one.
+    with SummaryWriter(str(folder / folders.LOG)) as writer:
         yield log

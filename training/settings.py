@@ -3,15 +3,19 @@
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 
 _Count = Annotated[int, Field(ge=1)]
+_MAX_WEIGHTS = 10_000_000
+"""Of one network. The default has about 8,000, and this many take hours."""
 _TAILORED = ("twins", "ramp")
 
 
@@ -31,12 +35,14 @@ class Settings(BaseModel):
     value_weight: Annotated[float, Field(gt=0)]
     control_variate: float
     log_std: float
-    layers: list[_Count]
+    layers: Annotated[list[_Count], Field(max_length=100)]
     activation: Literal["tanh", "relu"]
-    checkpoints: _Count
+    checkpoints: Annotated[int, Field(ge=1, le=100_000)]
     method: Literal["tailored", "plain"] = "plain"
     twins: _Count | None = None
+    """How many copies share each episode's random numbers."""
     ramp: Annotated[float, Field(gt=0)] | None = None
+    """The range of each half of a split action."""
     multiplier: Annotated[float, Field(ge=0)] | None = None
 
     def data(self) -> dict[str, Any]:
@@ -64,6 +70,7 @@ def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = N
         ]
         raise PLMPError("PPO's settings: " + " ".join(faults)) from None
     _check_use(settings, spec)
+    _check_size(settings, spec)
     return settings
 
 
@@ -83,7 +90,8 @@ def _applies(table: str, spec: EnvironmentSpec) -> bool:
 
 def _check_use(settings: Settings, spec: EnvironmentSpec) -> None:
     """Refuse what would be ignored, or cannot be built."""
-    if settings.method == "plain" and (idle := [k for k in _TAILORED if k in settings.data()]):
+    idle = [name for name in _TAILORED if name in settings.data()]
+    if settings.method == "plain" and idle:
         raise PLMPError(
             f'PPO\'s settings: {idle[0]} needs method = "tailored", with ReLU layers. Drop it.'
         )
@@ -95,4 +103,25 @@ def _check_use(settings: Settings, spec: EnvironmentSpec) -> None:
         raise PLMPError(
             "PPO's settings: multiplier weighs a cost, and this environment has none. Give it "
             'limits="observe".'
+        )
+
+
+def _check_size(settings: Settings, spec: EnvironmentSpec) -> None:
+    """Refuse what would exhaust the memory, before any of it is taken."""
+    widths = [spec.layout.features, *settings.layers]
+    weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
+    if weights > _MAX_WEIGHTS:
+        raise PLMPError(
+            f"PPO's settings: layers = {settings.layers} makes {weights:,} weights, and the limit "
+            f"is {_MAX_WEIGHTS:,}. Use narrower or fewer layers."
+        )
+    copies = settings.twins or 1
+    rollout = spec.market.case.steps * max(settings.num_envs, copies * len(spec))
+    # The tailored critic values a whole rollout at once.
+    batch = rollout if settings.method == "tailored" else min(settings.batch_size, rollout)
+    numbers = rollout * (spec.layout.features + copies) + batch * sum(settings.layers)
+    if numbers > MAX_COEFFICIENTS:
+        raise PLMPError(
+            f"PPO's settings: a rollout of {rollout:,} steps would hold {numbers:,} numbers, and "
+            f"the limit is {MAX_COEFFICIENTS:,}. Lower num_envs, twins or layers."
         )

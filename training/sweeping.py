@@ -1,11 +1,14 @@
-"""`sweep`: train and compare over cases, buses, options and seeds."""
+"""`sweep`: train and compare over cases, buses, options and seeds, with a job for each."""
 
 from __future__ import annotations
 
+import hashlib
+import json
+import shlex
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -13,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines import Comparison
+from baselines import Comparison, compare
 from baselines.evaluation.intervals import (
     NO_ESTIMATE,
     Estimates,
@@ -22,36 +25,66 @@ from baselines.evaluation.intervals import (
     over_seeds_and_days,
     to_frame,
 )
-from plmp_gym.arrays import Array
-from plmp_gym.case.model import Case
+from baselines.weights.policy_file import Network
+from plmp_gym import Case, Market, clear, load_case
+from plmp_gym.arrays import FloatArray
 from plmp_gym.checks import check_count, check_list
+from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
-from plmp_gym.files import PathLike, check_writable
-from plmp_gym.market.clearing import clear
+from plmp_gym.files import PathLike, check_writable, safe_name
 from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
-from training.jobs import RESULTS, Job, run_job
-from training.settings import load_settings
+from training.folders import CURVE, POLICY, RESULTS
+from training.ppo import check_seed, train
+from training.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FIRST_OPTIONS = (
+    "capacity_mwh",
+    "c_rate",
+    "efficiency",
+    "wear_cost",
+    "correlation",
+    "forecast",
+    "price_impact",
+)
+"""These always enter a folder's name. Younger options enter it only where they are used."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """What `sweep` returns. Printing it gives a table for each setting."""
+    """What `sweep` returns. Printing it gives a table for each setting.
+
+    Attributes:
+        folders: By setting and seed, each finished job's folder, with `policy.npz`, `curve.csv`
+            and `results.npz`.
+        failures: The error of each job that failed.
+
+    Examples:
+        >>> print(Sweep({}, {"balancing bus 10 seed 0": "MemoryError"}))
+        balancing bus 10 seed 0 failed: MemoryError
+    """
 
     folders: dict[str, dict[int, Path]]
-    """By setting and seed, each finished job's `policy.npz`, `curve.csv` and `results.npz`."""
     failures: dict[str, str]
-    """The error of each job that failed."""
 
     def table(self) -> pd.DataFrame:
-        """Mean profit, regret and difference from `dp`, by setting and policy, in currency.
+        """Mean profit, regret and difference from `dp`, in currency per test day.
 
-        `cost` and `violation` are columns where there are any. The 95% half-widths count both the
-        training seeds and the days as draws.
+        Returns:
+            A row for each setting and policy. `cost` and `violation` are columns where there are
+            any. The 95% half-widths count both the training seeds and the days as draws.
+
+        Examples:
+            >>> from baselines import compare
+            >>> compare(episodes=20, baselines=["rule"]).save("job/results.npz")
+            >>> table = Sweep({"mine": {0: Path("job")}}, {}).table()
+            >>> list(table.loc["mine"].index)
+            ['rule', 'dp', 'hindsight']
         """
         import pandas as pd
 
@@ -59,14 +92,14 @@ class Sweep:
         return pd.concat(tables, names=["setting"]) if tables else pd.DataFrame()
 
     def __str__(self) -> str:
-        parts = [
-            f"{setting}, {_seeds(len(self.folders[setting]))}:\n{format_table(rows)}"
-            for setting, rows in self._estimates().items()
-        ]
-        parts += ["Currency per test day. ± is a 95% interval over both seeds and days."] * bool(
-            parts
-        )
-        return "\n\n".join(parts + [f"{job} failed: {why}" for job, why in self.failures.items()])
+        parts = []
+        for setting, rows in self._estimates().items():
+            seeds = len(self.folders[setting])
+            parts.append(f"{setting}, {seeds} seed{'s' * (seeds > 1)}:\n{format_table(rows)}")
+        if parts:
+            parts.append("Currency per test day. ± is a 95% interval over both seeds and days.")
+        parts += [f"{job} failed: {why}" for job, why in self.failures.items()]
+        return "\n\n".join(parts)
 
     def _estimates(self) -> dict[str, Estimates]:
         return {
@@ -75,24 +108,9 @@ class Sweep:
         }
 
 
-def _over_seeds(results: list[Comparison]) -> Estimates:
-    def stacked(key: str) -> dict[str, Array]:
-        """By policy, [seed, episode]."""
-        names = getattr(results[0], key) or ()
-        return {name: np.array([getattr(each, key)[name] for each in results]) for name in names}
-
-    estimate = partial(over_seeds_and_days, day=results[0].day)
-    rows = estimate_all(stacked("profit"), estimate)
-    for key in "cost", "violation":
-        values = stacked(key)
-        for name in rows if values else ():
-            rows[name][key] = estimate(values[name]) if name in values else NO_ESTIMATE
-    return rows
-
-
 def sweep(
     out: PathLike,
-    cases: Sequence[Case | PathLike] = ("balancing",),
+    cases: Sequence[Case | PathLike | TaskCase] = ("balancing",),
     *,
     buses: Sequence[int | None] = (None,),
     options: Mapping[str, Sequence[Any]] | None = None,
@@ -108,83 +126,206 @@ def sweep(
 
     Args:
         out: The folder for each job's files and for `summary.csv`.
-        cases: Built-in names, paths or `Case`s.
+        cases: Built-in names, paths, `Case`s, or tasks' ids, which bring their options.
         buses: None is each case's default.
         options: The values to try for each option of the environment, and for "discrete".
         seeds: Of the training.
         settings: Changes to PPO's settings.
         episodes: Of each comparison.
-        executor: Any `concurrent.futures` executor; by default a process for each core.
+        executor: Any `concurrent.futures` executor; by default a process for each core that this
+            one may use.
+
+    Returns:
+        The finished jobs' folders and table, and the failed ones' errors.
+
+    Examples:
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> tiny = {"steps": 192, "num_envs": 8}
+        >>> with ThreadPoolExecutor(1) as executor:
+        ...     result = sweep("runs", buses=[5], settings=tiny, episodes=20, executor=executor)
+        >>> list(result.folders)
+        ['balancing bus 5']
     """
     check_count("episodes", episodes)
     if executor is None or isinstance(executor, LocalProcesses):
         require("stable_baselines3", "train")
-    jobs = _plan(Path(out), cases, buses, options or {}, seeds, settings, episodes)
-    check_writable(Path(out))
+    out = Path(out)
+    planned = _plan(cases, buses, options or {}, seeds, settings, episodes)
+    if "method" not in (settings or {}):
+        planned = _with_stored_methods(out, planned, settings or {})
+    jobs = {out / job.folder_name(): job for job in planned}
+    check_writable(out)
+
     waiting = {folder: job for folder, job in jobs.items() if not _is_finished(folder)}
     with nullcontext(executor) if executor else LocalProcesses() as running:
-        failures = run_jobs(running, run_job, waiting)
-    folders: dict[str, dict[int, Path]] = {}
+        errors = run_jobs(running, run_job, waiting)
+
+    result = Sweep(folders={}, failures={})
     for folder, job in jobs.items():
-        if folder not in failures:
-            folders.setdefault(job.label, {})[job.seed] = folder
-    result = Sweep(
-        folders, {f"{jobs[at].label} seed {jobs[at].seed}": why for at, why in failures.items()}
-    )
-    if folders:
-        write_csv(result.table(), Path(out) / "summary.csv")
+        if folder in errors:
+            result.failures[f"{job.label} seed {job.seed}"] = errors[folder]
+        else:
+            result.folders.setdefault(job.label, {})[job.seed] = folder
+    if result.folders:
+        write_csv(result.table(), out / "summary.csv")
     return result
 
 
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One training and its comparison."""
+
+    case: str | None
+    """The name or path that the user gave, if any."""
+    market: Market
+    bus: int
+    discrete: bool
+    options: dict[str, Any]
+    seed: int
+    settings: Settings
+    episodes: int
+
+    @property
+    def spec(self) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(self.market, self.bus, self.discrete, **self.options)
+
+    @property
+    def label(self) -> str:
+        """The same for all seeds."""
+        words = [self.market.case.name, f"bus {self.bus}"]
+        if self.discrete:
+            words.append("discrete")
+        words += [f"{name}={value}" for name, value in self.options.items()]
+        return " ".join(words)
+
+    @property
+    def command(self) -> str | None:
+        """The command that trains the same policy, if one can."""
+        if self.case is None:
+            return None
+        method = {"method": "plain"} if self.settings.method == "plain" else {}
+        usual = load_settings(self.spec, method).data()
+        changed = {
+            key: value for key, value in self.settings.data().items() if value != usual.get(key)
+        }
+        words = ["plmp-gym", "train", self.case, "--bus", str(self.bus)]
+        if self.discrete:
+            words.append("--discrete")
+        for key, value in self.options.items():
+            words += ["-o", f"{key}={value}"]
+        for key, value in (method | changed).items():
+            words += ["--set", f"{key}={value}"]
+        return shlex.join([*words, "--seed", str(self.seed)])
+
+    def folder_name(self) -> str:
+        """It changes with everything that the results depend on."""
+        options = {
+            name: value
+            for name, value in asdict(self.spec.options).items()
+            if name in _FIRST_OPTIONS or value != getattr(Options, name)
+        }
+        settings = self.settings.data()
+        inputs = [self.market._key, self.bus, self.discrete, options, settings, self.episodes]
+        digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
+        return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
+
+
+@dataclass(frozen=True, eq=False)
+class JobResult:
+    network: Network
+    curve: pd.DataFrame
+    comparison: Comparison
+
+    def save(self, folder: Path) -> None:
+        self.network.save(folder / POLICY)
+        write_csv(self.curve, folder / CURVE)
+        self.comparison.save(folder / RESULTS)  # Last, since it marks a finished job.
+
+
+def run_job(job: Job) -> JobResult:
+    """It touches no disk. Every seed is compared on the same test episodes."""
+    trained = train(job.spec, job.seed, settings=job.settings.data(), command=job.command)
+    comparison = compare(
+        {"ppo": trained.policy},
+        job.episodes,
+        seed=0,
+        case=job.market,
+        bus=job.bus,
+        discrete=job.discrete,
+        **job.options,
+    )
+    return JobResult(trained.policy._network, trained.curve, comparison)
+
+
 def _plan(
-    out: Path,
-    cases: Sequence[Case | PathLike],
+    cases: Sequence[Case | PathLike | TaskCase],
     buses: Sequence[int | None],
     options: Mapping[str, Sequence[Any]],
     seeds: Sequence[int],
     settings: Mapping[str, Any] | None,
     episodes: int,
-) -> dict[Path, Job]:
-    """Every job by its folder. A mistake in any of them is raised before one starts."""
+) -> list[Job]:
+    """Every job. A mistake in any of them is raised before one starts."""
     for name, values in {"cases": cases, "buses": buses, "seeds": seeds, **options}.items():
         if not check_list(name, values):
             raise PLMPError(f"A sweep needs one or more values for {name}.")
-    markets = {clear(case): None if isinstance(case, Case) else str(case) for case in cases}
-    if len({market.case.name for market in markets}) < len(markets):
+    sources = [case if isinstance(case, TaskCase) else TaskCase.of(case) for case in cases]
+    markets = [clear(source.case) for source in sources]
+    if len({market.case.name for market in markets}) < len({market._key for market in markets}):
         raise PLMPError("Two of the cases have one name. Give each its own `name` key.")
+
     jobs = []
-    for market, bus, seed, *values in product(markets, buses, seeds, *options.values()):
-        check_count("seed", seed, 0)
-        chosen = dict(zip(options, values, strict=True))
+    cleared = zip(sources, markets, strict=True)
+    for (source, market), bus, seed, *values in product(cleared, buses, seeds, *options.values()):
+        check_seed(seed)
+        chosen = source.options | dict(zip(options, values, strict=True))
         discrete = chosen.pop("discrete", False)
         spec = EnvironmentSpec.of_one(market, bus, discrete, **chosen)
         job = Job(
-            markets[market],
-            market,
-            spec.buses[0],
-            discrete,
-            chosen,
-            int(seed),
-            load_settings(spec, settings),
-            episodes,
+            case=None if isinstance(source.case, Case) else str(source.case),
+            market=market,
+            bus=spec.buses[0],
+            discrete=discrete,
+            options=chosen,
+            seed=int(seed),
+            settings=load_settings(spec, settings),
+            episodes=episodes,
         )
         jobs.append(job)
-    if "method" not in (settings or {}):
-        jobs = _continuing(out, jobs, settings or {})
-    return {out / job.folder_name(): job for job in jobs}
+    return jobs
 
 
-def _continuing(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list[Job]:
+@dataclass(frozen=True)
+class TaskCase:
+    """A case, with the options of the task whose id stood for it, if one did."""
+
+    case: Case | PathLike
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, case: Case | PathLike, keys: Mapping[str, Any] | None = None) -> TaskCase:
+        """`keys` replace those of the case file. Without any, a name stays a name."""
+        options = {}
+        if isinstance(case, str) and case in TASKS:
+            options = dict(TASKS[case].options)
+            case = TASKS[case].case
+        if keys and not isinstance(case, Case):
+            case = load_case(case, **keys)
+        return cls(case, options)
+
+
+def _with_stored_methods(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list[Job]:
     """A setting with a seed from when "plain" was the only method goes on with that method."""
     try:
-        plain = [
+        plain_jobs = [
             replace(job, settings=load_settings(job.spec, {"method": "plain", **settings}))
             for job in jobs
         ]
     except PLMPError:
         return jobs
-    begun = {job.label for job in plain if _predates_methods(out / job.folder_name())}
-    return [old if job.label in begun else job for job, old in zip(jobs, plain, strict=True)]
+    begun = {job.label for job in plain_jobs if _predates_methods(out / job.folder_name())}
+    pairs = zip(jobs, plain_jobs, strict=True)
+    return [plain if job.label in begun else job for job, plain in pairs]
 
 
 def _predates_methods(folder: Path) -> bool:
@@ -200,5 +341,18 @@ def _is_finished(folder: Path) -> bool:
     return True
 
 
-def _seeds(count: int) -> str:
-    return f"{count} seed{'s' * (count > 1)}"
+def _over_seeds(results: list[Comparison]) -> Estimates:
+    def stacked(key: str) -> dict[str, FloatArray]:
+        """By policy, [seed, episode]."""
+        names = getattr(results[0], key) or ()
+        return {name: np.array([getattr(each, key)[name] for each in results]) for name in names}
+
+    estimate = partial(over_seeds_and_days, day=results[0].day)
+    rows = estimate_all(stacked("profit"), estimate)
+    for key in "cost", "violation":
+        values = stacked(key)
+        if not values:
+            continue
+        for name, columns in rows.items():
+            columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
+    return rows

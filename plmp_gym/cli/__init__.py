@@ -9,7 +9,7 @@ import warnings
 from typing import Any
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.namesakes import import_ours
+from plmp_gym.import_shim import import_ours
 
 _PLAIN_SIGNS = {
     "±": "+/-",
@@ -37,7 +37,7 @@ def main() -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            app()
+            app(prog_name="plmp-gym")
     except PLMPError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(1) from None

@@ -11,18 +11,16 @@ from typing import Annotated, Any
 
 import typer
 
-from plmp_gym import Case, load_case
 from plmp_gym.errors import PLMPError
 
 CaseName = Annotated[
     str,
     typer.Argument(
-        metavar="CASE",
-        help="balancing, congestion, voltage, oberrhein, measured, overnight or a case file.",
+        metavar="CASE", help="A built-in case such as congestion, a task's id or a case file."
     ),
 ]
 CaseNames = Annotated[
-    list[str], typer.Argument(metavar="CASE...", help="Built-in names or case files.")
+    list[str], typer.Argument(metavar="CASE...", help="Built-in cases, tasks' ids or case files.")
 ]
 CaseKeys = Annotated[
     list[str] | None,
@@ -119,11 +117,6 @@ def case_keys(items: list[str] | None, network: str | None) -> dict[str, Any]:
     if "case" in keys:
         raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
     return keys
-
-
-def case_with(case: str, keys: dict[str, Any]) -> Case | str:
-    """The case with some keys replaced. Without any it stays a name, which the cache knows."""
-    return load_case(case, **keys) if keys else case
 
 
 def command_line() -> str:

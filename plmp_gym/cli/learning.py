@@ -8,12 +8,11 @@ import typer
 
 import training
 from baselines.evaluation.playing import check_episodes
-from plmp_gym.checks import seeded
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.setting import Setting
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
-from training.settings import load_settings
+from training.sweeping import TaskCase
 
 _RUNS = Path("runs")
 
@@ -44,9 +43,10 @@ def run(
     chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
-    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), compares=True)
+    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting))
     tables = chosen.tables({"trained": trained.policy}, episodes, seed)
-    page = chosen.report(folder, tables, validation, trained.curve)
+    with chosen.writing_results(folder):
+        page = chosen.report(folder, tables, validation, trained.curve)
     text = f"{tables}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
     args.show(as_json, text, tables.data() | {"folder": folder, "report": page})
 
@@ -101,12 +101,14 @@ def sweep(
     ] = None,
     key: args.CaseKeys = None,
     network: args.Network = None,
-    seeds: Annotated[int, typer.Option(min=1, help="How many training seeds, from 0.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=10_000, help="How many training seeds, from 0.")
+    ] = 1,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
     episodes: args.Episodes = 10_000,
     workers: Annotated[
-        int | None, typer.Option(min=1, help="Local processes. [default: one per core]")
+        int | None, typer.Option(min=1, help="Local processes. [default: one per usable core]")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
@@ -127,7 +129,7 @@ def sweep(
     with pool as executor:
         result = training.sweep(
             out,
-            [args.case_with(case, args.case_keys(key, network)) for case in cases],
+            [TaskCase.of(case, args.case_keys(key, network)) for case in cases],
             buses=bus or [None],
             options=args.alternatives(option),
             seeds=range(seeds),
@@ -147,13 +149,8 @@ def _train(
     seed: int,
     settings: dict[str, Any],
     *,
-    compares: bool = False,
     tensorboard: bool = False,
 ) -> training.Trained:
-    # A mistyped argument must not move anything aside.
-    load_settings(chosen.spec, settings)
-    seeded(seed)
-    chosen.make_room(folder, trains=True, compares=compares)
     return training.train(
         chosen.env(),
         seed,

@@ -1,6 +1,7 @@
 """The commands about cases and markets: clear, validate and cache."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,12 +19,14 @@ from plmp_gym.cli.arguments import (
     Samples,
     Seed,
     case_keys,
-    case_with,
     show,
 )
 from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.files import write_keeping_earlier
 from plmp_gym.market import cache as cache_folder
 from plmp_gym.market.ac_gap import ac_gap_note
+from plmp_gym.market.export import exported_files
+from training.sweeping import TaskCase
 
 
 def clear(
@@ -35,24 +38,39 @@ def clear(
     cache: Annotated[bool, typer.Option(help="Use the cache.")] = True,
     save: Annotated[Path | None, typer.Option(help="Save the market as this .npz file.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Export its tables and settlement here.")] = None,
+    day: Annotated[int | None, typer.Option(help="Export only this day, from 0.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Clear a case's market, and summarise its prices and binding limits.
 
     Example: plmp-gym clear congestion --csv runs/prices
     """
-    market = plmp_gym.clear(
-        case_with(case, case_keys(key, network)), cache=cache, method=method, solver=solver
-    )
-    written = market.to_csv(csv) if csv else []
+    if day is not None and not csv:
+        raise PLMPError("--day chooses the tables' day, so it needs --csv.")
+    source = TaskCase.of(case, case_keys(key, network))
+    market = plmp_gym.clear(source.case, cache=cache, method=method, solver=solver)
+    written = []
+    if csv:
+        write_tables = partial(market.to_csv, day=day)
+        written += write_keeping_earlier(csv, write_tables, partial(exported_files, csv), "tables")
     if save:
-        market.save(save)
-        written.append(save)
+        written += _save_market(market, save)
     summary = _summary(market)
     if summary["ac_gap"]:
         warnings.warn(summary["ac_gap"], PLMPWarning, stacklevel=1)
     lines = [*_summary_lines(summary), *(f"Wrote {path}" for path in (csv, save) if path)]
     show(as_json, "\n".join(lines), summary | {"files": written})
+
+
+def _save_market(market: plmp_gym.Market, path: Path) -> list[Path]:
+    if path.is_dir():
+        raise PLMPError(f"Cannot write {path}: it is a folder. Give --save a file's name.")
+
+    def write(scratch: Path) -> list[Path]:
+        market.save(scratch / path.name)
+        return [scratch / path.name]
+
+    return write_keeping_earlier(path.parent, write, lambda: [path], "market")
 
 
 def _summary(market: plmp_gym.Market) -> dict[str, Any]:
@@ -124,7 +142,7 @@ def validate(
         raise PLMPError("--bus places a prosumer, so it cannot go with --no-prosumers.")
     buses = (bus or None) if prosumers else []
     result = baselines.validate(
-        case_with(case, case_keys(key, network)),
+        TaskCase.of(case, case_keys(key, network)).case,
         day=day,
         samples=samples,
         seed=seed,

@@ -12,7 +12,7 @@ from typing import Any
 
 from baselines import Wrapped
 from plmp_gym.errors import PLMPError, require, shortlist
-from plmp_gym.namesakes import with_theirs
+from plmp_gym.import_shim import with_theirs
 
 _ALGORITHMS = {
     "stable_baselines3": {"common": "PPO", "dqn": "DQN", "sac": "SAC", "td3": "TD3"},

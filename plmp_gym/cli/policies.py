@@ -15,7 +15,7 @@ from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
-from plmp_gym.files import check_writable
+from plmp_gym.files import check_writable, locked
 from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
@@ -58,8 +58,8 @@ def compare(
     policies = own.open(chosen.env)
     comparison = chosen.compare(policies, episodes, seed, split, baselines=baseline or None)
     if out:
-        chosen.make_room(out, trains=False, compares=True, inputs=own.files)
-        save_results(comparison, out)
+        with chosen.writing_results(out, own.files):
+            save_results(comparison, out)
     args.show(as_json, comparison, results_data(comparison))
 
 
@@ -100,8 +100,8 @@ def report(
     for chosen, folder in zip(settings, folders, strict=True):
         validation = chosen.validate(day=day, samples=samples, seed=seed)
         tables = chosen.tables(own.open(chosen.env), episodes, seed)
-        chosen.make_room(folder, trains=False, compares=True, inputs=own.files)
-        pages.append(chosen.report(folder, tables, validation))
+        with chosen.writing_results(folder, own.files):
+            pages.append(chosen.report(folder, tables, validation))
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
 
 
@@ -139,8 +139,9 @@ def benchmark(
             policies.setdefault(name, {})[each] = by_seed
     result = baselines.benchmark(policies, tasks, episodes=episodes)
     result, path = replace(result, command=args.command_line()), out / "scores.json"
-    make_room_for_scores(path, result)
-    result.save(path)
+    with locked(out):
+        make_room_for_scores(path, result)
+        result.save(path)
     overall = {name: each._asdict() for name, each in result.overall.items()}
     data = asdict(result) | {"overall": overall, "file": path}
     args.show(as_json, f"{result}\nWrote {path}", data)

@@ -1,6 +1,7 @@
 """The environment that a command names, and what several commands do with it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +16,10 @@ from plmp_gym.cli import arguments as args
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
+from plmp_gym.files import folder_name, locked
 from plmp_gym.spreadsheet import write_csv
-from training.folders import Origin, figures_in, folder_name, make_room
+from training.folders import Origin, figures_in, make_room_for_results
+from training.sweeping import TaskCase
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,11 @@ class Setting:
         keys: dict[str, Any],
     ) -> "Setting":
         """A task's id stands for its case and options."""
-        task, options = TASKS.get(case), args.assignments(option)
-        options = task.options | options if task else options
+        source = TaskCase.of(case, keys)
+        options = source.options | args.assignments(option)
         Options.create(**options)
-        market = plmp_gym.clear(args.case_with(task.case if task else case, keys))
-        return cls(market, bus, discrete, options, case if task else market.case.name)
+        market = plmp_gym.clear(source.case)
+        return cls(market, bus, discrete, options, case if case in TASKS else market.case.name)
 
     @cached_property
     def spec(self) -> EnvironmentSpec:
@@ -68,11 +71,12 @@ class Setting:
     def folder_in(self, parent: Path) -> Path:
         return parent / folder_name(self.name)
 
-    def make_room(
-        self, folder: Path, *, trains: bool, compares: bool, inputs: Iterable[Path] = ()
-    ) -> None:
-        origin = Origin(describe(self.spec), args.command_line())
-        make_room(folder, origin, trains=trains, compares=compares, inputs=inputs)
+    @contextmanager
+    def writing_results(self, folder: Path, inputs: Iterable[Path] = ()) -> Iterator[None]:
+        """Hold the folder, after another command's results there have made room."""
+        with locked(folder):
+            make_room_for_results(folder, Origin(describe(self.spec), args.command_line()), inputs)
+            yield
 
     def compare(
         self, policies: dict[str, Any], episodes: int, seed: int, split: str = "test", **other: Any

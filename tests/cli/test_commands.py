@@ -1,3 +1,8 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
+
 import gymnasium as gym
 import pytest
 
@@ -140,9 +145,7 @@ def test_validate_prints_rates_beside_epsilon(cli):
 
 
 def test_sweep_reads_lists_of_options(cli, monkeypatch):
-    from concurrent.futures import ThreadPoolExecutor
-
-    monkeypatch.setattr("training.executors.LocalProcesses", ThreadPoolExecutor)
+    monkeypatch.setattr("plmp_gym.cli.learning.LocalProcesses", ThreadPoolExecutor)
     data = cli(
         "sweep", CONGESTED, "--bus", 4, "-o", "correlation=0,0.8", *TINY, "--episodes", 9, "--json"
     )
@@ -189,6 +192,10 @@ def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
         (["train", "--tensorboard", "--out", CONGESTED], "Cannot write"),
         (["compare", "market.npz"], "Market.load"),
         (["train", "--seed", -1], "seed"),
+        (["train", "--set", "num_envs=2000000"], "Lower num_envs"),
+        (["train", "--set", "twins=100000"], "Lower num_envs"),
+        (["train", "--set", "layers=[100000]"], "Lower num_envs"),
+        (["train", "--set", "layers=[50000,50000]"], "narrower"),
         (["validate", "--day", 400], "no day 400"),
         (["sweep", "balancing", "-o", "bus=1"], "no option 'bus'"),
         (["new", "mine", "--grid", "case33"], "case33bw"),
@@ -200,3 +207,24 @@ def test_a_mistake_is_a_short_message(cli, arguments, message):
     assert text.startswith("Error: ")
     assert message in text
     assert text.count("\n") <= 3
+
+
+def test_the_usual_conventions(cli):
+    assert cli("--version") == f"plmp-gym {metadata.version('plmp-gym')}\n"
+    assert cli("-h") == cli("--help")
+    assert cli("clear", "-h") == cli("clear", "--help")
+    module = subprocess.check_output([sys.executable, "-m", "plmp_gym", "-h"], text=True)
+    assert module.startswith("Usage: plmp-gym ")
+
+
+def test_a_tasks_id_stands_for_its_case_in_every_command(cli, monkeypatch):
+    monkeypatch.setattr("plmp_gym.cli.learning.LocalProcesses", ThreadPoolExecutor)
+    assert cli("clear", "PLMP-Safe-v0", "--json")["case"] == "congestion"
+    validation = cli("validate", "PLMP-Safe-v0", "--samples", 9, "--no-prosumers", "--json")
+    assert validation["settings"]["case"] == "congestion"
+    tasks = ["PLMP-Safe-v0", "PLMP-Envelope-v0"]
+    lines = cli("sweep", *tasks, *TINY, "--episodes", 9, "--workers", 1).splitlines()
+    assert "congestion bus 10 limits=observe, 1 seed:" in lines
+    assert "congestion bus 10 limits=enforce, 1 seed:" in lines
+    assert any("violation" in line for line in lines)
+    assert max(map(len, lines)) <= 80

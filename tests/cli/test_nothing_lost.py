@@ -1,15 +1,18 @@
 """No command replaces or mixes with another's results, or dies on what it prints."""
 
 import io
+import shutil
+import subprocess
 import sys
 
 import pandas as pd
 import pytest
 
 from baselines import Comparison
+from plmp_gym import Market
 from plmp_gym.cli import main
+from plmp_gym.files import folder_name
 from tests import DATA
-from training.folders import folder_name
 
 CONGESTED, PLAIN = (DATA / "reference" / name / "case.toml" for name in ("congested", "plain"))
 TINY = ["--steps", 400, "--set", "num_envs=8", "--set", "checkpoints=2"]
@@ -124,3 +127,48 @@ def test_one_episode_has_no_interval(cli):
     assert "hindsight" in text
     assert "nan" not in text
     assert "±" not in text
+
+
+def test_a_second_training_in_one_folder_is_refused_at_its_start(cli, tmp_path):
+    holder = (
+        "from pathlib import Path; from plmp_gym.files import locked\n"
+        "with locked(Path('out'), 'training'): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", holder], **pipes) as other:
+        other.stdout.readline()
+        assert "Another training" in cli("train", PLAIN, *TINY, "--out", "out", status=1)
+        other.kill()
+    cli("train", PLAIN, *TINY, "--out", "out")
+    assert contents(tmp_path / "out").keys() == {"policy.npz", "model.zip", "curve.csv"}
+
+
+def test_a_training_that_is_refused_or_fails_moves_nothing(cli, tmp_path):
+    out = tmp_path / "out"
+    cli("train", PLAIN, *TINY, "--out", out)
+    first = contents(out)
+    for mistake in ["--seed", 2**31], ["--set", "log_std=100"]:
+        cli("train", PLAIN, *TINY, *mistake, "--out", out, status=1)
+        assert contents(out) == first
+    shutil.copy(DATA / "formats" / "2" / "checkpoint.npz", out)
+    assert "unfinished" in cli("train", CONGESTED, *TINY, "--tensorboard", "--out", out, status=1)
+    assert contents(out).keys() - first.keys() == {"checkpoint.npz"}
+
+
+def test_clear_moves_another_cases_files_aside(cli, tmp_path):
+    out = tmp_path / "out"
+    flags = ["--save", out / "market.npz", "--csv", out]
+    for _ in range(2):
+        cli("clear", CONGESTED, "-k", "infeasible=relax", *flags)
+    first = contents(out)
+    assert "relaxed.csv" in first
+    assert not (out / "earlier").exists()
+    (out / "mine.csv").write_text("the user's own")
+    cli("clear", PLAIN, *flags, "--day", 999, status=1)
+    assert not (out / "earlier").exists()
+
+    cli("clear", PLAIN, *flags)
+    assert contents(out / "earlier" / "1-tables") | contents(out / "earlier" / "2-market") == first
+    assert Market.load(out / "market.npz").case.name == "plain"
+    assert (out / "mine.csv").exists()
+    assert not (out / "relaxed.csv").exists()

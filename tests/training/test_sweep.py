@@ -115,3 +115,26 @@ def test_a_dask_cluster_and_local_processes_give_the_same_results(tmp_path):
         remote = sweep(tmp_path / "dask", [case], seeds=[0, 1], executor=executor, **TINY)
     assert not local.failures | remote.failures
     assert remote.table().equals(local.table())
+
+
+def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 5, 6, 7}, raising=False)
+    monkeypatch.setattr("training.executors._CPU_QUOTA", tmp_path / "cpu.max")
+    assert LocalProcesses()._max_workers == 4
+    for quota, cores in ("max", 4), ("150000", 2):
+        (tmp_path / "cpu.max").write_text(f"{quota} 100000\n")
+        assert LocalProcesses()._max_workers == cores
+
+
+@pytest.mark.parametrize(
+    ("case", "options", "digest"),
+    [
+        ("balancing", {}, "8a06ec4a99"),
+        ("congestion", {"price_impact": ["redispatch"], "discrete": [True]}, "ec04cc34c3"),
+        ("congestion", {"limits": ["enforce"], "c_rate": [0.5]}, "1f465fd764"),
+    ],
+)
+def test_a_released_sweeps_folders_are_found_again(case, options, digest):
+    (job,) = sweeping._plan([case], [None], options, [0], None, 100)
+    assert job.folder_name().endswith(f"-seed0-{digest}")

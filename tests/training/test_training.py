@@ -17,10 +17,11 @@ from baselines import Pretrained, compare, compare_fleet
 from plmp_gym import PLMPError, PLMPWarning
 from plmp_gym.envs.spec import spec_of
 from tests import DATA
-from training import SB3VecEnv, learner, train
+from training import SB3VecEnv, checkpoint, export, train
+from training.adapter import ShapedRewards
+from training.checkpoint import best_row
+from training.learner import Learner
 from training.settings import load_settings
-from training.shaping import Shaped
-from training.yardstick import best_row
 
 TINY = {"steps": 24 * 16 * 4, "num_envs": 16, "batch_size": 128, "checkpoints": 4}
 SMALL = {"steps": 192, "num_envs": 8, "batch_size": 16, "layers": [4], "checkpoints": 4}
@@ -28,7 +29,7 @@ SMALL = {"steps": 192, "num_envs": 8, "batch_size": 16, "layers": [4], "checkpoi
 
 @pytest.fixture(autouse=True)
 def quick_validation(monkeypatch):
-    monkeypatch.setattr(learner, "VALIDATION_EPISODES", 64)
+    monkeypatch.setattr(checkpoint, "EVALUATION_EPISODES", 64)
 
 
 def weights(trained):
@@ -49,16 +50,21 @@ def test_a_seed_gives_one_policy_and_leaves_the_global_generators_alone():
     ("name", "method"), [("PLMP-ESS-Discrete-v0", "plain"), ("PLMP-ESS-v0", "tailored")]
 )
 def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_path, monkeypatch):
-    env, legs, run_leg, settings = gym.make(name), [], learner._run_leg, TINY | {"method": method}
+    env, legs, run_leg, settings = (
+        gym.make(name),
+        [],
+        Learner._learn_interval,
+        TINY | {"method": method},
+    )
     whole = train(env, settings=settings)
 
     def interrupted(*arguments):
-        legs.append(arguments[1])
+        legs.append(arguments[2])
         run_leg(*arguments)
         if len(legs) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(learner, "_run_leg", interrupted)
+    monkeypatch.setattr(Learner, "_learn_interval", interrupted)
     with pytest.raises(KeyboardInterrupt):
         train(env, settings=settings, out=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
@@ -113,7 +119,7 @@ def test_the_multiplier_is_paid_for_each_unit_of_cost():
     def make():
         return gym.make_vec("PLMP-Safe-v0", 200)
 
-    shaped, bare, full = Shaped(SB3VecEnv(make()), 0, 7), make(), np.ones((200, 1))
+    shaped, bare, full = ShapedRewards(SB3VecEnv(make()), 0, 7), make(), np.ones((200, 1))
     shaped.seed(0), shaped.reset(), bare.reset(seed=0)
     costs = 0
     for step in range(24):
@@ -243,3 +249,20 @@ def test_ppo_closes_most_of_the_gap_from_rule_to_dp(name, method, share, monkeyp
     policy = train(gym.make(name), settings={"steps": 2_000_000, "method": method}).policy
     profit = compare({"trained": policy}, baselines=["rule"]).table()["profit"]
     assert profit["trained"] - profit["rule"] > share * (profit["dp"] - profit["rule"])
+
+
+@pytest.mark.parametrize("method", ["plain", "tailored"])
+def test_the_model_goes_on_at_the_learning_rate_that_it_shows(method):
+    model = train(gym.make("PLMP-ESS-v0"), settings=SMALL | {"method": method}).model
+    model.learn(192)
+    assert model.policy.optimizer.param_groups[0]["lr"] == model.learning_rate == 3e-3
+
+
+def test_the_model_and_its_files_name_the_training_days(tmp_path):
+    env = gym.make("PLMP-ESS-v0")
+    train(env, settings=SMALL, out=tmp_path)
+    days = [day for day in range(366) if day // 7 % 5 != 4]
+    assert PPO.load(tmp_path / "model.zip").training_days == days
+    assert list(Pretrained(env, tmp_path / "policy.npz").training_days) == days
+    export(PPO("MlpPolicy", gym.make("PLMP-ESS-v0", split="all")), env, tmp_path / "own.npz")
+    assert len(Pretrained(env, tmp_path / "own.npz").training_days) == 366

@@ -8,11 +8,11 @@ from scipy.stats import norm
 
 from baselines.weights.policy_file import Network
 from plmp_gym.envs.spec import EnvironmentSpec, spec_of
-from training.models import actor_layers, finished_model, learning_model
+from training.learner import Learner
+from training.networks import ClippedNormal
 from training.settings import load_settings
-from training.tailored.algorithm import TwinEnvs, estimate
-from training.tailored.networks import Clipped
-from training.tailored.soap import Soap
+from training.soap import Soap
+from training.tailored_ppo import RepeatedEpisodes, estimate_advantages
 
 
 @pytest.mark.parametrize(
@@ -20,17 +20,18 @@ from training.tailored.soap import Soap
     [("PLMP-ESS-v0", [8]), ("PLMP-ESS-v0", [8, 5, 6]), ("PLMP-ESS-Discrete-v0", [8, 5])],
 )
 def test_the_plain_network_acts_as_the_one_that_learned(name, layers):
-    fleet = spec_of(gym.make(name))
-    settings = load_settings(fleet, {"layers": layers, "num_envs": 4, "ramp": 0.7})
-    model = learning_model(fleet, settings, 0)
+    spec = spec_of(gym.make(name))
+    settings = load_settings(spec, {"layers": layers, "num_envs": 4, "ramp": 0.7})
+    learner = Learner(spec, settings, 0)
+    model = learner.model
     for weights in model.policy.parameters():
         torch.nn.init.normal_(weights, std=0.3)
     seen = np.random.default_rng(0).uniform(-1, 1, (500, 49)).astype(np.float32)
     expected = model.predict(seen, deterministic=True)[0]
-    if not fleet.discrete:
+    if not spec.discrete:
         expected = (expected[:, :1] - expected[:, 1:]) / 0.7
-    network = Network(actor_layers(model), "relu", {"discrete": fleet.discrete}, "")
-    plain = finished_model(model, fleet, settings, 0)
+    network = Network(learner.actor_layers(), "relu", {"discrete": spec.discrete}, "")
+    plain = learner.finished_model()
     assert expected.std() > 0.1
     assert_allclose(network.actions(seen), expected, atol=1e-4)
     assert_allclose(plain.predict(seen, deterministic=True)[0], expected, atol=1e-4)
@@ -38,7 +39,7 @@ def test_the_plain_network_acts_as_the_one_that_learned(name, layers):
 
 def test_a_clipped_draw_has_the_chance_of_its_tail():
     mean, log_std = torch.tensor([[0.3, -1.0]]), torch.tensor([-0.5, 0.2])
-    clipped = Clipped(Box(0, 0.5, (2,))).proba_distribution(mean, log_std)
+    clipped = ClippedNormal(Box(0, 0.5, (2,))).proba_distribution(mean, log_std)
     first, second = (norm(*pair) for pair in zip(mean[0], log_std.exp(), strict=True))
     found = clipped.log_prob(torch.tensor([[-3.0, 0.2], [0.9, -0.1]]))
     expected = first.logcdf(0) + second.logpdf(0.2), first.logsf(0.5) + second.logcdf(0)
@@ -47,7 +48,7 @@ def test_a_clipped_draw_has_the_chance_of_its_tail():
 
 def test_twins_share_an_episode_and_other_copies_do_not():
     seen = (
-        TwinEnvs(EnvironmentSpec.create("balancing", [5, 10]), 3, 4)
+        RepeatedEpisodes(EnvironmentSpec.create("balancing", [5, 10]), 3, 4)
         .reset(seed=0)[0]
         .reshape(3, 4, 2, -1)
     )
@@ -57,7 +58,7 @@ def test_twins_share_an_episode_and_other_copies_do_not():
 
 def test_without_twins_and_with_lambda_1_the_estimates_are_the_days_rewards():
     reward, after, holding, charge = np.random.default_rng(0).normal(size=(4, 6, 5, 1, 2))
-    advantage, target = estimate(reward, after, holding, charge, 1)
+    advantage, target = estimate_advantages(reward, after, holding, charge, 1)
     to_go = reward[::-1].cumsum(axis=0)[::-1]
     assert_allclose(target, to_go - reward, atol=1e-12)
     assert_allclose(advantage[:-1], (to_go - holding)[:-1])
@@ -68,7 +69,10 @@ def test_later_luck_that_twins_share_changes_no_advantage():
     reward, *rest = rng.normal(size=(4, 6, 5, 3, 2))
     lucky = reward.copy()
     lucky[3:] += rng.normal(size=(3, 5, 1, 2))
-    assert_allclose(estimate(lucky, *rest, 0.7)[0][:3], estimate(reward, *rest, 0.7)[0][:3])
+    assert_allclose(
+        estimate_advantages(lucky, *rest, 0.7)[0][:3],
+        estimate_advantages(reward, *rest, 0.7)[0][:3],
+    )
 
 
 def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():

@@ -1,1 +1,0 @@
-"""PPO fitted to storage: its networks, its advantages and its optimiser."""

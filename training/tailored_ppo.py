@@ -1,0 +1,142 @@
+"""Tailored PPO: SB3's loop and clipped loss, with advantages that hold little of the prices' noise.
+
+The critic W_t values the post-decision state of step t, and H_t is the same value had the state of
+charge stayed as it was. Neither has seen the next price. With the temporal differences
+
+    δ_t = r_{t+1} + W_{t+1} − W_t,        D_t = Σ_k λ^k · δ_{t+k}
+
+the critic's target is W_t + D_t, and the advantage is r_t + W_t + λ·D_t − H_t, less a baseline.
+
+Several copies play each episode, on common random numbers. What a later price brings to all of
+them is no effect of their actions, so δ is centred over the copies. The baseline is the other
+copies' advantage, weighted by how near their state of charge is.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+
+from plmp_gym.arrays import FloatArray
+from plmp_gym.envs.observation import CHARGE
+from plmp_gym.envs.scenarios import Episodes, Sampler
+from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.vector import SpecVectorEnv
+from training.networks import StoragePolicy
+
+_KERNEL_WIDTH = 0.2
+"""Copies whose observed states of charge are this close have much the same choice."""
+_SHRINKAGE = 0.1
+
+
+class RepeatedEpisodes(SpecVectorEnv):
+    """Common random numbers: each drawn episode is played by `copies` copies side by side."""
+
+    def __init__(
+        self, spec: EnvironmentSpec, episodes: int, copies: int, split: Any = "train"
+    ) -> None:
+        super().__init__(spec, episodes * copies, split, AutoresetMode.DISABLED)
+        self._sampler = _RepeatingSampler(self._sampler, copies)  # type: ignore[assignment]
+
+
+class _RepeatingSampler:
+    def __init__(self, sampler: Sampler, copies: int) -> None:
+        self._sampler = sampler
+        self._copies = copies
+
+    def draw(
+        self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None
+    ) -> Episodes:
+        drawn = self._sampler.draw(rng, count // self._copies, options)
+        return drawn[np.arange(count) // self._copies]
+
+
+class SplitAction(VecEnvWrapper):
+    """The power is a charging less a discharging action, as a share of `ramp`."""
+
+    def __init__(self, envs: VecEnv, ramp: float) -> None:
+        super().__init__(envs, action_space=Box(0, ramp, (2,), np.float32))
+        self._ramp = ramp
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+    def step_async(self, actions: FloatArray) -> None:
+        self.venv.step_async((actions[:, 0] - actions[:, 1]) / self._ramp)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        return self.venv.step_wait()
+
+
+class TailoredPPO(PPO):
+    """A rollout must be one whole day, of environments ordered [episode, copy, agent]."""
+
+    policy: StoragePolicy
+
+    def __init__(self, envs: VecEnv, copies: int, agents: int, **arguments: Any) -> None:
+        # Centred advantages would lose their baseline.
+        super().__init__(StoragePolicy, envs, normalize_advantage=False, **arguments)
+        self._shape = (self.n_steps, -1, copies, agents)
+
+    def train(self) -> None:
+        day = self.rollout_buffer
+        charge = day.observations[..., CHARGE]
+        # The last step's entry does not matter: nothing is earned after it.
+        next_charge = np.roll(charge, -1, axis=0)
+        with torch.no_grad():
+            value = self.policy.post_decision_value(
+                torch.from_numpy(day.observations).flatten(0, 1),
+                torch.from_numpy(next_charge).flatten(),
+            )
+        advantages, targets = estimate_advantages(
+            reward=day.rewards.reshape(self._shape),
+            value=value.numpy().reshape(self._shape),
+            holding_value=day.values.reshape(self._shape),
+            charge=charge.reshape(self._shape),
+            gae_lambda=self.gae_lambda,
+        )
+        day.advantages = advantages.reshape(charge.shape)
+        day.returns = targets.reshape(charge.shape)
+        day.observations = np.concatenate([day.observations, next_charge[..., None]], axis=-1)
+        super().train()
+
+    def _update_info_buffer(self, infos: Any, dones: Any = None) -> None:
+        """The infos are empty, and looking through them would take a tenth of the time."""
+
+
+def estimate_advantages(
+    reward: FloatArray,
+    value: FloatArray,
+    holding_value: FloatArray,
+    charge: FloatArray,
+    gae_lambda: float,
+) -> tuple[FloatArray, FloatArray]:
+    """The advantages and the critic's targets, from r, W, H and the observed state of charge.
+
+    All are [step, episode, copy, agent].
+    """
+    copies = reward.shape[2]
+    value = value.copy()
+    value[-1] = 0
+    holding_value = holding_value.copy()
+    holding_value[-1] = 0
+
+    differences = np.zeros_like(value)
+    differences[:-1] = reward[1:] + value[1:] - value[:-1]
+    if copies > 1:
+        differences -= differences.mean(axis=2, keepdims=True)
+    for step in reversed(range(len(differences) - 1)):
+        differences[step] += gae_lambda * differences[step + 1]
+    advantage = reward + value + gae_lambda * differences - holding_value
+
+    # What the other copies gained from a like state does not depend on this one's action.
+    distance = (charge[:, :, None] - charge[:, :, :, None]) / _KERNEL_WIDTH
+    weight = np.exp(-(distance**2))
+    weight *= 1 - np.eye(copies, dtype=weight.dtype)[..., None]
+    baseline = (weight * advantage[:, :, None]).sum(axis=3) / (weight.sum(axis=3) + _SHRINKAGE)
+    return advantage - baseline, value + differences
