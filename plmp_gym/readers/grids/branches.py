@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from plmp_gym.errors import PLMPError, shortlist
-from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
+from plmp_gym.readers.grids.cells import SMALLEST, GridTables, Row
 
 SWITCH_R_OVER_X = 2.0
 """How `runpp` splits a switch's `z_ohm`."""
@@ -68,10 +68,12 @@ class Branch:
         )
 
 
-def line(tables: Tables, row: Row) -> Branch:
-    start, end = tables.referred(row, "from_bus"), tables.referred(row, "to_bus")
+def line(tables: GridTables, row: Row) -> Branch:
+    start = tables.referred(row, "from_bus")
+    end = tables.referred(row, "to_bus")
     kv = common_kv(row, start, end)
-    length_km, parallel = row.number("length_km", low=0), row.whole("parallel", low=1)
+    length_km = row.number("length_km", low=0)
+    parallel = row.whole("parallel", low=1)
     ohm_per_km = complex(row.number("r_ohm_per_km", low=0), row.number("x_ohm_per_km"))
     siemens_per_km = complex(
         1e-6 * row.number("g_us_per_km", 0, low=0),
@@ -89,7 +91,7 @@ def line(tables: Tables, row: Row) -> Branch:
     )
 
 
-def impedance(tables: Tables, row: Row) -> Branch:
+def impedance(tables: GridTables, row: Row) -> Branch:
     base_mva = row.positive("sn_mva")
     forward = complex(row.number("rft_pu"), row.number("xft_pu"))
     if not cmath.isclose(forward, complex(row.number("rtf_pu"), row.number("xtf_pu"))):
@@ -107,8 +109,9 @@ def impedance(tables: Tables, row: Row) -> Branch:
     )
 
 
-def bus_switch(tables: Tables, row: Row) -> Branch:
-    start, end = tables.referred(row, "bus"), tables.referred(row, "element")
+def bus_switch(tables: GridTables, row: Row) -> Branch:
+    start = tables.referred(row, "bus")
+    end = tables.referred(row, "element")
     kv = common_kv(row, start, end)
     if "z_ohm" in row.cells and not row.has("z_ohm"):
         tables.note(
@@ -123,7 +126,8 @@ def bus_switch(tables: Tables, row: Row) -> Branch:
 
 def common_kv(row: Row, start: Row, end: Row) -> float:
     """The nominal voltage of two buses that are joined without a transformer."""
-    start_kv, end_kv = start.positive("vn_kv"), end.positive("vn_kv")
+    start_kv = start.positive("vn_kv")
+    end_kv = end.positive("vn_kv")
     if not math.isclose(start_kv, end_kv, rel_tol=1e-6):
         raise row.error(
             f"it joins {start} at {start_kv:g} kV to {end} at {end_kv:g} kV. "
@@ -132,7 +136,7 @@ def common_kv(row: Row, start: Row, end: Row) -> float:
     return start_kv
 
 
-def merge_parallel(tables: Tables, branches: Sequence[Branch]) -> Branch:
+def merge_parallel(tables: GridTables, branches: Sequence[Branch]) -> Branch:
     """One branch that behaves at its ends like several with a common start and end."""
     first = branches[0]
     if len(branches) == 1:
@@ -157,7 +161,7 @@ def merge_parallel(tables: Tables, branches: Sequence[Branch]) -> Branch:
     )
 
 
-def _check_ratios(tables: Tables, parallel: Sequence[Branch]) -> None:
+def _check_ratios(tables: GridTables, parallel: Sequence[Branch]) -> None:
     names = shortlist(branch.row for branch in parallel)
     mismatches = [branch.ratio / parallel[0].ratio for branch in parallel]
     if any(abs(cmath.phase(mismatch)) > 1e-6 for mismatch in mismatches):

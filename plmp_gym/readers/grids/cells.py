@@ -12,7 +12,8 @@ from plmp_gym.case.bounds import MAX_BUSES
 from plmp_gym.errors import PLMPError, shortlist, suggest
 
 # No quantity of a real grid is outside this range, and within it no formula overflows.
-SMALLEST, LARGEST = 1e-12, 1e12
+SMALLEST = 1e-12
+LARGEST = 1e12
 
 LeaveOut = Mapping[str, Sequence[int] | str]
 """For each of the grid's tables, the indices to take out of service, or "all"."""
@@ -105,7 +106,7 @@ class Row:
         return self.error(f"{column} is {found}. It must be {wanted}.")
 
 
-class Tables:
+class GridTables:
     """A grid's elements in the order of their indices, and the notes taken on them."""
 
     def __init__(self, net: Mapping[str, Any], origin: str) -> None:

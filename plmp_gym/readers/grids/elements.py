@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
+from plmp_gym.readers.grids.cells import SMALLEST, GridTables, Row
 from plmp_gym.readers.grids.topology import Topology
 
 READ_TABLES = {
@@ -20,7 +20,7 @@ READ_TABLES = {
 
 IGNORED_SHUNT = 'the linear model ignores shunt admittances. With network = "ac" they count.'
 
-Entry = tuple[Row, int, complex, float]
+Injection = tuple[Row, int, complex, float]
 """An element, its bus, its P + jQ and its scaling."""
 
 
@@ -30,13 +30,13 @@ class Elements:
 
     row: Array
     """The `Row` of each, with its table, index and cells."""
-    bus: Array
-    p_mw: Array
-    q_mvar: Array
-    scaling: Array
+    bus: IntArray
+    p_mw: FloatArray
+    q_mvar: FloatArray
+    scaling: FloatArray
 
     @classmethod
-    def of(cls, entries: Iterable[Entry]) -> "Elements":
+    def of(cls, entries: Iterable[Injection]) -> "Elements":
         columns = [("row", object), ("bus", int), ("power", complex), ("scaling", float)]
         table = np.array(list(entries), columns)
         power = table["power"]
@@ -48,14 +48,14 @@ class Elements:
         return self.p_mw + 1j * self.q_mvar
 
     @cached_property
-    def is_asymmetric(self) -> Array:
+    def is_asymmetric(self) -> BoolArray:
         return np.array([row.table.startswith("asymmetric") for row in self.row], bool)
 
-    def select(self, chosen: Array) -> "Elements":
+    def select(self, chosen: BoolArray | IntArray) -> "Elements":
         return Elements(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
 
-def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
+def loads(tables: GridTables, topology: Topology) -> Iterator[Injection]:
     shares = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
     for row, bus in _supplied(tables, topology, "load"):
         if any(row.number(share, 0) for share in shares):
@@ -64,20 +64,20 @@ def loads(tables: Tables, topology: Topology) -> Iterator[Entry]:
     yield from _asymmetric(tables, topology, "asymmetric_load")
 
 
-def static_generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
+def static_generators(tables: GridTables, topology: Topology) -> Iterator[Injection]:
     for row, bus in _supplied(tables, topology, "sgen"):
         yield row, bus, _power(row), row.number("scaling")
     yield from _asymmetric(tables, topology, "asymmetric_sgen")
 
 
-def _asymmetric(tables: Tables, topology: Topology, table: str) -> Iterator[Entry]:
+def _asymmetric(tables: GridTables, topology: Topology, table: str) -> Iterator[Injection]:
     for row, bus in _supplied(tables, topology, table):
         tables.note(row, "taken as balanced over the three phases.")
         power = sum(_power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
         yield row, bus, power, row.number("scaling")
 
 
-def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
+def fixed_demand(tables: GridTables, topology: Topology) -> Iterator[Injection]:
     """Every other element with a set power, demand positive."""
     for row, bus in _supplied(tables, topology, "storage"):
         tables.note(row, "held at its p_mw and q_mvar in every step, unless `leave_out` names it.")
@@ -93,7 +93,7 @@ def fixed_demand(tables: Tables, topology: Topology) -> Iterator[Entry]:
     yield from _dc_line_ends(tables, topology)
 
 
-def shunts(tables: Tables, topology: Topology) -> Iterator[tuple[int, complex]]:
+def shunts(tables: GridTables, topology: Topology) -> Iterator[tuple[int, complex]]:
     """The bus and the admittance, per unit on 1 MVA, of each constant impedance."""
     for row, bus in _supplied(tables, topology, "shunt", "ward", "xward"):
         power = (
@@ -104,7 +104,7 @@ def shunts(tables: Tables, topology: Topology) -> Iterator[tuple[int, complex]]:
             yield bus, power.conjugate()
 
 
-def note_unread(tables: Tables) -> None:
+def note_unread(tables: GridTables) -> None:
     """Name the elements of every other table that is tied to a bus, those yet to come included."""
     for name, table in tables.net.items():
         if name in READ_TABLES or name.startswith(("res_", "_")) or name == "measurement":
@@ -117,7 +117,9 @@ def note_unread(tables: Tables) -> None:
         else:
             continue
         try:
-            noted = [row for row in tables.rows(name).values() if row.flag("in_service", True)]
+            noted = [
+                row for row in tables.rows(name).values() if row.flag("in_service", default=True)
+            ]
         except PLMPError:  # A user's own table need not keep to pandapower's form.
             tables.note(f"table {name}", remark)
             continue
@@ -125,8 +127,12 @@ def note_unread(tables: Tables) -> None:
             tables.note(row, remark)
 
 
-def _generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
-    held = [pair for pair in _supplied(tables, topology, "gen") if not pair[0].flag("slack", False)]
+def _generators(tables: GridTables, topology: Topology) -> Iterator[Injection]:
+    held = [
+        pair
+        for pair in _supplied(tables, topology, "gen")
+        if not pair[0].flag("slack", default=False)
+    ]
     remark = (
         "held at its p_mw, with no reactive power and no voltage control. To have it dispatched, "
         "add a [[generator]] to the case, and leave the gen out so that it does not count twice: "
@@ -138,7 +144,7 @@ def _generators(tables: Tables, topology: Topology) -> Iterator[Entry]:
 
 
 def _supplied(
-    tables: Tables, topology: Topology, *names: str, column: str = "bus"
+    tables: GridTables, topology: Topology, *names: str, column: str = "bus"
 ) -> Iterator[tuple[Row, int]]:
     for name in names:
         for row in tables.in_service(name):
@@ -160,9 +166,9 @@ def _motor_power(row: Row) -> complex:
     )
 
 
-def _shunt_power(tables: Tables, row: Row) -> complex:
+def _shunt_power(tables: GridTables, row: Row) -> complex:
     """What it draws at its bus's nominal voltage."""
-    if row.flag("step_dependency_table", False):
+    if row.flag("step_dependency_table", default=False):
         power = _power(tables.characteristic(row, "shunt_characteristic_table", "step"))
     else:
         power = _power(row) * row.number("step")
@@ -170,7 +176,7 @@ def _shunt_power(tables: Tables, row: Row) -> complex:
     return power * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
 
 
-def _dc_line_ends(tables: Tables, topology: Topology) -> Iterator[Entry]:
+def _dc_line_ends(tables: GridTables, topology: Topology) -> Iterator[Injection]:
     for column, direction in (("from_bus", 1), ("to_bus", -1)):
         for row, bus in _supplied(tables, topology, "dcline", column=column):
             tables.note(row, "held at its p_mw, with no reactive power and no voltage control.")

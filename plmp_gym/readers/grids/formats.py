@@ -47,7 +47,8 @@ def parse(source: Source) -> dict[str, Any]:
         )
     if source.data.startswith(b"\xd0\xcf\x11\xe0"):
         raise PLMPError(f"{source.path}: save this workbook as .xlsx, with no password.")
-    suffix, head = source.path.suffix.lower(), _text(source.data[:100_000]).lstrip()
+    suffix = source.path.suffix.lower()
+    head = _text(source.data[:100_000]).lstrip()
     if source.data.startswith(b"PK") and suffix != ".zip":
         return _parse_excel(source)
     if head.startswith(("{", "[", '"')):
@@ -79,10 +80,9 @@ def _text(data: bytes) -> str:
 
 def _check_tables(source: Source, contents: dict[str, Any], kind: str) -> dict[str, Any]:
     tables = [name for name, table in contents.items() if isinstance(table, pd.DataFrame)]
-    lacking = (
-        "bus" if "bus" not in tables else "" if {"ext_grid", "gen"} & {*tables} else "ext_grid"
-    )
-    if lacking:
+    has_supply = "ext_grid" in tables or "gen" in tables
+    if "bus" not in tables or not has_supply:
+        lacking = "ext_grid" if "bus" in tables else "bus"
         found = f", only {shortlist(tables)}" if tables else ""
         raise PLMPError(
             f"{source.path}: this is no grid, as it has no {lacking} {kind}{found}. {SAVE_AGAIN}"

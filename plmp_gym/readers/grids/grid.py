@@ -12,7 +12,7 @@ from plmp_gym.case.feeder import Feeder
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.grids import elements
 from plmp_gym.readers.grids.branches import Branch, line, merge_parallel
-from plmp_gym.readers.grids.cells import LeaveOut, Row, Tables
+from plmp_gym.readers.grids.cells import GridTables, LeaveOut, Row
 from plmp_gym.readers.grids.elements import Elements
 from plmp_gym.readers.grids.opening import OPENED_RING, describe, newer_version, open_grid
 from plmp_gym.readers.grids.topology import Node, Topology, trace
@@ -81,15 +81,15 @@ def read_grid(
     return Grid(feeder, loads, static_generators, fixed, tables.notes)
 
 
-def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> Tables:
+def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> GridTables:
     net = open_grid(grid)
     version = newer_version(net)
-    tables = Tables(net, describe(grid) + (f" (from pandapower {version})" if version else ""))
+    tables = GridTables(net, describe(grid) + (f" (from pandapower {version})" if version else ""))
     if version:
         tables.note("its version", "newer than the installed one, and read as if it were the same.")
     tables.leave_out(leave_out)
     for row in tables.rows("line").values():
-        if row.flag(OPENED_RING, False):
+        if row.flag(OPENED_RING, default=False):
             tables.note(row, "opened, as it closes a ring in pandapower's network.")
     for option in MODEL_OPTIONS:
         if net.get("user_pf_options", {}).get(option, False) is not False:
@@ -98,23 +98,28 @@ def _open_tables(grid: "Source | str | pandapowerNet", leave_out: LeaveOut) -> T
 
 
 def _feeder(
-    tables: Tables,
+    tables: GridTables,
     topology: Topology,
     changes: Sequence[BranchChange],
     slack_voltage_pu: float | None,
 ) -> Feeder:
-    nodes, node_of = topology.nodes, topology.node_of
+    nodes = topology.nodes
+    node_of = topology.node_of
     change_at = _locate_changes(tables, topology, changes)
-    impedance, shunt = np.zeros(len(nodes), complex), np.zeros(len(nodes), complex)
-    ratio, rating_mva = np.ones(len(nodes)), np.full(len(nodes), math.inf)
+    impedance = np.zeros(len(nodes), complex)
+    shunt = np.zeros(len(nodes), complex)
+    ratio = np.ones(len(nodes))
+    rating_mva = np.full(len(nodes), math.inf)
     names = [""] * len(nodes)
     for at, node in enumerate(nodes):
         if node.parent < 0:
             names[at] = f"external grid at bus {node.supplies[0].whole('bus')}"
             continue
         branch = _single_branch(tables, node, change_at.get(at))
-        impedance[at], ratio[at] = branch.impedance, abs(branch.ratio)
-        rating_mva[at], names[at] = branch.rating_mva, branch.name
+        impedance[at] = branch.impedance
+        ratio[at] = abs(branch.ratio)
+        rating_mva[at] = branch.rating_mva
+        names[at] = branch.name
         shunt[node.parent] += branch.start_shunt
         shunt[at] += branch.end_shunt
     for stub in topology.stubs:
@@ -139,7 +144,7 @@ def _feeder(
 
 
 def _locate_changes(
-    tables: Tables, topology: Topology, changes: Sequence[BranchChange]
+    tables: GridTables, topology: Topology, changes: Sequence[BranchChange]
 ) -> dict[int, BranchChange]:
     """Each change, by the node whose branch it concerns."""
     located: dict[int, BranchChange] = {}
@@ -182,7 +187,7 @@ def _unfit(change: BranchChange, node: Node) -> str | None:
     return None
 
 
-def _single_branch(tables: Tables, node: Node, change: BranchChange | None) -> Branch:
+def _single_branch(tables: GridTables, node: Node, change: BranchChange | None) -> Branch:
     """All that joins a node to its parent, changed and merged."""
     parallel = [_changed(tables, branch, change) if change else branch for branch in node.branches]
     merged = merge_parallel(tables, parallel)
@@ -196,7 +201,7 @@ def _single_branch(tables: Tables, node: Node, change: BranchChange | None) -> B
     return merged
 
 
-def _changed(tables: Tables, branch: Branch, change: BranchChange) -> Branch:
+def _changed(tables: GridTables, branch: Branch, change: BranchChange) -> Branch:
     wanted = {"max_i_ka": change.max_i_ka, "length_km": change.length_km}
     if not (cells := {column: value for column, value in wanted.items() if value}):
         return branch

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.bounds import MAX_FILE_BYTES
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
@@ -31,7 +31,10 @@ _INDEX_NAMES = {
     "idx_bus": {"PD": 6, "QD": 7, "BASE_KV": 13},
     "idx_brch": {"BR_R": 2, "BR_X": 3},
 }
-_PD, _QD, _BASE_KV, _R_AND_X = 2, 3, 9, slice(2, 4)
+_PD = 2
+_QD = 3
+_BASE_KV = 9
+_R_AND_X = slice(2, 4)
 _TEXT = r"""'(?:[^'\n]|'')*'|"[^"\n]*\""""
 _TOKEN = re.compile(
     rf"(?P<skip>(?ms:^[ \t]*[%#]\{{[ \t]*$.*?^[ \t]*[%#]\}}[ \t]*$)|[%#].*|\.\.\..*\n?)"
@@ -83,21 +86,26 @@ def read_mat(source: Source) -> dict[str, Any]:
 
 def _check_unpacked_size(data: bytes) -> None:
     """After its header, a MAT file is a row of elements, of which those of type 15 are packed."""
-    at, left, order = 128, MAX_FILE_BYTES, "<" if data[126:128] == b"IM" else ">"
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        packed, unpacker = data[at + 8 : at + 8 + size], zlib.decompressobj()
+    byte_order = "<" if data[126:128] == b"IM" else ">"
+    position = 128
+    unpacked_bytes = 0
+    while position + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{byte_order}II", data, position)
+        packed = data[position + 8 : position + 8 + size]
+        unpacker = zlib.decompressobj()
         while kind == 15 and packed and not unpacker.eof:
-            if (left := left - len(unpacker.decompress(packed, 2**20))) < 0:
+            unpacked_bytes += len(unpacker.decompress(packed, 2**20))
+            if unpacked_bytes > MAX_FILE_BYTES:
                 raise ValueError(f"unpacked, it is above {MAX_FILE_BYTES / 1e6:.0f} MB")
             packed = unpacker.unconsumed_tail
-        at += 8 + size
+        position += 8 + size
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line on which it starts."""
     parts: list[str] = []
-    line = first = 1
+    line = 1
+    first = 1
     depth = 0
     for token in _TOKEN.finditer(f"{text}\n"):
         word = " " if token["skip"] else token[0]
@@ -128,7 +136,7 @@ class _Script:
     numbers: dict[str, float] = field(default_factory=dict)
 
     def read(self, statement: str) -> None:
-        target, _, value = (part.strip() for part in statement.partition("="))
+        target, _, value = map(str.strip, statement.partition("="))
         if header := re.match(r"function\s*(\[\s*)?(\w+)\s*(,|\s\w)?", statement):
             self.prefix = "" if header[3] else f"{header[2]}."
         elif re.fullmatch(rf"end|endfunction|define_constants|disp\(({_TEXT})\)", statement):
@@ -149,7 +157,8 @@ class _Script:
         """Apply one of the known conversions, however it is spaced, if it is one."""
         text = re.sub(r"(?<=\w)\s+(?=\w)", ",", statement)
         text = re.sub(r"\s", "", text).replace(self.prefix, "").replace("1000", "1e3")
-        fields, numbers = self.fields, self.numbers
+        fields = self.fields
+        numbers = self.numbers
         if text == "Vbase=bus(1,BASE_KV)*1e3":
             numbers["Vbase"] = fields["bus"][0, _BASE_KV].item() * 1e3
         elif text == "Sbase=baseMVA*1e6":
@@ -190,7 +199,7 @@ class _Script:
             return [name[1:-1].replace("''", "'") for name in re.findall(_TEXT, text)]
         return self._number(text)
 
-    def _matrix(self, text: str) -> Array:
+    def _matrix(self, text: str) -> FloatArray:
         rows = [cells for row in re.split(r"[;\n]", text) if (cells := re.findall(r"[^\s,]+", row))]
         for number, cells in enumerate(rows, 1):
             if len(cells) != len(rows[0]):

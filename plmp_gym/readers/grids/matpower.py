@@ -25,11 +25,16 @@ _COLUMNS = {
 }
 """The leading columns of each matrix."""
 _UNREAD = ["area", "max_q", "min_q", "base_mva", "rating_b", "rating_c"]
-_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
+_PQ = 1
+_PV = 2
+_REFERENCE = 3
+_ISOLATED = 4
 
 
 def to_tables(fields: Mapping[str, Any], origin: str) -> dict[str, pd.DataFrame]:
-    bus, gen, branch = (_table(fields, name, origin) for name in _COLUMNS)
+    bus = _table(fields, "bus", origin)
+    gen = _table(fields, "gen", origin)
+    branch = _table(fields, "branch", origin)
     base_mva = fields.get("baseMVA")
     if not (isinstance(base_mva, int | float | np.number) and 0 < base_mva < math.inf):
         raise PLMPError(f"{origin}: baseMVA is {base_mva!r:.40}. It must be a number above 0.")

@@ -122,7 +122,8 @@ def _check_kinds(net: Mapping[str, Any], origin: str) -> None:
 def _upgrade(net: "pandapowerNet", source: Source) -> None:
     from pandapower import convert_format
 
-    version, saved = net["version"], copy.deepcopy(_tables(net))
+    version = net["version"]
+    saved = copy.deepcopy(_tables(net))
     # The conversion would look into these tables' objects, which are gone.
     net["controller"] = _empty_net().controller.copy()
     net.pop("characteristic", None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.grids import branches, transformers
 from plmp_gym.readers.grids.branches import Branch
-from plmp_gym.readers.grids.cells import Row, Tables
+from plmp_gym.readers.grids.cells import GridTables, Row
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
@@ -39,7 +39,7 @@ Links = dict[int, dict[int, list[Branch]]]
 """The branches from one busbar to another. A busbar is known by the lowest index of its buses."""
 
 
-def trace(tables: Tables) -> Topology:
+def trace(tables: GridTables) -> Topology:
     """Follow the closed branches from the external grids. Refuse a grid that is not radial."""
     closed, stubs = _connections(tables)
     busbar = _busbars(tables, closed)
@@ -64,11 +64,12 @@ def trace(tables: Tables) -> Topology:
     return Topology(nodes, node_of, [stub for stub in stubs if stub.start in node_of])
 
 
-def _connections(tables: Tables) -> tuple[list[Branch], list[Branch]]:
+def _connections(tables: GridTables) -> tuple[list[Branch], list[Branch]]:
     """The branches that are connected at both ends, and those connected at their start only."""
     dead = {index for index, bus in tables.rows("bus").items() if not bus.flag("in_service")}
     opened = set(_open_ends(tables))
-    closed, stubs = [], []
+    closed = []
+    stubs = []
     for branch in _branches(tables):
         ends = (branch.start, branch.end)
         # runpp keeps a line to a bus out of service charged, and nothing else.
@@ -82,7 +83,7 @@ def _connections(tables: Tables) -> tuple[list[Branch], list[Branch]]:
     return closed, stubs
 
 
-def _branches(tables: Tables) -> Iterator[Branch]:
+def _branches(tables: GridTables) -> Iterator[Branch]:
     for row in tables.in_service("line"):
         yield branches.line(tables, row)
     for row in tables.in_service("trafo"):
@@ -100,11 +101,12 @@ def _branches(tables: Tables) -> Iterator[Branch]:
         raise row.error("a series compensator cannot be modelled. Replace it with an impedance.")
 
 
-def _open_ends(tables: Tables) -> Iterator[tuple[str, int]]:
+def _open_ends(tables: GridTables) -> Iterator[tuple[str, int]]:
     """The element and the bus of each open switch at a line or transformer."""
     for switch in tables.rows("switch").values():
         if (table := _switched_table(switch)) and not switch.flag("closed"):
-            element, bus = tables.referred(switch, "element", table), switch.whole("bus")
+            element = tables.referred(switch, "element", table)
+            bus = switch.whole("bus")
             columns = [f"{end}_bus" for end in ("from", "to", *transformers.SIDES)]
             if bus not in [element.whole(column) for column in columns if element.has(column)]:
                 raise switch.error(f"bus {bus} is no end of {element}. Correct bus or element.")
@@ -120,7 +122,7 @@ def _is_coupler(branch: Branch) -> bool:
     return branch.row.table == "switch" and branch.impedance == 0
 
 
-def _busbars(tables: Tables, closed: list[Branch]) -> dict[int, int]:
+def _busbars(tables: GridTables, closed: list[Branch]) -> dict[int, int]:
     """For each bus and star point, the lowest of those that closed switches join it to."""
     coupled = defaultdict(list)
     for branch in filter(_is_coupler, closed):
@@ -137,8 +139,8 @@ def _busbars(tables: Tables, closed: list[Branch]) -> dict[int, int]:
     return busbar
 
 
-def _supplies(tables: Tables, busbar: dict[int, int]) -> dict[int, list[Row]]:
-    slack_generators = [row for row in tables.in_service("gen") if row.flag("slack", False)]
+def _supplies(tables: GridTables, busbar: dict[int, int]) -> dict[int, list[Row]]:
+    slack_generators = [row for row in tables.in_service("gen") if row.flag("slack", default=False)]
     supplies = defaultdict(list)
     for row in [*tables.in_service("ext_grid"), *slack_generators]:
         if (bus := tables.referred(row, "bus").index) in busbar:
@@ -153,10 +155,11 @@ def _supplies(tables: Tables, busbar: dict[int, int]) -> dict[int, list[Row]]:
     return supplies
 
 
-def _links(tables: Tables, closed: list[Branch], busbar: dict[int, int]) -> Links:
+def _links(tables: GridTables, closed: list[Branch], busbar: dict[int, int]) -> Links:
     links: Links = defaultdict(lambda: defaultdict(list))
     for branch in sorted(closed, key=lambda branch: sorted(branch.buses)):
-        start, end = busbar[branch.start], busbar[branch.end]
+        start = busbar[branch.start]
+        end = busbar[branch.end]
         if start != end:
             links[start][end].append(branch)
             links[end][start].append(branch.reversed())
@@ -165,7 +168,7 @@ def _links(tables: Tables, closed: list[Branch], busbar: dict[int, int]) -> Link
     return links
 
 
-def _spanning_trees(tables: Tables, links: Links, roots: list[int]) -> dict[int, list[int]]:
+def _spanning_trees(tables: GridTables, links: Links, roots: list[int]) -> dict[int, list[int]]:
     """Each supplied busbar's children.
 
     The trees take lines last and near ones first, so that a loop is closed by a far line: the one

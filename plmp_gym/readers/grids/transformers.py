@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from plmp_gym.readers.grids.branches import Branch
-from plmp_gym.readers.grids.cells import SMALLEST, Row, Tables
+from plmp_gym.readers.grids.cells import SMALLEST, GridTables, Row
 
 SIDES = ("hv", "mv", "lv")
 UNRATED = "unrated"
@@ -19,7 +19,7 @@ class _Terminal:
     """The winding's voltage at its tap, over the bus's nominal voltage."""
 
 
-def two_winding(tables: Tables, row: Row) -> Branch:
+def two_winding(tables: GridTables, row: Row) -> Branch:
     parallel = row.whole("parallel", low=1)
     sn_mva = row.positive("sn_mva") * parallel
     taps = {side: _tap(tables, row, side) * _tap(tables, row, side, "tap2") for side in SIDES}
@@ -31,11 +31,11 @@ def two_winding(tables: Tables, row: Row) -> Branch:
         _terminal(tables, row, "lv", taps["lv"] / _turn(row.number("shift_degree", 0))),
         leakage=_short_circuit_voltage(tables, row, "") / sn_mva,
         magnetising=_magnetising(row, row.positive("sn_mva")) * parallel,
-        rating_mva=math.inf if row.flag(UNRATED, False) else sn_mva * row.positive("df"),
+        rating_mva=math.inf if row.flag(UNRATED, default=False) else sn_mva * row.positive("df"),
     )
 
 
-def three_winding(tables: Tables, row: Row) -> list[Branch]:
+def three_winding(tables: GridTables, row: Row) -> list[Branch]:
     """A branch from each side to the star point."""
     sn_mva = {side: row.positive(f"sn_{side}_mva") for side in SIDES}
     # vk_hv is measured between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
@@ -49,11 +49,11 @@ def three_winding(tables: Tables, row: Row) -> list[Branch]:
     branches = []
     for side in SIDES:
         tap = _tap(tables, row, side)
-        outer, inner = (1, 1 / tap) if row.flag("tap_at_star_point", False) else (tap, 1)
+        is_at_star = row.flag("tap_at_star_point", default=False)
         branch = _branch(
             row,
-            _terminal(tables, row, side, outer),
-            _Terminal(star.point, star.rated * inner),
+            _terminal(tables, row, side, 1 if is_at_star else tap),
+            _Terminal(star.point, star.rated / tap if is_at_star else star.rated),
             leakage=sum(z if side in pair else -z for pair, z in pairs.items()) / 2,
             magnetising=_magnetising(row, sn_mva[side]) if side == loss_side else 0,
             rating_mva=sn_mva[side],
@@ -62,7 +62,7 @@ def three_winding(tables: Tables, row: Row) -> list[Branch]:
     return branches
 
 
-def _loss_side(tables: Tables, row: Row) -> str | None:
+def _loss_side(tables: GridTables, row: Row) -> str | None:
     """The winding that has the magnetising branch. `runpp` drops it for any other `loss_side`."""
     if "loss_side" not in row.cells:
         return "hv"
@@ -106,9 +106,10 @@ def _branch(
     )
 
 
-def _terminal(tables: Tables, row: Row, side: str, tap: complex) -> _Terminal:
+def _terminal(tables: GridTables, row: Row, side: str, tap: complex) -> _Terminal:
     bus = tables.referred(row, f"{side}_bus")
-    winding_kv, bus_kv = row.positive(f"vn_{side}_kv"), bus.positive("vn_kv")
+    winding_kv = row.positive(f"vn_{side}_kv")
+    bus_kv = bus.positive("vn_kv")
     if not 0.5 <= winding_kv / bus_kv <= 2:
         raise row.error(
             f"vn_{side}_kv is {winding_kv:g}, but its {side}_bus, {bus}, is at {bus_kv:g} kV. "
@@ -117,10 +118,10 @@ def _terminal(tables: Tables, row: Row, side: str, tap: complex) -> _Terminal:
     return _Terminal(bus.index, tap * winding_kv / bus_kv)
 
 
-def _short_circuit_voltage(tables: Tables, row: Row, side: str) -> complex:
-    if row.flag("tap_dependency_table", False):
+def _short_circuit_voltage(tables: GridTables, row: Row, side: str) -> complex:
+    if row.flag("tap_dependency_table", default=False):
         row = tables.characteristic(row, "trafo_characteristic_table", "tap_pos")
-    elif row.flag("tap_dependent_impedance", False):
+    elif row.flag("tap_dependent_impedance", default=False):
         tables.note(row, "tap_dependent_impedance is ignored. Use a trafo_characteristic_table.")
     # A negative total stands for a negative reactance.
     total = row.number(f"vk{side}_percent") or row.positive(f"vk{side}_percent")
@@ -134,11 +135,14 @@ def _magnetising(row: Row, sn_mva: float) -> complex:
     return complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0)))
 
 
-def _tap(tables: Tables, row: Row, side: str, changer: str = "tap") -> complex:
+def _tap(tables: GridTables, row: Row, side: str, changer: str = "tap") -> complex:
     """The factor by which a tap changer multiplies the rated voltage of one side."""
     if not row.has(f"{changer}_pos") or row.choice(f"{changer}_side", *SIDES) not in (side, None):
         return 1
-    if row.flag(f"{changer}_dependency_table", False) and row.cells.get(f"{changer}_side") in SIDES:
+    if (
+        row.flag(f"{changer}_dependency_table", default=False)
+        and row.cells.get(f"{changer}_side") in SIDES
+    ):
         entry = tables.characteristic(row, "trafo_characteristic_table", f"{changer}_pos")
         factor = entry.positive("voltage_ratio") * _turn(entry.number("angle_deg", 0))
     else:
@@ -151,7 +155,7 @@ def _tap(tables: Tables, row: Row, side: str, changer: str = "tap") -> complex:
     return factor
 
 
-def _stepped_tap(tables: Tables, row: Row, changer: str) -> complex:
+def _stepped_tap(tables: GridTables, row: Row, changer: str) -> complex:
     steps = row.number(f"{changer}_pos") - row.number(f"{changer}_neutral", 0)
     if steps == 0:
         return 1
@@ -166,7 +170,7 @@ def _stepped_tap(tables: Tables, row: Row, changer: str) -> complex:
         "dependency_table": kind != "Tabular",
         "step_percent": kind == "Ideal" or row.has(f"{changer}_step_percent"),
         "step_degree": row.has(f"{changer}_step_degree")
-        or not row.flag("tap_at_star_point", False),
+        or not row.flag("tap_at_star_point", default=False),
     }
     unset = [f"{changer}_{column}" for column, given in needs.items() if not given]
     for column, word in ((f"{changer}_side", side), (f"{changer}_changer_type", kind)):

@@ -1,7 +1,13 @@
-"""The stages of reading a user's table, which `plmp_gym.readers.tables.profiles` puts together.
+"""Reading a user's table of profiles. Start at `profiles`, which puts these stages together:
 
-bytes → rows of cells (`delimited`, `workbook`, `frames`, `sheet`) → header and data rows
-(`catalog`, `time_parts`, `table`, `names`, `headings`, `day_rows`) → numbers and times (`body`,
-`numerals`, `dates`, `timestamps`, `selection`) → one run of time (`joining`) → intervals (`zones`,
-`spacing`, `timeline`) → the market's steps (`resample`). An `entry` holds the keys that steer them.
+| stage | modules |
+|---|---|
+| A file or a DataFrame becomes rows of cells. | `formats`, `sheet` |
+| The header and the time column are found. | `table`, `reshape`, `names` |
+| Each name in the case is given its column. | `catalog` |
+| The data rows become numbers and time stamps. | `body`, `selection`, `numerals`, `timestamps` |
+| The stamps become intervals. | `timeline`, `zones` |
+| The intervals are averaged to the market's steps. | `resample` |
+
+An `entry` holds the keys that steer them. `samples` reads a column that has no times.
 """

@@ -1,8 +1,14 @@
-"""The rows under a header: which of them are data, and the cells that are kept of those."""
+"""The data rows of a table, read into time stamps and numbers.
 
+Comments, totals and footers are passed over. The rows of an entry's files are then joined into one
+run of time, and the months of a typical year are moved into one year.
+"""
+
+import calendar
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,14 +22,16 @@ from plmp_gym.readers.tables.selection import (
     select_first_copies,
     select_period,
 )
-from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key, quote
+from plmp_gym.readers.tables.sheet import Cell, Column, Row, cell_at, name_key, quote
 from plmp_gym.readers.tables.table import Table, has_values
 from plmp_gym.readers.tables.timestamps import (
+    DAY,
     Split,
     Stamps,
+    StampSplitter,
+    month_of,
     move_closing_midnights,
     parse_stamps,
-    split_stamp,
 )
 
 COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?$)")  # Not a spreadsheet's #N/A or ####.
@@ -118,28 +126,36 @@ def _collect(
 ) -> tuple[dict[int, Column], list[Split], list[str]]:
     """The cells of the data rows, their split stamps, and a note if rows were passed over."""
     header = table.header
-    is_kept = row_filter(table, entry)
-    lines: list[tuple[Sheet, int]] = []
-    columns = {index: Column(str(cell_at(header.names, index)), lines, []) for index in indices}
+    width = len(header.names)
+    split_of = StampSplitter(entry.time_format)
+    fits_where = row_filter(table, entry) if entry.where else None
+    lines: list[int] = []
     splits: list[Split] = []
+    kept: dict[int, list[Cell]] = {index: [] for index in indices}
     unstamped: list[Row] = []
     for line, cells in header.rows_below():
-        split = split_stamp(cell_at(cells, table.time), entry.time_format)
+        split = split_of(cell_at(cells, table.time))
         if split is None:
             if not is_remark(cells):
                 if lines:
                     _check_repeated_header(table, line, cells)
                 unstamped.append((line, cells))
             continue
-        header.check_width(line, cells)
-        if is_kept(cells):
-            lines.append((header.sheet, line))
+        if len(cells) != width:
+            header.check_width(line, cells)
+        if fits_where is None or fits_where(cells):
+            lines.append(line)
             splits.append(split)
-            for index, column in columns.items():
-                column.cells.append(cell_at(cells, index))
+            for index, column in kept.items():
+                column.append(cell_at(cells, index))
     notes = _judge_unstamped(table, unstamped)
     if not lines:
         raise no_row_left(table, entry)
+    sheets = [header.sheet] * len(lines)
+    columns = {
+        index: Column(str(cell_at(header.names, index)), sheets, lines, cells)
+        for index, cells in kept.items()
+    }
     return columns, splits, notes[:1]
 
 
@@ -223,3 +239,83 @@ def _readings(table: Table, cells: list[Cell]) -> FloatArray:
 def _has_sum(table: Table, cells: list[Cell], sums: FloatArray) -> bool:
     """The tolerance allows for readings that were rounded after they were added up."""
     return bool((np.isclose(_readings(table, cells), sums, rtol=0.005) & (sums != 0)).any())
+
+
+def join_files(parts: list[Body]) -> Body:
+    """The rows of all, in the first one's direction of time. Rows that two share count once."""
+    is_backward = bool(parts[0].stamps.times[0] > parts[0].stamps.times[-1])
+    parts = sorted(parts, key=lambda part: part.stamps.times.min(), reverse=is_backward)
+    return Body.join([parts[0], *(_unshared(*pair) for pair in pairwise(parts))])
+
+
+def _unshared(before: Body, part: Body) -> Body:
+    shared = np.isin(part.stamps.times, before.stamps.times)
+    theirs = before.numbers[np.isin(before.stamps.times, part.stamps.times)]
+    if not np.array_equal(theirs, part.numbers[shared], equal_nan=True):
+        row = int(shared.argmax())
+        column = part.stamps.column
+        raise column.fault(
+            row,
+            f"from {column.quote(row)} on, the times are in {before.stamps.column.sheet.name} too, "
+            "with other values. Delete them from one file or, if the two measure different "
+            "things, give each an entry of `profiles` with its own `prefix`.",
+        )
+    return part.take(np.flatnonzero(~shared))
+
+
+def refuse_typical_year(stamps: Stamps) -> None:
+    """Refuse rows that run on through the calendar while their year jumps from month to month."""
+    days_apart = np.abs(np.diff(stamps.midnights)) / DAY
+    off_whole_years = np.abs(days_apart - 365.25 * np.round(days_apart / 365.25))
+    jumps = (days_apart > 300) & (off_whole_years < 4)
+    # As an end, a month's first midnight belongs to the month before.
+    if jumps.any() and (_each_month_once(stamps.wall) or _each_month_once(stamps.wall - 1)):
+        raise stamps.column.fault(
+            int(jumps.argmax()) + 1,
+            "the year changes with the month. Correct it or, if this is a typical year, put its "
+            f"months into one {IN_ENTRY}, as with `year = 2019`.",
+        )
+
+
+def _each_month_once(seconds: IntArray) -> bool:
+    months = np.unique(month_of(seconds))
+    return len(np.unique(months % 12)) == len(months)
+
+
+def into_year(body: Body, year: int) -> Body:
+    """Each month moved into this year. Its February loses a day, or has one twice, to fit."""
+    stamps = body.stamps
+    old_months = month_of(stamps.midnights)
+    month = old_months % 12  # January is 0.
+    day = (stamps.midnights - _start_of(old_months)) // DAY + 1
+    ends_at_new_year = month[-2:].tolist() == [11, 0] and day[-1] == 1 and stamps.seconds[-1] == 0
+    if ends_at_new_year:
+        month[-1] = 12
+    january = 12 * (year - 1970)
+    midnights = _start_of(january + month) + (day - 1) * DAY
+
+    on_28th = (month == 1) & (day == 28)
+    on_29th = (month == 1) & (day == 29)
+    # A single row of the 29th is the midnight that ends the 28th.
+    has_leap_day = on_29th.any() and on_29th.sum() >= on_28th.sum()
+    rows = np.arange(len(day))
+    change = None
+    if has_leap_day and not calendar.isleap(year):
+        rows = rows[~on_29th]
+        midnights = midnights[~on_29th]
+        change = "is dropped"
+    elif calendar.isleap(year) and not has_leap_day and on_28th.any() and (month == 2).any():
+        copies = rows[on_28th & ~np.isin(stamps.seconds, stamps.seconds[on_29th])]
+        after_28th = np.full(len(copies), copies.max(initial=0) + 1)
+        rows = np.insert(rows, after_28th, copies)
+        midnights = np.insert(midnights, after_28th, midnights[copies] + DAY)
+        change = "repeats the day before"
+    moved = body.take(rows)
+    notes = [f"{stamps.column.sheet.name}: to fit {year}, 29 February {change}."] if change else []
+    stamps = replace(moved.stamps, midnights=midnights)
+    return replace(moved, stamps=stamps, notes=(*body.notes, *notes))
+
+
+def _start_of(months: IntArray) -> IntArray:
+    """From months since 1970 to seconds."""
+    return months.astype("datetime64[M]").astype("datetime64[s]").astype(int)

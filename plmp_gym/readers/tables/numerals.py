@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.tables.sheet import Cell, Column
 
@@ -37,7 +37,7 @@ WHOLE = re.compile(r"([0-9]{1,30})(?:[.,]0{1,2})?")
 EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 """Such as 1.234: a little over one, or over a thousand."""
 _PLAIN = re.compile(r"[-+0-9.eE;]*")
-_DECIMAL_POINT = re.compile(r"(?<!\d)0\.|\.(?!\d{3}(?!\d))")
+_SURE_DECIMAL_POINT = re.compile(r"(?<!\d)0\.|\.(?!\d{3}(?!\d))")
 """One that cannot group thousands."""
 
 
@@ -57,7 +57,7 @@ def is_missing(cell: Cell) -> bool:
     return str(cell).lower() in MISSING
 
 
-def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell]) -> Array:
+def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell]) -> FloatArray:
     """[row] The column's numbers, NaN where one is missing.
 
     `neighbours` are other cells of the table. They tell the decimal mark if the column doesn't.
@@ -66,34 +66,44 @@ def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell
         raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
     if not column.cells:
         return np.empty(0)
-    if decimal == "," or (numbers := _plain_numbers(column.cells)) is None:
+    numbers = _plain_numbers(column.cells, decimal)
+    if numbers is None:
         mark = decimal or _decimal_mark(column, neighbours)
         numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], float)
     _refuse_placeholders(column, numbers)
     return numbers
 
 
-def _plain_numbers(cells: list[Cell]) -> Array | None:
-    """All at once, if the cells have only digits, signs and points that are surely decimal."""
+def _plain_numbers(cells: list[Cell], decimal: str | None) -> FloatArray | None:
+    """All at once, if the cells have only digits, signs and one mark that is surely decimal.
+
+    That is ten times as fast as cell by cell.
+    """
     if set(map(type, cells)) != {str}:  # A stored number proves nothing of the texts beside it.
         return None
     text = ";".join(map(str, cells))
-    if not _PLAIN.fullmatch(text) or ("." in text and not _DECIMAL_POINT.search(text)):
+    mark = decimal or ("," if "," in text else ".")
+    if OTHER_MARK[mark] in text:
+        return None
+    text = text.replace(mark, ".")
+    if not _PLAIN.fullmatch(text) or ("." in text and not _SURE_DECIMAL_POINT.search(text)):
         return None
     try:
-        numbers = np.array(cells, float)
+        numbers = np.array([float(cell or "nan") for cell in text.split(";")])
     except ValueError:
         return None
-    return numbers if (np.abs(numbers) <= LARGEST).all() else None
+    is_sound = len(numbers) == len(cells) and not (np.abs(numbers) > LARGEST).any()
+    return numbers if is_sound else None
 
 
-def _refuse_placeholders(column: Column, numbers: Array) -> None:
+def _refuse_placeholders(column: Column, numbers: FloatArray) -> None:
     """A run of nines is no reading if it is over ten times every other value of its sign."""
     nines = np.isin(np.abs(numbers), NINES)
     others = numbers[~nines & ~np.isnan(numbers)]
     if not others.size:
         return
-    low, high = 10 * others.min(initial=0), 10 * others.max(initial=0)
+    low = 10 * others.min(initial=0)
+    high = 10 * others.max(initial=0)
     if (stray := nines & ((numbers < low) | (numbers > high))).any():
         row = int(stray.argmax())
         raise column.fault(
@@ -130,20 +140,21 @@ def _complaint(text: str, mark: str) -> str:
 
 def _decimal_mark(column: Column, neighbours: Sequence[Cell]) -> str:
     """The column's mark. A number like 1.234 needs proof of which way it is meant."""
-    marks = _proven_marks(column.cells)
-    if not marks and len(nearby := _proven_marks(neighbours)) == 1:
-        marks = nearby
-    mark = marks.most_common(1)[0][0] if marks else "."
-    settled = {mark} if marks or column.sheet.separator == "," else set()
-    doubtful = [
-        row
-        for row, cell in enumerate(column.cells)
-        if isinstance(cell, str) and cell[-4:-3] not in settled and EITHER_WAY.fullmatch(cell)
-    ]
-    if doubtful and not _groups_thousands([*column.cells, *neighbours], mark):
+    proven = _proven_marks(column.cells)
+    if not proven and len(nearby := _proven_marks(neighbours)) == 1:
+        proven = nearby
+    mark = proven.most_common(1)[0][0] if proven else "."
+    is_settled = bool(proven) or column.sheet.separator == ","
+    for row, cell in enumerate(column.cells):
+        if not (isinstance(cell, str) and EITHER_WAY.fullmatch(cell)):
+            continue
+        if is_settled and mark in cell:
+            continue
+        if _groups_thousands([*column.cells, *neighbours], mark):
+            break
         raise column.fault(
-            doubtful[0],
-            f"{column.quote(doubtful[0])} could have a decimal mark or a thousands separator. "
+            row,
+            f"{column.quote(row)} could have a decimal mark or a thousands separator. "
             'Set `decimal` to "." or ",".',
         )
     return mark
@@ -154,7 +165,8 @@ def _proven_marks(cells: Iterable[Cell]) -> Counter[str]:
     marks: Counter[str] = Counter()
     for cell in cells:
         if isinstance(cell, str):
-            point, comma = NUMBER["."].fullmatch(cell), NUMBER[","].fullmatch(cell)
+            point = NUMBER["."].fullmatch(cell)
+            comma = NUMBER[","].fullmatch(cell)
             if bool(point) != bool(comma):
                 marks["." if point else ","] += 1
     return marks

@@ -8,20 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.body import Body, read_body
-from plmp_gym.readers.tables.catalog import Chain, find_chains, locate
-from plmp_gym.readers.tables.derived import price_unit_notes, tariff_advice, weighted_sum
+from plmp_gym.readers.tables.body import Body, into_year, join_files, read_body, refuse_typical_year
+from plmp_gym.readers.tables.catalog import (
+    TableGroup,
+    find_groups,
+    locate,
+    price_unit_notes,
+    tariff_advice,
+    weighted_sum,
+)
 from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.joining import into_year, join_files, refuse_typical_year
 from plmp_gym.readers.tables.resample import Signal, Window, resample
 from plmp_gym.readers.tables.selection import select_period
 from plmp_gym.readers.tables.sheet import Cell
-from plmp_gym.readers.tables.spacing import duration
-from plmp_gym.readers.tables.timeline import Timeline, build_timeline
+from plmp_gym.readers.tables.timeline import Timeline, build_timeline, duration, usual_step
 from plmp_gym.readers.tables.timestamps import DAY, HOUR, to_datetime
 from plmp_gym.readers.tables.zones import find_zone
 
@@ -37,11 +41,15 @@ class Profiles:
 
     start: str
     """The first step's start in ISO form, with a UTC offset if stamps or `timezone` give one."""
-    values: dict[str, Array]
+    values: dict[str, FloatArray]
     """[day, step] for each name, spelled as it was requested."""
     days: int
     notes: tuple[str, ...]
     """What the user must be told, such as a dropped part of a day or filled gaps."""
+    table_step_seconds: int
+    """The shortest usual step of the tables that were used."""
+    longest_gap: int
+    """A `fill_gaps` that is enough for all requested columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +66,9 @@ class _Series:
     def span(self) -> tuple[int, int]:
         """The time in which all columns have values."""
         spans = [signal.span for signal in self.signals.values()]
-        starts, ends = zip(*spans or [self.timeline.edges[[0, -1]].tolist()], strict=True)
-        return max(starts), min(ends)
+        if not spans:
+            return int(self.timeline.edges[0]), int(self.timeline.edges[-1])
+        return max(start for start, _ in spans), min(end for _, end in spans)
 
 
 def read_profiles(
@@ -78,16 +87,17 @@ def read_profiles(
     """
     entries = [Entry.of(table, **defaults) for table in tables]
     _check_options(step_minutes, entries)
-    chains = find_chains(entries, columns)
+    groups = find_groups(entries, columns)
     series = [
-        _read_series(chain, indices, chains)
-        for chain, indices in zip(chains, locate(columns, chains), strict=True)
+        _read_series(group, indices, groups)
+        for group, indices in zip(groups, locate(columns, groups), strict=True)
         if indices or not columns
     ]
     offset = _shared_offset(series)
     window = _whole_days(series, offset, step_minutes * 60, day_starts)
     days = (window.end - window.start) // DAY
-    values, notes = {}, _zone_notes(series[0], day_starts)
+    values = {}
+    notes = _zone_notes(series[0], day_starts)
     for one in series:
         notes += [*one.notes, *_window_notes(one, window, offset)]
         for name, signal in one.signals.items():
@@ -95,7 +105,15 @@ def read_profiles(
             values[name] = means.reshape(days, -1)
             notes += [f"{one.name}, column {name!r}: {remark}" for remark in remarks]
     start = to_datetime(window.start, offset).isoformat()
-    return Profiles(start, {name: values[name] for name in columns}, days, tuple(notes))
+    gaps = [signal.longest_gap for one in series for signal in one.signals.values()]
+    return Profiles(
+        start,
+        {name: values[name] for name in columns},
+        days,
+        tuple(dict.fromkeys(notes)),
+        table_step_seconds=min(usual_step(np.diff(one.timeline.edges)) for one in series),
+        longest_gap=max(gaps, default=0),
+    )
 
 
 def profile_columns(tables: Tables, **options: Any) -> list[str]:
@@ -111,8 +129,8 @@ def first_cells(
     tables: Tables, *, step_minutes: int = 60, day_starts: int = 0, **defaults: Any
 ) -> dict[str, list[Cell]]:
     """For each of `profile_columns`, the cells that it was judged by."""
-    chains = find_chains([Entry.of(table, **defaults) for table in tables], ())
-    return {name: cells for chain in chains for name, cells in chain.numeric_columns().items()}
+    groups = find_groups([Entry.of(table, **defaults) for table in tables], ())
+    return {name: cells for group in groups for name, cells in group.numeric_columns().items()}
 
 
 def _check_options(step_minutes: int, entries: list[Entry]) -> None:
@@ -125,12 +143,12 @@ def _check_options(step_minutes: int, entries: list[Entry]) -> None:
             find_zone(entry.timezone)
 
 
-def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> _Series:
-    entry = chain.entry
-    table = chain.tables[0]
-    own = list(dict.fromkeys(term for index in indices.values() for term in chain.terms(index)))
-    body = _read_files(chain, own)
-    registers = _registers(chain, chains)
+def _read_series(group: TableGroup, indices: dict[str, int], groups: list[TableGroup]) -> _Series:
+    entry = group.entry
+    table = group.tables[0]
+    own = list(dict.fromkeys(term for index in indices.values() for term in group.terms(index)))
+    body = _read_files(group, own)
+    registers = _registers(group, groups)
     if own and registers >= set(own):  # Counts belong to instants.
         settled = {"stamps": entry.stamps or body.stamps.edge or "start"}
         entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
@@ -138,7 +156,7 @@ def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> 
     notes = [*table.notes, *body.notes, *timeline.notes]
     signals = {}
     for name, index in indices.items():
-        terms = chain.terms(index)
+        terms = group.terms(index)
         positions = [own.index(term) for term in terms]
         columns = [body.columns[position] for position in positions]
         numbers = body.numbers[:, positions]
@@ -154,16 +172,16 @@ def _read_series(chain: Chain, indices: dict[str, int], chains: list[Chain]) -> 
             signals[name] = Signal(column, sums, timeline, counts)
         else:
             raise PLMPError(
-                f"{chain.name}: {name!r} in `derive` adds a register to a column that is none. "
+                f"{group.name}: {name!r} in `derive` adds a register to a column that is none. "
                 "Name all of its columns in `cumulative`, or none."
             )
-    return _Series(chain.name, entry, timeline, signals, tuple(notes))
+    return _Series(group.name, entry, timeline, signals, tuple(notes))
 
 
-def _read_files(chain: Chain, indices: list[int]) -> Body:
+def _read_files(group: TableGroup, indices: list[int]) -> Body:
     """The first table's columns at `indices`, through all files, as one run of time."""
-    entry = chain.entry
-    first, *others = chain.tables
+    entry = group.entry
+    first, *others = group.tables
     names = [first.profiles[index] for index in indices]
     parts = [read_body(first, indices, entry)]
     parts += [read_body(table, list(map(table.header.find, names)), entry) for table in others]
@@ -178,21 +196,21 @@ def _read_files(chain: Chain, indices: list[int]) -> Body:
             body = replace(body, stamps=stamps, notes=(*body.notes, *notes)).take(rows)
     if not len(body.numbers):
         raise PLMPError(
-            f"{chain.name}: no row lies from `start` on and before `end`. Correct or remove them."
+            f"{group.name}: no row lies from `start` on and before `end`. Correct or remove them."
         )
     return body
 
 
-def _registers(chain: Chain, chains: list[Chain]) -> set[int]:
+def _registers(group: TableGroup, groups: list[TableGroup]) -> set[int]:
     """The table's own columns that `cumulative` names. Of a workbook, each is on some sheet."""
-    entry = chain.entry
-    sheets = [each for each in chains if each.entry is entry]
+    entry = group.entry
+    sheets = [each for each in groups if each.entry is entry]
     names = [entry.prefix + name.removeprefix(entry.prefix) for name in entry.cumulative]
     try:
         located = locate(names, sheets)
     except PLMPError as error:
         raise PLMPError(f"`cumulative`: {error}") from None
-    return {term for index in located[sheets.index(chain)].values() for term in chain.terms(index)}
+    return {term for index in located[sheets.index(group)].values() for term in group.terms(index)}
 
 
 def _shared_offset(series: list[_Series]) -> int | None:
@@ -209,7 +227,8 @@ def _shared_offset(series: list[_Series]) -> int | None:
 
 def _whole_days(series: list[_Series], offset: int | None, step: int, day_starts: int) -> Window:
     starts, ends = zip(*(one.span for one in series), strict=True)
-    start, end = max(starts), min(ends)
+    start = max(starts)
+    end = min(ends)
     cut = day_starts * HOUR - (offset or 0)
     start += (cut - start) % DAY
     end -= (end - cut) % DAY

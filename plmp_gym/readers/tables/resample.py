@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.sheet import Column, toml_value
-from plmp_gym.readers.tables.spacing import CLOCK_CHANGE, Gap, may_change_clocks
-from plmp_gym.readers.tables.timeline import Timeline
+from plmp_gym.readers.tables.timeline import CLOCK_CHANGE, Gap, Timeline, may_change_clocks
 from plmp_gym.readers.tables.timestamps import HOUR
 
 
@@ -27,10 +26,10 @@ class Signal:
     """One column on its table's timeline."""
 
     column: Column
-    numbers: Array
+    numbers: FloatArray
     """[row] NaN where one is missing."""
     timeline: Timeline
-    registers: tuple[tuple[Column, Array], ...]
+    registers: tuple[tuple[Column, FloatArray], ...]
     """The meters' counts that it is made of, with their numbers. None of them may fall."""
     gap_advice: str = ""
     """What to do about its gaps, if the table shows that they are not to be filled."""
@@ -41,13 +40,18 @@ class Signal:
         return bool(self.registers)
 
     @cached_property
-    def known(self) -> Array:
+    def known(self) -> BoolArray:
         """[n] Which of the timeline's rows have a value."""
         return ~np.isnan(self.numbers[self.timeline.rows])
 
     @property
-    def edges(self) -> Array:
+    def edges(self) -> IntArray:
         return self.timeline.instants if self.is_register else self.timeline.edges
+
+    @property
+    def longest_gap(self) -> int:
+        """The longest run of missing rows or cells between two values."""
+        return int(np.diff(self.timeline.slots[self.known]).max(initial=1)) - 1
 
     @property
     def span(self) -> tuple[int, int]:
@@ -58,23 +62,32 @@ class Signal:
         return int(self.edges[slots[0]]), int(self.edges[slots[-1] + (not self.is_register)])
 
 
-def resample(signal: Signal, window: Window, entry: Entry) -> tuple[Array, list[str]]:
+def resample(signal: Signal, window: Window, entry: Entry) -> tuple[FloatArray, list[str]]:
     """The mean over each step of the window, and notes on what was filled or looks wrong."""
-    first = np.searchsorted(signal.edges, window.start, "right") - 1
-    needed = np.arange(first, np.searchsorted(signal.edges, window.end) + signal.is_register)
+    first_slot = np.searchsorted(signal.edges, window.start, "right") - 1
+    # A register also needs its count at the window's end.
+    stop_slot = np.searchsorted(signal.edges, window.end) + signal.is_register
+    needed = np.arange(first_slot, stop_slot)
     _check_missing(signal, needed, entry)
-    rows, slots = signal.timeline.rows[signal.known], signal.timeline.slots[signal.known]
+
+    rows = signal.timeline.rows[signal.known]
+    slots = signal.timeline.slots[signal.known]
+    readings = signal.numbers[rows]
     if entry.fill == "hold":
-        values = signal.numbers[rows][np.searchsorted(slots, needed, "right") - 1]
+        values = readings[np.searchsorted(slots, needed, "right") - 1]
     else:
-        values = np.interp(needed, slots, signal.numbers[rows])
-    notes = _fill_notes(int(np.isin(needed, slots, invert=True).sum()), signal, entry)
+        values = np.interp(needed, slots, readings)
+    filled = int(np.isin(needed, slots, invert=True).sum())
+    notes = [_fill_note(filled, signal, entry)] if filled else []
+
     starts = signal.edges[needed]
     if signal.is_register:
+        rows_in_window = rows[(slots >= needed[0]) & (slots <= needed[-1])]
         for column, counts in signal.registers:
-            _check_rising(column, counts, rows[(slots >= needed[0]) & (slots <= needed[-1])])
-        values, starts = np.diff(values) * 3600 / np.diff(starts), starts[:-1]
-    elif _is_like_register(np.diff(signal.numbers[rows]) / np.diff(slots), signal.column.name):
+            _check_rising(column, counts, rows_in_window)
+        values = np.diff(values) * HOUR / np.diff(starts)
+        starts = starts[:-1]
+    elif _is_like_register(np.diff(readings) / np.diff(slots), signal.column.name):
         notes.append(
             "it keeps rising, like a meter's register, but is taken as it stands. To follow its "
             f"rise per hour, set `cumulative = {toml_value([signal.column.name])}` {IN_ENTRY}."
@@ -82,16 +95,18 @@ def resample(signal: Signal, window: Window, entry: Entry) -> tuple[Array, list[
     return _average(values, starts, window), notes
 
 
-def _check_missing(signal: Signal, needed: Array, entry: Entry) -> None:
+def _check_missing(signal: Signal, needed: IntArray, entry: Entry) -> None:
     """Refuse the longest run of missing values that reaches into the needed slots, if too long."""
-    column, timeline = signal.column, signal.timeline
-    at = np.flatnonzero(signal.known)
-    slots = timeline.slots[at]
-    lengths = (np.diff(slots) - 1) * ((slots[1:] > needed[0]) & (slots[:-1] < needed[-1]))
+    column = signal.column
+    timeline = signal.timeline
+    known = np.flatnonzero(signal.known)
+    slots = timeline.slots[known]
+    reaches_in = (slots[1:] > needed[0]) & (slots[:-1] < needed[-1])
+    lengths = np.where(reaches_in, np.diff(slots) - 1, 0)
     if lengths.max(initial=0) <= entry.fill_gaps:
         return
     gap = lengths.argmax()
-    row = timeline.rows[at[gap] + 1]
+    row = timeline.rows[known[gap] + 1]
     found = "the cell is empty" if column.cells[row] == "" else f"{column.quote(row)} is a gap"
     if _empty_clock_changes(signal)[gap]:
         raise column.fault(row, f"{found}. {CLOCK_CHANGE} If not, fill it in.")
@@ -104,7 +119,7 @@ def _check_missing(signal: Signal, needed: Array, entry: Entry) -> None:
     raise column.fault(row, f"{found}. Fill it in, or {cure}")
 
 
-def _empty_clock_changes(signal: Signal) -> Array:
+def _empty_clock_changes(signal: Signal) -> BoolArray:
     """[value] Whether the gap after it may be the hour that clocks skip, kept as empty rows."""
     timeline = signal.timeline
     slots = timeline.slots[signal.known]
@@ -113,18 +128,18 @@ def _empty_clock_changes(signal: Signal) -> Array:
     return (timeline.offset is None) & (seconds == HOUR) & in_night
 
 
-def _fill_notes(count: int, signal: Signal, entry: Entry) -> list[str]:
+def _fill_note(count: int, signal: Signal, entry: Entry) -> str:
     note = f"missing values {'held' if entry.fill == 'hold' else 'interpolated'}: {count}."
     if signal.gap_advice:
         note += f" {signal.gap_advice}"
     elif not (entry.fill or signal.is_register):
         note += f' If repeated values were left out, set `fill = "hold"` {IN_ENTRY}.'
-    if count and _empty_clock_changes(signal).any():
+    if _empty_clock_changes(signal).any():
         note += f" One gap is an hour in a night when clocks may go on. {CLOCK_CHANGE}"
-    return [note] if count else []
+    return note
 
 
-def _check_rising(column: Column, counts: Array, rows: Array) -> None:
+def _check_rising(column: Column, counts: FloatArray, rows: IntArray) -> None:
     if (falls := np.diff(counts[rows]) < 0).any():
         before, row = rows[falls.argmax() :][:2]
         raise column.fault(
@@ -135,7 +150,7 @@ def _check_rising(column: Column, counts: Array, rows: Array) -> None:
         )
 
 
-def _is_like_register(changes: Array, name: str) -> bool:
+def _is_like_register(changes: FloatArray, name: str) -> bool:
     """Whether values rise but for a rare reset. An even ramp counts only if it is of energy."""
     rises = changes[changes > 0]
     if len(rises) < max(8, 50 * (changes < 0).sum()):
@@ -143,7 +158,7 @@ def _is_like_register(changes: Array, name: str) -> bool:
     return "wh" in name.lower() or not np.allclose(rises, np.median(rises))
 
 
-def _average(values: Array, starts: Array, window: Window) -> Array:
+def _average(values: FloatArray, starts: IntArray, window: Window) -> FloatArray:
     """The mean over each step of values that each hold from their start to the next one's.
 
     Cutting time at both kinds of boundary serves finer, coarser and unaligned data alike.
@@ -152,4 +167,5 @@ def _average(values: Array, starts: Array, window: Window) -> Array:
     cuts = np.union1d(steps, starts[1:])
     pieces = values[np.searchsorted(starts, cuts[:-1], side="right") - 1]
     shares = np.diff(cuts) / window.step
-    return np.bincount((cuts[:-1] - window.start) // window.step, weights=pieces * shares)
+    step_of_piece = (cuts[:-1] - window.start) // window.step
+    return np.asarray(np.bincount(step_of_piece, weights=pieces * shares), float)

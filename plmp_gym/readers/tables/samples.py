@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import is_remark
-from plmp_gym.readers.tables.catalog import read_sheets
+from plmp_gym.readers.tables.formats import read_sheets
 from plmp_gym.readers.tables.numerals import is_missing, is_number, parse_numbers
 from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key, quote
 from plmp_gym.readers.tables.table import Header
@@ -19,14 +19,15 @@ LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.I
 
 def read_samples(
     table: Source, column: str, *, decimal: str | None = None, encoding: str | None = None
-) -> tuple[Array, list[str]]:
+) -> tuple[FloatArray, list[str]]:
     """The numbers under the name `column`, in the table's order, and notes of what is left out."""
     header, index = _find_column(table, column, encoding)
     sheet = header.sheet
     rows = _value_rows(header, index)
     if not rows:
         raise PLMPError(f"{sheet.place(header.line)}: column {column!r} has no numbers. Add some.")
-    cells = Column(column, [(sheet, line) for line, _ in rows], [cell for _, cell in rows])
+    lines = [line for line, _ in rows]
+    cells = Column(column, [sheet] * len(rows), lines, [cell for _, cell in rows])
     neighbours = [cell for line, row in sheet.head() if line > header.line for cell in row]
     samples = parse_numbers(cells, decimal, neighbours)
     if (missing := np.isnan(samples)).any():
@@ -73,12 +74,12 @@ def _value_rows(header: Header, index: int) -> list[tuple[int, Cell]]:
 
 def _empty_notes(header: Header, index: int, kept: Column) -> list[str]:
     """Empty cells around the values are left out, and so are empty rows among them."""
-    filled = {line: True for _, line in kept.lines}
+    filled = dict.fromkeys(kept.lines, True)
     for line, cells in header.rows_below():
         filled.setdefault(line, is_remark(cells) or not is_missing(cell_at(cells, index)))
     empty = [line for line, is_filled in filled.items() if not is_filled]
     if sum(map(bool, header.names)) == 1:  # Here, an empty cell is an empty row.
-        empty += [line for line in range(header.line + 1, kept.lines[-1][1]) if line not in filled]
+        empty += [line for line in range(header.line + 1, kept.lines[-1]) if line not in filled]
     if not empty:
         return []
     return [
@@ -89,7 +90,8 @@ def _empty_notes(header: Header, index: int, kept: Column) -> list[str]:
 
 def _text_notes(header: Header, index: int, kept: Column) -> list[str]:
     """Text around the values is a unit or a footer. With a digit, it may be a mistyped value."""
-    first, last = kept.lines[0][1], kept.lines[-1][1]
+    first = kept.lines[0]
+    last = kept.lines[-1]
     for line, cells in header.rows_below():
         text = str(cell_at(cells, index))
         if not (first <= line <= last or is_remark(cells)) and re.search(r"\d", text):

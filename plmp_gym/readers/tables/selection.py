@@ -22,9 +22,8 @@ from plmp_gym.readers.tables.sheet import (
     to_cell,
     toml_value,
 )
-from plmp_gym.readers.tables.spacing import CLOCK_CHANGE
 from plmp_gym.readers.tables.table import Table
-from plmp_gym.readers.tables.timeline import Lag, find_lag
+from plmp_gym.readers.tables.timeline import CLOCK_CHANGE, Lag, find_lag
 from plmp_gym.readers.tables.timestamps import DAY, EPOCH, HOUR, Stamps, split_stamp
 from plmp_gym.readers.tables.zones import come_twice, find_zone
 
@@ -126,13 +125,14 @@ def select_first_copies(
 
 
 def _sharing_a_time(stamps: Stamps) -> IntArray:
+    """The rows whose time another row has too."""
     _, which, counts = np.unique(stamps.times, return_inverse=True, return_counts=True)
     return np.flatnonzero(counts[which] > 1)
 
 
 def _copies(stamps: Stamps, rows: IntArray, columns: Sequence[Column], entry: Entry) -> list[int]:
     """Those of the rows that are like an earlier one, but for a clock change's second pass."""
-    same_stamp = defaultdict(list)
+    same_stamp: dict[tuple[int, int, int, bool], list[int]] = defaultdict(list)
     may_repeat = come_twice(stamps.take(rows), entry.timezone)
     for row, is_twice in zip(rows.tolist(), may_repeat.tolist(), strict=True):
         # Not by `times`, in which hour 24 of a day with 25 is the next day's midnight.
@@ -162,7 +162,7 @@ def _telling_columns(
     table: Table, stamps: Stamps, rows: IntArray, values: Collection[int], entry: Entry
 ) -> tuple[str, dict[str, object]]:
     """Sentences on the columns that tell these rows apart, and a `where` that keeps the first."""
-    lines = {stamps.column.lines[row][1] for row in rows}
+    lines = {stamps.column.lines[row] for row in rows}
     twins = [cells for line, cells in table.header.rows_below() if line in lines]
     where = dict(entry.where)
     choices = ""

@@ -50,7 +50,8 @@ class Sheet:
         size = 0
         for line, cells in self.stream():
             size += len(cells)
-            check_size(self.name, line, size)
+            if line > MAX_ROWS or size > MAX_CELLS:  # Tested here too, to save a call for each row.
+                check_size(self.name, line, size)
             if cells.count("") < len(cells):
                 yield line, cells
 
@@ -77,26 +78,30 @@ class Column:
     """A column's cells in the table's data rows."""
 
     name: str
-    lines: Sequence[tuple[Sheet, int]]
+    sheets: Sequence[Sheet]
+    """The sheet of each row, which differs where files were joined."""
+    lines: Sequence[int]
     cells: list[Cell]
 
     @property
     def sheet(self) -> Sheet:
         """That of the first row."""
-        return self.lines[0][0]
+        return self.sheets[0]
 
     def take(self, rows: Iterable[int]) -> "Column":
         rows = list(rows)
-        return Column(self.name, [self.lines[r] for r in rows], [self.cells[r] for r in rows])
+        sheets = [self.sheets[row] for row in rows]
+        lines = [self.lines[row] for row in rows]
+        return Column(self.name, sheets, lines, [self.cells[row] for row in rows])
 
     @staticmethod
     def join(parts: Sequence["Column"]) -> "Column":
+        sheets = [sheet for part in parts for sheet in part.sheets]
         lines = [line for part in parts for line in part.lines]
-        return Column(parts[0].name, lines, [cell for part in parts for cell in part.cells])
+        return Column(parts[0].name, sheets, lines, [cell for part in parts for cell in part.cells])
 
     def place(self, row: int) -> str:
-        sheet, line = self.lines[row]
-        return sheet.place(line)
+        return self.sheets[row].place(self.lines[row])
 
     def fault(self, row: int, message: str) -> PLMPError:
         """An error about one cell."""
@@ -108,8 +113,8 @@ class Column:
 
     def cite(self, row: int, beside: int) -> str:
         """A cell and its line, for an error about the row `beside`."""
-        sheet, line = self.lines[row]
-        place = sheet.line(line) if sheet is self.lines[beside][0] else sheet.place(line)
+        sheet = self.sheets[row]
+        place = sheet.line(self.lines[row]) if sheet is self.sheets[beside] else self.place(row)
         return f"{self.quote(row)} on {place}"
 
 

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import dropwhile, pairwise
 from statistics import mode
 
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.headings import clock_headings
 from plmp_gym.readers.tables.names import (
     DAY_NAME,
     TIME_NAME,
@@ -20,12 +20,20 @@ from plmp_gym.readers.tables.names import (
 )
 from plmp_gym.readers.tables.numerals import is_missing, is_number, whole_number
 from plmp_gym.readers.tables.sheet import OTHER_FORMATS, Cell, Row, Sheet, cell_at, name_key
-from plmp_gym.readers.tables.timestamps import CLOCK, STAMP, split_stamp
+from plmp_gym.readers.tables.timestamps import CLOCK, STAMP, period_seconds, split_stamp
 
 HEADER_ROWS = 5
 """How far above the data the names may be, over rows of units and the like."""
 _CLOCK_SIGN = re.compile(r":|^\d\d\s?[-–]\s?\d\d$")
 """What no plain number has: a colon, or the dash of an interval such as 00 - 01."""
+
+MIDNIGHT = re.compile(r"[0:.]+(Z|[-+]\d\d:[03]0)?|12(:00){0,2} ?AM", re.IGNORECASE)
+
+_NUMBERED = re.compile(
+    r"(?:h|he|hr|hh|hour|ora|hora|stunde|period)?[ _]?(\d+)(?:[abx]|[.,]0)?", re.I
+)
+_HOURS = re.compile(r"(\d\d?(?:[.,]\d+)?(?:e[-+]0\d)?) ?h?", re.IGNORECASE)
+_UNIT = re.compile(r"^[^\W\d]+[ _](?=\d\d?:)|\s*[\[(]?[kM]?Wh?[\])]?$")
 
 
 class NoTableError(PLMPError):
@@ -51,7 +59,7 @@ class Header:
         return self.names.index(name) if name in self.names else keys.index(name_key(name))
 
     def rows_below(self) -> Iterator[Row]:
-        return (row for row in self.sheet.rows() if row[0] > self.line)
+        return dropwhile(lambda row: row[0] <= self.line, self.sheet.rows())
 
     def check_width(self, line: int, cells: list[Cell]) -> None:
         """In a text file, a separator too many or too few moves values to the wrong column."""
@@ -101,13 +109,13 @@ class Table:
     def numeric_columns(self) -> dict[str, list[Cell]]:
         """Each with its cells in the first rows or, if it begins later, with its first value."""
         cells = {index: _filled(self.sample, index) for index in self.profiles}
-        late = {index for index in cells if not cells[index]}
-        for _, row in self.header.rows_below() if late else ():
-            for index in [index for index in late if is_number(cell_at(row, index))]:
-                cells[index].append(row[index])
-                late.remove(index)
-            if not late:
+        still_empty = {index for index in cells if not cells[index]}
+        for _, row_cells in self.header.rows_below():
+            if not still_empty:
                 break
+            for index in [index for index in still_empty if is_number(cell_at(row_cells, index))]:
+                cells[index].append(row_cells[index])
+                still_empty.remove(index)
         return {self.profiles[index]: own for index, own in cells.items() if _are_numbers(own)}
 
 
@@ -135,14 +143,20 @@ def find_table(sheet: Sheet, entry: Entry, wanted: Collection[str]) -> Table:
             "and if the times are plain numbers or spread over columns, set `time_column`. "
             + OTHER_FORMATS
         )
-    above = [row for row in head if row[0] < data[0][0]]
+    first_line, _ = data[0]
+    above = [(line, cells) for line, cells in head if line < first_line]
     header = header or _find_header(sheet, above, data, times, wanted)
     table = _assign_columns(header, [cells for _, cells in data], times, stated)
-    # Some exports name their zone in a title, and others in a column of its own.
-    rows = [(line, cells) for line, cells in [*above, data[0]] if line != header.line]
-    in_utc = (line for line, cells in rows if UTC_NAME.search(" ".join(map(str, cells))))
     units = tuple(cells for line, cells in above if line > header.line)
-    return replace(table, utc_line=next(in_utc, None), units=units)
+    return replace(table, utc_line=_utc_line([*above, data[0]], header), units=units)
+
+
+def _utc_line(rows: list[Row], header: Header) -> int | None:
+    """Some exports name their zone in a title, and others in a column of its own."""
+    for line, cells in rows:
+        if line != header.line and UTC_NAME.search(" ".join(map(str, cells))):
+            return line
+    return None
 
 
 def _assign_columns(
@@ -150,20 +164,22 @@ def _assign_columns(
 ) -> Table:
     """Choose the time among the columns with `times`, or those `stated` in `time_column`."""
     names = dict(enumerate(header.names))
-    time, *others = _starts([index for index in stated if index in times] or times, names)
+    stated_times = [index for index in stated if index in times]
+    stated_clocks = [index for index in stated if index not in times]
+    time, *other_times = _without_ends(stated_times or times, names)
     clocks = [i for i in names if i not in times and _is_clock_column(names[i], i, sample, time)]
-    chosen = _starts([index for index in stated if index not in times] or clocks, names)
-    if stated[1:] and (others or chosen[1:]):
+    chosen_clocks = _without_ends(stated_clocks or clocks, names)
+    if len(stated) > 1 and (other_times or len(chosen_clocks) > 1):
         raise PLMPError(
             f"{header.sheet.place(header.line)}: the columns of `time_column` make no one time. "
             "Name a time stamp; a date and a time of day; or a year, month, day, hour and minute."
         )
-    clock = chosen[0] if chosen else None
+    clock = chosen_clocks[0] if chosen_clocks else None
     profiles = {i: name for i, name in names.items() if name and i not in times + clocks + stated}
     notes = tuple(
         f"{header.sheet.name}: times are taken from column {names.get(time, '')!r}, "
         f"not from {names.get(other, '')!r}. Set `time_column` to choose."
-        for other in others
+        for other in other_times
     )
     header = _with_least_width(header, sample, profiles)
     return Table(header, time, clock, profiles, sample, notes, _is_utc(names, time, clock, times))
@@ -181,7 +197,7 @@ def named_header(sheet: Sheet, head: list[Row], entry: Entry) -> Header:
     raise NoTableError(f"{sheet.name}: no header has the `time_column` {entry.time_column}. {cure}")
 
 
-def _starts(columns: list[int], names: dict[int, str]) -> list[int]:
+def _without_ends(columns: list[int], names: dict[int, str]) -> list[int]:
     """Of columns with times, those that aren't the ends of intervals, if there are any."""
     return [index for index in columns if names_edge(names.get(index, "")) != "end"] or columns
 
@@ -205,23 +221,26 @@ def _with_least_width(header: Header, sample: list[list[Cell]], profiles: dict[i
 
 def _time_columns(head: list[Row], time_format: str | None, stated: list[int]) -> list[int]:
     """The columns that are mostly time stamps. Plain numbers count only under a fitting name."""
-    written: Counter[int] = Counter()
-    counted: Counter[int] = Counter()
-    named, days = set(stated), set()
+    text_stamps: Counter[int] = Counter()
+    number_stamps: Counter[int] = Counter()
+    named_as_time = set(stated)
+    named_as_day = set()
     for _, cells in head:
         for index, cell in enumerate(cells):
             if is_number(cell):
-                may_count = index in named or (index in days and STAMP.fullmatch(str(cell)))
-                counted[index] += bool(may_count and split_stamp(cell, time_format))
+                is_date = index in named_as_day and STAMP.fullmatch(str(cell))
+                if (index in named_as_time or is_date) and split_stamp(cell, time_format):
+                    number_stamps[index] += 1
             elif split_stamp(cell, time_format):
-                written[index] += 1
+                text_stamps[index] += 1
             elif TIME_NAME.search(str(cell)):
-                named.add(index)
+                named_as_time.add(index)
             elif DAY_NAME.fullmatch(str(cell)):
-                days.add(index)
-    most = max([*written.values(), *counted.values()], default=0)
-    found = [sorted(i for i in kind if 2 * kind[i] > most) for kind in (written, counted)]
-    return found[0] + [index for index in found[1] if index in stated or not found[0]]
+                named_as_day.add(index)
+    most = max([*text_stamps.values(), *number_stamps.values()], default=0)
+    as_text = sorted(index for index, count in text_stamps.items() if 2 * count > most)
+    as_numbers = sorted(index for index, count in number_stamps.items() if 2 * count > most)
+    return as_text + [index for index in as_numbers if index in stated or not as_text]
 
 
 def _data_rows(head: list[Row], time: int, time_format: str | None) -> list[Row]:
@@ -250,6 +269,7 @@ def _find_header(
     width = mode(len(cells) for _, cells in data)
 
     def likeness(row: Row) -> tuple[int, ...]:
+        """The signs of a header, from the most telling down."""
         line, cells = row
         names = {name_key(cell) for i, cell in enumerate(cells[:width]) if i not in times}
         words = [name for name in names if not is_missing(name) and not is_number(name)]
@@ -271,3 +291,46 @@ def _is_clock_column(name: str, index: int, sample: list[list[Cell]], time: int)
             return True
     likely = [text for text in texts if is_named or _CLOCK_SIGN.search(text)]
     return 2 * sum(bool(CLOCK.fullmatch(text)) for text in likely) > len(texts)
+
+
+def clock_headings(names: Sequence[Cell]) -> dict[int, str]:
+    """By column, the times of day or period numbers of a header that runs through a day.
+
+    Any other header gives none.
+    """
+    texts = {index: _UNIT.sub("", str(name)) for index, name in enumerate(names)}
+    clocks = _decimal_hours(texts) or {i: text for i, text in texts.items() if _is_clock(text)}
+    if len(clocks) >= 12:
+        last = max(clocks)
+        if MIDNIGHT.fullmatch(clocks[last]):
+            clocks[last] = "24:00"
+        return clocks
+    if any(is_number(text) and whole_number(text) is None for text in texts.values()):
+        return {}  # Taking the whole hours alone would drop the values between them.
+    numbers = {i: match[1] for i, text in texts.items() if (match := _NUMBERED.fullmatch(text))}
+    return numbers if period_seconds(set(map(int, numbers.values()))) else {}
+
+
+def _decimal_hours(texts: dict[int, str]) -> dict[int, str]:
+    """The times of day, if numbers such as 0.5 or 0,25 run through one in even steps.
+
+    A few may be missing, which then are gaps.
+    """
+    matches = {index: match for index, text in texts.items() if (match := _HOURS.fullmatch(text))}
+    minutes = {i: round(60 * float(match[1].replace(",", "."))) for i, match in matches.items()}
+    times = list(minutes.values())
+    if len(times) < 20:
+        return {}
+    step = min(later - earlier for earlier, later in pairwise(times))
+    fills_day = 0.9 * 1440 <= len(times) * step <= 1440
+    if not fills_day or times[-1] > 1440 or any(time % step for time in times):
+        return {}
+    if step == 60 and all(match[1].isdecimal() for match in matches.values()):
+        return {}  # Plain hour numbers may have a clock change's 2a and 2b among them.
+    return {index: f"{time // 60}:{time % 60:02}" for index, time in minutes.items()}
+
+
+def _is_clock(text: str) -> bool:
+    if is_number(text):
+        return bool(re.fullmatch(r"[012]?\d\.(00|15|30|45)", text))
+    return bool(CLOCK.fullmatch(text)) and not _NUMBERED.fullmatch(text)

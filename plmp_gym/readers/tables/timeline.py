@@ -1,15 +1,26 @@
-"""From a table's time stamps to its intervals, across clock changes and in any order."""
+"""From a table's time stamps to the intervals that its rows stand for.
+
+That takes the edge of its interval that a stamp marks, the rows' order across clock changes, and
+the table's step, which tells a gap from a change of resolution.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.names import Edge
-from plmp_gym.readers.tables.spacing import check_spacing, duration, local_steps, usual_step
-from plmp_gym.readers.tables.timestamps import DAY, HOUR, Stamps
+from plmp_gym.readers.tables.sheet import MAX_ROWS
+from plmp_gym.readers.tables.timestamps import DAY, EPOCH, HOUR, Stamps, month_of, to_datetime
 from plmp_gym.readers.tables.zones import utc_offsets
+
+STEADY_ROWS = 6
+STEADY_SECONDS = 6 * HOUR
+"""How long rows must keep a longer spacing, for it to be a step and not a series of gaps."""
+LONG_GAP = 12 * HOUR
+"""From here on, a straight line through a gap is no longer advised."""
+CLOCK_CHANGE = 'If this is a clock change, set `timezone`, such as "Europe/Zurich".'
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,30 +61,41 @@ def build_timeline(stamps: Stamps, values: FloatArray, entry: Entry) -> Timeline
     usual, first_step = _rough_steps(stamps)
     lag = find_lag(stamps, entry)
     are_ends = lag.edge == "end"
-    is_assumed = not (entry.stamps or stamps.edge or lag.notes)
     offsets, rows = utc_offsets(stamps, values, entry.timezone, are_ends=are_ends)
-    offset = None if offsets is None else int(offsets[stamps.wall.argmin()])
-    # Daily values follow the days, which are all cut at the first offset.
-    times = stamps.wall - ((offset or 0) if offsets is None or usual == DAY else offsets)
+    if offsets is None:
+        offset = None
+        times = stamps.wall
+    else:
+        offset = int(offsets[stamps.wall.argmin()])
+        # Daily values follow the days, which are all cut at the first offset.
+        times = stamps.wall - (offset if usual == DAY else offsets)
     rows = rows[np.argsort(times[rows], kind="stable")]
     times = times[rows]
-    spacing = np.diff(times)
+
+    spacing: IntArray = np.diff(times)
     steps = local_steps(spacing) if spacing.any() else np.full(len(spacing), usual)
-    starts = times - lag.seconds
-    notes = [*lag.notes, *check_spacing(stamps, rows, starts, steps, offset, entry)]
-    counts: IntArray = spacing // steps
-    instants = np.append(times[0], np.repeat(steps, counts)).cumsum()
+    spacing_notes = check_spacing(stamps, rows, times - lag.seconds, steps, offset, entry)
+    slots_to_next_row: IntArray = spacing // steps
+    instants = np.append(times[0], np.repeat(steps, slots_to_next_row)).cumsum()
     if are_ends:
         edges = np.append(times[0] - first_step, instants)
     else:
-        edges = np.append(instants, times[-1] + (steps[-1] if steps.size else usual)) - lag.seconds
-    slots = np.append(0, counts.cumsum())
-    return Timeline(edges, instants, offset, rows, slots, is_assumed, tuple(notes))
+        last_step = steps[-1] if steps.size else usual
+        edges = np.append(instants, times[-1] + last_step) - lag.seconds
+    return Timeline(
+        edges,
+        instants,
+        offset,
+        rows,
+        slots=np.append(0, slots_to_next_row.cumsum()),
+        is_assumed=not (entry.stamps or stamps.edge or lag.notes),
+        notes=(*lag.notes, *spacing_notes),
+    )
 
 
 def _rough_steps(stamps: Stamps) -> tuple[int, int]:
     """The usual step and the first one. A clock change, as yet unknown, disturbs neither."""
-    spacing = np.diff(np.unique(stamps.times))
+    spacing: IntArray = np.diff(np.unique(stamps.times))
     if not spacing.size:
         raise stamps.column.fault(
             0, "the table has only this one time. Give a row for each time of a whole day."
@@ -121,3 +143,138 @@ def find_lag(stamps: Stamps, entry: Entry) -> Lag:
         )
         return Lag(0, "start", (note,))
     return Lag(0, "start")
+
+
+def duration(seconds: int) -> str:
+    """A length of time, for a message."""
+    units = (("d", DAY), ("h", HOUR), ("min", 60), ("s", 1))
+    return next(f"{seconds // size} {unit}" for unit, size in units if seconds % size == 0)
+
+
+def usual_step(spacing: IntArray) -> int:
+    steps, counts = np.unique(spacing[spacing > 0], return_counts=True)
+    return int(steps[counts.argmax()])
+
+
+def local_steps(spacing: IntArray) -> IntArray:
+    """[n] The table's step at each of the spacings between its rows. The rest is a gap.
+
+    A run of equal spacings sets a step if it is steady. Any other run takes the step of the steady
+    run before or after it: the longer one that divides its spacing.
+    """
+    usual = usual_step(spacing)
+    run_starts = np.flatnonzero(np.diff(spacing, prepend=-1))
+    run_spacing = spacing[run_starts]
+    run_rows = np.diff(run_starts, append=len(spacing))
+    lasts_long = (run_rows * run_spacing >= STEADY_SECONDS) & (run_spacing <= DAY)
+    may_be_step = (run_spacing > 0) & ((run_spacing <= usual) | lasts_long)
+    steady = np.flatnonzero(may_be_step & (run_rows >= STEADY_ROWS))
+    if not steady.size:
+        return np.full(len(spacing), usual)
+    runs = np.arange(len(run_starts))
+    before = run_spacing[steady].take(np.searchsorted(steady, runs, "right") - 1, mode="clip")
+    after = run_spacing[steady].take(np.searchsorted(steady, runs), mode="clip")
+    candidates = [np.maximum(before, after), np.minimum(before, after)]
+    run_steps = np.select([run_spacing % step == 0 for step in candidates], candidates, usual)
+    return np.repeat(run_steps, run_rows)
+
+
+def check_spacing(
+    stamps: Stamps,
+    rows: IntArray,
+    starts: IntArray,
+    steps: IntArray,
+    offset: int | None,
+    entry: Entry,
+) -> list[str]:
+    """Refuse duplicates, uneven steps and long gaps. Note changes of step and of the clock.
+
+    `starts` are those of the intervals of `rows`, in time order, and `steps` the table's step after
+    each. Faults are reported in the order in which their cures can do no harm: `fill_gaps` comes
+    last, and is advised for the longest gap.
+    """
+    column = stamps.column
+    spacing = np.diff(starts)
+    is_naive = offset is None
+
+    def refuse(at: np.intp, cure: str) -> None:
+        row = rows[at + 1]
+        before = column.cite(rows[at], rows[at + 1])
+        fault = f"is a duplicate of {before}."
+        if spacing[at]:
+            late = duration(spacing[at])
+            step = duration(steps[at])
+            fault = f"comes {late} after {before}, but the usual step is {step}."
+        raise column.fault(row, f"{column.quote(row)} {fault} {cure}")
+
+    absent = spacing // steps - 1
+    unfilled = absent > entry.fill_gaps
+    skips_hour = is_naive & (spacing == steps + HOUR) & may_change_clocks(stamps.wall[rows[:-1]])
+    if (twice := spacing == 0).any():
+        refuse(twice.argmax(), f"{CLOCK_CHANGE} If not, keep one." if is_naive else "Keep one.")
+    if (uneven := spacing % steps != 0).any():
+        refuse(uneven.argmax(), "Correct the time, or resample the table to one step.")
+    if (skips_hour & unfilled).any():
+        refuse((skips_hour & unfilled).argmax(), f"{CLOCK_CHANGE} If not, add the missing rows.")
+    if unfilled.any():
+        at = absent.argmax()
+        gap = Gap(absent[at], spacing[at], start=starts[at] + steps[at], end=starts[at + 1])
+        hint = (
+            "If `where` drops the rows between, give it a list of values. " if entry.where else ""
+        )
+        refuse(at, f"{hint}Correct the time, or {gap.cure(starts, offset, entry)}")
+    if absent.sum() + len(rows) > MAX_ROWS:
+        refuse(absent.argmax(), f"Filled, it would have over {MAX_ROWS:,} rows. Check the time.")
+
+    notes = []
+    if skips_hour.any():
+        place = column.place(rows[skips_hour.argmax() + 1])
+        notes.append(f"{place}: an hour is missing before it. {CLOCK_CHANGE}")
+    if (changes := np.diff(steps) != 0).any():
+        at = changes.argmax()
+        notes.append(
+            f"{column.place(rows[at + 1])}: the step changes from {duration(steps[at])} to "
+            f"{duration(steps[at + 1])}. Each value holds for its own step, as power and prices "
+            "do. Energy per row must be converted to power first."
+        )
+    return notes
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A run of missing rows or cells. Times are in seconds, as in `Timeline`."""
+
+    rows: int
+    seconds: int
+    """The time between the values on its two sides."""
+    start: int
+    end: int
+
+    def cure(self, edges: IntArray, offset: int | None, entry: Entry) -> str:
+        """The end of a sentence on what to do. `edges` run from the table's start to its end."""
+        if entry.fill == "hold":
+            return f"set `fill_gaps = {self.rows}` to hold the value before the gap."
+        if self.seconds > LONG_GAP and self.rows > 3:
+            is_late = self.start - edges[0] > edges[-1] - self.end
+            key, other = ("end", "start") if is_late else ("start", "end")
+            moment = to_datetime(int(self.start if is_late else self.end), offset)
+            return (
+                "add the missing values: the gap is too long to interpolate. Or keep its longer "
+                f'side, with `{key} = "{moment}"` '
+                f"{IN_ENTRY}, or the other with `{other}`. If repeated values were left out, see "
+                "`fill` and `fill_gaps`."
+            )
+        if entry.fill:
+            return f"set `fill_gaps = {self.rows}` to interpolate the gap."
+        return (
+            f'set `fill_gaps = {self.rows}` {IN_ENTRY}: with `fill = "hold"` if a value stands '
+            'until the next one, as prices do, or with `fill = "linear"` if readings were lost.'
+        )
+
+
+def may_change_clocks(wall: IntArray) -> BoolArray:
+    """Whether each time is in a night from Thursday to Monday, in a month when clocks go on."""
+    in_month = np.isin(month_of(wall) % 12 + 1, (3, 4, 9, 10))
+    night = wall + 2 * HOUR  # So that the hours from 22:00 count to the next day.
+    weekday = (night // DAY + EPOCH.weekday()) % 7
+    return in_month & np.isin(weekday, (4, 5, 6, 0)) & (night % DAY < 6 * HOUR)

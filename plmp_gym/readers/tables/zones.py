@@ -1,11 +1,10 @@
 """The UTC offsets of wall-clock stamps, with the hour that clocks skip and the one they repeat."""
 
-from datetime import timedelta
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.tables.timestamps import DAY, Stamps
 
@@ -21,10 +20,11 @@ def find_zone(name: str) -> ZoneInfo:
 
 
 def utc_offsets(
-    stamps: Stamps, values: Array, timezone: str | None, *, are_ends: bool
-) -> tuple[Array | None, Array]:
+    stamps: Stamps, values: FloatArray, timezone: str | None, *, are_ends: bool
+) -> tuple[IntArray | None, IntArray]:
     """Each row's UTC offset in seconds, if it can be known, and the rows whose time exists."""
-    column, stated = stamps.column, ~np.isnan(stamps.offsets)
+    column = stamps.column
+    stated = ~np.isnan(stamps.offsets)
     zone = None if timezone is None or stated.all() else find_zone(timezone)
     counted = _counted_offsets(stamps, zone, are_ends=are_ends)
     if (late := (stamps.seconds > DAY) & np.isnan(counted)).any():
@@ -46,16 +46,17 @@ def utc_offsets(
     return stamps.offsets.astype(int) if stated.all() else None, np.arange(len(stated))
 
 
-def come_twice(stamps: Stamps, timezone: str | None) -> Array:
+def come_twice(stamps: Stamps, timezone: str | None) -> BoolArray:
     """[row] Whether a stamp may be in the hour that the zone's clocks repeat, or end it."""
     twice = np.zeros(len(stamps.wall), bool)
-    for back in (0, 1) if timezone else ():
-        before, after = _both_offsets(stamps.wall - back, find_zone(str(timezone)))
-        twice |= before > after
+    if timezone is not None:
+        for wall in (stamps.wall, stamps.wall - 1):
+            before, after = _both_offsets(wall, find_zone(timezone))
+            twice |= before > after
     return twice & np.isnan(stamps.offsets)
 
 
-def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -> Array:
+def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -> FloatArray:
     """[row] Midnight's offset on a day whose times count on through a clock change, else NaN.
 
     Such a day has hours 1 to 23 or 1 to 25, where the wall clock skips or repeats one.
@@ -64,24 +65,29 @@ def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -
     if zone is None or (are_ends and not stamps.seconds.all()):
         return offsets
     days = np.unique(stamps.midnights)
-    first, last = (_both_offsets(midnights, zone)[0] for midnights in (days, days + DAY))
-    for at in np.flatnonzero(first != last):
+    at_start, _ = _both_offsets(days, zone)
+    at_end, _ = _both_offsets(days + DAY, zone)
+    for at in np.flatnonzero(at_start != at_end):
         rows = stamps.midnights == days[at]
-        seconds, length = stamps.seconds[rows], DAY + first[at] - last[at]
+        seconds = stamps.seconds[rows]
+        length = DAY + at_start[at] - at_end[at]
         even = (np.arange(len(seconds)) + are_ends) * length / len(seconds)
         # Out of order, hour 25 may be the repeated hour and not the last one.
         orders = (seconds, seconds[::-1]) if length > DAY else (np.sort(seconds),)
         if len(seconds) > 1 and any(np.array_equal(order, even) for order in orders):
-            offsets[rows] = first[at]
+            offsets[rows] = at_start[at]
     return offsets
 
 
 def _zone_offsets(
-    stamps: Stamps, values: Array, zone: ZoneInfo, counted: Array, *, are_ends: bool
-) -> tuple[Array, Array]:
+    stamps: Stamps, values: FloatArray, zone: ZoneInfo, counted: FloatArray, *, are_ends: bool
+) -> tuple[IntArray, IntArray]:
+    """As `utc_offsets`, by the zone's rules for the rows whose offset is not stated or counted."""
     # An interval that ends as the clocks change is stamped by the new clock or by the old one.
     # The right choice finds the whole repeated hour and no skipped time.
-    readings = [_both_offsets(stamps.wall - back, zone) for back in ((0, 1) if are_ends else (0,))]
+    readings = [_both_offsets(stamps.wall, zone)]
+    if are_ends:
+        readings.append(_both_offsets(stamps.wall - 1, zone))
     before, after = max(readings, key=lambda pair: np.sign(pair[0] - pair[1]).sum())
     if (foreign := ~np.isnan(stamps.offsets) & ~np.isin(stamps.offsets, [before, after])).any():
         row = int(foreign.argmax())
@@ -92,7 +98,8 @@ def _zone_offsets(
         )
     known = np.where(np.isnan(counted), stamps.offsets, counted)
     unknown = np.isnan(known)
-    skipped, repeated = unknown & (before < after), before > after
+    skipped = unknown & (before < after)
+    repeated = before > after
     # Some exports keep an empty row for the hour that never was.
     wrong = skipped & (~np.isnan(values).all(axis=1) | skipped.all())
     if wrong.any():
@@ -102,24 +109,32 @@ def _zone_offsets(
             f"{stamps.column.quote(row)} does not exist in {zone.key}, where clocks skip it. If "
             'the table ignores summer time, set `timezone` to a fixed one: "Etc/GMT-1" is UTC+1.',
         )
-    late = _second_pass(stamps, values, repeated & (repeated & unknown).any())
-    offsets = np.where(unknown, np.where(late, after, before), known)
+    is_second = np.zeros(len(known), bool)
+    if (repeated & unknown).any():
+        is_second = _second_pass(stamps, values, repeated)
+    offsets = np.where(unknown, np.where(is_second, after, before), known)
     return offsets.astype(int), np.flatnonzero(~skipped)
 
 
-def _both_offsets(wall: Array, zone: ZoneInfo) -> tuple[Array, Array]:
+def _both_offsets(wall: IntArray, zone: ZoneInfo) -> tuple[IntArray, IntArray]:
     """[row] The offset before and after a clock change. They differ only for times within one."""
+    # The zone is slow to ask, so it is asked for each row only around the days of a change.
+    days, day_of_row = np.unique(wall // DAY * DAY, return_inverse=True)
+    before = _offsets(days - DAY, zone, fold=0)[day_of_row]
+    after = _offsets(days + 2 * DAY, zone, fold=0)[day_of_row]
+    near_change = before != after
+    before[near_change] = _offsets(wall[near_change], zone, fold=0)
+    after[near_change] = _offsets(wall[near_change], zone, fold=1)
+    return before, after
+
+
+def _offsets(wall: IntArray, zone: ZoneInfo, *, fold: int) -> IntArray:
     moments = wall.astype("datetime64[s]").tolist()
-    before = [zone.utcoffset(moment) for moment in moments]
-    after = [zone.utcoffset(moment.replace(fold=1)) for moment in moments]
-    return _seconds(before), _seconds(after)
-
-
-def _seconds(offsets: list[timedelta | None]) -> Array:
+    offsets = [zone.utcoffset(moment.replace(fold=fold)) for moment in moments]
     return np.array([offset.total_seconds() if offset else 0 for offset in offsets], dtype=int)
 
 
-def _second_pass(stamps: Stamps, values: Array, repeated: Array) -> Array:
+def _second_pass(stamps: Stamps, values: FloatArray, repeated: BoolArray) -> BoolArray:
     """[row] Whether a row is from the second pass of a repeated hour, by the order of the rows."""
     ascending = _is_ordered(stamps.wall, repeated)
     descending = not ascending and _is_ordered(stamps.wall[::-1], repeated[::-1])
@@ -138,6 +153,6 @@ def _second_pass(stamps: Stamps, values: Array, repeated: Array) -> Array:
     return late
 
 
-def _is_ordered(wall: Array, repeated: Array) -> bool:
+def _is_ordered(wall: IntArray, repeated: BoolArray) -> bool:
     """Whether time never runs back, other than within a repeated hour."""
     return bool(((np.diff(wall) >= 0) | (repeated[1:] & repeated[:-1])).all())

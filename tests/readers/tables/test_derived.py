@@ -149,3 +149,10 @@ def test_a_data_frame_makes_a_case(change):
     case = plmp_gym.load_case("balancing", profiles=change(frame), slack=slack)
     assert case.start.startswith("2025-06-13T00:00")
     assert case.slack.linear.ravel().tolist() == USAGE
+
+
+def test_a_broken_decimal_hour_is_a_gap_and_does_not_leave_the_whole_hours_alone():
+    headings = [f"{step / 2:.1f}" if step != 9 else "?" for step in range(48)]
+    rows = [",".join(["date", *headings]), ",".join(["2025-06-13", *map(str, USAGE)])]
+    with pytest.raises(PLMPError, match=r"'5:00' comes 1 h after '4:00'.*`fill_gaps = 1`"):
+        column(rows, "value")

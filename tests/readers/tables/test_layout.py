@@ -6,7 +6,7 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.catalog import read_sheets
+from plmp_gym.readers.tables.formats import read_sheets
 from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
 from tests.readers.tables.builders import DATA, HOURS, csv, lines, load, read, times
 

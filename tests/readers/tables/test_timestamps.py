@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from plmp_gym.errors import PLMPError
+from plmp_gym.readers.tables.timestamps import StampSplitter, split_stamp
 from tests.readers.tables.builders import HOURS, START, lines, read, times
 
 HOUR = timedelta(hours=1)
@@ -166,3 +167,22 @@ def test_a_faulty_stamp_is_named(stamp, message):
 def test_offsets_on_only_some_rows_are_refused():
     with pytest.raises(PLMPError, match=r"line 25.*no UTC offset"):
         read(spelled(lambda time: f"{time}{'' if time.hour == 23 else 'Z'}"))
+
+
+def test_remembered_dates_and_clocks_split_as_each_stamp_does_alone():
+    dates = ["2025-06-13", "13.06.2025", "6/3/25", "20250613", "13Jun2025", "Jun", "Tue", "1.2.3"]
+    clocks = [
+        "13:45",
+        "1345",
+        "1:45 PM",
+        "00:00Z",
+        "00:00 - 01:00",
+        "13, 2025 1:00",
+        "x",
+        "",
+        "2025",
+    ]
+    texts = [date + mark + clock for date in dates for mark in " T" for clock in clocks]
+    for order in (texts, texts[::-1]):
+        splitter = StampSplitter(None)
+        assert [splitter(text) for text in order * 2] == [split_stamp(text) for text in order * 2]

@@ -71,7 +71,7 @@ def test_a_wrong_stated_size_cuts_nothing_off():
 
 def test_a_workbook_that_unpacks_too_far_is_refused(monkeypatch):
     book = xlsx(Data=day())
-    monkeypatch.setattr("plmp_gym.readers.tables.workbook.MAX_FILE_BYTES", len(book.data))
+    monkeypatch.setattr("plmp_gym.readers.tables.formats.MAX_FILE_BYTES", len(book.data))
     with pytest.raises(PLMPError, match="unpacks to"):
         read(book)
 
