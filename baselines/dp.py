@@ -37,9 +37,9 @@ class DynamicProgramming(StepwisePolicy):
         published = seen.observations.take(seen.layout.published, axis=1)
         _, first, row = np.unique(published.view(f"V{published[0].nbytes}").ravel(), True, True)
         distinct = Reading(seen.observations[first], seen.layout)
-        spread = self._prosumer.prices.spread
+        spread = self._prosumer.prices.scale
         magnitude, chance_up = distinct.summary()
-        day_ahead = distinct.day_ahead(self._prosumer.prices, self._storage.efficiency)
+        day_ahead = distinct.day_ahead(self._prosumer)
         value = self._value(np.stack([magnitude * spread, chance_up, day_ahead[:, 1:]], axis=2))
         offer = Offer(seen.price * spread, day_ahead[row, 0])
         return self._bellman.best(seen.step, seen.state_of_charge, offer, value, row)

@@ -47,7 +47,7 @@ class MarkovDynamicProgramming(Planner):
         return bellman_for(self._prosumer, day, self._prosumer.discrete)
 
     def _value_after(self, seen: Reading, day: Array) -> tuple[Array, Array]:
-        known = seen["score"] if self._sees_germ else seen.price * self._prosumer.prices.spread
+        known = seen["score"] if self._sees_germ else seen.price * self._prosumer.prices.scale
         after = np.empty((len(self._bellman(day[0]).nodes[seen.step + 1]), len(day)))
         for each, part in offering.by_day(day):
             if each not in self._values:

@@ -75,12 +75,12 @@ class ModelPredictive(Planner):
     def _ahead(self, seen: Reading, day: Array) -> tuple[Array, Array, Array]:
         """The distinct problems' days and prices [later step, row], and the rows [batch]."""
         if self._sees_germ:
-            return day, seen["expected"].T * self._prices.spread, np.arange(len(day))
+            return day, seen["expected"].T * self._prices.scale, np.arange(len(day))
         days, which = distinct(day)
         edges, expected = map(
             np.array, zip(*(self._expect(each, seen.step) for each in days), strict=True)
         )
-        own_slice = (seen.price[:, None] * self._prices.spread > edges[which]).sum(axis=1)
+        own_slice = (seen.price[:, None] * self._prices.scale > edges[which]).sum(axis=1)
         problems, row = distinct(which * self._slices + own_slice)
         of_day, of_slice = np.divmod(problems, self._slices)
         return days[of_day], expected[of_day, of_slice].T.copy(), row

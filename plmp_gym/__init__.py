@@ -6,19 +6,23 @@ private.
 """
 
 from plmp_gym.case.model import Case
+from plmp_gym.devices.device import Device
 from plmp_gym.envs import registration as _registration
 from plmp_gym.envs.registration import parallel_env
 from plmp_gym.errors import InfeasibleError, PLMPError, PLMPWarning
 from plmp_gym.market.clearing import clear
 from plmp_gym.market.market import Market
 from plmp_gym.readers.case_file.load import load_case
+from plmp_gym.tariffs import Tariff
 
 __all__ = [
     "Case",
+    "Device",
     "InfeasibleError",
     "Market",
     "PLMPError",
     "PLMPWarning",
+    "Tariff",
     "clear",
     "load_case",
     "parallel_env",

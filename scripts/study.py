@@ -79,7 +79,7 @@ def on_the_grid(
 
 def measure(spec: EnvironmentSpec, episodes: Episodes, record: Record) -> dict[str, float]:
     deviation, violated = on_the_grid(spec, episodes, record.power_mw)
-    profit = record.profit.sum(axis=(0, 2)).mean() / spec.storage.capacity_mwh.sum()
+    profit = record.profit.sum(axis=(0, 2)).mean() / spec.capacity_mwh.sum()
     return {
         "import_spread": np.sqrt((deviation**2).mean()),
         "violations": 100 * violated.mean(),

@@ -2,7 +2,6 @@
 
 import tomllib
 from collections.abc import Mapping
-from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -84,7 +83,7 @@ def _implied_method(given: Mapping[str, Any]) -> str:
 
 def _applies(table: str, spec: EnvironmentSpec) -> bool:
     """A table is named after an option that is on, or after an option's value."""
-    options = {"common": True, "discrete": spec.discrete, **asdict(spec.options)}
+    options = {"common": True, "discrete": spec.discrete, **spec.options.data()}
     return bool(options[table]) if table in options else table in options.values()
 
 

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -221,7 +221,7 @@ class Job:
         """It changes with everything that the results depend on."""
         options = {
             name: value
-            for name, value in asdict(self.spec.options).items()
+            for name, value in vars(self.spec.options).items()
             if name in _FIRST_OPTIONS or value != getattr(Options, name)
         }
         settings = self.settings.data()

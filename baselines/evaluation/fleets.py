@@ -100,7 +100,7 @@ def compare_fleet(
     """
     check_unwrapped(env, "compare_fleet")
     spec = spec_of(env)
-    check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.storage.steps))
+    check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.steps))
     sampler, rng, errors = spec.sampler(split), seeded(seed), spec.options.errors
     batch = sampler.each_day() if errors == "measured" else sampler.draw(rng, episodes)
     own = own_players(spec, policies, reserved=list(_REFERENCES), parallel=True)

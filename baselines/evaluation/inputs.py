@@ -114,8 +114,8 @@ def was_normalised(model: Any, spec: EnvironmentSpec) -> bool | None:
     """
     last, features = getattr(model, "_last_obs", None), spec.layout.features
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
-        step = (last[..., observation.TIME - features] + 1) * spec.storage.steps / 2
-        return not np.allclose(step, step.round().clip(0, spec.storage.steps), 0, 1e-3)
+        step = (last[..., observation.TIME - features] + 1) * spec.steps / 2
+        return not np.allclose(step, step.round().clip(0, spec.steps), 0, 1e-3)
     # Loading with an environment clears the last observation.
     return True if last is None and lost_vec_normalize(model) else None
 

@@ -174,7 +174,7 @@ class Player:
             lambda seen: self._predictor.ask(self._pipeline.show(seen, frames), copies.masks),
         )
         self._has_answered = True
-        return replay(spec, episodes, power_mw / spec.storage.power_mw)
+        return replay(spec, episodes, power_mw / spec.power_mw)
 
     def _masks(self, simulator: Simulator) -> Array | None:
         return simulator.action_masks().reshape(-1, 3) if self._discrete else None

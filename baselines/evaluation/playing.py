@@ -56,7 +56,7 @@ def play(spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator]
 
 def replay(spec: EnvironmentSpec, episodes: Episodes, plan: Array) -> Record:
     """Follow a plan [step, episode, agent], which no ramp limit holds back."""
-    free = spec if spec.ramp_limit is None else EnvironmentSpec(spec.prosumers)
+    free = spec.without_ramp_limit()
     return play(free, episodes, lambda simulator: plan[simulator.step])
 
 

@@ -29,7 +29,7 @@ class Inference:
     """For a prosumer that is alone. Germs are raw, and their shifts in standard deviations."""
 
     def __init__(self, prosumer: Prosumer) -> None:
-        self._prosumer, self._spread = prosumer, prosumer.prices.spread
+        self._prosumer, self._spread = prosumer, prosumer.prices.scale
         self._sees_germ = "score" in prosumer.layout
         self._starts = prosumer.market.case.germ.quasi_random(_STARTS)
         self._mean, self._scale = self._starts.mean(axis=0), self._starts.std(axis=0)

@@ -72,7 +72,7 @@ def in_episodes(spec: EnvironmentSpec, episodes: Episodes) -> Offer:
         day_ahead = by_agent([each.prices.day_ahead for each in prosumers])
     if spec.response is not None:
         own = spec.per_agent(spec.response.diagonal(axis1=2, axis2=3))
-        impact = own[episodes.day].swapaxes(0, 1) * spec.storage.power_mw
+        impact = own[episodes.day].swapaxes(0, 1) * spec.power_mw
     return Offer(spec.delta_prices(episodes), day_ahead, impact, room)
 
 
@@ -90,7 +90,7 @@ def small_action(prosumer: Prosumer) -> float | None:
     if prosumer.impact is None:
         return None
     # A price π is worth about π / (2·impact) of the rated power; resolve a fifth of that.
-    return 0.1 * prosumer.prices.spread / (prosumer.impact.mean() + 1e-100)
+    return 0.1 * prosumer.prices.scale / (prosumer.impact.mean() + 1e-100)
 
 
 def bellman_for(prosumer: Prosumer, day: int, cells: int, discrete: bool) -> Bellman:

@@ -61,7 +61,7 @@ class Planner(StepwisePolicy):
 
     def _offer(self, seen: Reading, day: Array) -> Offer:
         """[batch] This step's."""
-        price = seen.price * self._prices.spread
+        price = seen.price * self._prices.scale
         if self._inference is not None:
             return Offer(price, curve=self._inference.curve(seen, day))
         envelope = seen.envelope if self._limited else None

@@ -26,7 +26,7 @@ def small_action(prosumer: Prosumer) -> float:
     A typical hour's tangent tells it, unless the storage's own trades run into a limit first.
     """
     impact = np.median(prosumer.market.price_response([prosumer.prices.bus]))
-    by_tangent = 0.1 * prosumer.prices.spread / (impact * prosumer.storage.power_mw + 1e-100)
+    by_tangent = 0.1 * prosumer.prices.scale / (impact * prosumer.storage.power_mw + 1e-100)
     return min(by_tangent, usable_share(prosumer) / 5) if usable_share(prosumer) < 1 else by_tangent
 
 
@@ -94,7 +94,7 @@ def offers_among(
 def _traced(
     prosumer: Prosumer, price_at: Callable[[Array, Array], Array], shape: tuple[int, ...]
 ) -> Offer:
-    jump = JUMP * prosumer.prices.spread
+    jump = JUMP * prosumer.prices.scale
     curve = Curve.trace(shares_of(prosumer), price_at, math.prod(shape), jump)
     return Offer.along(curve.map(lambda values: values.reshape(*shape, -1)))
 

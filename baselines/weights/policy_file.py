@@ -1,16 +1,16 @@
 """The policy file: a small neural network in numpy, and a record of the environment it fits."""
 
-import json
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
-from plmp_gym.envs.options import Options
+from plmp_gym.envs.options import BY_AGENT, Options
+from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
 
@@ -77,7 +77,7 @@ class Network:
         # Its prices tell a case apart, so a renamed copy fits and an edited one does not. Measured
         # days are there to try a policy on, wherever it learned.
         names = [name for name in here if name not in ("case", "errors")]
-        if not here["price_impact"] and here["limits"] == "ignore":
+        if not (here["price_impact"] or here["tariff"]) and here["limits"] == "ignore":
             names.remove("capacity_mwh")  # Neither the observations nor the rewards have a size.
         return [
             f"{name} {saved.get(name)!r}, not {here[name]!r}"
@@ -90,34 +90,47 @@ def describe(spec: EnvironmentSpec) -> dict[str, Any]:
     """An environment as JSON data. What differs by agent is a list if there are several."""
 
     def by_agent(values: Any) -> Any:
-        return np.asarray(values).tolist() if len(spec) > 1 else np.asarray(values).item()
+        plain = [each.item() if isinstance(each, np.generic) else each for each in values]
+        return plain if len(spec) > 1 else plain[0]
 
+    options = [each.options.data() for each in spec.prosumers]
     return {
         "case": spec.market.case.name,
         "bus": by_agent([each.prices.bus for each in spec.prosumers]),
         "discrete": spec.discrete,
-        **json.loads(json.dumps(asdict(spec.options))),
-        "capacity_mwh": by_agent(spec.storage.capacity_mwh),
-        "c_rate": by_agent(spec.storage.c_rate),
-        "price_delay": spec.price_delay,
+        **spec.options.data(),
+        **{name: by_agent([each[name] for each in options]) for name in BY_AGENT},
+        "capacity_mwh": by_agent(spec.capacity_mwh),
+        "c_rate": by_agent([_c_rate(each) for each in spec.prosumers]),
         "ramp_limit": spec.ramp_limit,
-        "steps": spec.storage.steps,
+        "steps": spec.steps,
         "features": spec.layout.features,
-        "spread": by_agent(spec.spread),
+        "spread": by_agent(spec.price_scale),
         "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in spec.prosumers]),
         "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in spec.prosumers]),
     }
 
 
+def _c_rate(prosumer: Prosumer) -> float:
+    if prosumer.options.device is None:
+        return prosumer.options.c_rate
+    return prosumer.power_mw / prosumer.device.device.capacity_mwh
+
+
 def completed(saved: Mapping[str, Any]) -> dict[str, Any]:
     """A stored description, with the options that came after it at their defaults."""
-    return asdict(Options()) | dict(saved)
+    defaults = Options().data()
+    if isinstance(saved.get("bus"), list):
+        defaults |= {name: [defaults[name]] * len(saved["bus"]) for name in BY_AGENT}
+    return defaults | dict(saved)
 
 
 def is_same(saved: Any, here: Any) -> bool:
     """Equal but for rounding, which differs between machines."""
     if isinstance(saved, list) and isinstance(here, list):
         return len(saved) == len(here) and all(map(is_same, saved, here))
+    if isinstance(saved, dict) and isinstance(here, dict):
+        return saved.keys() == here.keys() and all(is_same(saved[k], here[k]) for k in saved)
     if isinstance(saved, float) and isinstance(here, float):
         return math.isclose(saved, here, rel_tol=1e-4, abs_tol=1e-9)
     return bool(saved == here)

@@ -1,6 +1,6 @@
 """Several prosumers in one market, as a PettingZoo parallel environment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ class FleetEnv(ParallelEnv):
     metadata = {"name": "plmp_fleet_v0", "render_modes": []}  # noqa: RUF012
     render_mode = None
 
-    def __init__(self, spec: EnvironmentSpec, split: str) -> None:
-        self._spec, self._discrete = spec, spec.discrete
+    def __init__(self, spec: EnvironmentSpec, split: str | Sequence[int]) -> None:
+        self._spec = spec
+        self._discrete = spec.discrete
         self._sampler = spec.sampler(split)
         self._rng: np.random.Generator | None = None
         self._seeded = False
@@ -61,7 +62,8 @@ class FleetEnv(ParallelEnv):
 
     @np_random.setter
     def np_random(self, rng: np.random.Generator) -> None:
-        self._rng, self._seeded = rng, True
+        self._rng = rng
+        self._seeded = True
 
     def observation_space(self, agent: str) -> Space[Any]:
         return self.observation_spaces[agent]

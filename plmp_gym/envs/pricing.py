@@ -1,150 +1,182 @@
-"""How a step is priced: as published, on the market's tangent, or by dispatching again.
+"""How a step is priced: as published, with linear price impact, or by dispatching it again.
 
-Each serves one batch of episodes. Delta prices are per MWh.
+Each kind of pricing serves one batch of episodes. Delta prices are per MWh.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, BoolArray, FloatArray
+from plmp_gym.case.germ import Germ
 from plmp_gym.envs.observation import BOUND
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.errors import PLMPWarning, shortlist
+from plmp_gym.problem import Value
 
 if TYPE_CHECKING:
     from plmp_gym.envs.spec import EnvironmentSpec
 
-Form = Callable[[Array], Any]
-"""Puts values [..., episode, agent] into the form in which a `Simulator` computes."""
+Convert = Callable[[Array], Value]
+"""Turns values [..., episode, agent] into what a simulator computes with: arrays, or floats."""
 
 _CACHED_NUMBERS = 16_384
 _STEPS_SAMPLED = 500
 _MOST_OUT_OF_REACH = 0.1
 
 
+class Polynomials:
+    """Series of polynomials in the germ, one for each day and step, to be evaluated in episodes."""
+
+    def __init__(self, germ: Germ, series: Sequence[FloatArray], *, first_term: int) -> None:
+        """Each series has coefficients [day, step, k], from the `first_term` on."""
+        self._germ = germ
+        self._count = len(series)
+        by_term = enumerate(np.stack(series).T, first_term)
+        self._coefficients = {k: table.copy() for k, table in by_term if table.any()}
+        """For each k that any series has, [step, day, series]."""
+        self._mean = self._coefficients.pop(0, None)
+
+    def at(self, episodes: Episodes) -> FloatArray:
+        """[step, episode, series]"""
+        day = episodes.day
+        germ = episodes.germ.swapaxes(0, 1)
+        if self._mean is None:
+            values = np.zeros((*germ.shape[:2], self._count))
+        else:
+            values = self._mean.take(day, axis=1)
+        for steps in _blocks(values):
+            block = values[steps]
+            basis = self._germ.evaluate(germ[steps], self._coefficients)
+            for coefficient, psi in zip(self._coefficients.values(), basis, strict=False):
+                term = coefficient[steps].take(day, axis=1)
+                term *= psi[..., None]
+                block += term
+        return values
+
+
 class Published:
-    """The market's polynomial at the germ, whatever the storage does."""
+    """The market's polynomial at the germ, whatever the devices do."""
 
-    def __init__(self, spec: EnvironmentSpec, episodes: Episodes, form: Form = np.asarray) -> None:
-        self._spec, self._episodes, self._form = spec, episodes, form
-        self.at_rest = form(spec.per_agent(self._at_rest()))
-        """[step, episode, agent] With all storage at rest."""
+    def __init__(
+        self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert = np.asarray
+    ) -> None:
+        self._spec = spec
+        self._episodes = episodes
+        self._convert = convert
+        self.at_rest = convert(spec.per_agent(self._at_rest()))
+        """[step, episode, agent] With all devices uncontrolled."""
 
-    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
         """The price at this power [episode, agent], and whether a limit is broken, if known."""
         return self.at_rest[step], None
 
-    def _at_rest(self) -> Array:
+    def _at_rest(self) -> FloatArray:
         """[step, episode, site]"""
-        spec, day, germ = self._spec, self._episodes.day, self._episodes.germ.swapaxes(0, 1)
-        price = np.zeros((*germ.shape[:2], len(spec.buses)))
-        for part in _blocks(price):
-            block, basis = price[part], spec.market.case.germ.evaluate(germ[part], spec.delta)
-            for coefficient, psi in zip(spec.delta.values(), basis, strict=True):
-                term = coefficient[part].take(day, axis=1)
-                term *= psi[..., None]
-                block += term
-        return price
+        return self._spec.delta.at(self._episodes)
 
 
-class Tangent(Published):
-    """The published price plus S times everyone's power."""
+class LinearImpact(Published):
+    """The published price, plus the price sensitivity S times everyone's power."""
 
-    def __init__(self, spec: EnvironmentSpec, episodes: Episodes, form: Form = np.asarray) -> None:
-        super().__init__(spec, episodes, form)
+    def __init__(
+        self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert = np.asarray
+    ) -> None:
+        super().__init__(spec, episodes, convert)
         assert spec.response is not None
-        self._response, self._own = spec.response, None
+        self._response = spec.response
+        self._own_response = None
         if len(spec) == 1:
-            self._own = form(spec.response[episodes.day, :, 0].swapaxes(0, 1))
+            self._own_response = convert(spec.response[episodes.day, :, 0].swapaxes(0, 1))
 
-    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
-        if self._own is not None:
-            return self.at_rest[step] + self._own[step] * power_mw, None
-        response, at_sites = (
-            self._response[self._episodes.day, step],
-            power_mw @ self._spec.at_site,
-        )
-        effect = np.einsum("eij,ej->ei", response, at_sites)
+    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
+        if self._own_response is not None:
+            return self.at_rest[step] + self._own_response[step] * power_mw, None
+        response = self._response[self._episodes.day, step]
+        effect = np.einsum("eij,ej->ei", response, power_mw @ self._spec.at_site)
         return self.at_rest[step] + self._spec.per_agent(effect), None
 
 
 class Redispatched(Published):
     """The marginal cost of dispatching the step again, with all storage in the demand."""
 
-    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
         spec = self._spec
         at_sites = np.reshape(power_mw, (-1, len(spec))) @ spec.at_site
         price, violation = self._solve(slice(step, step + 1), at_sites)
         violation = violation[0, :, None].repeat(len(spec), axis=1)
-        return self._form(spec.per_agent(price[0])), self._form(violation)
+        return self._convert(spec.per_agent(price[0])), self._convert(violation)
 
-    def show(self, entries: Array, step: int) -> None:
+    def show(self, entries: FloatArray, step: int) -> None:
         """Write each agent's price with itself alone at full charge, and at full discharge."""
-        if step >= self._spec.price_delay:
-            at = self._spec.layout["price_charging"].start
-            entries[at], entries[at + 1] = self._alone[step - self._spec.price_delay]
+        shown_step = step - self._spec.price_delay
+        if shown_step >= 0:
+            first = self._spec.layout["price_charging"].start
+            entries[first], entries[first + 1] = self._alone[shown_step]
 
-    def _at_rest(self) -> Array:
+    def _at_rest(self) -> FloatArray:
         return self._prices(np.zeros((1, len(self._spec.buses))))[:, 0]
 
     @cached_property
-    def _alone(self) -> Any:
-        """[step, (charging, discharging), episode, agent] In spreads."""
+    def _alone(self) -> Value:
+        """[step, (charging, discharging), episode, agent] In the price scale."""
         spec = self._spec
-        alone = np.empty((spec.storage.steps, 2, len(self._episodes), len(spec)), np.float32)
-        for kind, agent in enumerate(np.unique(spec.kind, return_index=True)[1]):
-            power_mw = np.outer([1, -1], spec.at_site[agent] * spec.storage.power_mw[agent])
-            price = self._prices(power_mw)[..., spec.site[agent]] / spec.spread[agent]
+        alone = np.empty((spec.steps, 2, len(self._episodes), len(spec)), np.float32)
+        _, first_agents = np.unique(spec.kind, return_index=True)
+        for kind, agent in enumerate(first_agents):
+            power_mw = np.outer([1, -1], spec.at_site[agent] * spec.power_mw[agent])
+            price = self._prices(power_mw)[..., spec.site[agent]] / spec.price_scale[agent]
             alone[..., spec.kind == kind] = price.clip(-BOUND, BOUND)[..., None]
-        return self._form(alone)
+        return self._convert(alone)
 
-    def _prices(self, power_mw: Array) -> Array:
+    def _prices(self, power_mw: FloatArray) -> FloatArray:
         """Alternative powers [alternative, site] -> [step, alternative, episode, site]."""
         alternatives, sites = power_mw.shape
-        price = np.empty((self._spec.storage.steps, alternatives, len(self._episodes), sites))
-        for part in _blocks(price):
-            price[part] = self._solve(part, power_mw[:, None])[0].swapaxes(0, 1)
+        price = np.empty((self._spec.steps, alternatives, len(self._episodes), sites))
+        for steps in _blocks(price):
+            price[steps] = self._solve(steps, power_mw[:, None])[0].swapaxes(0, 1)
         return price
 
-    def _solve(self, steps: slice, power_mw: Array) -> tuple[Array, Array]:
+    def _solve(self, steps: slice, power_mw: FloatArray) -> tuple[FloatArray, BoolArray]:
         """Prices [..., step, episode, site] and violations [..., step, episode]."""
         assert self._spec.redispatch is not None
-        at, germ = self._episodes.steps[steps], self._episodes.germ.swapaxes(0, 1)[steps]
-        others, sites = power_mw.shape[:-2], power_mw.shape[-1]
-        power_mw = np.broadcast_to(power_mw, (*others, at.size, sites))
+        at = self._episodes.steps[steps]
+        germ = self._episodes.germ.swapaxes(0, 1)[steps]
+        *alternatives, _, sites = power_mw.shape
+        power_mw = np.broadcast_to(power_mw, (*alternatives, at.size, sites))
         found = self._spec.redispatch.solve(at.ravel(), germ.reshape(at.size, -1), power_mw)
-        shape = *others, *at.shape
+        shape = (*alternatives, *at.shape)
         return found.delta_price.reshape(*shape, sites), found.violation.reshape(shape)
 
 
 PRICINGS: dict[bool | str, type[Published]] = {
     False: Published,
-    True: Tangent,
+    True: LinearImpact,
     "redispatch": Redispatched,
 }
 """By `price_impact`."""
 
 
-def warn_beyond_tangent(spec: EnvironmentSpec) -> None:
+def warn_of_large_impact(spec: EnvironmentSpec) -> None:
     """S holds while the same limits bind, so not for power that takes one past its bound."""
-    case, rng = spec.market.case, np.random.default_rng(0)
+    case = spec.market.case
     steps = (case.split_days("train")[:, None] * case.steps + np.arange(case.steps)).ravel()
-    sample = np.sort(rng.choice(steps, min(len(steps), _STEPS_SAMPLED), replace=False))
-    if (share := spec.envelopes.out_of_reach(sample)) > _MOST_OUT_OF_REACH:
+    sample = np.random.default_rng(0).choice(steps, min(len(steps), _STEPS_SAMPLED), replace=False)
+    share = spec.envelopes.out_of_reach(np.sort(sample))
+    if share > _MOST_OUT_OF_REACH:
         warnings.warn(
-            f"price_impact=True follows the market's tangent, and {spec.storage.power_mw.sum():g} "
+            f"price_impact=True follows the market's tangent, and {spec.power_mw.sum():g} "
             f"MW at bus {shortlist(spec.buses)} of case {case.name!r} is beyond its reach: that "
             f"power can take a grid limit past its bound in about {share:.0%} of the steps, where "
             'the tangent\'s price is far off. price_impact="redispatch" prices it exactly, on the '
             "linear network and without `limits`.",
             PLMPWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import gymnasium as gym
 
+from plmp_gym.envs.options import FleetOptions, selects_bill
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
 
@@ -35,29 +36,41 @@ def parallel_env(
     case: CaseLike = "balancing",
     buses: Sequence[int] | None = None,
     *,
-    split: str = "train",
-    price_impact: bool | str = True,
+    split: str | Sequence[int] = "train",
+    price_impact: bool | Literal["redispatch"] | None = None,
     price_delay: int = 0,
     ramp_limit: float | None = None,
     discrete: bool = False,
     render_mode: None = None,
-    **options: Any,
+    **options: Unpack[FleetOptions],
 ) -> FleetEnv:
     """A PettingZoo parallel environment with a prosumer at each of `buses`, which may repeat.
 
     Args:
         case: A built-in name, a path, a `Case` or a `Market`.
         buses: By default one prosumer, at the case's `default_bus`.
-        split: The days to draw from: "train", "test" or "all".
+        split: The days to draw from: "train", "test", "all" or a list of days.
         price_impact: With True, prosumer i settles at π_Δ,i + Σ_j S_ij · p_j. With "redispatch",
-            each step is dispatched again with everyone's power in the demand.
+            each step is dispatched again with everyone's power in the demand. By default it is
+            True for batteries under the paper's settlement, and False with a bill.
         price_delay: Show the price as it settled this many steps ago, everyone's effect included,
             and 0 until then. With 0, agents see this step's price before anyone's effect.
         ramp_limit: The largest change of power from one step to the next, as a share of the rated
-            power. It gives way where the storage would overflow, run dry or not end half full.
+            power. It gives way where the device could not keep its bounds otherwise.
         discrete: Whether the actions are discharge, hold and charge.
         render_mode: Only None.
-        options: Those of `PLMP-ESS-v0`. `capacity_mwh` and `c_rate` may list a value for each bus.
+        options: Those of `PLMP-ESS-v0`. `capacity_mwh`, `c_rate`, `device`, `load_share` and
+            `pv_share` may list a value for each bus.
+
+    Returns:
+        A `pettingzoo.ParallelEnv` with the agents "prosumer_0", "prosumer_1", and so on.
+
+    Examples:
+        >>> import plmp_gym
+        >>> env = plmp_gym.parallel_env("congestion", [5, 10], price_impact=False, limits="enforce")
+        >>> observations, infos = env.reset(seed=0)
+        >>> list(observations)
+        ['prosumer_0', 'prosumer_1']
     """
     if render_mode is not None:
         raise PLMPError("The parallel environment does not render. Leave render_mode at None.")
@@ -65,6 +78,8 @@ def parallel_env(
     from plmp_gym.envs.parallel import FleetEnv
     from plmp_gym.envs.spec import EnvironmentSpec
 
+    if price_impact is None:
+        price_impact = not selects_bill(options)
     spec = EnvironmentSpec.create(
         case,
         [None] if buses is None else buses,

@@ -1,6 +1,6 @@
 """Scenarios: a day from the split, and a germ for each of its steps."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
@@ -65,7 +65,9 @@ def normal_scores(market: Market, episodes: Episodes) -> Array:
 class Sampler:
     """Germs are independent draws, persistent draws, or each day's measurements."""
 
-    def __init__(self, market: Market, split: str, correlation: Any, errors: str = "drawn") -> None:
+    def __init__(
+        self, market: Market, split: str | Sequence[int], correlation: Any, errors: str = "drawn"
+    ) -> None:
         self.market, self.case, self.days = market, market.case, market.case.split_days(split)
         self._correlation = np.broadcast_to(correlation, len(self.case.germ.variables))
         drawn = self._persistent if self._correlation.any() else self._independent

@@ -1,96 +1,110 @@
 """`PLMP-ESS-v0` and `PLMP-ESS-Discrete-v0`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import gymnasium as gym
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.checks import check_choice
 from plmp_gym.envs import actions
+from plmp_gym.envs.options import EnvironmentOptions
 from plmp_gym.envs.prosumer import CaseLike
 from plmp_gym.envs.simulator import ScalarSimulator, Simulator, under_way
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.market.envelope import Envelope
 from plmp_gym.market.market import Market
 
 
-class StorageEnv(gym.Env[Array, Any]):
-    """A battery earns the difference π_Δ between the real-time and the day-ahead price.
+class StorageEnv(gym.Env[FloatArray, Any]):
+    """A prosumer runs a battery, or another device, under an uncertain local electricity price.
 
-    An episode is one day of T steps, 24 in the built-in cases. The battery starts and ends half
-    full. Prices are divided by the *spread*, the root mean square of σ(π_Δ) at the bus over the
-    training days.
+    An episode is one day of T steps, 24 in the built-in cases. By default a battery starts and ends
+    half full, and earns the delta price π_Δ: the real-time less the day-ahead price. With a
+    `device`, a `tariff`, a `load_share` or a `pv_share`, the prosumer lowers its *bill* instead.
+
+    Observed prices are divided by the *price scale*: the root mean square of σ(π_Δ) at the bus over
+    the training days. With a bill, that also counts the daily swing of the price, and the fees.
 
     ## Observation
 
-    `float32`. Entries for steps past midnight are 0, and all are clipped to ±100.
+    `float32`. Entries for steps past the day's end are 0, and all are clipped to ±100.
     `observation_names` has a name for each.
 
-    | entries | value |
-    |---|---|
-    | 1 | 2 · state of charge − 1 |
-    | 1 | 2 · step / T − 1 |
-    | 1 | this step's π_Δ / spread, before the battery's own effect |
-    | T − 1 | 0.3 · (E abs(π_Δ) / spread − 0.8), for each following step |
-    | T − 1 | 2 · Pr(π_Δ > 0) − 1, for each following step |
-    | T | with losses: day-ahead price / u, from this step on |
-    | 1 | with `price_impact=True`: S · rated power / spread |
-    | 2 | with "redispatch": π_Δ / spread at full charge, and at full discharge |
-    | V | with "updated": the normal scores of this step's V germ variables |
-    | T − 1 | with "updated": the expected π_Δ / spread given those, for each following step |
-    | 2 | with `limits`: the shares of rated power allowed now, to charge and to discharge |
-    | 2 (T − 1) | with `limits`: the firm shares of each following step, in the same order |
+    | entries | when | value |
+    |---|---|---|
+    | 1 | | 2 · state of charge − 1 |
+    | 1 | | 2 · step / T − 1 |
+    | 1 | | this step's π_Δ, before the battery's own effect |
+    | T − 1 | | 0.3 · (E abs(π_Δ) − 0.8), for each following step |
+    | T − 1 | | 2 · Pr(π_Δ > 0) − 1, for each following step |
+    | T | losses, or a bill | the day-ahead price, from this step on |
+    | 1 | `price_impact=True` | the price sensitivity S times the rated power |
+    | 2 | "redispatch" | π_Δ at full charge, and at full discharge |
+    | V | "updated" | the normal scores of this step's V germ variables |
+    | T − 1 | "updated" | the expected π_Δ given those, for each following step |
+    | 2 | `limits` | the envelope in force, up and down |
+    | 2 (T − 1) | `limits` | the firm envelope of each following step |
+    | 1 + T | own load or PV | the net load now, and its mean from this step on |
+    | T − 1 | that and "updated" | the expected net load, given the scores |
+    | 2 | a bill | the feasible range of the state of charge after this step |
+    | 1 | a bill | the uncontrolled action, unless it is always 0; with `limits`, T of them |
+    | T each | a bill | those of the device's and the tariff's data that vary |
 
-    u is spread / (1 − efficiency), or the training days' root mean square day-ahead price if that
-    is more. With `forecast="coefficients"`, the two forecasts give way to λ_1 … λ_{K−1} / spread
-    for each following step.
+    With `forecast="coefficients"`, the two forecasts give way to λ_1 … λ_{K−1} for each following
+    step. Under a tariff whose price is fixed a day ahead, π_Δ is 0.
 
     ## Action
 
     `Box(-1, 1, (1,))`, the share of the rated power, positive to charge; or `Discrete(3)`, for
-    discharge, hold and charge. It is cut to what the battery can do and still end half full.
-    With `limits="enforce"` it is also cut to the operating envelope.
+    discharge, hold and charge. It is clipped to the device's power bounds, and then so that the
+    rest of the day stays feasible. With `limits="enforce"` it also keeps to the operating envelope.
 
     ## Reward
 
-    profit / (spread · rated power · step length). The profit is −power · π_Δ · step length, less
-    wear, less the lost energy at the day-ahead price. The last step is `terminated`; none is
-    `truncated`. `info` has the `day`, `profit`, `power_mw` as applied and `delta_price` as settled,
-    per MWh. With `limits` it has the `cost`, the share of rated power beyond the envelope. With
-    `limits` or "redispatch", `violation` says whether any grid limit is broken.
+    profit / (reward scale · rated power · step length). By default the profit is
+    −power · π_Δ · step length, less wear, less the lost energy at the day-ahead price, and the
+    reward scale is the price scale. With a bill, the profit is the uncontrolled device's bill and
+    wear less the agent's, and the reward scale is the root mean square of the price with its fees.
+
+    The last step is `terminated`; none is `truncated`. `info` has the `day`, `profit`, `power_mw`
+    as applied and `delta_price` as settled, per MWh, and the `bill` if there is one. With `limits`
+    it has the `cost`, the power beyond the envelope. With `limits` or "redispatch", `violation`
+    says whether any grid limit is broken.
 
     ## Arguments
 
     | name | default | meaning |
     |---|---|---|
     | `case` | `"balancing"` | a built-in name, a path, a `Case` or a `Market` |
-    | `bus` | the case's `default_bus` | where the battery stands |
-    | `split` | `"train"` | the days to draw from: `"train"`, `"test"` or `"all"` |
-    | `capacity_mwh` | 1 | |
+    | `bus` | the case's `default_bus` | where the prosumer stands |
+    | `split` | `"train"` | the days to draw from: `"train"`, `"test"`, `"all"` or a list |
+    | `capacity_mwh` | 1 | of the built-in battery, as are the next three |
     | `c_rate` | 0.25 | rated power over capacity, per hour |
     | `efficiency` | 1 | of the round trip, split evenly between the two ways |
     | `wear_cost` | 0 | per MWh charged or discharged |
+    | `device` | None | a `Device`, `"ev"`, `"water-heater"`, or a table of arguments |
+    | `tariff` | None | a `Tariff`, `"real-time"`, `"day-ahead"`, or a table of arguments |
+    | `load_share`, `pv_share` | 0 | the shares of the bus's load and PV behind the meter |
     | `errors` | `"drawn"` | or `"measured"`, to replay each day's measurements |
-    | `correlation` | fitted, or 0 | of the normal scores from step to step; one, or one each |
+    | `correlation` | fitted, or 0 | of the scores from step to step; or `"autoregressive"` |
     | `forecast` | `"summary"` | or `"coefficients"` or `"updated"` |
+    | `price_delay` | 0 | the steps by which all that reveals the germ is shown late |
     | `limits` | `"ignore"` | or `"enforce"` or `"observe"` the operating envelope |
     | `price_impact` | False | True or `"redispatch"`: the battery's own power moves its price |
-    | `overload_price` | 1000 | per MWh, at which redispatch may exceed a grid limit |
+    | `overload_price` | 1000 or more | per MWh, at which redispatch may exceed a grid limit |
     | `render_mode` | None | `"rgb_array"` or `"ansi"` |
 
     `reset(options={"day": day, "germ": germ})` replays any day of the market with a raw germ
     [step, variable]; either may be left out.
 
-    ```pycon
-    >>> import gymnasium as gym
-    >>> env = gym.make("PLMP-ESS-v0")
-    >>> observation, info = env.reset(seed=0)
-    >>> observation.shape
-    (49,)
-    >>> env.step([1.0])[4]["power_mw"]
-    0.25
-
-    ```
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("PLMP-ESS-v0")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation.shape
+        (49,)
+        >>> env.step([1.0])[4]["power_mw"]
+        0.25
     """
 
     metadata = {"render_modes": ["rgb_array", "ansi"], "render_fps": 4}  # noqa: RUF012
@@ -101,37 +115,39 @@ class StorageEnv(gym.Env[Array, Any]):
         case: CaseLike = "balancing",
         bus: int | None = None,
         *,
-        split: str = "train",
+        split: str | Sequence[int] = "train",
         render_mode: str | None = None,
-        **options: Any,
+        **options: Unpack[EnvironmentOptions],
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._spec = EnvironmentSpec.of_one(case, bus, self._discrete, **options)
-        self._prosumer, self._sampler = self._spec.prosumers[0], self._spec.sampler(split)
+        self._prosumer = self._spec.prosumers[0]
+        self._sampler = self._spec.sampler(split)
+        self._simulator: Simulator | None = None
         self.observation_space = self._spec.layout.space()
         self.action_space = actions.space(self._discrete)
-        self._simulator: Simulator | None = None
 
     @property
     def market(self) -> Market:
-        return self._prosumer.market
+        """The cleared market that the episodes are drawn from."""
+        return self._spec.market
 
     @property
     def observation_names(self) -> list[str]:
+        """A name for each entry: its block, how many steps it looks ahead, and its item."""
         return self._spec.layout.names
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[FloatArray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._simulator = simulator = ScalarSimulator(
-            self._spec, self._sampler.draw(self.np_random, 1, options)
-        )
+        episode = self._sampler.draw(self.np_random, 1, options)
+        self._simulator = simulator = ScalarSimulator(self._spec, episode)
         return simulator.observe(), simulator.info(simulator.idle())
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
         simulator = under_way(self._simulator, "step")
         outcome = simulator.act(actions.to_share(action, self._discrete))
         return simulator.observe(), outcome.reward, simulator.over, False, simulator.info(outcome)
@@ -139,16 +155,9 @@ class StorageEnv(gym.Env[Array, Any]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        simulator = under_way(self._simulator, "render")
         from plmp_gym.envs.render import render
 
-        envelope = None
-        if self._spec.options.limits != "ignore":
-            in_force = self._spec.envelope(simulator.episodes)
-            envelope = Envelope(*(each[: simulator.step + 1, 0, 0] for each in in_force))
-        return render(
-            self.render_mode, self._prosumer, simulator.day, list(simulator.history), envelope
-        )
+        return render(self.render_mode, under_way(self._simulator, "render"))
 
 
 class DiscreteStorageEnv(StorageEnv):
@@ -156,6 +165,6 @@ class DiscreteStorageEnv(StorageEnv):
 
     _discrete = True
 
-    def action_masks(self) -> Array:
-        """[3] False for an action that would be cut to the same power as a more fitting one."""
+    def action_masks(self) -> BoolArray:
+        """[3] False for an action that would be clipped to the same power as a more fitting one."""
         return under_way(self._simulator, "action_masks").action_masks()

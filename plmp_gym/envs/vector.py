@@ -1,6 +1,7 @@
 """The natively batched environments behind `gym.make_vec`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -10,6 +11,7 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.checks import check_count, is_whole
 from plmp_gym.envs import actions as action_spaces
+from plmp_gym.envs.options import EnvironmentOptions
 from plmp_gym.envs.prosumer import CaseLike
 from plmp_gym.envs.simulator import Outcome, Simulator, under_way
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -23,7 +25,11 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
-        self, spec: EnvironmentSpec, episodes: int, split: str, autoreset_mode: AutoresetMode | str
+        self,
+        spec: EnvironmentSpec,
+        episodes: int,
+        split: str | Sequence[int],
+        autoreset_mode: AutoresetMode | str,
     ) -> None:
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -33,7 +39,9 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs = episodes * len(spec)
         _check_size(spec, self.num_envs)
-        self._spec, self._episodes, self._sampler = spec, episodes, spec.sampler(split)
+        self._spec = spec
+        self._episodes = episodes
+        self._sampler = spec.sampler(split)
         self._simulator: Simulator | None = None
         self.single_observation_space = spec.layout.space()
         self.single_action_space = action_spaces.space(spec.discrete)
@@ -61,26 +69,20 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
         super().reset(seed=None if seed is None else int(seed))
         episodes = self._sampler.draw(self.np_random, self._episodes, options)
         self._simulator = simulator = Simulator(self._spec, episodes)
-        return simulator.observe().reshape(self.num_envs, -1), self._info(
-            simulator, simulator.idle()
-        )
+        observations = simulator.observe().reshape(self.num_envs, -1)
+        return observations, self._info(simulator, simulator.idle())
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         never = np.zeros(self.num_envs, bool)
-        if (
-            self._simulator
-            and self._simulator.over
-            and self.autoreset_mode is not AutoresetMode.DISABLED
-        ):
+        is_over = self._simulator is not None and self._simulator.over
+        if is_over and self.autoreset_mode is not AutoresetMode.DISABLED:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
         simulator = under_way(self._simulator, "step")
         shares = action_spaces.to_shares(actions, self.num_envs, self._spec.discrete)
         outcome = simulator.act(shares.reshape(self._episodes, -1))
-        observations, info = (
-            simulator.observe().reshape(self.num_envs, -1),
-            self._info(simulator, outcome),
-        )
+        observations = simulator.observe().reshape(self.num_envs, -1)
+        info = self._info(simulator, outcome)
         if simulator.over and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._with_masks({"final_obs": observations, "final_info": info})
             observations, info = self.reset()
@@ -93,8 +95,8 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _info(self, simulator: Simulator, outcome: Outcome) -> dict[str, Any]:
         info = simulator.info(outcome)
-        # The play goes on using these two.
-        info["day"], info["delta_price"] = info["day"].copy(), info["delta_price"].copy()
+        for key in "day", "delta_price":  # The simulator goes on using these two.
+            info[key] = info[key].copy()
         return self._with_masks({key: each.ravel() for key, each in info.items()})
 
     def _with_masks(self, values: dict[str, Any]) -> dict[str, Any]:
@@ -118,10 +120,10 @@ class StorageVectorEnv(SpecVectorEnv):
         case: CaseLike = "balancing",
         bus: int | None = None,
         *,
-        split: str = "train",
+        split: str | Sequence[int] = "train",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
-        **options: Any,
+        **options: Unpack[EnvironmentOptions],
     ) -> None:
         check_count("num_envs", num_envs)
         if render_mode is not None:

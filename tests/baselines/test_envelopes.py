@@ -33,7 +33,7 @@ def test_no_regret_is_negative_and_planning_beats_being_cut(case, discrete, opti
     episodes = draw(fleet, 30, DAY if case == "congestion" else 146)
     plan = equilibrium(fleet, episodes)
     best = replay(fleet, episodes, plan)
-    assert_allclose(best.power_mw, plan * fleet.storage.power_mw, atol=1e-9)
+    assert_allclose(best.power_mw, plan * fleet.power_mw, atol=1e-9)
     profits = {
         kind: profit(played(kind, fleet, episodes)) for kind in (DynamicProgramming, *PLANNERS)
     }

@@ -294,7 +294,7 @@ def test_on_the_germ_mpc_takes_the_first_step_of_the_best_plan_for_the_expected_
         policy.begin_episodes(info["day"])
         shown = np.append(observation[2], observation[prosumer.layout["expected"]])
         power = cp.Variable(STEPS)
-        loss = prosumer.prices.spread * shown @ power + 0.2 * cp.norm1(power)
+        loss = prosumer.prices.scale * shown @ power + 0.2 * cp.norm1(power)
         level = HOURS * cp.cumsum(power)
         limits = [cp.abs(power) <= 0.09, cp.abs(level) <= 0.5, level[-1] == 0]
         cp.Problem(cp.Minimize(loss), limits).solve(cp.CLARABEL)

@@ -27,7 +27,9 @@ def test_the_last_steps_profit_survives_the_automatic_reset():
     steps = [envs.step(np.ones((4, 1), np.float32)) for _ in range(48)]
     profit = np.array([[info["profit"] for info in step[4]] for step in steps])
     assert profit[23].all()
-    assert_allclose(profit, [step[1] * 0.25 * fleet._spec.spread[0] for step in steps], rtol=1e-6)
+    assert_allclose(
+        profit, [step[1] * 0.25 * fleet._spec.price_scale[0] for step in steps], rtol=1e-6
+    )
 
 
 @pytest.mark.slow

@@ -53,4 +53,4 @@ def test_pettingzoo_wrapper_plays_a_fleet(torchrl, options):
     assert day.batch_size == (24,)
     assert_allclose(day["state"], day["prosumer", "observation"].flatten(1))
     reward, profit = day["next", "prosumer", "reward"], day["next", "prosumer", "info", "profit"]
-    assert_allclose(profit.ravel(), reward.ravel() * 0.25 * fleet._spec.spread[0], atol=1e-4)
+    assert_allclose(profit.ravel(), reward.ravel() * 0.25 * fleet._spec.price_scale[0], atol=1e-4)

@@ -67,7 +67,7 @@ def test_the_updated_forecast_is_the_mean_of_the_days_that_may_follow(correlatio
     later = raw(kept * score + np.sqrt(1 - kept**2) * noise[:, None, None])
     price = (market.real_time(later) - market.day_ahead[0])[..., -1]
     assert_allclose(seen["score"][0], score, atol=1e-4)
-    expected = weight @ price[:, 2:] / weight.sum() / fleet.spread
+    expected = weight @ price[:, 2:] / weight.sum() / fleet.price_scale
     assert_allclose(seen["expected"][0], expected, atol=3e-3)
     assert abs(expected).max() > 0.3
 

@@ -88,7 +88,7 @@ def play(fleet, episodes, choose):
 def test_envelopes_costs_and_violations_follow_the_formula(seed, agents, wild):
     market, rng = random_market(seed), np.random.default_rng(seed)
     fleet = random_fleet(market, rng, agents, "observe")
-    buses, rated = [each.prices.bus for each in fleet.prosumers], fleet.storage.power_mw
+    buses, rated = [each.prices.bus for each in fleet.prosumers], fleet.power_mw
     episodes = fleet.sampler("all").draw(rng, 3000)
     if wild:
         episodes = Episodes(episodes.day, episodes.germ * rng.uniform(-4, 4, episodes.germ.shape))
@@ -136,7 +136,7 @@ def harmful_days(seed, limits):
     fleet = random_fleet(market, rng, 10 - seed % 10, limits)
     grid = Grid(market, [each.prices.bus for each in fleet.prosumers])
     episodes = fleet.sampler("all").draw(rng, count)
-    room, reach = grid.room(episodes.germ), abs(grid.slopes) @ fleet.storage.power_mw
+    room, reach = grid.room(episodes.germ), abs(grid.slopes) @ fleet.power_mw
     weakest = np.argmin(np.where(reach > 0, room / reach.clip(1e-50), np.inf), axis=2)
     push = np.sign(grid.slopes)[weakest]
     for attack in [

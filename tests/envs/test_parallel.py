@@ -74,7 +74,7 @@ def test_everyone_settles_at_the_price_that_everyone_moved():
     effect = np.einsum("tij,tj->ti", env.market.price_response(buses)[71], day["power_mw"])
     assert_allclose(day["delta_price"], before + effect)
     assert_allclose(day["profit"], -day["power_mw"] * day["delta_price"])
-    assert_allclose(day["seen"] * env._spec.spread, before, rtol=1e-6)
+    assert_allclose(day["seen"] * env._spec.price_scale, before, rtol=1e-6)
     assert abs(np.cumsum(day["power_mw"], axis=0) / capacity).max() <= 0.5 + 1e-12
 
 
@@ -82,7 +82,7 @@ def test_a_delayed_price_is_the_settled_one():
     env = parallel_env(buses=[5, 10], price_delay=2)
     day = run_day(env, np.random.default_rng(1).uniform(-1, 1, (24, 2)))
     assert not day["seen"][:2].any()
-    assert_allclose(day["seen"][2:] * env._spec.spread, day["delta_price"][:-2], rtol=1e-6)
+    assert_allclose(day["seen"][2:] * env._spec.price_scale, day["delta_price"][:-2], rtol=1e-6)
 
 
 def test_the_ramp_limit_gives_way_only_to_the_storages_own_limits():

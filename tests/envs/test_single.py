@@ -18,7 +18,8 @@ from scipy import stats
 
 import plmp_gym
 from plmp_gym import PLMPError
-from plmp_gym.envs import published, single
+from plmp_gym.envs import observation as observation_module
+from plmp_gym.envs import single
 from tests import DATA
 from tests.feeders import random_case
 
@@ -258,7 +259,7 @@ def test_masks_leave_one_action_for_each_power(options):
             mask, power = env.action_masks(), []
             for action in range(3):
                 twin = copy.copy(env._simulator)
-                twin._operator = twin._enforcer = copy.copy(twin._operator)
+                twin._operator = copy.copy(twin._operator)
                 power.append(round(twin.act(action - 1.0).power_mw, 7))
             assert sorted(np.array(power)[mask]) == sorted(set(power))
             assert mask[1 + np.sign(power).astype(int)].all()
@@ -296,7 +297,7 @@ def test_a_table_too_large_to_lay_out_gives_the_same_observations(monkeypatch, o
         return np.array(batch), run_day(gym.make(IDS[1], **options), [2] * 24, seed=0)[0]
 
     laid_out = observations()
-    monkeypatch.setattr(published, "_WHOLE_NUMBERS", 0)
+    monkeypatch.setattr(observation_module, "_MOST_LAID_OUT", 0)
     for ours, expected in zip(observations(), laid_out, strict=True):
         assert_array_equal(ours, expected)
 

@@ -1,0 +1,131 @@
+"""The arguments of devices and tariffs: numbers that may vary by step and day, and their tables.
+
+A user writes a schedule as a number, `[step]` or `[day, step]`. The problem's tables are
+`[step, day]`, since the simulator and the solvers go through a day step by step.
+"""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plmp_gym.arrays import BoolArray, read_only
+from plmp_gym.case.model import Case
+from plmp_gym.errors import PLMPError, shortlist, suggest
+from plmp_gym.problem import Value
+
+Schedule = ArrayLike
+"""A number, `[step]` or `[day, step]`."""
+BY_STEP = ("day", "step")
+BY_DAY = ("day",)
+_LONGEST_LIST = 288
+"""A longer array is described by its shape and a digest."""
+_Kind = TypeVar("_Kind")
+
+
+def check_schedule(
+    name: str,
+    given: object,
+    wanted: str = "finite",
+    holds: Callable[[Value], Value] = np.isfinite,
+    axes: tuple[str, ...] = BY_STEP,
+) -> Value:
+    """A user's schedule as a float, or as a locked copy with some of the last `axes`."""
+    try:
+        if isinstance(given, str | bytes) or given is None:
+            raise TypeError
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        raise PLMPError(f"{name} must be {_forms(axes)}, not {given!r:.80}.") from None
+    if values.ndim > len(axes) or not values.size:
+        raise PLMPError(f"{name} has shape {values.shape}. Give {_forms(axes)}.")
+    wrong = ~(np.isfinite(values) & holds(values))
+    if wrong.any():
+        found = values[wrong].flat[0]
+        shown = "NaN" if np.isnan(found) else f"{found:g}"
+        raise PLMPError(f"{name} is {shown}{first_place(wrong, axes)}. It must be {wanted}.")
+    return read_only(values) if values.ndim else float(values)
+
+
+def first_place(wrong: BoolArray, axes: tuple[str, ...] = BY_STEP) -> str:
+    """Such as " at day 3, step 7", for a mask with some of the last `axes`."""
+    if not np.ndim(wrong):
+        return ""
+    index = np.argwhere(wrong)[0]
+    named = zip(axes[-len(index) :], index, strict=True)
+    return " at " + ", ".join(f"{axis} {at}" for axis, at in named)
+
+
+def check_same_shape(schedules: Mapping[str, Value]) -> None:
+    """Refuse schedules that cannot be for the same days and steps."""
+    shapes = {name: np.shape(values) for name, values in schedules.items() if np.ndim(values)}
+    longest = max(shapes.values(), key=len, default=())
+    if any(shape != longest[-len(shape) :] for shape in shapes.values()):
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise PLMPError(f"These shapes differ: {listed}. Give each as {_forms(BY_STEP)}.")
+
+
+def tabulate(name: str, values: Value, case: Case, axes: tuple[str, ...] = BY_STEP) -> Value:
+    """A checked schedule for a case: a float if it never varies, else [step, day] or [day]."""
+    if not np.ndim(values):
+        return values
+    whole = (case.days, case.steps)[: len(axes)]
+    if values.shape != whole[-values.ndim :]:
+        raise PLMPError(
+            f"{name} has shape {values.shape}, and case {case.name!r} has {case.days} days of "
+            f"{case.steps} steps. Give {_forms(axes)}."
+        )
+    return as_float_if_constant(np.broadcast_to(values, whole).T)
+
+
+def as_float_if_constant(values: Value) -> Value:
+    """A plain float is quicker to compute with, and tells a solver that the datum never varies."""
+    first = np.asarray(values).flat[0]
+    return float(first) if np.all(values == first) else values
+
+
+def _forms(axes: tuple[str, ...]) -> str:
+    if axes == BY_DAY:
+        return "a number or an array [day]"
+    return "a number, an array [step] or an array [day, step]"
+
+
+def from_arguments(kind: type[_Kind], arguments: Mapping[str, Any]) -> _Kind:
+    """Make a device or a tariff from a table of its arguments, with errors that list them."""
+    known = [field for field in fields(kind) if field.init]  # type: ignore[arg-type]
+    names = [field.name for field in known]
+    for name in arguments:
+        if name not in names:
+            raise PLMPError(f"{kind.__name__} has no argument {name!r}. {suggest(name, names)}")
+    required = [f.name for f in known if f.default is MISSING and f.default_factory is MISSING]
+    if missing := [name for name in required if name not in arguments]:
+        raise PLMPError(f"{kind.__name__} needs {shortlist(missing)}. Add it to the table.")
+    return kind(**arguments)
+
+
+def describe_arguments(made: Any) -> dict[str, Any]:
+    """A device's or a tariff's arguments that are not at their defaults, as JSON data."""
+    described = {}
+    for field in fields(made):
+        value = _as_json(getattr(made, field.name))
+        if field.init and (field.default is MISSING or value != _as_json(field.default)):
+            described[field.name] = value
+    return described
+
+
+def _as_json(value: Any) -> Any:
+    if is_dataclass(value):
+        return describe_arguments(value)
+    if isinstance(value, tuple | list):
+        return [_as_json(item) for item in value]
+    if not isinstance(value, np.ndarray):
+        return value if value is None or isinstance(value, str | int | float) else str(value)
+    if value.size <= _LONGEST_LIST and value.dtype.kind in "biuf":
+        return value.tolist()
+    # Single precision, so that rounding between machines rarely changes the digest.
+    stored = value.astype(np.float32) if value.dtype.kind == "f" else value
+    digest = hashlib.sha256(stored.tobytes()).hexdigest()[:12]
+    return f"array {value.shape} {digest}"
