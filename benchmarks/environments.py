@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from timing import report, side_by_side
 
 import plmp_gym
@@ -102,6 +103,40 @@ def batched_options() -> None:
         report(f"Batched steps per second with {what}, over without", plain / ours, target, detail)
 
 
+def general_device() -> dict[str, Any]:
+    """Losses, a demand and bounds that vary by day and step, with own load, PV and a fee."""
+    rng = np.random.default_rng(0)
+    shape = (plmp_gym.load_case("balancing").days, 24)
+    device = plmp_gym.Device(
+        0.02,
+        0.005,
+        power_max=rng.uniform(0.5, 1, shape),
+        soc_min=rng.uniform(0, 0.3, shape),
+        standing_loss=0.002,
+        demand_mw=0.0005,
+        charge_efficiency=0.95,
+        discharge_efficiency=0.95,
+        wear_cost=1,
+    )
+    return {"device": device, "tariff": {"import_fee": 100}, "load_share": 0.005, "pv_share": 0.04}
+
+
+def devices() -> None:
+    settings = {
+        "a general device and a bill": general_device(),
+        "cars": {"case": "overnight", "device": "ev"},
+    }
+    for what, options in settings.items():
+        makers = {
+            "Steps": lambda **given: stepper(gym.make("PLMP-ESS-v0", **given)),
+            "Batched steps": partial(batch_stepper, "PLMP-ESS-v0", 25 * OPTION_DAYS),
+        }
+        for kind, make in makers.items():
+            plain, ours = side_by_side({"plain": make(), "ours": make(**options)}).values()
+            title = f"{kind} per second with {what}, over the default's"
+            report(title, plain / ours, "0.4 or more", f"{ours:.3f} s against {plain:.3f} s")
+
+
 def single_envelopes() -> None:
     for case in "congestion", "oberrhein":
         make = partial(gym.make, "PLMP-ESS-v0", case=case)
@@ -140,4 +175,5 @@ if __name__ == "__main__":
     single_envelopes()
     batched()
     batched_options()
+    devices()
     start_up()
