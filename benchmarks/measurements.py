@@ -1,5 +1,7 @@
 """A year with 150 measured columns, read, fitted and cleared, against reading it alone.
 
+It also fits four times as many columns, to show how the time grows.
+
 Run it with `python benchmarks/measurements.py`.
 """
 
@@ -12,11 +14,15 @@ import pandas as pd
 from timing import report, side_by_side
 
 from plmp_gym import Case, PLMPWarning, clear, load_case
+from plmp_gym.case.model import held_out
 from plmp_gym.readers.case_file.document import DATA_FOLDER
+from plmp_gym.readers.measurements.fit import MeasuredColumn, fit_errors
+from plmp_gym.readers.measurements.forecasts import Forecaster
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.profiles import read_profiles
 
-LOADS, PLANTS = 120, 30
+LOADS = 120
+PLANTS = 30
 
 
 def meters() -> pd.DataFrame:
@@ -41,14 +47,37 @@ def groups(kind: str, columns: int, elements: int) -> list[dict[str, object]]:
     ]
 
 
+def growth() -> None:
+    days = 90
+    rng = np.random.default_rng(0)
+    values = rng.lognormal(0, 0.1, (4000, days, 24)) * rng.lognormal(0, 0.1, (days, 24))
+    columns = [MeasuredColumn("load", each, np.ones((days, 24)), 1, 1) for each in values]
+    forecaster = Forecaster(held_out(days), weekday=0)
+    seconds = side_by_side(
+        {
+            "few": lambda: fit_errors(columns[:1000], forecaster, drivers=10),
+            "many": lambda: fit_errors(columns, forecaster, drivers=10),
+        },
+        rounds=3,
+    )
+    report(
+        "fitting 4,000 measured columns / 1,000",
+        seconds["many"] / seconds["few"],
+        "about 4",
+        "{many:.2f} s and {few:.2f} s".format(**seconds),
+    )
+
+
 def main() -> None:
     warnings.simplefilter("ignore", PLMPWarning)
     with tempfile.TemporaryDirectory() as folder:
-        path, table = Path(folder) / "meters.csv", meters()
+        path = Path(folder) / "meters.csv"
+        table = meters()
         table.to_csv(path)
 
         def read_and_fit() -> Case:
-            loads, plants = groups("load", LOADS, 147), groups("pv", PLANTS, 153)
+            loads = groups("load", LOADS, 147)
+            plants = groups("pv", PLANTS, 153)
             return load_case("oberrhein", profiles=path, germ=None, load=loads, pv=plants)
 
         seconds = side_by_side(
@@ -71,3 +100,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    growth()

@@ -38,12 +38,20 @@ def new(
     load_column: Annotated[str | None, typer.Option(help="The column for all loads.")] = None,
     pv_column: Annotated[str | None, typer.Option(help="The column for all PV.")] = None,
     price_column: Annotated[str | None, typer.Option(help="The upstream price, per MWh.")] = None,
+    real_time_column: Annotated[
+        str | None, typer.Option(help="The upstream real-time or imbalance price, per MWh.")
+    ] = None,
+    test_from: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="The first test day. [default: every fifth week]"),
+    ] = None,
     leave_out: Annotated[
         list[str] | None,
         typer.Option(
             metavar="TABLE=N,N", help="Take elements out of service, as line=12 or gen=all."
         ),
     ] = None,
+    step_minutes: Annotated[int | None, _table_key("The market's step.")] = None,
     timezone: Annotated[str | None, _table_key("Their zone, as Europe/Zurich.")] = None,
     time_format: Annotated[str | None, _table_key("As '%d/%m/%Y %H:%M'.")] = None,
     time_column: Annotated[list[str] | None, _table_key("Each column that makes the time.")] = None,
@@ -61,6 +69,8 @@ def new(
     """Write a commented case that clears as it stands, with its grid and profiles beside it.
 
     Example: plmp-gym new my-case --grid case33bw
+
+    A table of prices needs no grid: give --profiles, --price-column and --real-time-column.
     """
     from plmp_gym.scaffold.folder import new_case
 
@@ -73,7 +83,10 @@ def new(
             load_column=load_column,
             pv_column=pv_column,
             price_column=price_column,
+            real_time_column=real_time_column,
+            test_from=test_from,
             leave_out={name: _indices(value) for name, value in assignments(leave_out).items()},
+            step_minutes=step_minutes,
             timezone=timezone,
             time_format=time_format,
             time_column=time_column or None,
@@ -88,7 +101,8 @@ def new(
             encoding=encoding,
         )
     except PLMPError as error:
-        raise PLMPError(f"{error}{_as_options(str(error)) if grid else ''}") from error
+        hint = _as_options(str(error)) if grid or profiles else ""
+        raise PLMPError(f"{error}{hint}") from error
     text = "\n".join([*made.notes, f"Wrote {made.path}", f"Next: plmp-gym compare {made.path}"])
     show(as_json, text, {"case": made.path, "notes": made.notes})
 
@@ -127,7 +141,8 @@ def _indices(value: object) -> list[int] | str:
 
 def _as_options(message: str) -> str:
     """There is no case file yet to put a message's keys in."""
-    keys, forms = dict.fromkeys(_KEYS.findall(message)), {"where": " COLUMN=VALUE"}
+    keys = dict.fromkeys(_KEYS.findall(message))
+    forms = {"where": " COLUMN=VALUE"}
     options = [f"--{key.replace('_', '-')}{forms.get(key, '')}" for key in keys]
     if line := _LEAVE_OUT_LINE.search(message):
         tables = re.findall(r'(\w+) = [\["](.*?)[]"]', line[0].replace(", ", ","))

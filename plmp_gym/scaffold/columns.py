@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from plmp_gym.readers.tables.numerals import is_number, whole_number
@@ -60,20 +61,29 @@ class Columns:
 
     def find(self, name: str) -> str | None:
         """The column's own spelling of a name."""
-        spellings = (each for each in self.cells if name_key(each) == name_key(name))
-        return name if name in self.cells else next(spellings, None)
+        return name if name in self.cells else self._spellings.get(name_key(name))
 
-    def for_load(self, taken: Iterable[str] = ()) -> str | None:
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        """Of several with one key, the first."""
+        return {name_key(name): name for name in reversed(self.cells)}
+
+    def without(self, names: Iterable[str | None]) -> "Columns":
+        taken = set(names)
+        return Columns({name: cells for name, cells in self.cells.items() if name not in taken})
+
+    def for_load(self) -> str | None:
         """Without a name that says so, a column must at least not look like an ID."""
-        names = [name for name in self._powers(taken) if source_of(name) is None]
+        names = [name for name in self._powers() if source_of(name) is None]
         names = [name for name in names if LOAD.search(name) or not _is_like_id(self.cells[name])]
-        ranked = sorted(
-            names, key=lambda name: (bool(_DERIVED.search(name)), not LOAD.search(name))
-        )
-        return next(iter(ranked), None)
 
-    def for_source(self, kind: str, taken: Iterable[str] = ()) -> str | None:
-        return next((name for name in self._powers(taken) if source_of(name) == kind), None)
+        def rank(name: str) -> tuple[bool, bool]:
+            return bool(_DERIVED.search(name)), not LOAD.search(name)
+
+        return min(names, key=rank, default=None)
+
+    def for_source(self, kind: str) -> str | None:
+        return next((name for name in self._powers() if source_of(name) == kind), None)
 
     def forecast_of(self, name: str) -> str | None:
         """The column whose name differs only by words like "forecast" and "actual"."""
@@ -85,9 +95,8 @@ class Columns:
         texts = (str(cell) for name in names for cell in self.cells[name] if is_number(cell))
         return all(re.match(r"[-+]?[01]?([.,]|$)|.*e-", text, re.IGNORECASE) for text in texts)
 
-    def _powers(self, taken: Iterable[str]) -> list[str]:
-        unused = self.cells.keys() - set(taken)
-        return [name for name in self.cells if name in unused and may_be_power(name)]
+    def _powers(self) -> list[str]:
+        return [name for name in self.cells if may_be_power(name)]
 
 
 def _subject(name: str) -> list[str]:
@@ -100,5 +109,6 @@ def _is_like_id(cells: list[Cell]) -> bool:
     numbers = [number for cell in cells if (number := whole_number(cell)) is not None]
     if len(numbers) < max(len(cells), 2):
         return False
-    counts = len({late - early for early, late in pairwise(numbers)}) == 1
-    return counts or len(set(numbers)) <= min(len(numbers) / 8, 12) or min(numbers) >= 10**9
+    counts_rows = len({later - earlier for earlier, later in pairwise(numbers)}) == 1
+    are_few = len(set(numbers)) <= min(len(numbers) / 8, 12)
+    return counts_rows or are_few or min(numbers) >= 10**9

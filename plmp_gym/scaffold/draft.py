@@ -1,25 +1,21 @@
 """The commented case file that `plmp-gym new` writes for a grid."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from plmp_gym.readers.case_file.document import quoted
-from plmp_gym.readers.case_file.schema import FORMAT, HISTORY, PATTERN
+from plmp_gym.readers.case_file.schema import HISTORY, PATTERN
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.sheet import toml_value
-from plmp_gym.scaffold.inputs import Tables
+from plmp_gym.scaffold.inputs import Choices, Tables, heading
 from plmp_gym.scaffold.scales import USUAL_VOLTAGE_PU
 
 SUSPICIOUS_SCALE = 0.1
 """A grid that carries less of its own load than this probably has a wrong unit."""
 
 _TEXT = """\
-# A plmp-gym case. Paths are relative to this file, and docs/own-case.md explains every key.
-{notes}format = {format}
-grid = {grid}
-profiles = {profiles}
+{heading}grid = {grid}
 {keys}base_mva = {base_mva:g}  # costs apply to power in per unit of this
 network = "ac"  # or "linear", without losses
 back_off = 0.002  # kept free at each limit for the linearisation's error; large storage needs more
@@ -31,7 +27,7 @@ voltage_pu = [{low:g}, {high:g}]
 {germ}# The upstream market: linear·P + quadratic·P² + variance·σ(P)².
 # `linear` is a number or a column of prices, per MWh.
 [slack]
-cost = {{ linear = {price}, quadratic = 15, variance = 200 }}
+{slack}
 
 {groups}
 
@@ -41,11 +37,8 @@ cost = {{ linear = {price}, quadratic = 15, variance = 200 }}
 # p_mw = [0, {generator_mw:.2g}]
 # cost = {{ linear = 100, quadratic = 15, variance = 20 }}
 """
-_GERMS = {
-    "load": ("demand", '{ distribution = "normal" }', 0.1),
-    "PV": ("sun", '{ distribution = "beta", alpha = 4, beta = 2 }', 0.2),
-}
-"""A variable, its distribution and a spread, for groups whose errors are not fitted."""
+_PLACEHOLDER_SLACK = "cost = {{ linear = {price}, quadratic = 15, variance = 200 }}"
+_MEASURED_SLACK = "cost = {{ linear = {price} }}\nreal_time = {real_time}"
 _NO_PV = """\
 # The grid has no PV. This would add a plant.
 # [[pv]]
@@ -56,11 +49,26 @@ _NO_PV = """\
 
 
 @dataclass(frozen=True)
+class Placeholder:
+    """The uncertainty of a group whose errors are not fitted."""
+
+    name: str
+    distribution: str
+    spread: float
+
+
+_PLACEHOLDERS = {
+    "load": Placeholder("demand", '{ distribution = "normal" }', 0.1),
+    "PV": Placeholder("sun", '{ distribution = "beta", alpha = 4, beta = 2 }', 0.2),
+}
+
+
+@dataclass(frozen=True)
 class DraftGroup:
     """A `[[load]]` or a `[[pv]]`."""
 
     subject: str
-    """ "load", or the plants' source of power."""
+    """Either "load", or the plants' source of power."""
     column: str | None
     """A pattern with `profile_by`. None for PV where the profiles have nothing for it to follow."""
     profile_by: str | None
@@ -81,10 +89,11 @@ class DraftGroup:
         return "load" if self.subject == "load" else "pv"
 
     @property
-    def germ(self) -> tuple[str, str, float] | None:
-        return None if self.forecast else _GERMS.get(self.subject)
+    def germ(self) -> Placeholder | None:
+        return None if self.forecast else _PLACEHOLDERS.get(self.subject)
 
     def lines(self, fallback: "DraftGroup") -> Iterator[str]:
+        """A group that is off still needs a column, and takes that of `fallback`."""
         yield f"[[{self.kind}]]" + (f"  # {self.subject}" if self.subject != "load" else "")
         if not self.takes_rest:
             yield "\n    ".join(textwrap.wrap(f"elements = {list(self.elements)}", 96))
@@ -106,8 +115,8 @@ class DraftGroup:
         if self.forecast:
             yield f"forecast = {toml_value(self.forecast)}  # the errors are fitted to the profile"
         elif self.germ:
-            yield f'germ = "{self.germ[0]}"'
-            yield f"spread = {self.germ[2]}  # the standard deviation, as a share of the mean"
+            yield f'germ = "{self.germ.name}"'
+            yield f"spread = {self.germ.spread}  # the standard deviation, as a share of the mean"
 
     def notes(self) -> Iterator[str]:
         if self.column is None:
@@ -137,11 +146,10 @@ class Draft:
 
     grid: Source
     tables: Tables
-    leave_out: Mapping[str, Any]
+    choices: Choices
     voltage_pu: tuple[float, float]
     groups: tuple[DraftGroup, ...]
     """The loads' come first."""
-    price_column: str | None
     solar_column: str | None
     """For the example of a plant."""
     base_mva: float = 1
@@ -153,61 +161,64 @@ class Draft:
         """Each group under the name that messages give it, such as "pv 2"."""
         for kind in ("load", "pv"):
             own = (group for group in self.groups if group.kind == kind)
-            yield from ((f"{kind} {number}", group) for number, group in enumerate(own, 1))
+            for number, group in enumerate(own, 1):
+                yield f"{kind} {number}", group
 
     @property
     def notes(self) -> list[str]:
         """The choices that the user should check."""
-        notes = [*self.tables.notes, *(note for group in self.groups for note in group.notes())]
-        if self.price_column:
-            notes.append(f"The upstream price follows the column {self.price_column!r}.")
+        notes = list(self.tables.notes)
+        for group in self.groups:
+            notes += group.notes()
+        notes += self.choices.price_notes()
         for kind in ("load", "pv"):
             notes += _scale_notes([g for g in self.groups if g.kind == kind and g.column])
         if self.voltage_pu != USUAL_VOLTAGE_PU:
+            usual = "{:g} to {:g}".format(*USUAL_VOLTAGE_PU)
+            widened = "{:g} to {:g}".format(*self.voltage_pu)
             notes.append(
-                "The grid's set point, taps and shunts leave little or no room within {:g} to "
-                "{:g} p.u., so the limits are {:g} to {:g}.".format(
-                    *USUAL_VOLTAGE_PU, *self.voltage_pu
-                )
+                f"The grid's set point, taps and shunts leave little or no room within {usual} "
+                f"p.u., so the limits are {widened}."
             )
         return [*notes, *self.remarks]
 
     @property
     def text(self) -> str:
-        notes = [
-            line for note in self.notes for line in textwrap.wrap(note, 98, break_on_hyphens=False)
-        ]
-        keys = {**self.tables.reading, **({"leave_out": self.leave_out} if self.leave_out else {})}
-        groups = ["\n".join(group.lines(self.groups[0])) for group in self.groups]
-        if all(group.subject != "PV" for group in self.groups):
+        groups = ["\n".join(group.lines(fallback=self.groups[0])) for group in self.groups]
+        if not has_pv(self.groups):
             column = toml_value(self.solar_column or "solar")
-            groups.append(
-                _NO_PV.format(bus=self.example_bus, p_mw=self.base_mva / 10, column=column)
-            )
-        germs = "".join(
-            dict.fromkeys(f"{g.germ[0]} = {g.germ[1]}\n" for g in self.groups if g.germ)
-        )
+            example = _NO_PV.format(bus=self.example_bus, p_mw=self.base_mva / 10, column=column)
+            groups.append(example)
+        placeholders = dict.fromkeys(group.germ for group in self.groups)
+        germ = "".join(f"{each.name} = {each.distribution}\n" for each in placeholders if each)
+        slack = _MEASURED_SLACK if self.choices.real_time_column else _PLACEHOLDER_SLACK
         return _TEXT.format(
-            notes="".join(f"# {line}\n" for line in notes) + "\n",
-            format=FORMAT,
-            grid=_path(self.grid),
-            profiles=_profiles(self.tables.entries),
-            keys="".join(f"{key} = {toml_value(value)}\n" for key, value in keys.items()),
+            heading=heading(self.notes),
+            grid=quoted(self.grid.path.as_posix()),
+            keys=self.tables.text + self.choices.text,
             base_mva=self.base_mva,
             low=self.voltage_pu[0],
             high=self.voltage_pu[1],
-            germ=f"# Independent sources of uncertainty.\n[germ]\n{germs}\n" if germs else "",
-            price=toml_value(self.price_column or 50),
+            germ=f"# Independent sources of uncertainty.\n[germ]\n{germ}\n" if germ else "",
+            slack=slack.format(
+                price=toml_value(self.choices.price_column or 50),
+                real_time=toml_value(self.choices.real_time_column),
+            ),
             groups="\n\n".join(groups),
             bus=self.example_bus,
             generator_mw=self.base_mva / 10,
         )
 
 
+def has_pv(groups: Iterable[DraftGroup]) -> bool:
+    return any(group.subject == "PV" for group in groups)
+
+
 def _scale_notes(groups: list[DraftGroup]) -> Iterator[str]:
     if not groups or (scale := groups[0].scale) == 1:
         return
-    subject = groups[0].subject if len({group.subject for group in groups}) == 1 else "generation"
+    subjects = {group.subject for group in groups}
+    subject = groups[0].subject if len(subjects) == 1 else "generation"
     yield (
         f"The grid cannot carry all of its {subject} within the limits, so the {subject} is scaled "
         f"to {100 * scale:g}%."
@@ -218,20 +229,3 @@ def _scale_notes(groups: list[DraftGroup]) -> Iterator[str]:
             "not kW. Impedances are in ohms per km, with lengths in km and voltages in kV, or in "
             "per unit in a MATPOWER case."
         )
-
-
-def _path(source: Source) -> str:
-    return quoted(source.path.as_posix())
-
-
-def _profiles(entries: list[dict[str, Any]]) -> str:
-    """As short as it can be written."""
-    texts = []
-    for entry in entries:
-        paths = [_path(file) for file in entry["file"]]
-        keys = [f"{key} = {toml_value(value)}" for key, value in entry.items() if key != "file"]
-        file = f"[{', '.join(paths)}]" if paths[1:] else paths[0]
-        texts.append(f"{{ {', '.join([f'file = {file}', *keys])} }}" if keys or paths[1:] else file)
-    if len(texts) == 1 and not texts[0].startswith("{"):
-        return texts[0]
-    return "[\n" + "".join(f"    {text},\n" for text in texts) + "]"

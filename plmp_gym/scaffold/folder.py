@@ -5,21 +5,18 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.clearing import clear
 from plmp_gym.readers.case_file.assemble import assemble
-from plmp_gym.readers.case_file.document import (
-    DATA_FOLDER,
-    DEFAULT_FILE_NAME,
-    CaseFile,
-)
+from plmp_gym.readers.case_file.document import DATA_FOLDER, DEFAULT_FILE_NAME, CaseFile
+from plmp_gym.readers.grids.cells import LeaveOut
 from plmp_gym.readers.source import Source
-from plmp_gym.scaffold.first_case import Wishes, first_case
-from plmp_gym.scaffold.inputs import Profile, grid_source, read_tables
+from plmp_gym.scaffold.grid_case import grid_case
+from plmp_gym.scaffold.inputs import Choices, Profile, grid_source, read_tables
+from plmp_gym.scaffold.price_case import price_case
 
 NOTICE = "NOTICE.md"
 
@@ -41,51 +38,72 @@ def new_case(
     load_column: str | None = None,
     pv_column: str | None = None,
     price_column: str | None = None,
-    leave_out: Mapping[str, Any] | None = None,
-    **keys: Any,
+    real_time_column: str | None = None,
+    test_from: str | None = None,
+    leave_out: LeaveOut | None = None,
+    **keys: object,
 ) -> NewCase:
     """Write `case.toml` into a folder, with the files that it names beside it.
 
     The case is made for a `grid` (a file, or the name of a pandapower network) and optional
-    `profiles`, or else copied from a `template` (a built-in name or a case file). `keys` are those
-    of an entry of `profiles`, and hold for all. No file is ever replaced, and nothing is written
-    unless the case clears.
+    `profiles`, or for a table of prices alone, or else copied from a `template` (a built-in name or
+    a case file). `keys` are those of an entry of `profiles`, and hold for all. No file is ever
+    replaced, and nothing is written unless the case clears.
     """
     path = Path(folder) / DEFAULT_FILE_NAME
-    tables = profiles if isinstance(profiles, list) else [profiles] if profiles else []
+    if not isinstance(profiles, list):
+        profiles = [profiles] if profiles else []
     keys = {key: value for key, value in keys.items() if value is not None}
-    wishes = Wishes(load_column, pv_column, price_column, leave_out or {})
-    _check_choice(grid, tables, template, keys, wishes)
+    choices = Choices(
+        load_column, pv_column, price_column, real_time_column, test_from, leave_out or {}
+    )
+    _check_options(grid, profiles, template, keys, choices)
     if _is_taken(path):
         raise PLMPError(f"{path} exists already. Choose another folder, or move that file away.")
-    notes: list[str] = []
-    if grid is None:
-        file = CaseFile.read(template or "balancing")
-    else:
+
+    if grid is not None:
         source = grid_source(grid)
-        file, notes = first_case(path, source, read_tables(tables, keys, source), wishes)
+        file, notes = grid_case(path, source, read_tables(profiles, keys, source), choices)
+    elif profiles:
+        file, notes = price_case(path, read_tables(profiles, keys, grid=None), choices)
+    else:
+        file = CaseFile.read(template or "balancing")
+        notes = []
     case = assemble(file)
-    gap = ac_gap_note(clear(case, cache=False))
+    notes += case.notes
+    if gap := ac_gap_note(clear(case, cache=False)):
+        notes.append(gap)
+
     sources = _with_notice(file.files)
     names = _free_names(path.parent, sources)
     contents = {names[source.path]: source.data for source in sources}
-    _write_new(path.parent, contents | {path.name: file.text_with(names).encode()})
-    return NewCase(path, (*notes, *case.notes, *([gap] if gap else [])))
+    contents[path.name] = file.text_with(names).encode()
+    _write_new(path.parent, contents)
+    return NewCase(path, tuple(notes))
 
 
-def _check_choice(
+def _check_options(
     grid: str | None,
     profiles: list[Profile],
     template: str | None,
     keys: Mapping[str, object],
-    wishes: Wishes,
+    choices: Choices,
 ) -> None:
-    options = {"profiles": profiles, **vars(wishes)}
-    given = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
+    given = ["--profiles", *choices.options] if profiles else choices.options
     if template is not None and (grid is not None or given):
         raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
     if given and grid is None:
-        raise PLMPError(f"{given[0]} needs a --grid: a file, or a network such as cigre_mv.")
+        cure = "needs a --grid: a file, or a network such as cigre_mv."
+        for option in ("--load-column", "--pv-column", "--leave-out"):
+            if option in given:
+                raise PLMPError(f"{option} {cure}")
+        if not (profiles and choices.price_column and choices.real_time_column):
+            raise PLMPError(
+                f"{given[0]} {cure} For a case of prices alone, give all of --profiles, "
+                "--price-column and --real-time-column."
+            )
+    if choices.real_time_column and not choices.price_column:
+        raise PLMPError("--real-time-column needs the day-ahead prices too, as --price-column.")
     if keys and not profiles:
         option = next(iter(keys)).replace("_", "-")
         raise PLMPError(f"--{option} is for reading your --profiles. Give them too.")

@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray
 from plmp_gym.readers.case_file.schema import HISTORY, PATTERN
 from plmp_gym.readers.grids.cells import Row
 from plmp_gym.readers.grids.grid import Elements
-from plmp_gym.readers.tables.sheet import name_key
 from plmp_gym.scaffold.columns import LOAD, SOURCES, Columns, may_be_power, source_of
 from plmp_gym.scaffold.draft import DraftGroup
 
@@ -23,14 +22,25 @@ _WHOLE_KIND = re.compile(r"loads?|demand|consumption|last|verbrauch|pv|solar|win
 """Names that a column for all loads or plants may have, and one element by chance too."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Match:
+    """The elements that follow one column, or one pattern of columns."""
+
+    chosen: BoolArray
+    """[element]"""
+    column: str | None
+    profile_by: str | None = None
+
+
 def load_groups(loads: Elements, columns: Columns, stated: str | None) -> list[DraftGroup]:
     """Those with a column of their own, then all others. Any that find no column are left out."""
-    groups, left = [], np.ones(len(loads.bus), bool)
-    if stated is None and (own := _own_columns(loads, left, columns, _suits_loads)):
-        groups, left = [_group("load", loads, own[0], columns, *own[1:])], ~own[0]
-    taken = [name for group in groups for name in group.columns]
-    if left.any() and (column := stated or columns.for_load(taken)):
-        groups.append(_group("load", loads, left, columns, column))
+    groups = []
+    rest = np.ones(len(loads.bus), bool)
+    if stated is None and (own := _best_pattern(loads, rest, columns, _suits_loads)):
+        groups.append(_group("load", loads, own, columns))
+        rest = ~own.chosen
+    if rest.any() and (column := stated or columns.without(columns_of(groups)).for_load()):
+        groups.append(_group("load", loads, _Match(rest, column), columns))
     return _with_catch_all(groups, loads)
 
 
@@ -39,18 +49,23 @@ def plant_groups(
 ) -> list[DraftGroup]:
     """For each source of power, as for the loads. PV without a column gets a group that is off."""
     sources = np.array([plant_source(row) for row in plants.row])
-    free = Columns({name: cells for name, cells in columns.cells.items() if name not in taken})
+    free = columns.without(taken)
     groups = []
     for source in SOURCES:
-        left = _by_index(plants, sources == source) if source == "PV" else sources == source
-        column = stated if source == "PV" else None
-        if column is None and (own := _own_columns(plants, left, free, _suits_plants)):
-            groups.append(_group(source, plants, own[0], columns, *own[1:]))
-            left = left & ~own[0]
-        column = column or free.for_source(source, [c for each in groups for c in each.columns])
-        if left.any() and (column or source == "PV"):
-            groups.append(_group(source, plants, left, columns, column))
+        is_pv = source == "PV"
+        rest = _whole_indices(plants, sources == source) if is_pv else sources == source
+        column = stated if is_pv else None
+        if column is None and (own := _best_pattern(plants, rest, free, _suits_plants)):
+            groups.append(_group(source, plants, own, columns))
+            rest = rest & ~own.chosen
+        column = column or free.without(columns_of(groups)).for_source(source)
+        if rest.any() and (column or is_pv):
+            groups.append(_group(source, plants, _Match(rest, column), columns))
     return _with_catch_all(groups, plants)
+
+
+def columns_of(groups: list[DraftGroup]) -> list[str]:
+    return [name for group in groups for name in group.columns]
 
 
 def plant_source(row: Row) -> str:
@@ -67,28 +82,37 @@ def _suits_plants(pattern: str) -> bool:
     return not LOAD.search(pattern)
 
 
-def _own_columns(
-    elements: Elements, among: Array, columns: Columns, suits: Callable[[str], bool]
-) -> tuple[Array, str, str] | None:
-    """The most elements that a pattern gives a column, that pattern, and its `profile_by`."""
-    keys, found = set(map(name_key, columns.cells)), []
-    for by in LABELS:
-        labels = [row.label(by) for row in elements.row]
-        distinct = list(dict.fromkeys(label for label in np.compress(among, labels) if label))
-        are_numbers = all(label.isdecimal() for label in distinct)
-        for pattern in filter(suits, _patterns(distinct, columns, are_numbers=are_numbers)):
-            names = [name_key(pattern.replace(PATTERN, label)) for label in labels]
-            fits = [bool(label) and name in keys for label, name in zip(labels, names, strict=True)]
-            matched = _by_index(elements, among & fits)
-            if by == "name" and (matched != among).any():
-                is_own = [not _WHOLE_KIND.fullmatch(label) for label in labels]
-                matched = _by_index(elements, matched & is_own)
-            # A number may be in a name by chance, so then all must match.
-            if not are_numbers or (len(distinct) > 1 and (matched == among).all()):
-                is_apt = by in pattern.lower(), bool(LOAD.search(pattern))
-                rank = matched.sum(), is_apt, -len(pattern)
-                found += [(rank, (matched, pattern, by))] if matched.any() else []
-    return max(found, key=lambda each: each[0])[1] if found else None
+def _best_pattern(
+    elements: Elements, among: BoolArray, columns: Columns, suits: Callable[[str], bool]
+) -> _Match | None:
+    """The pattern that gives the most elements a column of their own."""
+
+    def rank(match: _Match) -> tuple[int, bool, bool, int]:
+        pattern = str(match.column)
+        names_label = str(match.profile_by) in pattern.lower()
+        return int(match.chosen.sum()), names_label, bool(LOAD.search(pattern)), -len(pattern)
+
+    matches = (match for by in LABELS for match in _matches(elements, among, columns, suits, by))
+    return max(matches, key=rank, default=None)
+
+
+def _matches(
+    elements: Elements, among: BoolArray, columns: Columns, suits: Callable[[str], bool], by: str
+) -> Iterator[_Match]:
+    """Each pattern that gives some elements a column, by one of the grid's own columns."""
+    labels = [row.label(by) for row in elements.row]
+    distinct = list(dict.fromkeys(label for label in np.compress(among, labels) if label))
+    are_numbers = all(label.isdecimal() for label in distinct)
+    for pattern in filter(suits, _patterns(distinct, columns, are_numbers=are_numbers)):
+        fits = [bool(label and columns.find(pattern.replace(PATTERN, label))) for label in labels]
+        chosen = _whole_indices(elements, among & fits)
+        if by == "name" and (chosen != among).any():
+            is_own = [not _WHOLE_KIND.fullmatch(label) for label in labels]
+            chosen = _whole_indices(elements, chosen & is_own)
+        # A number may be in a name by chance, so then all must match.
+        is_sure = not are_numbers or (len(distinct) > 1 and (chosen == among).all())
+        if is_sure and chosen.any():
+            yield _Match(chosen, pattern, by)
 
 
 def _patterns(labels: list[str], columns: Columns, *, are_numbers: bool) -> Iterator[str]:
@@ -104,21 +128,16 @@ def _patterns(labels: list[str], columns: Columns, *, are_numbers: bool) -> Iter
             yield pattern
 
 
-def _by_index(elements: Elements, chosen: Array) -> Array:
-    """`elements` can't part an asymmetric element from the ordinary one of the same index."""
+def _whole_indices(elements: Elements, chosen: BoolArray) -> BoolArray:
+    """The key `elements` can't part an asymmetric element from the ordinary one of its index."""
     index = np.array([row.index for row in elements.row], int)
     return np.isin(index, index[~chosen], invert=True)
 
 
-def _group(
-    subject: str,
-    elements: Elements,
-    chosen: Array,
-    columns: Columns,
-    column: str | None,
-    by: str | None = None,
-) -> DraftGroup:
-    members = elements.select(chosen)
+def _group(subject: str, elements: Elements, match: _Match, columns: Columns) -> DraftGroup:
+    members = elements.select(match.chosen)
+    column = match.column
+    by = match.profile_by
     labels = list(dict.fromkeys(row.label(by) for row in members.row)) if by else [PATTERN]
 
     def named(pattern: str | None) -> list[str]:
@@ -128,10 +147,13 @@ def _group(
 
     own = named(column)
     forecast = _forecast(own[0], labels[0], columns) if own else None
-    forecast = forecast if named(forecast) else HISTORY
+    if not named(forecast):
+        forecast = HISTORY
+    # SimBench's profiles are factors on the nameplates, with a column for Q beside each for P.
     are_shares = by == "profile" and columns.are_shares(own)
     q_column = column.replace("pload", "qload") if column and are_shares else None
-    q_column = q_column if q_column != column and named(q_column) else None
+    if q_column == column or not named(q_column):
+        q_column = None
     return DraftGroup(
         subject,
         column,
@@ -155,9 +177,8 @@ def _forecast(column: str, label: str, columns: Columns) -> str | None:
 
 def _with_catch_all(groups: list[DraftGroup], elements: Elements) -> list[DraftGroup]:
     """If the groups leave nothing, the largest needs no list."""
-    if not groups or {i for group in groups for i in group.elements} != {
-        row.index for row in elements.row
-    }:
+    taken = {index for group in groups for index in group.elements}
+    if not groups or taken != {row.index for row in elements.row}:
         return groups
     largest = max(groups, key=lambda group: len(group.elements))
     return [replace(group, takes_rest=group is largest) for group in groups]

@@ -14,6 +14,7 @@ import numpy as np
 from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.measurements.components import ErrorSeries
+from plmp_gym.readers.tables.sheet import toml_value
 
 _POOLED_HOURS = 1
 """Before and after each time of day."""
@@ -65,11 +66,12 @@ def _check_unit(column: str, real_time: FloatArray, day_ahead: FloatArray) -> li
     mismatch = max(ratio, 1 / ratio)
     if mismatch < _DOUBTFUL_RATIO:
         return []
+    factor = 10.0 ** round(np.log10(ratio))
     message = (
         f"{column!r} is typically {real_time_size:.3g}, and the day-ahead price "
         f"{day_ahead_size:.3g}. Both must be whole prices per MWh, in one currency. Convert the "
-        'one that is not with `derive` in its entry of `profiles`, as in { per_mwh = { "per kWh" '
-        "= 1000 } }."
+        "one that is not in its entry of `profiles`, and name the new column. If that is "
+        f"{column!r}, set `derive = {toml_value({'per_mwh': {column: factor}})}`."
     )
     if mismatch >= _IMPOSSIBLE_RATIO:
         raise PLMPError(message)

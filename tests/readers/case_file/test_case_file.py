@@ -331,3 +331,10 @@ def test_fuzzed_text_ends_in_a_case_or_a_plmp_error(write, grid_opened_once):
         inserted = rng.choice(['"', "[", "]", "\\", "\n", "=", ".", "9", "-", "\0", "é", "#", ""])
         path = write(TEXT[:at] + inserted + TEXT[at + rng.choice([0, 1, 20]) :])
         result_or_plmp_error(lambda path=path: load_case(path))
+
+
+def test_the_typed_overrides_are_the_files_keys():
+    from plmp_gym.readers.case_file.load import Overrides
+    from plmp_gym.readers.case_file.schema import Settings
+
+    assert Overrides.__annotations__.keys() == Settings.model_fields.keys()

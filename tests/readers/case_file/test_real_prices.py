@@ -115,7 +115,7 @@ def test_a_split_may_be_a_list_of_days(load):
 
 def test_cents_per_kwh_are_warned_of(load):
     table = prices(10)
-    with pytest.warns(PLMPWarning, match="real-time price 'real_time' is typically .* `derive`"):
+    with pytest.warns(PLMPWarning, match="real-time price 'real_time' is typically .* `derive = "):
         load(profiles=table.assign(real_time=table.real_time / 10))
 
 
@@ -124,8 +124,8 @@ def test_cents_per_kwh_are_warned_of(load):
     [
         (lambda table: table.day_ahead, "'real_time' equals the day-ahead price"),
         (lambda table: table.day_ahead + 7.1, "differs by a constant"),
-        (lambda table: table.real_time / 1000, "per MWh, in one currency.*`derive`"),
-        (lambda table: table.real_time * 1000, "per MWh, in one currency.*`derive`"),
+        (lambda table: table.real_time / 1000, "per MWh, in one currency.*`derive = "),
+        (lambda table: table.real_time * 1000, "per MWh, in one currency.*`derive = "),
     ],
 )
 def test_a_column_that_is_no_real_time_price_is_refused(load, change, message):
