@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
 from plmp_gym.market.ac import power_flow
@@ -16,33 +16,38 @@ from plmp_gym.market.lindistflow import LinDistFlow
 from plmp_gym.market.sources import source_demand
 
 USUAL_VOLTAGE_PU = (0.95, 1.05)
-VOLTAGE_ROOM_PU = 0.02
+CLEARANCE_PU = 0.02
 """What a widened limit leaves beside the voltage at no load."""
 
 SCALES = [1, *(round(n / 10**digits, digits) for digits in range(2, 7) for n in range(95, 5, -5))]
 """Round numbers, descending: 1, 0.95 … 0.1, 0.095 … 0.00001."""
 
-FEW_SHARE, FEW_HOURS = 0.05, 200
-"""The time in which limits may be widened: the less of the two."""
+# The time in which limits may be widened is the less of these two.
+MOST_SHARE_OF_TIME = 0.05
+MOST_HOURS = 200
 MOST_EXCESS = 3
 """In a limit's own size. Beyond that, the AC power flow may have no solution."""
 
 
 def voltage_limits(feeder: Feeder) -> tuple[float, float]:
     """The usual ones, widened where set point and taps use them up, or shunts break them."""
-    fed = feeder.parent >= 0
-    low, high = _widened(USUAL_VOLTAGE_PU, (np.sqrt(feeder.gain) * feeder.slack_voltage_pu)[fed])
-    idle = _idle_voltage(feeder)[fed]
+    is_fed = feeder.parent >= 0
+    without_shunts = np.sqrt(feeder.gain) * feeder.slack_voltage_pu
+    low, high = _widened(USUAL_VOLTAGE_PU, without_shunts[is_fed])
+    idle = _idle_voltage(feeder)[is_fed]
     return _widened((low, high), idle[(idle < low) | (idle > high)])
 
 
-def _widened(limits: tuple[float, float], voltage_pu: Array) -> tuple[float, float]:
-    percent, room = np.round(100 * np.append(voltage_pu, 1), 6), 100 * VOLTAGE_ROOM_PU
-    low, high = math.floor(percent.min() - room) / 100, math.ceil(percent.max() + room) / 100
+def _widened(limits: tuple[float, float], voltage_pu: FloatArray) -> tuple[float, float]:
+    """The limits, moved out to whole percents that stay clear of these voltages."""
+    percent = np.round(100 * np.append(voltage_pu, 1), 6)
+    clearance = 100 * CLEARANCE_PU
+    low = math.floor(percent.min() - clearance) / 100
+    high = math.ceil(percent.max() + clearance) / 100
     return min(low, limits[0]), max(high, limits[1])
 
 
-def _idle_voltage(feeder: Feeder) -> Array:
+def _idle_voltage(feeder: Feeder) -> FloatArray:
     """[node] Under the AC power flow with no load, or 1 where that gives nothing plausible."""
     nothing = np.zeros((len(feeder), 1))
     voltage_pu = power_flow(feeder, nothing, nothing).voltage_pu[:, 0]
@@ -54,35 +59,42 @@ def fitting_scales(case: Case) -> tuple[float, float]:
 
     The case must have no generator, so that nothing is left to dispatch.
     """
-    is_load, is_plant = (np.char.startswith(case.demand.names, kind) for kind in ("load", "pv"))
+    is_load = np.char.startswith(case.demand.names, "load")
+    is_plant = np.char.startswith(case.demand.names, "pv")
     is_constant = ~(is_load | is_plant)
-    draws = is_constant * (case.demand.p_mw[is_constant].sum() > 0)
-    load = _largest_scale(case, lambda scale: scale * is_load + draws)
-    return load, _largest_scale(case, lambda scale: load * is_load + scale * is_plant + is_constant)
+    is_constant_load = is_constant * (case.demand.p_mw[is_constant].sum() > 0)
+    loads = _largest_scale(case, lambda scale: scale * is_load + is_constant_load)
+    plants = _largest_scale(case, lambda scale: loads * is_load + scale * is_plant + is_constant)
+    return loads, plants
 
 
-def _largest_scale(case: Case, factors: Callable[[float], Array]) -> float:
+def _largest_scale(case: Case, factors: Callable[[float], FloatArray]) -> float:
     """What is over a limit at a scale of 0 already is not held against any other."""
     before = _worst_excess(case, factors(0))
-    few = min(FEW_SHARE * len(before), FEW_HOURS * 60 / case.step_minutes)
+    most_steps = min(MOST_SHARE_OF_TIME * len(before), MOST_HOURS * 60 / case.step_minutes)
+    most_excess = max(MOST_EXCESS, before.max() + 1)
 
     def fits(scale: float) -> bool:
         excess = _worst_excess(case, factors(scale))
         is_new = (excess > ROUNDING) & (before <= ROUNDING)
-        return bool(is_new.sum() <= few and excess.max() <= max(MOST_EXCESS, before.max() + 1))
+        return bool(is_new.sum() <= most_steps and excess.max() <= most_excess)
 
-    return 1 if fits(1) else SCALES[bisect.bisect_left(SCALES, True, 1, len(SCALES) - 1, key=fits)]
+    if fits(1):
+        return 1
+    return SCALES[bisect.bisect_left(SCALES, True, lo=1, hi=len(SCALES) - 1, key=fits)]
 
 
-def _worst_excess(case: Case, factors: Array) -> Array:
+def _worst_excess(case: Case, factors: FloatArray) -> FloatArray:
     """[step] In the linear model, with a factor on each group, as a share of the limit's size."""
-    limits, steps = Limits(case), np.arange(case.days * case.steps)
+    limits = Limits(case)
+    steps = np.arange(case.days * case.steps)
     # The case will be cleared under AC, where shunts count. They join the constant group, the last.
     demand = source_demand(case) * factors
     shunts = case.feeder.shunt.conj() * _idle_voltage(case.feeder) ** 2
     demand[..., -1] += shunts.real, shunts.imag
     grid = LinDistFlow(limits, demand, steps)
-    width, worst = steps_at_once(case, grid.pattern, len(case.germ.terms)), []
+    width = steps_at_once(case, grid.pattern, len(case.germ.terms))
+    worst = []
     for chunk in np.split(steps, range(width, len(steps), width)):
         rows, over = grid.take(chunk).excess(case.demand.weights.dense(chunk))
         worst.append((over / limits.size(rows)).max(axis=1, initial=0))
