@@ -1,10 +1,10 @@
 """Reference policies, and regret against hindsight. The names in `__all__` are public."""
 
 from baselines.dp import DynamicProgramming
-from baselines.evaluation.benchmarking import benchmark
+from baselines.evaluation.benchmark import benchmark
+from baselines.evaluation.compare import compare
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.fleets import FleetComparison, compare_fleet
-from baselines.evaluation.regret import compare
 from baselines.evaluation.scores import Benchmark
 from baselines.evaluation.violations import Validation, validate
 from baselines.evaluation.wrapped import Wrapped

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.inputs import check_unwrapped
+from baselines.wrappers import check_unwrapped
 from plmp_gym.arrays import Array
 from plmp_gym.envs import actions
 from plmp_gym.envs.observation import Reading, step_of

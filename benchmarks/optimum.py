@@ -14,7 +14,7 @@ from timing import report, side_by_side
 
 import baselines
 import plmp_gym
-from baselines.evaluation.playing import replay
+from baselines.evaluation.rollout import replay
 from baselines.hindsight import equilibrium
 from plmp_gym.envs.spec import EnvironmentSpec
 

@@ -40,5 +40,5 @@ def _best_planner(job: Job) -> tuple[str, float]:
     spec = job.spec
     name = "markov-dp" if spec.options.forecast == "updated" else "full-dp"
     evaluator = Evaluator(spec, load_settings(spec))
-    record = Rows(spec, [name], ()).players[name].play(evaluator.episodes)
+    record = Rows(spec, [name], ()).players[name].roll_out(evaluator.episodes)
     return name, float(record.profit.sum(axis=0).mean())

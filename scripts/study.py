@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import plmp_gym
-from baselines.evaluation.fleets import play_built_in
-from baselines.evaluation.player import Player
-from baselines.evaluation.playing import Record
+from baselines.evaluation.adapter import PolicyAdapter
+from baselines.evaluation.fleets import roll_out_built_in
+from baselines.evaluation.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.limits import ACTIVE_FLOW
@@ -77,7 +77,7 @@ def on_the_grid(
     return np.array(imported) - mean, np.array(violated)
 
 
-def measure(spec: EnvironmentSpec, episodes: Episodes, record: Record) -> dict[str, float]:
+def measure(spec: EnvironmentSpec, episodes: Episodes, record: Rollout) -> dict[str, float]:
     deviation, violated = on_the_grid(spec, episodes, record.power_mw)
     profit = record.profit.sum(axis=(0, 2)).mean() / spec.capacity_mwh.sum()
     return {
@@ -89,12 +89,12 @@ def measure(spec: EnvironmentSpec, episodes: Episodes, record: Record) -> dict[s
     }
 
 
-def play(variant: str, spec: EnvironmentSpec, episodes: Episodes, steps: int) -> Record:
+def play(variant: str, spec: EnvironmentSpec, episodes: Episodes, steps: int) -> Rollout:
     if variant.startswith("dp"):
-        return play_built_in(spec, episodes, "dp")
+        return roll_out_built_in(spec, episodes, "dp")
     # A fleet keeps its last checkpoint, so one is enough.
     trained = train(spec, settings={"steps": steps, "checkpoints": 1})
-    return Player(variant, trained.policy, spec).play(episodes)
+    return PolicyAdapter(variant, trained.policy, spec).roll_out(episodes)
 
 
 def study(case: str, episodes: int, steps: int) -> pd.DataFrame:

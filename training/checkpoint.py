@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import BasePolicy
 
-from baselines.evaluation.player import Player
-from baselines.evaluation.playing import Record, replay
+from baselines.evaluation.adapter import PolicyAdapter
+from baselines.evaluation.rollout import Rollout, replay
 from baselines.evaluation.rows import at_zero_cost
 from baselines.hindsight import best_profits, equilibrium
 from baselines.weights.policy_file import Layers, Network, completed, describe, is_same
@@ -48,14 +48,14 @@ class Evaluator:
     def evaluate(self, layers: Layers) -> Row:
         """Means for an agent and a day: profit and regret in currency, and any cost."""
         network = Network(layers, self._activation, self._environment, "")
-        record = Player("ppo", network.actions, self._spec).play(self.episodes)
+        record = PolicyAdapter("ppo", network.actions, self._spec).roll_out(self.episodes)
         profit = float(record.profit.sum(axis=0).mean())
         row = {"profit": profit, "regret": self._best_profit(record) - profit}
         if self._spec.options.limits == "observe" and record.cost is not None:
             row["cost"] = float(record.cost.sum(axis=0).mean())
         return row
 
-    def _best_profit(self, record: Record) -> float:
+    def _best_profit(self, record: Rollout) -> float:
         """A redispatched fleet may have no equilibrium, so there best responses count."""
         if self._spec.redispatch is not None and len(self._spec) > 1:
             return float(best_profits(self._spec, self.episodes, record.power_mw).mean())

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, cast
 
-from baselines.evaluation.inputs import check_inputs, check_unwrapped, layers, own_spec
 from baselines.weights.policy_file import ACTIVATIONS, Layers, Network, describe
+from baselines.wrappers import check_inputs, check_unwrapped, layers, own_spec
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from baselines.evaluation.inputs import Spaces, changes_inputs, is_foreign, layers, spaces_of
+from baselines.wrappers import Spaces, changes_inputs, is_foreign, layers, spaces_of
 from plmp_gym.arrays import Array
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.errors import PLMPError

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from baselines.evaluation.adapter import own_players
 from baselines.evaluation.comparison import explain_limits, scope
-from baselines.evaluation.inputs import check_unwrapped
 from baselines.evaluation.intervals import Estimates, format_table, over_episodes, to_frame
-from baselines.evaluation.player import own_players
-from baselines.evaluation.playing import Record, check_episodes, play, replay
+from baselines.evaluation.rollout import Rollout, check_episodes, replay, roll_out
 from baselines.evaluation.rows import BUILT_IN, ZERO_COST_NOTE, at_zero_cost, with_summary
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
+from baselines.wrappers import check_unwrapped
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
@@ -105,8 +105,10 @@ def compare_fleet(
     batch = sampler.each_day() if errors == "measured" else sampler.draw(rng, episodes)
     own = own_players(spec, policies, reserved=list(_REFERENCES), parallel=True)
     ideal = with_summary(at_zero_cost(spec))
-    records = {name: play_built_in(spec, batch, name) for name in ("rule", "dp") if name not in own}
-    records |= {name: player.play(batch) for name, player in own.items()}
+    records = {
+        name: roll_out_built_in(spec, batch, name) for name in ("rule", "dp") if name not in own
+    }
+    records |= {name: player.roll_out(batch) for name, player in own.items()}
     records |= _references(ideal, batch)
     regret = {}
     with progress("Finding best responses", len(records)) as advance:
@@ -133,7 +135,7 @@ def compare_fleet(
     )
 
 
-def play_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Record:
+def roll_out_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Rollout:
     """Each agent follows the built-in policy for its own bus and size."""
     spec = with_summary(spec)
     groups: list[tuple[Any, Sequence[int]]] = []
@@ -152,10 +154,10 @@ def play_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Recor
             shares[:, agents] = chosen.reshape(len(shares), -1)
         return shares
 
-    return play(spec, episodes, choose)
+    return roll_out(spec, episodes, choose)
 
 
-def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Record]:
+def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Rollout]:
     """Redispatched prices give the game no potential, whose maximum would be an equilibrium."""
     if spec.options.price_impact == "redispatch":
         return {}

@@ -5,7 +5,7 @@ from typing import Any
 
 from baselines import bound
 from baselines.dp import DynamicProgramming
-from baselines.evaluation.player import Player
+from baselines.evaluation.adapter import PolicyAdapter
 from baselines.full_dp import FullDynamicProgramming
 from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
@@ -45,7 +45,7 @@ class Rows:
     ) -> None:
         """By default all that apply are `chosen`. The names `taken` are a user's."""
         names = _usual(spec) if chosen is None else _checked(chosen)
-        self.players: dict[str, Player] = {}
+        self.players: dict[str, PolicyAdapter] = {}
         self.notes: list[str] = []
         for name in BUILT_IN:
             if name in taken or name not in (*names, "dp"):
@@ -92,14 +92,14 @@ def _checked(chosen: Sequence[str]) -> list[str]:
     return names
 
 
-def _player(name: str, spec: EnvironmentSpec) -> Player:
+def _player(name: str, spec: EnvironmentSpec) -> PolicyAdapter:
     if name in _PLANNERS:
         spec = at_zero_cost(spec)
     if spec.options.forecast == "updated" and name == "ppo":
         try:
-            return Player(name, Pretrained(spec), spec)
+            return PolicyAdapter(name, Pretrained(spec), spec)
         except PLMPError:
             pass  # One that was trained on the summary can still play these episodes.
     if spec.options.forecast != "updated" or name not in _SEE_THE_GERM:
         spec = with_summary(spec)
-    return Player(name, BUILT_IN[name](spec), spec)
+    return PolicyAdapter(name, BUILT_IN[name](spec), spec)

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
-from baselines.evaluation.inputs import changes_inputs, is_foreign, layers
+from baselines.wrappers import changes_inputs, is_foreign, layers
 from plmp_gym.arrays import Array
 from plmp_gym.checks import check_count
 from plmp_gym.errors import PLMPError

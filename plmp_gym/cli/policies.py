@@ -9,7 +9,7 @@ import gymnasium as gym
 import typer
 
 import baselines
-from baselines.evaluation.benchmarking import task_id
+from baselines.evaluation.benchmark import task_id
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results

@@ -3,7 +3,7 @@
 import numpy as np
 
 import plmp_gym
-from baselines.evaluation.playing import play
+from baselines.evaluation.rollout import roll_out
 from plmp_gym.envs.actions import to_shares
 from tests import DATA
 
@@ -44,7 +44,7 @@ def played(kind, fleet, episodes):
         actions = policy.predict(simulator.observe()[:, 0])[0]
         return to_shares(actions, len(episodes), fleet.discrete)[:, None]
 
-    return play(fleet, episodes, choose)
+    return roll_out(fleet, episodes, choose)
 
 
 def profit(record):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 from baselines import FullDynamicProgramming, ModelPredictive, bound, markov_dp
-from baselines.evaluation.playing import replay
+from baselines.evaluation.rollout import replay
 from baselines.hindsight import equilibrium
 from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from baselines import DynamicProgramming, FullDynamicProgramming, ModelPredictive, hindsight_plan
-from baselines.evaluation.playing import replay
+from baselines.evaluation.rollout import replay
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
 from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym.envs.spec import EnvironmentSpec

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import plmp_gym
 from baselines import DynamicProgramming, FullDynamicProgramming, ModelPredictive, hindsight_plan
 from baselines.bound import luck
-from baselines.evaluation.playing import replay
+from baselines.evaluation.rollout import replay
 from baselines.hindsight import best_profits, equilibrium
 from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.evaluation.fleets import play_built_in
+from baselines.evaluation.fleets import roll_out_built_in
 from baselines.evaluation.violations.prices import against_redispatch
 from baselines.evaluation.violations.result import RUNS, Validation
 from baselines.evaluation.violations.tally import Tally
@@ -110,7 +110,7 @@ def _play(
             for name, spec in fleets.items():
                 trading = None
                 if spec is not None:
-                    record = play_built_in(spec, batch, "dp")
+                    record = roll_out_built_in(spec, batch, "dp")
                     tallies[name].profit += record.profit.sum()
                     trading = Trading(buses, record.power_mw, shared=False)
                 tallies[name].add(operate(market, batch.day, batch.germ, trading))

@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from baselines import Wrapped, compare, compare_fleet
-from baselines.evaluation.inputs import check_unwrapped
+from baselines.wrappers import check_unwrapped
 from plmp_gym import PLMPError, parallel_env
 from plmp_gym.envs.spec import spec_of
 

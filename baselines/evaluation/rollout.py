@@ -16,7 +16,7 @@ from plmp_gym.errors import PLMPError
 MAX_EPISODES = 10_000_000
 
 
-class Record(NamedTuple):
+class Rollout(NamedTuple):
     """Each [step, episode, agent]."""
 
     profit: Array
@@ -29,7 +29,7 @@ class Record(NamedTuple):
     """These two are None where the environment does not report them."""
 
     @classmethod
-    def join(cls, records: Sequence["Record"]) -> "Record":
+    def join(cls, records: Sequence["Rollout"]) -> "Rollout":
         """The episodes of one after those of another."""
         if len(records) == 1:
             return records[0]
@@ -43,23 +43,25 @@ def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
         raise PLMPError(f"episodes is {episodes:,}, above the limit of {most:,}. Ask for fewer.")
 
 
-def play(spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator], Array]) -> Record:
+def roll_out(
+    spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator], Array]
+) -> Rollout:
     """`choose` gives the shares of rated power [episode, agent] at each step."""
     simulator, steps = Simulator(spec, episodes), []
     while not simulator.over:
         outcome = simulator.act(choose(simulator))._asdict() | {
             "state_of_charge": simulator.state_of_charge
         }
-        steps.append([outcome[name] for name in Record._fields])
+        steps.append([outcome[name] for name in Rollout._fields])
     return _gathered(steps, np.array)
 
 
-def replay(spec: EnvironmentSpec, episodes: Episodes, plan: Array) -> Record:
+def replay(spec: EnvironmentSpec, episodes: Episodes, plan: Array) -> Rollout:
     """Follow a plan [step, episode, agent], which no ramp limit holds back."""
     free = spec.without_ramp_limit()
-    return play(free, episodes, lambda simulator: plan[simulator.step])
+    return roll_out(free, episodes, lambda simulator: plan[simulator.step])
 
 
-def _gathered(parts: Sequence[Sequence[Any]], join: Callable[[Any], Any]) -> Record:
+def _gathered(parts: Sequence[Sequence[Any]], join: Callable[[Any], Any]) -> Rollout:
     fields = zip(*parts, strict=True)
-    return Record._make(None if each[0] is None else join(each) for each in fields)
+    return Rollout._make(None if each[0] is None else join(each) for each in fields)

@@ -1,4 +1,4 @@
-"""`Player`: any policy, checked against the environment and played on its own inputs."""
+"""`PolicyAdapter`: any policy, checked against the environment and played on its own inputs."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
-from baselines.evaluation import inputs
+from baselines import wrappers as inputs
 from baselines.evaluation.copies import Copies
-from baselines.evaluation.playing import Record, play, replay
 from baselines.evaluation.predictor import Predictor
+from baselines.evaluation.rollout import Rollout, replay, roll_out
 from baselines.evaluation.wrapped import Pipeline, Statistics, Wrapped, check_learned
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
@@ -31,7 +31,7 @@ _CURE = (
 )
 
 
-class Player:
+class PolicyAdapter:
     """One policy that all of a fleet's agents follow.
 
     It gets whole batches. If it has `batched = False`, or cannot answer the first, it gets one
@@ -55,7 +55,7 @@ class Player:
             raise PLMPError(f"Policy {name!r} does not fit: {_describe(error)}") from error
         self._wrapped = wrapped
 
-    def play(self, episodes: Episodes) -> Record:
+    def roll_out(self, episodes: Episodes) -> Rollout:
         if self._has_answered:
             return self._play(episodes)
         faults: dict[bool, list[PLMPError]] = {}
@@ -138,7 +138,7 @@ class Player:
         if is_trained and pipeline.statistics:
             check_learned(pipeline.statistics.mean)
 
-    def _play(self, episodes: Episodes) -> Record:
+    def _play(self, episodes: Episodes) -> Rollout:
         batched, size = self._predictor.batched, len(episodes)
         if not batched and len(self._spec) > 1:
             raise PLMPError(f"Policy {self._name!r} must take batches to serve a fleet.")
@@ -147,11 +147,11 @@ class Player:
         if size == self._spec.layout.features * self._pipeline.frames:
             size -= 2  # In a square batch, one row would pass for one answer per row.
         try:
-            return Record.join([self._run(part) for part in episodes.parts(size)])
+            return Rollout.join([self._run(part) for part in episodes.parts(size)])
         except Exception as error:
             raise PLMPError(f"Policy {self._name!r} failed: {_describe(error)}") from error
 
-    def _run(self, episodes: Episodes) -> Record:
+    def _run(self, episodes: Episodes) -> Rollout:
         spec, copies = self._spec, self._copies
         frames: list[Array] = []
         self._predictor.begin(episodes.day.repeat(len(spec)))
@@ -168,7 +168,7 @@ class Player:
             return chosen.reshape(simulator.rows.shape)
 
         if copies is None:
-            return play(spec, episodes, shares)
+            return roll_out(spec, episodes, shares)
         power_mw = copies.power_mw(
             episodes,
             lambda seen: self._predictor.ask(self._pipeline.show(seen, frames), copies.masks),
@@ -185,13 +185,15 @@ def own_players(
     policies: Mapping[str, Any] | None,
     reserved: Sequence[str],
     parallel: bool = False,
-) -> dict[str, Player]:
+) -> dict[str, PolicyAdapter]:
     if policies is not None and not isinstance(policies, Mapping):
         raise PLMPError('Give the policies by name, as in {"mine": model}.')
     for name in policies or {}:
         if not isinstance(name, str) or name in reserved:
             raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
-    return {name: Player(name, each, spec, parallel) for name, each in (policies or {}).items()}
+    return {
+        name: PolicyAdapter(name, each, spec, parallel) for name, each in (policies or {}).items()
+    }
 
 
 def _opened(policy: Any, spec: EnvironmentSpec) -> Any:

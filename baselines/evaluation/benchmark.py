@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines import bound
+from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.intervals import over_episodes, within_groups
-from baselines.evaluation.player import Player
-from baselines.evaluation.playing import check_episodes
+from baselines.evaluation.rollout import check_episodes
 from baselines.evaluation.rows import BUILT_IN, Rows, at_zero_cost
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
 from plmp_gym.arrays import Array
@@ -119,10 +119,10 @@ def _spec(task: str) -> EnvironmentSpec:
 
 def _players(
     task: str, spec: EnvironmentSpec, own: dict[str, list[Any]]
-) -> dict[str, list[Player]]:
+) -> dict[str, list[PolicyAdapter]]:
     """By name and seed."""
     try:
-        players = {name: [Player(name, each, spec) for each in own[name]] for name in own}
+        players = {name: [PolicyAdapter(name, each, spec) for each in own[name]] for name in own}
     except PLMPError as error:
         raise PLMPError(f"{task}: {error}") from error
     return {name: [each] for name, each in Rows(spec, None, own).players.items()} | players
@@ -138,7 +138,7 @@ def _test_episodes(spec: EnvironmentSpec, count: int) -> Episodes:
 
 
 def _score_task(
-    task: str, spec: EnvironmentSpec, players: dict[str, list[Player]], count: int
+    task: str, spec: EnvironmentSpec, players: dict[str, list[PolicyAdapter]], count: int
 ) -> TaskScores:
     episodes, reference = _test_episodes(spec, count), TASKS[task].reference
     played = _play(spec, players, episodes, with_bound=reference == "bound")
@@ -154,10 +154,13 @@ def _score_task(
 
 
 def _play(
-    spec: EnvironmentSpec, players: dict[str, list[Player]], episodes: Episodes, with_bound: bool
+    spec: EnvironmentSpec,
+    players: dict[str, list[PolicyAdapter]],
+    episodes: Episodes,
+    with_bound: bool,
 ) -> dict[str, _Played]:
     """Profits have their luck taken off, where the errors' distribution is known."""
-    records = {name: [each.play(episodes) for each in seeds] for name, seeds in players.items()}
+    records = {name: [each.roll_out(episodes) for each in seeds] for name, seeds in players.items()}
     states = {
         f"{seed} {name}": record.state_of_charge[..., 0]
         for name in records

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from baselines import bound
+from baselines.evaluation.adapter import own_players
 from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.player import own_players
-from baselines.evaluation.playing import Record, check_episodes, replay
+from baselines.evaluation.rollout import Rollout, check_episodes, replay
 from baselines.evaluation.rows import Rows, at_zero_cost, with_summary
 from baselines.hindsight import equilibrium
 from baselines.weights.policy_file import describe
@@ -61,7 +61,7 @@ def compare(
     sampler, rng = spec.sampler(split), seeded(seed)
     own = own_players(spec, policies, reserved=["hindsight"])
     rows = Rows(spec, baselines, taken=own)
-    contestants = {name: player.play for name, player in (rows.players | own).items()}
+    contestants = {name: player.roll_out for name, player in (rows.players | own).items()}
     if spec.options.errors == "measured":
         episodes, batches = len(sampler.days), iter([sampler.each_day()])
     else:
@@ -70,7 +70,7 @@ def compare(
     contest = _Contest(at_zero_cost(spec), contestants, rows.has_bound)
     with progress("Comparing", episodes * (len(contestants) + 1 + rows.has_bound)) as advance:
         for batch in batches:
-            contest.play(batch, advance)
+            contest.roll_out(batch, advance)
 
     notes = rows.notes + [note for player in own.values() for note in player.notes()]
     if split != "all" and not sampler.case.has_test_days:
@@ -90,7 +90,7 @@ class _Contest:
     def __init__(
         self,
         spec: EnvironmentSpec,
-        contestants: Mapping[str, Callable[[Episodes], Record]],
+        contestants: Mapping[str, Callable[[Episodes], Rollout]],
         has_bound: bool,
     ) -> None:
         self._spec, self._contestants, self._has_bound = spec, contestants, has_bound
@@ -149,7 +149,7 @@ class _Tally:
         self.step_profit: Any = 0
         self.charge: Any = 0
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Rollout) -> None:
         self.by_episode["profit"].append(record.profit.sum(axis=(0, 2)))
         if record.cost is not None:
             self.by_episode["cost"].append(record.cost.sum(axis=(0, 2)))
