@@ -39,7 +39,8 @@ def read_archive(
                 for name in archive.namelist()
             }
         header = json.loads(arrays.pop(_HEADER).tobytes())
-        found_kind, found_version = header.pop("kind"), int(header.pop("version"))
+        found_kind = header.pop("kind")
+        found_version = int(header.pop("version"))
     except FileNotFoundError as error:
         raise PLMPError(f"{path}: there is no such file. Check the path.") from error
     except Exception as error:  # Damage surfaces as anything from zlib's errors to a KeyError.

@@ -7,11 +7,28 @@ from types import ModuleType
 
 
 class PLMPError(Exception):
-    """A fault that the user can cure. The message says where it is and what to do."""
+    """A fault that the user can cure. The message says where it is and what to do.
+
+    Examples:
+        >>> import plmp_gym
+        >>> try:
+        ...     plmp_gym.clear("balancing").mean("voltag")
+        ... except PLMPError as error:
+        ...     print(error)
+        There is no quantity 'voltag'. Did you mean 'voltage'?
+    """
 
 
 class InfeasibleError(PLMPError):
-    """No dispatch keeps the grid within its limits."""
+    """No dispatch keeps the grid within its limits. The message names the step and the limit.
+
+    Examples:
+        >>> import plmp_gym
+        >>> narrow = plmp_gym.load_case("balancing", voltage_pu=[0.999, 1.001])
+        >>> plmp_gym.clear(narrow.select_days(0, 1))
+        Traceback (most recent call last):
+        plmp_gym.errors.InfeasibleError: ...
+    """
 
 
 class UnknownOptionError(PLMPError, TypeError):
@@ -19,7 +36,18 @@ class UnknownOptionError(PLMPError, TypeError):
 
 
 class PLMPWarning(UserWarning):
-    """The work went on, but not quite with the input as given."""
+    """The work went on, but not quite with the input as given.
+
+    Examples:
+        To stop at any of them:
+
+        >>> import warnings
+        >>> import gymnasium as gym
+        >>> with warnings.catch_warnings(action="error", category=PLMPWarning):
+        ...     gym.make("PLMP-ESS-v0", overload_price=5.0)
+        Traceback (most recent call last):
+        plmp_gym.errors.PLMPWarning: overload_price has no effect without ...
+    """
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

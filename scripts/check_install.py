@@ -23,7 +23,7 @@ assert gymnasium.make("PLMP-ESS-v0").reset(seed=0)[0].shape == (49,)
 """
 WITH_SCS = """
 import plmp_gym
-plmp_gym.clear(plmp_gym.load_case("mine").select_days([0]), method="reference", solver="scs")
+plmp_gym.clear(plmp_gym.load_case("mine").select_days(0, 1), method="reference", solver="scs")
 """
 
 

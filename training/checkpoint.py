@@ -17,8 +17,10 @@ from baselines.hindsight import best_profits, equilibrium
 from baselines.weights.policy_file import Layers, Network, completed, describe, is_same
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import FloatArray
+from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
+from training.folders import warn_of_stored_overload_price
 from training.settings import Settings
 
 FORMAT = 2
@@ -132,7 +134,11 @@ class Checkpoint:
         saved = {"method": "plain"} | completed(stored)
         names = self.job | saved
         changed = [name for name in names if not is_same(saved.get(name), self.job.get(name))]
-        if changed:
+        if changed == ["overload_price"] and saved["overload_price"] == Options.overload_price:
+            # The default was this in any currency, before it followed the case's costs.
+            if self.job["price_impact"] == "redispatch":
+                warn_of_stored_overload_price(path, self.job["overload_price"])
+        elif changed:
             raise PLMPError(
                 f"{path} is from an unfinished training with another {', '.join(changed)}. "
                 "Repeat that training to finish it, delete the file, or choose another folder."

@@ -25,7 +25,7 @@ from baselines.evaluation.intervals import (
     over_seeds_and_days,
     to_frame,
 )
-from baselines.weights.policy_file import Network
+from baselines.weights.policy_file import Network, is_same
 from plmp_gym import Case, Market, clear, load_case
 from plmp_gym.arrays import FloatArray
 from plmp_gym.checks import check_count, check_list
@@ -36,7 +36,7 @@ from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, check_writable, safe_name
 from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
-from training.folders import CURVE, POLICY, RESULTS
+from training.folders import CURVE, POLICY, RESULTS, warn_of_stored_overload_price
 from training.ppo import check_seed, train
 from training.settings import Settings, load_settings
 
@@ -157,6 +157,11 @@ def sweep(
     check_writable(out)
 
     waiting = {folder: job for folder, job in jobs.items() if not _is_finished(folder)}
+    for folder, job in jobs.items():
+        if folder not in waiting and job.options.get("price_impact") == "redispatch":
+            price = job.spec.options.overload_price
+            if not is_same(Comparison.load(folder / RESULTS).settings["overload_price"], price):
+                warn_of_stored_overload_price(folder, price)
     with nullcontext(executor) if executor else LocalProcesses() as running:
         errors = run_jobs(running, run_job, waiting)
 
@@ -224,6 +229,8 @@ class Job:
             for name, value in vars(self.spec.options).items()
             if name in _FIRST_OPTIONS or value != getattr(Options, name)
         }
+        if self.options.get("overload_price") is None:
+            options.pop("overload_price", None)  # The case's own default follows from its key.
         settings = self.settings.data()
         inputs = [self.market._key, self.bus, self.discrete, options, settings, self.episodes]
         digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]

@@ -46,7 +46,7 @@ def run(
     trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting))
     tables = chosen.tables({"trained": trained.policy}, episodes, seed)
     with chosen.writing_results(folder):
-        page = chosen.report(folder, tables, validation, trained.curve)
+        page = chosen.report(folder, tables, validation, curve=trained.curve)
     text = f"{tables}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
     args.show(as_json, text, tables.data() | {"folder": folder, "report": page})
 
@@ -73,9 +73,12 @@ def train(
     """
     require("stable_baselines3", "train")
     chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
-    folder, settings = out or chosen.folder_in(_RUNS), args.ppo_settings(steps, setting)
+    folder = out or chosen.folder_in(_RUNS)
+    settings = args.ppo_settings(steps, setting)
     trained = _train(chosen, folder, seed, settings, tensorboard=tensorboard)
-    curve, best, policy = trained.curve, trained.best, folder / "policy.npz"
+    curve = trained.curve
+    best = trained.best
+    policy = folder / "policy.npz"
     cost = f", at a cost of {best['cost']:.3g}" if "cost" in best else ""
     text = (
         f"Trained for {curve.index[-1]:,} steps in {curve['seconds'].iloc[-1]:.0f} s. On training "

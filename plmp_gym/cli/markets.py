@@ -74,9 +74,11 @@ def _save_market(market: plmp_gym.Market, path: Path) -> list[Path]:
 
 
 def _summary(market: plmp_gym.Market) -> dict[str, Any]:
-    case, limit = market.case, ["element", "limit"]
+    case = market.case
+    limit = ["element", "limit"]
     price = market.coefficients("active_price", at=[case.default_bus])[:, :, 0]
-    mean, std = price[..., 0], np.linalg.norm(price[..., 1:], axis=-1)
+    mean = price[..., 0]
+    std = np.linalg.norm(price[..., 1:], axis=-1)
     binding = market.binding().groupby(limit, sort=False).size()
     relaxed = market.relaxed().groupby(limit, sort=False)["excess"].agg(steps="size", excess="max")
     return {

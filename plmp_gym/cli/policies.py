@@ -101,7 +101,7 @@ def report(
         validation = chosen.validate(day=day, samples=samples, seed=seed)
         tables = chosen.tables(own.open(chosen.env), episodes, seed)
         with chosen.writing_results(folder, own.files):
-            pages.append(chosen.report(folder, tables, validation))
+            pages.append(chosen.report(folder, tables, validation, day=day))
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
 
 
@@ -128,17 +128,16 @@ def benchmark(
 
     Example: plmp-gym benchmark --policy 'mine=runs/{task}/{seed}/policy.npz' --seeds 3
     """
-    own, tasks = (
-        OwnPolicies(policy, wrapper, normalize, frame_stack),
-        [*map(task_id, task or TASKS)],
-    )
+    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
+    tasks = [*map(task_id, task or TASKS)]
     check_writable(out)
     policies: dict[str, dict[str, list[Any]]] = {}
     for each in tasks:
         for name, by_seed in own.open_for(each, seeds, partial(gym.make, each)).items():
             policies.setdefault(name, {})[each] = by_seed
     result = baselines.benchmark(policies, tasks, episodes=episodes)
-    result, path = replace(result, command=args.command_line()), out / "scores.json"
+    result = replace(result, command=args.command_line())
+    path = out / "scores.json"
     with locked(out):
         make_room_for_scores(path, result)
         result.save(path)

@@ -14,10 +14,11 @@ from plmp_gym import plots
 from plmp_gym.case.model import Case
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.market import Market
-from plmp_gym.plots import report_tables as tables
-from plmp_gym.plots.page import write_page
+from plmp_gym.plots import report as tables
+from plmp_gym.plots.measured import measured_quantity
 from plmp_gym.plots.policies import learning_curve
-from plmp_gym.plots.story import Exhibit, Story
+from plmp_gym.plots.report import write_page
+from plmp_gym.plots.report_figures import CaptionedFigure, MarketFigures
 from plmp_gym.plots.style import date_of
 
 _PACKAGES = (
@@ -43,50 +44,68 @@ def write_report(
     folder: Path,
     *,
     comparison: Comparison,
-    validation: Validation,
+    validation: Validation | None,
     command: str,
+    day: int | None = None,
     curve: pd.DataFrame | None = None,
     measured: Comparison | None = None,
 ) -> Path:
     """Write `report.html` and its `figures` into a folder, and return the page's path.
 
-    The market's figures show the validation's day. `curve` is the learning curve, indexed by
-    steps, with a `regret` column. `measured` has the same policies on measured days.
+    The market's figures show the validation's day or, on a case with no grid to validate, `day`.
+    `curve` is the learning curve, indexed by steps, with a `regret` column.
+    `measured` has the same policies on measured days.
     """
-    case, day = market.case, validation.settings["day"]
-    settings, comparisons = comparison.settings, [comparison, *filter(None, [measured])]
-    story = Story(market, day, settings["bus"], settings["capacity_mwh"] * settings["c_rate"])
-    exhibits = {
+    case = market.case
+    if validation is not None:
+        day = validation.settings["day"]
+    elif day is None:
+        day = case.example_day
+    settings = comparison.settings
+    comparisons = [comparison, *filter(None, [measured])]
+    figures = MarketFigures(
+        market, day, settings["bus"], settings["capacity_mwh"] * settings["c_rate"]
+    )
+    captioned = {
         "policies": _policy_figures(case, comparisons, curve),
-        "measurements": story.of_measurements(),
-        "day": story.over_the_day(),
-        "grid": story.over_the_grid(),
-        "violations": _voltage_figures(case, validation),
+        "measurements": figures.of_measurements(),
+        "day": figures.over_the_day(),
+        "grid": figures.over_the_grid(),
+        "violations": _voltage_figures(case, validation) if validation else [],
     }
     return write_page(
         folder,
-        exhibits,
+        captioned,
         case=case,
+        day=day,
         date=date_of(case, day),
         comparison=comparison,
         comparisons=[_described(each) for each in comparisons],
         coverage=tables.coverage_rows(market) if case.measurements else None,
-        binding=tables.binding_rows(market, day),
+        measured_name=measured_quantity(case)[0],
         relaxed=tables.relaxed_rows(market),
-        settlement=tables.settlement_rows(market, day),
-        ac_gap=ac_gap_note(market),
-        validation=validation,
-        violations=validation.worst().drop(columns="binding_steps").to_dict("index"),
-        highest_by_chance=tables.highest_by_chance(case, validation.settings["samples"]),
+        ac_gap=ac_gap_note(market) if case.has_grid else None,
+        **(_grid_sections(market, validation) if validation else {}),
         missed_variance={name: x for name, x in market.missed_variance().items() if x > 1e-9},
         command=command,
         settings={
             "Comparison": comparison.settings | {"episodes": len(comparison.day)},
-            "Validation": validation.settings,
+            **({"Validation": validation.settings} if validation else {}),
             "Case": {name: getattr(case, name) for name in _CASE_RULES},
             "Versions": _versions(trained=curve is not None),
         },
     )
+
+
+def _grid_sections(market: Market, validation: Validation) -> dict[str, Any]:
+    day = validation.settings["day"]
+    return {
+        "binding": tables.binding_rows(market, day),
+        "settlement": tables.settlement_rows(market, day),
+        "validation": validation,
+        "violations": validation.worst().drop(columns="binding_steps").to_dict("index"),
+        "highest_by_chance": tables.highest_by_chance(market.case, validation.settings["samples"]),
+    }
 
 
 def _described(comparison: Comparison) -> dict[str, Any]:
@@ -103,8 +122,8 @@ def _is_measured(comparison: Comparison) -> bool:
 
 def _policy_figures(
     case: Case, comparisons: list[Comparison], curve: pd.DataFrame | None
-) -> list[Exhibit]:
-    exhibits = []
+) -> list[CaptionedFigure]:
+    captioned = []
     for name, each in zip(("regret", "regret-measured"), comparisons, strict=False):
         least = None if each.bound is None else (each.profit["hindsight"] - each.bound).mean()
         figure = plots.regret(
@@ -114,14 +133,18 @@ def _policy_figures(
             day_starts=case.day_starts,
         )
         over = "measured days" if _is_measured(each) else "episodes"
-        exhibits.append(Exhibit(name, figure, f"Regret and state of charge, averaged over {over}."))
+        captioned.append(
+            CaptionedFigure(name, figure, f"Regret and state of charge, averaged over {over}.")
+        )
     if curve is not None:
         figure = learning_curve(curve.index, curve["regret"])
-        exhibits.append(Exhibit("learning", figure, "The policy's regret while it was trained."))
-    return exhibits
+        captioned.append(
+            CaptionedFigure("learning", figure, "The policy's regret while it was trained.")
+        )
+    return captioned
 
 
-def _voltage_figures(case: Case, validation: Validation) -> list[Exhibit]:
+def _voltage_figures(case: Case, validation: Validation) -> list[CaptionedFigure]:
     """The histogram, unless no power flow at its step has a solution."""
     voltage_pu = validation.watched_voltage_pu
     if not np.isfinite(list(voltage_pu.values())).any():
@@ -131,7 +154,7 @@ def _voltage_figures(case: Case, validation: Validation) -> list[Exhibit]:
     title = f"Bus {validation.watched_bus}, {date}, {time:%H:%M}"
     figure = plots.voltage_histogram(voltage_pu, case.voltage_pu, title=title)
     caption = "The AC voltage where and when the market comes closest to a voltage limit."
-    return [Exhibit("ac-voltage", figure, caption)]
+    return [CaptionedFigure("ac-voltage", figure, caption)]
 
 
 def _versions(trained: bool) -> dict[str, str]:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
@@ -20,6 +20,9 @@ from plmp_gym.files import folder_name, locked
 from plmp_gym.spreadsheet import write_csv
 from training.folders import Origin, figures_in, make_room_for_results
 from training.sweeping import TaskCase
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,11 @@ class Setting:
         kinds = ["drawn", *["measured"] * (self.spec.market.case.measurements is not None)]
         return Tables(*(self.compare(policies, episodes, seed, errors=kind) for kind in kinds))
 
-    def validate(self, **sampling: Any) -> baselines.Validation:
+    def validate(self, **sampling: Any) -> baselines.Validation | None:
+        """None where there is no grid, and so no limit to break."""
+        if not self.market.case.has_grid:
+            self.market.case.step_range(sampling.get("day"))
+            return None
         return baselines.validate(
             self.market,
             buses=None if self.bus is None else [self.bus],
@@ -111,8 +118,10 @@ class Setting:
         self,
         folder: Path,
         tables: Tables,
-        validation: baselines.Validation,
-        curve: Any = None,
+        validation: baselines.Validation | None,
+        *,
+        curve: "pd.DataFrame | None" = None,
+        day: int | None = None,
     ) -> Path:
         """Write the results and their page, and remove the figures that only the last page had."""
         from plmp_gym.cli.report import write_report
@@ -129,6 +138,7 @@ class Setting:
             validation=validation,
             command=args.command_line(),
             curve=curve,
+            day=day,
         )
         for stale in set(before) - set(figures_in(folder)):
             stale.unlink(missing_ok=True)

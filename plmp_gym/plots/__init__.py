@@ -4,12 +4,10 @@ Each function returns a new matplotlib `Figure` that pyplot knows nothing of. Sa
 `figure.savefig(path)`.
 """
 
-from plmp_gym.plots.fans import by_bus, fan
-from plmp_gym.plots.histogram import voltage_histogram
-from plmp_gym.plots.maps import grid_map
+from plmp_gym.plots.distributions import by_bus, fan, voltage_histogram
+from plmp_gym.plots.grid import grid_fans, grid_map
 from plmp_gym.plots.measured import measured_fan, persistence
 from plmp_gym.plots.policies import regret
-from plmp_gym.plots.small_fans import grid_fans
 
 __all__ = [
     "by_bus",

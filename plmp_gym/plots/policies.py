@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.plots.style import COLUMN_IN, add_legend, hour_axis, new_figure, policy_colours
 
@@ -35,6 +35,14 @@ def regret(
         least_regret: Hindsight's mean profit less the mean bound. No policy can expect to end the
             day below it.
         day_starts: The hour of the first step.
+
+    Returns:
+        A figure with two panels.
+
+    Examples:
+        >>> figure = regret({"mine": [0.0, 1.5]}, {"mine": [0.5, 0.75, 0.5]})
+        >>> figure.axes[1].lines[0].get_ydata().tolist()
+        [50.0, 75.0, 50.0]
     """
     if not cumulative_regret or set(cumulative_regret) != set(state_of_charge):
         raise PLMPError(
@@ -72,9 +80,10 @@ def learning_curve(steps: ArrayLike, mean_regret: ArrayLike) -> Figure:
     return figure
 
 
-def _curves(name: str, lost: ArrayLike, charge: ArrayLike) -> tuple[Array, Array]:
+def _curves(name: str, lost: ArrayLike, charge: ArrayLike) -> tuple[FloatArray, FloatArray]:
     """[step + 1] each, from the day's start."""
-    lost, charge = np.asarray(lost, float), np.asarray(charge, float)
+    lost = np.asarray(lost, float)
+    charge = np.asarray(charge, float)
     if lost.ndim != 1 or charge.shape != (len(lost) + 1,):
         raise PLMPError(
             f"Policy {name!r} has a cumulative_regret of shape {lost.shape} and a state_of_charge "

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
@@ -20,13 +21,20 @@ from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.files import PathLike, atomic_write
 
-FONT_PT, SMALL_PT = 9, 8
+FONT_PT = 9
+SMALL_PT = 8
 COLUMN_IN = 4.4
 """A figure this wide can be read in a journal's column and on a phone."""
 
-INK, GREY, PALE = "#222222", "#777777", "#e8e8e8"
+INK = "#222222"
+GREY = "#777777"
+PALE = "#e8e8e8"
 # From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol.
-BLUE, ORANGE, RED, GREEN, NAVY = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#08306b"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+RED = "#d55e00"
+GREEN = "#009e73"
+NAVY = "#08306b"
 LIMIT_LINE: dict[str, Any] = {"color": RED, "linestyle": (0, (4, 2)), "linewidth": 1.0}
 _BUILT_IN_COLOURS = {
     "rule": ORANGE,
@@ -34,11 +42,15 @@ _BUILT_IN_COLOURS = {
     "full-dp": "#56b4e9",
     "markov-dp": "#661100",
     "mpc": GREEN,
+    "day-ahead": "#aa4499",
+    "lsmc": "#44aa99",
     "ppo": RED,
     "bound": "#555555",
     "hindsight": "#000000",
 }
 _OWN_COLOURS = ("#cc79a7", "#882255", "#332288", "#999933", "#888888", "#117733")
+LegendEntries = dict[str, Artist]
+"""By label."""
 _METADATA: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
@@ -102,12 +114,11 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], width_in: float | Non
     """
     is_laid_out = figure.get_layout_engine() is not None
     location = "outside lower center" if is_laid_out else "lower center"
+    widest = 0.97 * figure.dpi * (width_in or figure.get_figwidth())
     for rows in range(1, len(entries) + 1):
         legend = _legend(figure, entries, math.ceil(len(entries) / rows), location)
         box = legend.get_window_extent()
-        if box.width <= 0.97 * figure.dpi * (width_in or figure.get_figwidth()) or rows == len(
-            entries
-        ):
+        if box.width <= widest or rows == len(entries):
             break
         legend.remove()
     if is_laid_out:
@@ -116,7 +127,8 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], width_in: float | Non
 
 def _legend(figure: Figure, entries: Mapping[str, Any], columns: int, location: Any) -> Legend:
     spacing = {"handlelength": 1.5, "handletextpad": 0.4, "columnspacing": 1.0}
-    handles, blanks = list(entries.values()), [""] * len(entries)
+    handles = list(entries.values())
+    blanks = [""] * len(entries)
     legend = figure.legend(
         handles, blanks, loc=location, ncols=columns, fontsize=SMALL_PT, frameon=False, **spacing
     )

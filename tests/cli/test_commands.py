@@ -9,6 +9,7 @@ import pytest
 import plmp_gym
 from baselines import Benchmark, Comparison
 from tests import DATA
+from tests.readers.case_file.builders import prices, write_case
 
 CONGESTED = DATA / "reference" / "congested" / "case.toml"
 OVERVOLTAGE = DATA / "reference" / "overvoltage" / "case.toml"
@@ -228,3 +229,11 @@ def test_a_tasks_id_stands_for_its_case_in_every_command(cli, monkeypatch):
     assert "congestion bus 10 limits=enforce, 1 seed:" in lines
     assert any("violation" in line for line in lines)
     assert max(map(len, lines)) <= 80
+
+
+@pytest.mark.slow
+def test_run_on_measured_prices_with_no_grid(cli, tmp_path):
+    cli("run", write_case(tmp_path, prices(40)), *TINY, "--episodes", 20, "--out", "out")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "measured upstream price" in page
+    assert 'id="violations"' not in page

@@ -18,7 +18,7 @@ import pytest
 import baselines
 import plmp_gym
 from plmp_gym.cli.report import _voltage_figures, write_report
-from plmp_gym.plots.report_tables import _spans, highest_by_chance
+from plmp_gym.plots.report import _spans, highest_by_chance
 from tests.plots.markets import example_day, reference, unlimited
 
 SCRIPT = "<script>alert(1)</script>"
@@ -90,7 +90,8 @@ def test_binding_limits_have_their_counts_and_times(report):
 
 
 def test_times_join_into_spans():
-    case = SimpleNamespace(step_minutes=15)
+    midnight = pd.Timestamp("2025-01-06")
+    case = SimpleNamespace(time=lambda step: midnight + pd.Timedelta(minutes=15 * step))
     assert _spans([0, 1, 2, 5, 95], case) == ["00:00–00:45", "01:15–01:30", "23:45–24:00"]
 
 

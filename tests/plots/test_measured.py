@@ -7,6 +7,7 @@ from plmp_gym import PLMPError, plots
 from plmp_gym.plots.measured import coverage
 from tests.plots.labels import assert_readable
 from tests.plots.markets import reference
+from tests.readers.case_file.builders import prices, write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*first 14 days")
 
@@ -52,3 +53,13 @@ def test_the_first_lag_is_near_the_fitted_persistence(market):
 def test_a_case_without_measurements_is_refused(draw):
     with pytest.raises(PLMPError, match=r"no measurements.*`forecast`"):
         draw(reference("plain"))
+
+
+def test_without_a_grid_the_dots_are_the_measured_prices(tmp_path):
+    table = prices(40)
+    market = plmp_gym.clear(write_case(tmp_path, table))
+    figure = plots.measured_fan(market, day=3, days=2)
+    assert_allclose(figure.axes[0].lines[1].get_ydata(), table["real_time"][72:120], atol=1e-6)
+    assert plots.persistence(market).axes[0].lines[0].get_ydata()[0] == pytest.approx(1)
+    with pytest.raises(PLMPError, match="needs a grid"):
+        plots.grid_map(market, "active_price", 0)

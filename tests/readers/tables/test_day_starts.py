@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plmp_gym import PLMPError, clear, load_case, plots
-from plmp_gym.plots.report_tables import binding_rows
+from plmp_gym.plots.report import binding_rows
 from tests.readers.tables.builders import lines, read, times
 
 pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")

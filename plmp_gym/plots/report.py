@@ -1,36 +1,76 @@
-"""The report's tables, as rows for its template."""
+"""The report's HTML page, which holds its figures and asks for nothing else, and its tables."""
 
+import base64
 import math
+from pathlib import Path
 from typing import Any
 
+import jinja2
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.stats import binom
 
 from plmp_gym.case.model import Case
+from plmp_gym.files import write_text
 from plmp_gym.market.market import Market
 from plmp_gym.plots.measured import coverage
-from plmp_gym.plots.style import policy_colours
+from plmp_gym.plots.report_figures import CaptionedFigure
+from plmp_gym.plots.style import COLUMN_IN, encode_figure, policy_colours, save_figure
 
+_CSS_PIXELS_PER_INCH = 96
 _STYLES = {"cost": ".3f", "violation": ".2%"}
+
+
+def write_page(folder: Path, captioned: dict[str, list[CaptionedFigure]], **content: Any) -> Path:
+    """Save the figures, given by section, under `figures`, and fill the template with them."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("plmp_gym.plots", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    figures = {
+        section: [_save(each, folder / "figures") for each in members]
+        for section, members in captioned.items()
+    }
+    page = folder / "report.html"
+    write_text(page, environment.get_template("report.html").render(figures=figures, **content))
+    return page
+
+
+def _save(each: CaptionedFigure, folder: Path) -> dict[str, Any]:
+    """Write a PNG and an SVG file, and return what the template needs to show the figure."""
+    name, figure, caption = each
+    for kind in "png", "svg":
+        save_figure(figure, folder / f"{name}.{kind}")
+    image = _image(figure, (folder / f"{name}.svg").read_bytes())
+    narrow = None
+    if figure.get_figwidth() > COLUMN_IN and figure.get_layout_engine():
+        figure.set_figwidth(COLUMN_IN)
+        narrow = _image(figure, encode_figure(figure, "svg"))
+    return {"name": name, "caption": caption, "image": image, "for_phones": narrow}
+
+
+def _image(figure: Figure, svg: bytes) -> dict[str, Any]:
+    width, height = (round(_CSS_PIXELS_PER_INCH * side) for side in figure.get_size_inches())
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return {"source": source, "width": width, "height": height}
 
 
 def policy_table(table: pd.DataFrame) -> dict[str, Any]:
     """From a comparison's table. A cell is a mean and a half-width, as text that may be empty."""
-    money, columns = _money_style(table.profit), table.columns[::2]
-    rows = [
-        {
-            "name": name,
-            "colour": colour,
-            "estimates": [
-                [
-                    _text(table.at[name, column + part], _STYLES.get(column, money))
-                    for part in ("", "_ci95")
-                ]
-                for column in columns
-            ],
-        }
-        for name, colour in policy_colours(table.index).items()
-    ]
+    money = _money_style(table.profit)
+    columns = table.columns[::2]
+    rows = []
+    for name, colour in policy_colours(table.index).items():
+        estimates = []
+        for column in columns:
+            style = _STYLES.get(column, money)
+            mean = _text(table.at[name, column], style)
+            half_width = _text(table.at[name, f"{column}_ci95"], style)
+            estimates.append([mean, half_width])
+        rows.append({"name": name, "colour": colour, "estimates": estimates})
     return {"columns": [each.replace("_", " ").capitalize() for each in columns], "rows": rows}
 
 
@@ -39,7 +79,8 @@ def settlement_rows(market: Market, day: int) -> dict[str, list[str]]:
 
     A group that has a column for each element is one party, and one that never pays is left out.
     """
-    per_day = 24 * market.settlement().T.groupby(lambda name: name.split(" (")[0], sort=False).sum()
+    by_party = market.settlement().T.groupby(lambda name: name.split(" (")[0], sort=False).sum()
+    per_day = 24 * by_party
     payments = pd.DataFrame(
         {
             "day": per_day.iloc[:, market.case.step_range(day)].mean(axis=1),
@@ -59,7 +100,7 @@ def relaxed_rows(market: Market) -> list[dict[str, Any]]:
 
 
 def coverage_rows(market: Market) -> dict[str, dict[float, float]]:
-    """For each kind of day, the share of the measured net demand inside each band."""
+    """For each kind of day, the share of the measured values inside each band."""
     splits = {"Test days": "test", "Training days": "train"}
     if not market.case.has_test_days:
         splits = {"All days": "all"}
@@ -96,7 +137,9 @@ def highest_by_chance(case: Case, samples: int) -> float:
 
 def _money_style(amounts: pd.Series) -> str:
     """About four digits for the largest."""
-    return f",.{min(max(3 - math.floor(math.log10(amounts.abs().max() or 1)), 0), 12)}f"
+    magnitude = math.floor(math.log10(amounts.abs().max() or 1))
+    decimals = min(max(3 - magnitude, 0), 12)
+    return f",.{decimals}f"
 
 
 def _text(value: float, style: str) -> str:

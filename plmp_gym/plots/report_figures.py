@@ -1,25 +1,24 @@
-"""The figures that tell a day's story: the places and the hour are chosen by what binds."""
+"""The report's figures of a market. The places and the hour are chosen by what binds."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from plmp_gym.market.market import Market
-from plmp_gym.plots.bands import is_constant
-from plmp_gym.plots.fans import by_bus, fan
-from plmp_gym.plots.maps import grid_map
+from plmp_gym.plots.bands import Element, is_constant
+from plmp_gym.plots.distributions import by_bus, fan
+from plmp_gym.plots.grid import grid_fans, grid_map
 from plmp_gym.plots.measured import measured_fan, persistence
-from plmp_gym.plots.small_fans import grid_fans
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Exhibit(NamedTuple):
+class CaptionedFigure(NamedTuple):
     name: str
     """Of its files."""
     figure: Figure
@@ -27,7 +26,7 @@ class Exhibit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Story:
+class MarketFigures:
     market: Market
     day: int
     bus: int
@@ -35,9 +34,9 @@ class Story:
     power_mw: float | None = None
     """Its rated power, for the envelope under the flow."""
 
-    def over_the_day(self) -> list[Exhibit]:
+    def over_the_day(self) -> list[CaptionedFigure]:
         """Fan charts of prices, of the elements at their limits and of the import."""
-        fans: list[tuple[str, str, Any, str]] = [
+        fans: list[tuple[str, str, Element, str]] = [
             ("price", "active_price", self.bus, "The real-time price where the storage stands."),
         ]
         if (other := self.contrasting_bus()) is not None:
@@ -53,10 +52,11 @@ class Story:
             fans.append(("generator", "active_dispatch", generator, caption))
         if (bus := self.voltage_bus()) is not None:
             fans.append(("voltage", "voltage", bus, "The voltage whose limit binds the longest."))
-        fans.append(("import", "slack_import", "slack", "The import from the upstream grid."))
+        if self.market.case.has_grid or self.market.case.demand.p_mw.any():
+            fans.append(("import", "slack_import", "slack", "The import from the upstream grid."))
         storage = {"flow": {self.bus: self.power_mw}} if self.power_mw else {}
         return [
-            Exhibit(
+            CaptionedFigure(
                 name,
                 fan(self.market, quantity, at, day=self.day, storage_mw=storage.get(name)),
                 caption,
@@ -64,9 +64,13 @@ class Story:
             for name, quantity, at, caption in fans
         ]
 
-    def over_the_grid(self) -> list[Exhibit]:
+    def over_the_grid(self) -> list[CaptionedFigure]:
         """Voltages and prices at the buses: all day, and at the telling step."""
-        market, day, step = self.market, self.day, self.step()
+        if not self.market.case.has_grid:
+            return []
+        market = self.market
+        day = self.day
+        step = self.step()
         kinds = {
             "fans": (
                 lambda quantity: grid_fans(market, quantity, day=day),
@@ -82,12 +86,12 @@ class Story:
             ),
         }
         return [
-            Exhibit(f"{name}-{kind}", draw(quantity), caption.format(name))
+            CaptionedFigure(f"{name}-{kind}", draw(quantity), caption.format(name))
             for kind, (draw, caption) in kinds.items()
             for name, quantity in {"voltage": "voltage", "price": "active_price"}.items()
         ]
 
-    def of_measurements(self) -> list[Exhibit]:
+    def of_measurements(self) -> list[CaptionedFigure]:
         """Nothing, unless the case has some."""
         if self.market.case.measurements is None:
             return []
@@ -95,16 +99,16 @@ class Story:
         fan_caption = f"What was measured on the first {first}, over the published bands."
         caption = "How long the errors persist: as measured, and in drawn episodes."
         return [
-            Exhibit("measured", measured_fan(self.market), fan_caption),
-            Exhibit("persistence", persistence(self.market), caption),
+            CaptionedFigure("measured", measured_fan(self.market), fan_caption),
+            CaptionedFigure("persistence", persistence(self.market), caption),
         ]
 
     def step(self) -> int:
         """When mean prices differ most among the buses, or else when they are least certain."""
         price = self.market.coefficients("active_price", self.day)
         gap = np.ptp(price[..., 0], axis=1)
-        spread = np.linalg.norm(price[..., 1:], axis=-1).max(axis=1)
-        return int(np.argmax(spread if is_constant(np.append(gap, 0)) else gap))
+        std = np.linalg.norm(price[..., 1:], axis=-1).max(axis=1)
+        return int(np.argmax(std if is_constant(np.append(gap, 0)) else gap))
 
     def contrasting_bus(self) -> int | None:
         """The first bus whose price differs most from the storage's, if any differs."""
@@ -114,11 +118,15 @@ class Story:
         return int(self.market.buses[gap.argmax()]) if gap.any() else None
 
     def branch(self) -> tuple[str, str] | None:
-        """The quantity and branch whose limit binds the longest, or else has the least room."""
-        if len(binding := self._binding("flow")):
+        """The quantity and branch whose limit binds the longest, or else has the least headroom."""
+        if not self.market.case.has_grid:
+            return None
+        binding = self._binding("flow")
+        if len(binding):
             element, limit = binding.value_counts(["element", "limit"]).idxmax()
             return "reactive_flow" if limit.startswith("Q") else "active_flow", element
-        case, names = self.market.case, self.market.elements("active_flow")
+        case = self.market.case
+        names = self.market.elements("active_flow")
         flow = self.market.coefficients("active_flow", self.day)
         reach = np.abs(flow[..., 0]) + case.gamma * np.linalg.norm(flow[..., 1:], axis=-1)
         loading = reach.max(axis=0) / case.feeder.rating_mva[case.feeder.parent >= 0]
