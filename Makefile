@@ -31,7 +31,11 @@ docs: $(READY)
 reports: $(READY)
 	$(BIN)/plmp-gym report balancing congestion voltage oberrhein measured
 
-results study pictures: $(READY)
+pictures: $(READY)
+	$(BIN)/python scripts/concept_pictures.py
+	$(BIN)/python scripts/pictures.py
+
+results study: $(READY)
 	$(BIN)/python scripts/$@.py
 
 benchmarks: $(READY)
