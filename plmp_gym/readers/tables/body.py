@@ -15,7 +15,13 @@ import numpy as np
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
-from plmp_gym.readers.tables.numerals import LARGEST, is_missing, parse_numbers, to_number
+from plmp_gym.readers.tables.numerals import (
+    LARGEST,
+    Neighbours,
+    is_missing,
+    parse_numbers,
+    to_number,
+)
 from plmp_gym.readers.tables.selection import (
     no_row_left,
     row_filter,
@@ -84,7 +90,7 @@ def read_body(table: Table, indices: Sequence[int], entry: Entry) -> Body:
     stamps, columns = _take(stamps, columns, rows)
     notes += copy_notes
 
-    neighbours = table.sample_cells()
+    neighbours = Neighbours(table.sample_cells())
     numbers = np.empty((len(rows), len(indices)))
     for position, index in enumerate(indices):
         numbers[:, position] = parse_numbers(columns[index], entry.decimal, neighbours)
@@ -127,34 +133,36 @@ def _collect(
     """The cells of the data rows, their split stamps, and a note if rows were passed over."""
     header = table.header
     width = len(header.names)
+    last_index = max(indices)
     split_of = StampSplitter(entry.time_format)
     fits_where = row_filter(table, entry) if entry.where else None
     lines: list[int] = []
     splits: list[Split] = []
-    kept: dict[int, list[Cell]] = {index: [] for index in indices}
+    kept: list[Cell] = []  # Those at `indices`, row after row.
     unstamped: list[Row] = []
     for line, cells in header.rows_below():
-        split = split_of(cell_at(cells, table.time))
+        is_whole = len(cells) == width and width > last_index
+        padded = cells if is_whole else cells + [""] * (last_index + 1 - len(cells))
+        split = split_of(padded[table.time])
         if split is None:
             if not is_remark(cells):
                 if lines:
                     _check_repeated_header(table, line, cells)
                 unstamped.append((line, cells))
             continue
-        if len(cells) != width:
+        if not is_whole:
             header.check_width(line, cells)
         if fits_where is None or fits_where(cells):
             lines.append(line)
             splits.append(split)
-            for index, column in kept.items():
-                column.append(cell_at(cells, index))
+            kept += map(padded.__getitem__, indices)
     notes = _judge_unstamped(table, unstamped)
     if not lines:
         raise no_row_left(table, entry)
     sheets = [header.sheet] * len(lines)
     columns = {
-        index: Column(str(cell_at(header.names, index)), sheets, lines, cells)
-        for index, cells in kept.items()
+        index: Column(str(cell_at(header.names, index)), sheets, lines, kept[place :: len(indices)])
+        for place, index in enumerate(indices)
     }
     return columns, splits, notes[:1]
 

@@ -1,6 +1,7 @@
 """The columns that a case's `profiles` offer by name: those of its tables, and derived ones."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -213,17 +214,14 @@ def tariff_advice(table: Table, index: int) -> str:
 
     That is how meters export the energy of day and night tariffs.
     """
-    others = [other for other in table.profiles if other != index]
-    partners = set()
-    for _, cells in table.header.rows_below():
-        filled = [other for other in others if is_number(cell_at(cells, other))]
-        if is_number(cell_at(cells, index)) and not is_missing(cell_at(cells, table.time)):
-            others = [other for other in others if other not in filled]
-        else:
-            partners.update(filled)
-        if not others:
-            return ""
-    names = [table.profiles[other] for other in others if other in partners]
+    if _filled_in(table.sample, index):
+        others = _empty_beside(index, table.sparse_columns, table.sample)
+    else:
+        others = list(table.profiles)
+    if not others:  # As in nearly all tables, which so are not read again.
+        return ""
+    others = _empty_beside(index, others, _stamped_rows(table))
+    names = [table.profiles[other] for other in others if _filled_in(_stamped_rows(table), other)]
     if not names:
         return ""
     weights = dict.fromkeys([table.profiles[index], *names], 1)
@@ -232,6 +230,26 @@ def tariff_advice(table: Table, index: int) -> str:
         f"quantity, as with day and night tariffs, set {_derive_key('total', weights)} {IN_ENTRY}, "
         'and use the column "total". If an empty cell means 0, give the others a weight of 0.'
     )
+
+
+def _stamped_rows(table: Table) -> Iterator[list[Cell]]:
+    """Without totals, in which all tariffs have a value."""
+    rows = (cells for _, cells in table.header.rows_below())
+    return (cells for cells in rows if re.search(r"\d", str(cell_at(cells, table.time))))
+
+
+def _filled_in(rows: Iterable[list[Cell]], index: int) -> bool:
+    return any(is_number(cell_at(cells, index)) for cells in rows)
+
+
+def _empty_beside(index: int, others: list[int], rows: Iterable[list[Cell]]) -> list[int]:
+    """Those of the other columns that are empty in all rows in which this one has a number."""
+    for cells in rows:
+        if not others:
+            break
+        if is_number(cell_at(cells, index)):
+            others = [other for other in others if is_missing(cell_at(cells, other))]
+    return others
 
 
 def _derive_key(name: str, weights: Mapping[str, float]) -> str:

@@ -4,6 +4,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,11 +59,23 @@ def is_missing(cell: Cell) -> bool:
     return str(cell).lower() in MISSING
 
 
-def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell]) -> FloatArray:
-    """[row] The column's numbers, NaN where one is missing.
+@dataclass(frozen=True)
+class Neighbours:
+    """Other cells of a table. They tell the decimal mark if a column's own don't."""
 
-    `neighbours` are other cells of the table. They tell the decimal mark if the column doesn't.
-    """
+    cells: Sequence[Cell]
+
+    @cached_property
+    def proven_marks(self) -> Counter[str]:
+        return _proven_marks(self.cells)
+
+    @cached_property
+    def marks_with_grouping(self) -> set[str]:
+        return {mark for mark in OTHER_MARK if _groups_thousands(self.cells, mark)}
+
+
+def parse_numbers(column: Column, decimal: str | None, neighbours: Neighbours) -> FloatArray:
+    """[row] The column's numbers, NaN where one is missing."""
     if decimal not in (None, *OTHER_MARK):
         raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
     if not column.cells:
@@ -77,7 +91,7 @@ def parse_numbers(column: Column, decimal: str | None, neighbours: Sequence[Cell
 def _plain_numbers(cells: list[Cell], decimal: str | None) -> FloatArray | None:
     """All at once, if the cells have only digits, signs and one mark that is surely decimal.
 
-    That is ten times as fast as cell by cell.
+    That is the usual case, and several times as fast as cell by cell.
     """
     if set(map(type, cells)) != {str}:  # A stored number proves nothing of the texts beside it.
         return None
@@ -138,11 +152,11 @@ def _complaint(text: str, mark: str) -> str:
     return f"is not a number. Write it like -0{mark}25, without a unit."
 
 
-def _decimal_mark(column: Column, neighbours: Sequence[Cell]) -> str:
+def _decimal_mark(column: Column, neighbours: Neighbours) -> str:
     """The column's mark. A number like 1.234 needs proof of which way it is meant."""
     proven = _proven_marks(column.cells)
-    if not proven and len(nearby := _proven_marks(neighbours)) == 1:
-        proven = nearby
+    if not proven and len(neighbours.proven_marks) == 1:
+        proven = neighbours.proven_marks
     mark = proven.most_common(1)[0][0] if proven else "."
     is_settled = bool(proven) or column.sheet.separator == ","
     for row, cell in enumerate(column.cells):
@@ -150,7 +164,7 @@ def _decimal_mark(column: Column, neighbours: Sequence[Cell]) -> str:
             continue
         if is_settled and mark in cell:
             continue
-        if _groups_thousands([*column.cells, *neighbours], mark):
+        if mark in neighbours.marks_with_grouping or _groups_thousands(column.cells, mark):
             break
         raise column.fault(
             row,

@@ -154,10 +154,11 @@ def _read_series(group: TableGroup, indices: dict[str, int], groups: list[TableG
         entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
     timeline = build_timeline(body.stamps, body.numbers, entry)
     notes = [*table.notes, *body.notes, *timeline.notes]
+    position_of = {term: position for position, term in enumerate(own)}
     signals = {}
     for name, index in indices.items():
         terms = group.terms(index)
-        positions = [own.index(term) for term in terms]
+        positions = [position_of[term] for term in terms]
         columns = [body.columns[position] for position in positions]
         numbers = body.numbers[:, positions]
         is_register = registers >= terms.keys()

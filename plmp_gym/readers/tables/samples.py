@@ -9,7 +9,7 @@ from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import is_remark
 from plmp_gym.readers.tables.formats import read_sheets
-from plmp_gym.readers.tables.numerals import is_missing, is_number, parse_numbers
+from plmp_gym.readers.tables.numerals import Neighbours, is_missing, is_number, parse_numbers
 from plmp_gym.readers.tables.sheet import Cell, Column, Row, Sheet, cell_at, name_key, quote
 from plmp_gym.readers.tables.table import Header
 
@@ -29,7 +29,7 @@ def read_samples(
     lines = [line for line, _ in rows]
     cells = Column(column, [sheet] * len(rows), lines, [cell for _, cell in rows])
     neighbours = [cell for line, row in sheet.head() if line > header.line for cell in row]
-    samples = parse_numbers(cells, decimal, neighbours)
+    samples = parse_numbers(cells, decimal, Neighbours(neighbours))
     if (missing := np.isnan(samples)).any():
         raise cells.fault(int(missing.argmax()), "the value is missing. Add it or delete the row.")
     return samples, [*_empty_notes(header, index, cells), *_text_notes(header, index, cells)]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import dropwhile, pairwise
 from statistics import mode
 
@@ -52,11 +53,18 @@ class Header:
 
     def find(self, name: str) -> int:
         """The column of this name. An exact spelling goes first."""
-        keys = [name_key(each) for each in self.names]
-        if name_key(name) not in keys:
+        similar = self._columns_by_key.get(name_key(name))
+        if not similar:
             cure = suggest(name, filter(None, self.names))
             raise PLMPError(f"{self.sheet.place(self.line)}: there is no column {name!r}. {cure}")
-        return self.names.index(name) if name in self.names else keys.index(name_key(name))
+        return next((index for index in similar if self.names[index] == name), similar[0])
+
+    @cached_property
+    def _columns_by_key(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names):
+            columns.setdefault(name_key(name), []).append(index)
+        return columns
 
     def rows_below(self) -> Iterator[Row]:
         return dropwhile(lambda row: row[0] <= self.line, self.sheet.rows())
@@ -98,6 +106,12 @@ class Table:
     @property
     def name(self) -> str:
         return self.header.sheet.name
+
+    @cached_property
+    def sparse_columns(self) -> list[int]:
+        """Those of `profiles` with an empty cell in the first rows."""
+        rows = self.sample
+        return [index for index in self.profiles if len(_filled(rows, index)) < len(rows)]
 
     def heading(self, index: int) -> str:
         """A column's name, and what stands under it in the rows of units."""

@@ -159,7 +159,7 @@ def split_stamp(cell: Cell, time_format: str | None = None) -> Split | None:
 
 
 class StampSplitter:
-    """`split_stamp` for the cells of one column, five times as fast.
+    """`split_stamp` for the cells of one column, where it would take half of the reading time.
 
     A column has few distinct dates and times of day. A stamp that is made of two known ones needs
     no matching, and shares their texts.
