@@ -104,7 +104,7 @@ class MeasuredGroups:
             for i, (kind, name, forecast) in enumerate(keys)
         ]
         start = datetime.fromisoformat(with_history.start) + timedelta(history_days)
-        fit = fit_errors(columns, Forecaster(held_out, start.weekday()), drivers)
+        fit = fit_errors(columns, Forecaster(held_out, start), drivers)
         groups = cls(fit, places, start)
         groups._refuse_certain_groups(mistakes)
         mistakes.raise_any()

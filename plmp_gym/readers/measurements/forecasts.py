@@ -8,6 +8,7 @@ training day knows training days alone, so no test day reaches anything that is 
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 import numpy as np
@@ -54,13 +55,19 @@ class Forecaster:
 
     held_out: BoolArray
     """[day] Whether it is a test day."""
-    weekday: int
-    """Of day 0, with Monday as 0."""
+    start: datetime
+    """Of day 0."""
 
     def from_history(self, measured: FloatArray, *, follows_week: bool) -> FloatArray:
         """`measured` starts HISTORY_DAYS before day 0, and the forecast on day 0."""
-        mean_of = self._similar_days if follows_week else self._recent_days
-        return mean_of @ measured
+        if not follows_week:
+            return self._recent_days @ measured
+        forecast = self._similar_days @ measured
+        if self.start.hour:  # The steps after midnight belong to the next day of the week.
+            steps = measured.shape[1]
+            after_midnight = self.start.hour * steps + 24 * np.arange(steps) >= 24 * steps
+            forecast[:, after_midnight] = self._similar_next_days @ measured[:, after_midnight]
+        return forecast
 
     def calibrate(self, measured: FloatArray, forecast: FloatArray) -> Forecast:
         """Correct the forecast's bias, and find its scale."""
@@ -92,8 +99,15 @@ class Forecaster:
 
     @cached_property
     def _similar_days(self) -> csr_array:
-        """The kinds of day are weekdays, Saturdays and Sundays."""
-        weekday = (self.weekday + np.arange(-HISTORY_DAYS, len(self.held_out))) % 7
+        return self._days_of_same_kind(self.start.weekday())
+
+    @cached_property
+    def _similar_next_days(self) -> csr_array:
+        return self._days_of_same_kind(self.start.weekday() + 1)
+
+    def _days_of_same_kind(self, first_weekday: int) -> csr_array:
+        """The kinds of day are weekdays, Saturdays and Sundays. Monday is 0."""
+        weekday = (first_weekday + np.arange(-HISTORY_DAYS, len(self.held_out))) % 7
         kind = np.maximum(weekday, _FRIDAY)
         similar = [past[kind[past] == kind[day]] for day, past in self._pasts.items()]
         windows = [days[-_SIMILAR_DAYS:] for days in similar]

@@ -1,6 +1,7 @@
 """Days that are cut at another hour than midnight, from the table to the figures."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from plmp_gym import PLMPError, clear, load_case, plots
@@ -30,6 +31,18 @@ def test_overnight_has_the_year_of_measured_from_noon_to_noon():
         for each in (case, load_case("measured"))
     )
     np.testing.assert_allclose(ours, theirs[12:-12], rtol=1e-9)
+
+
+def test_the_hours_after_midnight_are_forecast_as_their_own_day_of_the_week():
+    index = pd.date_range("2025-01-06", periods=24 * 50, freq="h")
+    usual = np.where(index.weekday < 5, 1.0, 0.4)
+    noise = np.random.default_rng(0).normal(0, 0.01, len(index))
+    frame = pd.DataFrame({"x": usual + noise}, index)
+    group = {"buses": [3], "profile": "x", "forecast": "history", "p_mw": 1}
+    case = load_case("overnight", profiles=frame, load=[group], pv=None)
+    expected = usual[14 * 24 + 12 : -12]
+    forecast = case.demand.weights.mean(slice(None))[:, 0]
+    assert np.abs(forecast - expected).max() < 0.03
 
 
 def test_figures_and_tables_show_the_time_of_day():
