@@ -7,6 +7,7 @@ Run it with `python benchmarks/measurements.py`.
 
 import tempfile
 import warnings
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,7 @@ def growth() -> None:
     rng = np.random.default_rng(0)
     values = rng.lognormal(0, 0.1, (4000, days, 24)) * rng.lognormal(0, 0.1, (days, 24))
     columns = [MeasuredColumn("load", each, np.ones((days, 24)), 1, 1) for each in values]
-    forecaster = Forecaster(held_out(days), weekday=0)
+    forecaster = Forecaster(held_out(days), start=datetime(2024, 1, 1))
     seconds = side_by_side(
         {
             "few": lambda: fit_errors(columns[:1000], forecaster, drivers=10),
