@@ -5,6 +5,7 @@ import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray, read_only
+from plmp_gym.case.autoregression import Autoregression, empirical_scores
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.weights import Steps, Weights
@@ -201,6 +203,8 @@ class Case:
     """The day of `test_from`. Without it, every fifth week is for testing."""
     back_off: float = 0.0
     """What clearing and envelopes keep free: this share of a flow limit, or p.u. of voltage."""
+    inherited_autoregression: Autoregression | None = None
+    """After `select_days`, that of the whole case, which the days that are left could not give."""
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 
@@ -278,6 +282,25 @@ class Case:
         if (real_time := self.slack.real_time) is not None:
             coefficients[:, terms == real_time.term] = real_time.std.reshape(-1)[steps][:, None]
         return coefficients
+
+    @cached_property
+    def measured_scores(self) -> FloatArray:
+        """[day, step, variable] The measured germ's normal scores; 0 for those of `[germ]`."""
+        assert self.measurements is not None
+        germ = self.measurements.germ
+        scores = np.zeros(germ.shape)
+        for i in np.flatnonzero(self.measurements.fitted):
+            scores[..., i] = empirical_scores(self.germ.variables[i], germ[..., i])
+        return read_only(scores)
+
+    @cached_property
+    def autoregression(self) -> Autoregression:
+        """The model of the measured errors, fitted to training days when it is first needed."""
+        if self.inherited_autoregression is not None:
+            return self.inherited_autoregression
+        assert self.measurements is not None
+        is_training = np.isin(np.arange(self.days), self.split_days("train"))
+        return Autoregression.fit(self.measured_scores, self.measurements.fitted, is_training)
 
     @property
     def has_grid(self) -> bool:
@@ -378,6 +401,9 @@ class Case:
                 "cannot be selected."
             )
         days = slice(start, stop)
+        autoregression = self.measurements and self.autoregression.after(
+            self.measured_scores[:start]
+        )
         has_example_day = start <= self.example_day < stop
         return replace(
             self,
@@ -386,6 +412,7 @@ class Case:
             generators=tuple(generator.select_days(days) for generator in self.generators),
             curtailable=tuple(plant.select_days(days) for plant in self.curtailable),
             measurements=self.measurements and self.measurements.select_days(days),
+            inherited_autoregression=autoregression,
             first_test_day=None if self.first_test_day is None else self.first_test_day - start,
             start=self.time(start * self.steps).isoformat(),
             example_day=self.example_day - start if has_example_day else 0,

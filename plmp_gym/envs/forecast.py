@@ -1,19 +1,30 @@
-"""The updated forecast: what the errors so far say about the later prices and own load."""
+"""The updated forecast: what the errors so far say about the later prices and own load.
+
+Given the past, a variable's later normal score is normal, with a mean m that follows the errors and
+a deviation s that depends on the horizon alone. So the expectation of one of its polynomials is
+that polynomial, as a function of the score, smoothed with a normal kernel of width s and read at m.
+This is tabulated once. Each input follows its variables one by one, so no price or load has a term
+that mixes two.
+
+| errors | m, j steps after the score z[t] | s² |
+|---|---|---|
+| AR(1) | ρ^j · z[t] | 1 − ρ^2j |
+| autoregressive | prior[t + j] + Σ_{u ≤ t} ψ[t + j − u] · ε[u] | Σ_{i < j} ψ[i]² |
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.envs.copula import germ_at, level_of, score_of
 from plmp_gym.envs.observation import BOUND
 from plmp_gym.envs.pricing import steps_at_once
-from plmp_gym.envs.scenarios import Episodes, germ_at, level_of, normal_scores, score_of
-from plmp_gym.market.market import Market
+from plmp_gym.envs.scenarios import Episodes, normal_scores
 
 if TYPE_CHECKING:
     from plmp_gym.envs.spec import EnvironmentSpec
@@ -22,97 +33,206 @@ _WIDEST = 4.4
 _SPACING = 0.02
 _SCORES = np.linspace(-_WIDEST, _WIDEST, round(2 * _WIDEST / _SPACING) + 1)
 
+ForecastAt = Callable[[slice], FloatArray]
+"""Steps of the day -> the forecast at each, [series, step, episode, step ahead]. It is 0 past the
+day's end, and entries that lie there for all these steps may be left out."""
 
-class ConditionalForecast:
-    """E[a polynomial of a later step | normal scores z], for some series of polynomials.
 
-    j steps later, a variable's score is ρ^j·z plus normal noise of variance 1 − ρ^2j. So the mean
-    of each of its polynomials is that polynomial, as a function of the score, smoothed by the
-    noise and read at ρ^j·z. It is tabulated over z and j. Each input follows its variables one by
-    one, so no series has a term that mixes two.
+class ConditionalForecast(Protocol):
+    """The expectations of `ForecastSeries` under one model of the errors."""
 
-    Args:
-        series: Each has coefficients [day, step, k].
-        correlation: [variable] ρ
-        age: The scores will be those of so many steps before the present one.
+    first_step: int
+    """The first step of a day at which anything is known of its errors."""
+
+    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
+        """The forecasts in these episodes, whose normal scores are [step, episode, variable]."""
+
+
+def conditional_forecast(spec: EnvironmentSpec) -> ConditionalForecast:
+    """The forecast that an environment shows."""
+    series = ForecastSeries(spec)
+    if spec.options.is_autoregressive:
+        return AutoregressiveForecast(series, spec.price_delay)
+    return MarkovForecast(series, spec.prosumers[0].correlation, spec.price_delay)
+
+
+class ForecastSeries:
+    """What is forecast: each site's delta price, then each kind's own load, as they are shown.
+
+    Attributes:
         first: The forecast begins so many steps after the present one.
+        variables: [term] The variable of each polynomial that the series use.
+        polynomials: [term][score] Their values on the grid of scores.
     """
 
-    def __init__(
-        self,
-        market: Market,
-        series: Sequence[FloatArray],
-        correlation: FloatArray,
-        age: int,
-        first: int,
-    ) -> None:
-        germ = market.case.germ
-        self._steps = market.case.steps
-        self._first = first
+    def __init__(self, spec: EnvironmentSpec) -> None:
+        self.market = spec.market
+        self.steps = spec.steps
+        self.first = 0 if spec.layout.delay else 1
+        zero_mean = [(0, 0), (0, 0), (1, 0)]
+        series = [np.pad(each.delta / each.scale, zero_mean) for each in spec.sites]
+        series += [each.own_load for each in spec.kinds if each.own_load is not None]
         coefficients = np.stack(series)
+
+        germ = spec.market.case.germ
         is_used = coefficients.any(axis=(0, 1, 2))
         terms = [k for k, term in enumerate(germ.terms) if len(term) == 1 and is_used[k]]
-        self._variable = [next(iter(germ.terms[k])) for k in terms]
+        self.variables = [next(iter(germ.terms[k])) for k in terms]
+        raw = germ_at(spec.market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
+        self.polynomials = list(germ.evaluate(raw, terms))
 
         # Each day is followed by one of zeros, so that a window past its end reads 0.
         by_term = np.moveaxis(coefficients[..., [0, *terms]], 3, 0).astype(np.float32)
-        padded = np.pad(by_term, [(0, 0)] * 3 + [(0, self._steps)])
+        padded = np.pad(by_term, [(0, 0)] * 3 + [(0, self.steps)])
         self._padded = np.ascontiguousarray(padded).reshape(len(by_term), len(series), -1)
         """[the mean and each term, series, day · 2T]"""
         self._has_mean = by_term[0].any(axis=(1, 2))
 
-        raw = germ_at(market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
-        lags = min(age, self._steps) + np.arange(first, self._steps)
-        pairs = zip(germ.evaluate(raw, terms), correlation[self._variable], strict=True)
-        self._mean = [_later_means(psi, rho**lags).astype(np.float32) for psi, rho in pairs]
-        """[term][score, j]"""
-        self._rise = [np.diff(mean, axis=0) for mean in self._mean]
+    def combine(self, steps: IntArray, expected: Iterable[FloatArray], ahead: int) -> FloatArray:
+        """[series, ..., step ahead], from each term's expected polynomial [..., step ahead].
 
-    @classmethod
-    def of(cls, spec: EnvironmentSpec) -> ConditionalForecast:
-        """Its series are each site's delta price, then each kind's own load, as they are shown."""
-        zero_mean = [(0, 0), (0, 0), (1, 0)]
-        series = [np.pad(each.delta / each.scale, zero_mean) for each in spec.sites]
-        series += [each.own_load for each in spec.kinds if each.own_load is not None]
-        first = 0 if spec.layout.delay else 1
-        return cls(spec.market, series, spec.prosumers[0].correlation, spec.price_delay, first)
-
-    def expected(self, steps: IntArray, score: FloatArray) -> FloatArray:
-        """[series, ..., step ahead], and 0 past the day's end.
-
-        The present steps [...] are counted through all days, and `score` is [..., variable].
+        The present steps [...] are counted through all days.
         """
+        means, *windows = sliding_window_view(self._padded, ahead, axis=2)
+        start = steps + steps // self.steps * self.steps + self.first
+        totals = np.zeros((len(means), *steps.shape, ahead), np.float32)
+        for series in np.flatnonzero(self._has_mean):
+            totals[series] = means[series][start]
+        for by_series, polynomial in zip(windows, expected, strict=True):
+            for total, window in zip(totals, by_series, strict=True):
+                total += window[start] * polynomial
+        return totals
+
+
+class MarkovForecast:
+    """Under AR(1) errors, where the latest scores say all. They are `delay` steps old."""
+
+    def __init__(self, series: ForecastSeries, correlation: FloatArray, delay: int) -> None:
+        self.first_step = delay
+        self._series = series
+        horizons = min(delay, series.steps) + np.arange(series.first, series.steps)
+        self._tables = []
+        """[term][score, step ahead]"""
+        for polynomial, rho in zip(series.polynomials, correlation[series.variables], strict=True):
+            by_horizon = [
+                np.interp(kept * _SCORES, _SCORES, _expectation(polynomial, np.sqrt(1 - kept**2)))
+                for kept in rho**horizons
+            ]
+            table = np.array(by_horizon) - _tabulated_mean(polynomial)
+            self._tables.append(table.T.astype(np.float32))
+        self._rises = [np.diff(table, axis=0) for table in self._tables]
+
+    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
+        series = self._series
+
+        def forecast_at(block: slice) -> FloatArray:
+            latest = scores[block.start - self.first_step : block.stop - self.first_step]
+            ahead = series.steps - series.first
+            return series.combine(episodes.steps[block], self._polynomials(latest), ahead)
+
+        return forecast_at
+
+    def _polynomials(self, score: FloatArray) -> Iterator[FloatArray]:
+        """Scores [..., variable] -> for each term, its expectation [..., step ahead]."""
         position = (score.clip(-_WIDEST, _WIDEST - 1e-9) + _WIDEST) / _SPACING
         node = position.astype(np.intp)
         beyond = (position - node).astype(np.float32)
-        ahead = self._steps - self._first
-        means, *windows = sliding_window_view(self._padded, ahead, axis=2)
-        start = steps + steps // self._steps * self._steps + self._first
-
-        expected = np.zeros((len(means), *steps.shape, ahead), np.float32)
-        for series in np.flatnonzero(self._has_mean):
-            expected[series] = means[series][start]
-        for term, variable in enumerate(self._variable):
-            psi = self._rise[term].take(node[..., variable], axis=0)
-            psi *= beyond[..., variable, None]
-            psi += self._mean[term].take(node[..., variable], axis=0)
-            for total, window in zip(expected, windows[term], strict=True):
-                total += window[start] * psi
-        return expected
+        for term, variable in enumerate(self._series.variables):
+            expected = self._rises[term].take(node[..., variable], axis=0)
+            expected *= beyond[..., variable, None]
+            expected += self._tables[term].take(node[..., variable], axis=0)
+            yield expected
 
 
-def _later_means(psi: FloatArray, kept_later: FloatArray) -> FloatArray:
-    """A polynomial's values at `_SCORES` -> its mean [score, j], where ρ^j [j] is kept."""
+class AutoregressiveForecast:
+    """Under the case's autoregression, from all scores that are at least `delay` steps old."""
 
-    def mean(kept: float) -> FloatArray:
-        noise = max(np.sqrt(1 - kept**2) / _SPACING, 1e-3)
-        reach = round(6 * noise)
-        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / noise) ** 2)
-        smooth = np.convolve(np.pad(psi, reach, "edge"), kernel / kernel.sum(), "valid")
-        return np.interp(kept * _SCORES, _SCORES, smooth)
+    def __init__(self, series: ForecastSeries, delay: int) -> None:
+        # Yesterday is known in full one step before today's first score is.
+        self.first_step = max(delay - 1, 0)
+        self.series = series
+        self._delay = delay
+        self._model = series.market.case.autoregression
+        steps = series.steps
+        response = self._model.impulse_response
+        horizons = np.minimum(min(delay, steps) + np.arange(series.first, steps), steps)
 
-    # The true mean is 0, and with no correlation the forecast should say exactly that.
-    return (np.array([mean(kept) for kept in kept_later]) - mean(0)).T
+        deviations = np.sqrt(np.cumsum(response**2, axis=1))[:, horizons - 1]
+        self._tables = []
+        """[term][step ahead · score]"""
+        for polynomial, variable in zip(series.polynomials, series.variables, strict=True):
+            by_horizon = [_expectation(polynomial, each) for each in deviations[variable]]
+            table = np.array(by_horizon) - _tabulated_mean(polynomial)
+            self._tables.append(table.astype(np.float32).ravel())
+        self._rises = [np.diff(table) for table in self._tables]
+        self._row_starts = np.arange(len(horizons)) * len(_SCORES)
+
+        # An innovation's effect depends on its age alone, and is 0 while it is still to come.
+        ages = np.arange(steps - 1, -steps - 1, -1)[:, None]
+        effects = response[:, (ages + horizons).clip(0, steps)] * (ages >= 0)
+        self._effects = effects.astype(np.float32)
+        """[variable, age from T − 1 down to −T, step ahead]"""
+
+    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
+        score_means = self.score_means(episodes, scores)
+        return lambda block: self.expected(episodes.steps[block], score_means(block))
+
+    def score_means(self, episodes: Episodes, scores: FloatArray) -> Callable[[slice], FloatArray]:
+        """Steps of the day -> m at each, [variable, step, episode, step ahead]."""
+        steps = self.series.steps
+        first = self.series.first
+        prior: FloatArray = np.zeros(scores.shape[::-1])
+        if episodes.prior is not None:
+            prior = episodes.prior.transpose(2, 0, 1)
+        innovations = (scores.T - prior) @ self._model.whitening.swapaxes(1, 2)
+        innovations = innovations.astype(np.float32)[:, None]
+        padded_prior = np.zeros((*prior.shape[:2], 2 * steps), np.float32)
+        padded_prior[..., :steps] = prior
+        # Both are [variable, step, ...]. The effects' steps count the innovations that are known.
+        priors = sliding_window_view(padded_prior, steps, axis=2)[:, :, first:].swapaxes(1, 2)
+        effects = sliding_window_view(self._effects, steps, axis=1)[:, ::-1].swapaxes(2, 3)
+
+        def means_at(block: slice) -> FloatArray:
+            known = slice(block.start + 1 - self._delay, block.stop + 1 - self._delay)
+            most_known = known.stop - 1
+            ahead = max(steps - first - block.start, 1)
+            means = innovations[..., :most_known] @ effects[:, known, :most_known, :ahead]
+            means += priors[:, block, :, :ahead]
+            return means
+
+        return means_at
+
+    def expected(self, steps: IntArray, score_means: FloatArray) -> FloatArray:
+        """[series, ..., step ahead] at steps [...], from m [variable, ..., step ahead]."""
+        return self.series.combine(steps, self._polynomials(score_means), score_means.shape[-1])
+
+    def _polynomials(self, score_means: FloatArray) -> Iterator[FloatArray]:
+        row_starts = self._row_starts[: score_means.shape[-1]]
+        for term, variable in enumerate(self.series.variables):
+            position = score_means[variable] * (1 / _SPACING)
+            position += _WIDEST / _SPACING
+            position.clip(0, len(_SCORES) - 1.001, out=position)
+            node = np.floor(position)
+            position -= node
+            entry = node.astype(np.intp)
+            entry += row_starts
+            expected = self._rises[term].take(entry, mode="wrap")
+            expected *= position
+            expected += self._tables[term].take(entry, mode="wrap")
+            yield expected
+
+
+def _expectation(polynomial: FloatArray, deviation: float) -> FloatArray:
+    """A polynomial on the grid of scores -> its expectation, for a normal score about each."""
+    width = max(deviation / _SPACING, 1e-3)
+    reach = round(6 * width)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return np.convolve(np.pad(polynomial, reach, "edge"), kernel / kernel.sum(), "valid")
+
+
+def _tabulated_mean(polynomial: FloatArray) -> float:
+    """The grid's error in the true mean of 0. Without it, knowing nothing forecasts exactly 0."""
+    return float(np.interp(0, _SCORES, _expectation(polynomial, 1)))
 
 
 class UpdatedForecast:
@@ -123,42 +243,46 @@ class UpdatedForecast:
 
     def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
         self._spec = spec
-        self._episodes = episodes
-        self._block = range(0)
+        self._scores = normal_scores(spec.market, episodes).swapaxes(0, 1)
+        if episodes.score is not None:
+            # Rounded as the germ was, so that its replay shows the same.
+            self._scores = score_of(level_of(self._scores))
+        self._forecast_at = spec.conditional_forecast.along(episodes, self._scores)
+        self._first_step = spec.conditional_forecast.first_step
+        self._block_size = steps_at_once(episodes.steps.size)
+        self._block = slice(0, 0)
 
     def show(self, entries: FloatArray, step: int) -> None:
         """Write into observations [feature, ...]."""
-        layout = self._spec.layout
+        spec = self._spec
+        layout = spec.layout
         has_own_load = "expected_own_load" in layout
-        if step < self._spec.price_delay:
+        by_agent = entries.T
+        if step >= spec.price_delay:
+            by_agent[..., layout["score"]] = self._scores[step - spec.price_delay]
+        if step < self._first_step:
             if has_own_load:
                 later = layout["expected_own_load"]
                 mean = layout["mean_own_load"]
                 entries[later] = entries[mean.stop - (later.stop - later.start) : mean.stop]
             return
-        if step not in self._block:
-            self._work_out(step)
+        if not self._block.start <= step < self._block.stop:
+            self._work_out(slice(step, min(step + self._block_size, spec.steps)))
         place = step - self._block.start
-        by_agent = entries.T
-        by_agent[..., layout["score"]] = self._score[place]
-        by_agent[..., layout["expected"]] = self._price[:, place]
+        by_agent[..., self._price_entries] = self._price[:, place]
         if has_own_load:
-            by_agent[..., layout["expected_own_load"]] = self._own_load[:, place]
+            by_agent[..., self._own_load_entries] = self._own_load[:, place]
 
-    def _work_out(self, first: int) -> None:
+    def _work_out(self, block: slice) -> None:
         spec = self._spec
-        steps = self._episodes.steps
-        steps = steps[first : first + steps_at_once(steps.size)]
-        self._block = range(first, first + len(steps))
-        self._score = self._scores[first - spec.price_delay :][: len(steps)]
-        expected = spec.conditional_forecast.expected(steps, self._score)
+        self._block = block
+        expected = self._forecast_at(block)
         expected.clip(-BOUND, BOUND, out=expected)
+        ahead = expected.shape[-1]
+        start = spec.layout["expected"].start
+        self._price_entries = slice(start, start + ahead)
         self._price = spec.per_agent(expected[: len(spec.sites)], axis=0)
         if spec.own_load is not None:
+            start = spec.layout["expected_own_load"].start
+            self._own_load_entries = slice(start, start + ahead)
             self._own_load = spec.by_kind(expected[len(spec.sites) :], axis=0)
-
-    @cached_property
-    def _scores(self) -> FloatArray:
-        """[step, episode, variable] Rounded as the germ was, so that its replay shows the same."""
-        score = normal_scores(self._spec.market, self._episodes).swapaxes(0, 1)
-        return score if self._episodes.score is None else score_of(level_of(score))

@@ -10,6 +10,7 @@ from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_count, check_number
 from plmp_gym.devices import Appliance, DeviceLike, as_device, describe_device
 from plmp_gym.devices.device import Device, battery
+from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
 from plmp_gym.market.limits import OVERLOAD_PRICE
 from plmp_gym.schedules import describe_arguments
@@ -79,8 +80,8 @@ class Options:
     c_rate: float = 0.25
     efficiency: float = 1.0
     wear_cost: float = 0.0
-    correlation: float | tuple[float, ...] | None = None
-    """After `for_case`, a number if all variables share it, and else one for each."""
+    correlation: Correlation | None = None
+    """After `for_case`, "autoregressive", a number that all variables share, or one for each."""
     forecast: str = "summary"
     price_impact: bool | str = False
     errors: str = "drawn"
@@ -140,6 +141,11 @@ class Options:
         """Whether load or PV stands behind the meter."""
         return bool(self.load_share or self.pv_share)
 
+    @property
+    def is_autoregressive(self) -> bool:
+        """Whether errors follow the case's autoregression, and not AR(1)."""
+        return self.correlation == AUTOREGRESSIVE
+
     def data(self) -> dict[str, Any]:
         """The options as JSON data, with a device or a tariff as a name or a table."""
         data = dict(vars(self))
@@ -163,6 +169,12 @@ class Options:
                 f'errors="measured" replays measurements, and case {case.name!r} has none. Give '
                 'its groups a `forecast` in place of `germ` and `spread`, or use case="measured".'
             )
+        if self.is_autoregressive and case.measurements is None:
+            raise PLMPError(
+                f'correlation="autoregressive" is fitted to measurements, and case {case.name!r} '
+                "has none. Give its groups a `forecast` in place of `germ` and `spread`, use "
+                'case="measured", or state a number, such as correlation=0.9.'
+            )
         if self.limits != "ignore":
             case.require_grid(f"limits={self.limits!r}")
         if self.price_impact == "redispatch" and case.network == "ac":
@@ -172,7 +184,7 @@ class Options:
             )
         return replace(self, correlation=self._correlation_for(case))
 
-    def _correlation_for(self, case: Case) -> float | tuple[float, ...]:
+    def _correlation_for(self, case: Case) -> Correlation:
         given = self.correlation
         names = [variable.name for variable in case.germ.variables]
         if isinstance(given, tuple) and len(given) != len(names):
@@ -217,11 +229,13 @@ def selects_bill(options: Mapping[str, Any]) -> bool:
     return any(value is not None and value != 0 for values in by_agent for value in values)
 
 
-def _check_correlation(given: Any) -> float | tuple[float, ...] | None:
+def _check_correlation(given: Any) -> Correlation | None:
     def check(value: Any) -> float:
-        wanted = "from -1 to 1, or a list with one for each germ variable"
+        wanted = 'from -1 to 1, a list with one for each germ variable, or "autoregressive"'
         return check_number("correlation", value, wanted, lambda number: abs(number) <= 1)
 
+    if isinstance(given, str) and given == AUTOREGRESSIVE:
+        return AUTOREGRESSIVE
     if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
         return tuple(map(check, given))
     return None if given is None else check(given)

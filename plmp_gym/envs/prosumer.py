@@ -139,8 +139,11 @@ class Prosumer:
 
     @cached_property
     def correlation(self) -> FloatArray:
-        """[variable]"""
-        return np.full(len(self.market.case.germ.variables), self.options.correlation, float)
+        """[variable] The errors' AR(1) view: under the autoregression, the fitted persistence."""
+        case = self.market.case
+        if self.options.is_autoregressive and case.measurements is not None:
+            return case.measurements.persistence
+        return np.full(len(case.germ.variables), self.options.correlation, float)
 
     @cached_property
     def own_load(self) -> FloatArray | None:

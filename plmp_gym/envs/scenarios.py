@@ -1,120 +1,225 @@
-"""Scenarios: a day from the split, and a germ for each of its steps."""
+"""Scenarios: a day from the split, and a germ for each of its steps.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+An error model gives the germs. All drawn ones keep each step's published distribution.
+
+| model | selected by | a variable's normal score |
+|---|---|---|
+| `IndependentErrors` | `correlation=0` | is drawn anew at each step |
+| `PersistentErrors` | any other numbers | is AR(1) |
+| `AutoregressiveErrors` | `correlation="autoregressive"` | follows the case's autoregression |
+| `MeasuredErrors` | `errors="measured"` | is the day's real one |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import pairwise
-from statistics import NormalDist
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, Final, Protocol
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.envs.copula import LEVELS as LEVELS
+from plmp_gym.envs.copula import germ_at as germ_at
+from plmp_gym.envs.copula import germ_at_levels, score_of
+from plmp_gym.envs.copula import germ_quantiles as germ_quantiles
+from plmp_gym.envs.copula import score_at as score_at
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
 
-LEVELS = 2**16
-"""Each germ variable is drawn from this many equally likely quantiles, so that a draw of any
-distribution is one look-up."""
-_CELLS_PER_UNIT = 2**15
-"""A cell of scores is narrower than the narrowest level, √(2π) / LEVELS."""
-_WIDEST = 4.5
+AUTOREGRESSIVE: Final = "autoregressive"
+Correlation = float | tuple[float, ...] | str
+"""AR(1) coefficients, for all variables or for each, or `AUTOREGRESSIVE`."""
 
 
 @dataclass(frozen=True)
 class Episodes:
-    day: Array
+    """A batch of days, with all that is random in them."""
+
+    day: IntArray
     """[episode]"""
-    germ: Array
+    germ: FloatArray
     """[episode, step, variable] Raw."""
-    score: Array | None = None
-    """[episode, step, variable] For persistent draws, the AR(1) normal scores behind the germ."""
-    level: Array | None = None
+    score: FloatArray | None = None
+    """[episode, step, variable] For correlated draws, the normal scores behind the germ."""
+    level: IntArray | None = None
     """[episode, step, variable] For independent draws, the levels behind it."""
+    prior: FloatArray | None = None
+    """[episode, step, variable] Under the autoregression, the scores that the days before predict.
+    None stands for a past at the median, which predicts 0."""
 
     def __len__(self) -> int:
         return len(self.day)
 
-    def __getitem__(self, part: slice | Array) -> "Episodes":
-        behind = (None if each is None else each[part] for each in (self.score, self.level))
-        return Episodes(self.day[part], self.germ[part], *behind)
+    def __getitem__(self, part: slice | Array) -> Episodes:
+        optional = (self.score, self.level, self.prior)
+        parts = [None if values is None else values[part] for values in optional]
+        return Episodes(self.day[part], self.germ[part], *parts)
 
     @property
     def is_drawn(self) -> bool:
         """Whether the germs are neither measured nor given."""
         return self.score is not None or self.level is not None
 
-    def parts(self, size: int) -> Iterator["Episodes"]:
+    def parts(self, size: int) -> Iterator[Episodes]:
+        """Consecutive batches of at most `size`."""
         return (self[start : start + size] for start in range(0, len(self), size))
 
     @cached_property
-    def steps(self) -> Array:
+    def steps(self) -> IntArray:
         """[step, episode] Counted through all days."""
         count = self.germ.shape[1]
         return self.day * count + np.arange(count)[:, None]
 
 
-def normal_scores(market: Market, episodes: Episodes) -> Array:
+def normal_scores(market: Market, episodes: Episodes) -> FloatArray:
     """[episode, step, variable] As they were drawn, or else as the germ implies."""
     if episodes.level is not None:
         return score_of(episodes.level)
-    return score_at(market, episodes.germ) if episodes.score is None else episodes.score
+    if episodes.score is not None:
+        return episodes.score
+    return score_at(market, episodes.germ)
 
 
-class Sampler:
-    """Germs are independent draws, persistent draws, or each day's measurements."""
+class ErrorModel(Protocol):
+    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+        """An episode for each of these days."""
 
-    def __init__(
-        self, market: Market, split: str | Sequence[int], correlation: Any, errors: str = "drawn"
-    ) -> None:
-        self.market, self.case, self.days = market, market.case, market.case.split_days(split)
-        self._correlation = np.broadcast_to(correlation, len(self.case.germ.variables))
-        drawn = self._persistent if self._correlation.any() else self._independent
-        self._with_germs: Callable[[np.random.Generator, Array], Episodes] = (
-            self._measured if errors == "measured" else drawn
-        )
 
-    def draw(self, rng: np.random.Generator, count: int, options: Any = None) -> Episodes:
-        """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
-        options = options or {}
-        for name in options:
-            if name not in ("day", "germ"):
-                raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
-        day, germ = options.get("day"), options.get("germ")
-        if day is None:
-            # Without a size numpy draws the same number, in a third of the time.
-            days = len(self.days)
-            day = self.days[rng.integers(days, size=count) if count > 1 else [rng.integers(days)]]
-        else:
-            day = _for_each("day", self.case.check_days(day), (count,))
-        if germ is None:
-            return self._with_germs(rng, day)
-        shape = count, self.case.steps, len(self._correlation)
-        return Episodes(day, _for_each("germ", self.case.check_germ(germ).copy(), shape))
+@dataclass(frozen=True)
+class IndependentErrors:
+    market: Market
 
-    def each_day(self, rng: np.random.Generator | None = None) -> Episodes:
-        """Every day of the split once."""
-        return self._with_germs(np.random.default_rng(rng), self.days)
+    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+        level = rng.integers(LEVELS, size=_draw_shape(self.market, day), dtype=np.uint16)
+        germ = germ_at_levels(self.market, level, level.shape)
+        return Episodes(day, germ.T, level=level.T)
 
-    def _independent(self, rng: np.random.Generator, day: Array) -> Episodes:
-        level = rng.integers(LEVELS, size=self._shape(day), dtype=np.uint16)
-        return Episodes(day, germ_at_levels(self.market, level, level.shape).T, level=level.T)
 
-    def _persistent(self, rng: np.random.Generator, day: Array) -> Episodes:
-        """An AR(1) Gaussian copula, which keeps each step's distribution."""
-        score, correlation = rng.standard_normal(self._shape(day)), self._correlation[:, None]
+@dataclass(frozen=True)
+class PersistentErrors:
+    """z[t] = ρ · z[t − 1] + √(1 − ρ²) · ε[t], from a stationary z[0]."""
+
+    market: Market
+    correlation: FloatArray
+    """[variable] ρ"""
+
+    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+        correlation = self.correlation[:, None]
+        score = rng.standard_normal(_draw_shape(self.market, day))
         score[:, 1:] *= np.sqrt(1 - correlation**2)[:, None]
         for before, after in pairwise(score.swapaxes(0, 1)):
             after += correlation * before
         return Episodes(day, germ_at(self.market, score.T), score.T)
 
-    def _measured(self, rng: np.random.Generator, day: Array) -> Episodes:
-        assert self.case.measurements is not None
-        return Episodes(day, self.case.measurements.germ[day])
 
-    def _shape(self, day: Array) -> tuple[int, int, int]:
-        return len(self._correlation), self.case.steps, len(day)
+@dataclass(frozen=True)
+class AutoregressiveErrors:
+    """Each day follows its own stationary past; see `plmp_gym.case.autoregression`."""
+
+    market: Market
+
+    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+        model = self.market.case.autoregression
+        shape = _draw_shape(self.market, day)
+        prior = model.prior_root @ rng.standard_normal(shape)
+        score = model.colouring @ rng.standard_normal(shape)
+        score += prior
+        return Episodes(day, germ_at(self.market, score.T), score.T, prior=prior.T)
+
+
+@dataclass(frozen=True)
+class MeasuredErrors:
+    germ: FloatArray
+    """[day, step, variable]"""
+    prior: FloatArray | None
+    """[day, step, variable] Under the autoregression, what the real past predicts."""
+
+    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+        return Episodes(day, self.germ[day], prior=None if self.prior is None else self.prior[day])
+
+
+def error_model(market: Market, correlation: Correlation | None, errors: str) -> ErrorModel:
+    """The model that the options `correlation` and `errors` select."""
+    case = market.case
+    is_autoregressive = isinstance(correlation, str)
+    if errors == "measured":
+        prior = None
+        if is_autoregressive:
+            prior = case.autoregression.measured_priors(case.measured_scores)
+        return MeasuredErrors(market.measured_germ, prior)
+    if is_autoregressive:
+        return AutoregressiveErrors(market)
+    by_variable = np.full(len(case.germ.variables), correlation, float)
+    if by_variable.any():
+        return PersistentErrors(market, by_variable)
+    return IndependentErrors(market)
+
+
+class Sampler:
+    """Draws days from a split, and their germs from an error model.
+
+    Attributes:
+        split: As it was given, a name or a list of days.
+        days: The days that it stands for.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        split: str | Sequence[int],
+        correlation: Correlation | None,
+        errors: str = "drawn",
+    ) -> None:
+        self.case = market.case
+        self.split = split
+        self.days = market.case.split_days(split)
+        self._model = error_model(market, correlation, errors)
+
+    def draw(
+        self, rng: np.random.Generator, count: int, options: Mapping[str, Any] | None = None
+    ) -> Episodes:
+        """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
+        options = options or {}
+        for name in options:
+            if name not in ("day", "germ"):
+                raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
+        if options.get("day") is None:
+            day = self._draw_days(rng, count)
+        else:
+            day = _for_each("day", self.case.check_days(options["day"]), (count,))
+        if options.get("germ") is None:
+            return self._model.episodes(rng, day)
+        germ = self.case.check_germ(options["germ"]).copy()
+        shape = (count, self.case.steps, len(self.case.germ.variables))
+        return Episodes(day, _for_each("germ", germ, shape))
+
+    def each_day(self, rng: np.random.Generator | None = None) -> Episodes:
+        """Every day of the split once."""
+        return self._model.episodes(np.random.default_rng(rng), self.days)
+
+    def _draw_days(self, rng: np.random.Generator, count: int) -> IntArray:
+        if count > 1:
+            return self.days[rng.integers(len(self.days), size=count)]
+        # Without a size numpy draws the same number, in a third of the time.
+        return self.days[[rng.integers(len(self.days))]]
+
+
+def germ_range(market: Market, errors: str) -> FloatArray:
+    """[(lowest, highest), variable] Of the drawn germs, and of measured ones that are played."""
+    germs = germ_quantiles(market)[:, [0, -1]].T
+    measurements = market.case.measurements
+    if errors == "measured" and measurements is not None:
+        germs = np.vstack([germs, *measurements.germ])
+    return np.array([germs.min(axis=0), germs.max(axis=0)])
+
+
+def _draw_shape(market: Market, day: IntArray) -> tuple[int, int, int]:
+    """[variable, step, episode], the order in which a step's episodes lie side by side."""
+    case = market.case
+    return len(case.germ.variables), case.steps, len(day)
 
 
 def _for_each(name: str, values: Array, shape: tuple[int, ...]) -> Array:
@@ -124,84 +229,3 @@ def _for_each(name: str, values: Array, shape: tuple[int, ...]) -> Array:
             f"{shape[1:]}, or one for each, shaped {shape}."
         )
     return np.broadcast_to(values, shape)
-
-
-def germ_quantiles(market: Market) -> Array:
-    """[variable, level] The middle of each of LEVELS equally likely slices."""
-
-    def compute() -> Array:
-        middles = (np.arange(LEVELS) + 0.5) / LEVELS
-        return np.stack([variable.quantile(middles) for variable in market.case.germ.variables])
-
-    return market._derived("quantiles", compute)
-
-
-def germ_range(market: Market, errors: str) -> Array:
-    """[(lowest, highest), variable] Of all germs that are drawn, and of the measured ones if they
-    are played."""
-    germs, measurements = germ_quantiles(market)[:, [0, -1]].T, market.case.measurements
-    if errors == "measured" and measurements is not None:
-        germs = np.vstack([germs, *measurements.germ])
-    return np.array([germs.min(axis=0), germs.max(axis=0)])
-
-
-def germ_at(market: Market, score: Array) -> Array:
-    """Normal scores [..., variable] -> the raw germ that is drawn for them."""
-    return germ_at_levels(market, map(level_of, score.T), score.T.shape).T
-
-
-def germ_at_levels(market: Market, levels: Iterable[Array], shape: tuple[int, ...]) -> Array:
-    """Each variable's levels -> the raw germ, of this shape [variable, ...]."""
-    germ = np.empty(shape)
-    for i, (quantiles, level) in enumerate(zip(germ_quantiles(market), levels, strict=True)):
-        quantiles.take(level, out=germ[i, ...], mode="wrap")
-    return germ
-
-
-def score_at(market: Market, germ: Array) -> Array:
-    """Raw germ [..., variable] -> normal scores. Levels of equal value share their middle one's."""
-    score = np.empty(germ.shape)
-    for i, (values, scores) in enumerate(_distinct_levels(market)):
-        score[..., i] = np.interp(germ[..., i], values, scores)
-    return score
-
-
-def level_of(score: Array) -> Array:
-    """⌊LEVELS · Φ(score)⌋, by two look-ups, which is several times quicker than Φ."""
-    cell = ((score + _WIDEST) * _CELLS_PER_UNIT).astype(np.intp)
-    lowest, upper_edge = _cells()
-    level = lowest.take(cell, mode="clip").astype(np.intp)
-    level += score >= upper_edge.take(level, mode="wrap")
-    return level
-
-
-def score_of(level: Array) -> Array:
-    """That of each level's middle."""
-    return _half_levels()[::2][level]
-
-
-def _distinct_levels(market: Market) -> list[tuple[Array, Array]]:
-    """For each variable, its distinct quantiles and their scores."""
-    if market not in _DISTINCT:
-        found = (np.unique(each, True, False, True) for each in germ_quantiles(market))
-        _DISTINCT[market] = [(each, _half_levels()[2 * at + n - 1]) for each, at, n in found]
-    return _DISTINCT[market]
-
-
-_DISTINCT: WeakKeyDictionary[Market, list[tuple[Array, Array]]] = WeakKeyDictionary()
-
-
-@cache
-def _half_levels() -> Array:
-    """The scores of the first level's middle, its upper edge, the next one's middle, and so on."""
-    chances = (np.arange(1, LEVELS) / (2 * LEVELS)).tolist()
-    below = np.array(list(map(NormalDist().inv_cdf, chances)))
-    return np.concatenate([below, [0], -below[::-1]])
-
-
-@cache
-def _cells() -> tuple[Array, Array]:
-    """The lowest level [cell] that a score in the cell can have, and the upper edges [level]."""
-    edges = np.append(_half_levels()[1::2], np.inf)
-    starts = np.arange(2 * _WIDEST * _CELLS_PER_UNIT) / _CELLS_PER_UNIT - _WIDEST
-    return np.searchsorted(edges, starts - 1e-9).astype(np.uint16), edges

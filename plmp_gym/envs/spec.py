@@ -205,9 +205,9 @@ class EnvironmentSpec:
 
     @cached_property
     def conditional_forecast(self) -> ConditionalForecast:
-        from plmp_gym.envs.forecast import ConditionalForecast
+        from plmp_gym.envs.forecast import conditional_forecast
 
-        return ConditionalForecast.of(self)
+        return conditional_forecast(self)
 
     @cached_property
     def redispatch(self) -> Redispatch | None:
@@ -280,6 +280,10 @@ class EnvironmentSpec:
             warn_of_large_impact(self)
         if self.options.overload_price != Options.overload_price and self.redispatch is None:
             message = 'overload_price has no effect without price_impact="redispatch".'
+            warnings.warn(message, PLMPWarning, stacklevel=4)
+        case = self.market.case
+        if self.options.is_autoregressive and case.autoregression.note:
+            message = f"In case {case.name!r}, {case.autoregression.note}"
             warnings.warn(message, PLMPWarning, stacklevel=4)
         _warn_of_undelayed_replay(self)
         return self

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import plmp_gym
+from plmp_gym.envs.copula import LEVELS, germ_at, level_of, score_at
 from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.scenarios import LEVELS, germ_at, level_of, normal_scores, score_at
+from plmp_gym.envs.scenarios import normal_scores
 from tests.envs.test_limits import random_market
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first 14 days")

@@ -1,0 +1,208 @@
+"""Errors with a memory: an autoregression of each measured variable's normal score.
+
+    z[t] = Σ_lag φ[lag] · z[t − lag] + σ · ε[t],    ε independent and standard normal
+
+φ is fitted by least squares to the training days. Its regressors are the last three steps, which
+give errors their momentum, and the four hours around the same time yesterday. With steps of under
+an hour, whole hours enter as means, and so do the last three. σ is not the residual's: it is set
+for a stationary variance of 1, which keeps every step's published distribution.
+
+Within a day, the scores are what the past predicts plus the responses to the day's innovations,
+
+    z[t] = prior[t] + Σ_{s ≤ t} ψ[t − s] · ε[s],
+
+where ψ is the impulse response. So an episode needs only its `prior`, however long the lags are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.case.distributions import Variable
+
+_RECENT_LAGS = (1, 2, 3)
+_RECENT_HOURS = (1, 2, 3)
+_HOURS_TO_YESTERDAY = (23, 24, 25, 26)
+_FEWEST_DAYS_FOR_YESTERDAY = 21
+"""Errors within a day are far from independent, so these lags need many days, not many steps."""
+_FEWEST_STEPS_PER_REGRESSOR = 20
+_LARGEST_ROOT_PER_HOUR = 0.999
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression:
+    """The fitted model of all germ variables, which are independent of each other."""
+
+    coefficients: FloatArray
+    """[variable, lag − 1] φ. It is 0 for a variable that was not measured."""
+    past: FloatArray
+    """[step, variable] The measured scores before day 0, as many as there are lags, the latest
+    last. They are 0, the median, where nothing was measured."""
+    steps: int
+    """In a day."""
+    note: str = ""
+    """What a user must be told of the fit."""
+
+    @classmethod
+    def fit(cls, scores: FloatArray, is_measured: BoolArray, is_training: BoolArray) -> Self:
+        """Fit normal scores [day, step, variable], of these variables and on these days."""
+        steps = scores.shape[1]
+        series = scores.reshape(-1, len(is_measured))
+        is_usable = is_training.repeat(steps)
+        regressors, note = _affordable_regressors(is_usable, steps)
+        longest_lag = regressors.shape[1]
+        rows = _complete_rows(is_usable, longest_lag)
+
+        coefficients = np.zeros((len(is_measured), longest_lag))
+        for variable in np.flatnonzero(is_measured):
+            score = series[:, variable]
+            # Entry i of a convolution sums the steps up to i, so it is the regressor of step i + 1.
+            design = np.stack([np.convolve(score, each)[rows - 1] for each in regressors], axis=1)
+            weights = np.linalg.lstsq(design, score[rows])[0]
+            coefficients[variable] = _damped(weights @ regressors, steps)
+        return cls(coefficients, np.zeros((longest_lag, len(is_measured))), steps, note)
+
+    def after(self, scores: FloatArray) -> Self:
+        """The same model, for a case that begins after these days [day, step, variable]."""
+        return replace(self, past=self._with_past(scores)[-len(self.past) :])
+
+    def measured_priors(self, scores: FloatArray) -> FloatArray:
+        """[day, step, variable] What the real past predicts for each of the case's days."""
+        windows = sliding_window_view(self._with_past(scores), len(self.past), axis=0)
+        before_each_day = windows[: -1 : self.steps]
+        return np.einsum("dvp,vtp->dtv", before_each_day, self._prediction)
+
+    @cached_property
+    def autocorrelation(self) -> FloatArray:
+        """[variable, lag] From lag 0 to at least a day."""
+        known = np.array([_yule_walker(phi) for phi in self.coefficients])
+        later = self._continue(known[:, 1:, None])[..., 0]
+        return np.hstack([known, later])
+
+    @cached_property
+    def impulse_response(self) -> FloatArray:
+        """[variable, lag] ψ, for the lags 0 to a day's length. ψ[0] is σ."""
+        lags = self.coefficients.shape[1]
+        explained = (self.coefficients * self.autocorrelation[:, 1 : lags + 1]).sum(axis=1)
+        to_unit_impulse = np.insert(self._prediction[:, :, -1], 0, 1, axis=1)
+        return np.sqrt(1 - explained)[:, None] * to_unit_impulse
+
+    @cached_property
+    def colouring(self) -> FloatArray:
+        """[variable, step, step] The lower triangular L in  z = prior + L ε."""
+        return np.tril(self.impulse_response[:, self._lag_between_steps])
+
+    @cached_property
+    def whitening(self) -> FloatArray:
+        """[variable, step, step] L⁻¹, which gives a day's innovations."""
+        return np.tril(np.linalg.inv(self.colouring))
+
+    @cached_property
+    def prior_root(self) -> FloatArray:
+        """[variable, step, step] The square root of the prior's covariance, for a stationary past.
+
+        It is the symmetric root, which is unique, so a seed draws the same days everywhere.
+        """
+        of_scores = self.autocorrelation[:, self._lag_between_steps]
+        of_innovations = self.colouring @ self.colouring.swapaxes(1, 2)
+        variances, axes = np.linalg.eigh(of_scores - of_innovations)
+        variances[variances < 1e-10] = 0
+        return axes * np.sqrt(variances)[:, None] @ axes.swapaxes(1, 2)
+
+    @cached_property
+    def _prediction(self) -> FloatArray:
+        """[variable, step, past step] The prior, as a linear function of the past."""
+        variables, lags = self.coefficients.shape
+        return self._continue(np.broadcast_to(np.eye(lags), (variables, lags, lags)))
+
+    def _continue(self, past: FloatArray) -> FloatArray:
+        """Run the recursion for a day, with no innovations: [variable, step, n] in and out."""
+        variables, lags, columns = past.shape
+        series = np.concatenate([past, np.zeros((variables, self.steps, columns))], axis=1)
+        oldest_first = self.coefficients[:, None, ::-1].copy()
+        for step in range(self.steps):
+            series[:, lags + step] = (oldest_first @ series[:, step : step + lags])[:, 0]
+        return series[:, lags:]
+
+    @property
+    def _lag_between_steps(self) -> IntArray:
+        step = np.arange(self.steps)
+        return np.abs(step[:, None] - step)
+
+    def _with_past(self, scores: FloatArray) -> FloatArray:
+        return np.vstack([self.past, *scores])
+
+
+def empirical_scores(variable: Variable, values: FloatArray) -> FloatArray:
+    """The normal scores of values, among the samples of a measured variable.
+
+    Tied samples get the score of their mid-rank, and values between samples are interpolated.
+    """
+    samples, ties = np.unique(variable.parameters, return_counts=True)
+    probabilities = (ties.cumsum() - ties / 2) / ties.sum()
+    return np.interp(values, samples, list(map(NormalDist().inv_cdf, probabilities.tolist())))
+
+
+def _affordable_regressors(is_usable: BoolArray, steps: int) -> tuple[FloatArray, str]:
+    """[regressor, lag − 1] The most regressors that the usable steps can carry, and a note."""
+    hour = max(1, steps // 24)
+    recent = [range(lag, lag + 1) for lag in _RECENT_LAGS]
+    for hours in _RECENT_HOURS:
+        if hours * hour >= recent[-1].stop:
+            recent.append(range(recent[-1].stop, hours * hour + 1))
+    ends = [steps + (hours - 24) * hour for hours in _HOURS_TO_YESTERDAY]
+    yesterday = [range(end - hour + 1, end + 1) for end in ends if end >= recent[-1].stop]
+
+    full = _means_over(recent + yesterday)
+    days = len(_complete_rows(is_usable, full.shape[1])) // steps
+    if days >= _FEWEST_DAYS_FOR_YESTERDAY:
+        return full, ""
+    affordable = int(is_usable.sum()) // _FEWEST_STEPS_PER_REGRESSOR
+    fewer = _means_over(recent[: max(1, affordable)])
+    note = (
+        f"only {days} training days follow another, and the lags of a day take "
+        f"{_FEWEST_DAYS_FOR_YESTERDAY}. So the autoregression looks back {fewer.shape[1]} "
+        f"step{'s' * (fewer.shape[1] > 1)}, and errors don't repeat from day to day. Give "
+        f"{_FEWEST_DAYS_FOR_YESTERDAY + 2} training days in a row, or more."
+    )
+    return fewer, note
+
+
+def _means_over(windows: Sequence[range]) -> FloatArray:
+    """[window, lag − 1] The weights that average over each window of lags."""
+    weights = np.zeros((len(windows), windows[-1].stop - 1))
+    for row, window in zip(weights, windows, strict=True):
+        row[window.start - 1 : window.stop - 1] = 1 / len(window)
+    return weights
+
+
+def _complete_rows(is_usable: BoolArray, lags: int) -> IntArray:
+    """The steps that are usable together with all their lags."""
+    unusable_before = np.insert(np.cumsum(~is_usable), 0, 0)
+    step = np.arange(lags, len(is_usable))
+    return step[unusable_before[step + 1] == unusable_before[step - lags]]
+
+
+def _damped(coefficients: FloatArray, steps: int) -> FloatArray:
+    """A stationary φ. Multiplying φ[lag] by r^lag multiplies every characteristic root by r."""
+    largest = np.abs(np.roots(np.insert(-coefficients, 0, 1))).max()
+    allowed = _LARGEST_ROOT_PER_HOUR ** (24 / steps)
+    if largest <= allowed:
+        return coefficients
+    return coefficients * (allowed / largest) ** np.arange(1, len(coefficients) + 1)
+
+
+def _yule_walker(coefficients: FloatArray) -> FloatArray:
+    """ρ[0 … p], which solves  ρ[k] = Σ_lag φ[lag] · ρ[|k − lag|]  for k ≥ 1, with ρ[0] = 1."""
+    order = len(coefficients)
+    k = np.arange(1, order + 1)
+    equations = np.eye(order + 1)
+    for lag, phi in enumerate(coefficients, 1):
+        equations[k, np.abs(k - lag)] -= phi
+    return np.linalg.solve(equations, np.eye(order + 1)[0])
