@@ -21,7 +21,7 @@ from plmp_gym.envs.options import Options
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 from training.folders import warn_of_stored_overload_price
-from training.settings import Settings
+from training.settings import Settings, Split
 
 FORMAT = 2
 EVALUATION_EPISODES = 4096
@@ -36,7 +36,7 @@ Weights = dict[str, FloatArray]
 class Evaluator:
     """Plays a checkpoint's policy on fixed episodes of the days that it learns on."""
 
-    def __init__(self, spec: EnvironmentSpec, settings: Settings, split: Any = "train") -> None:
+    def __init__(self, spec: EnvironmentSpec, settings: Settings, split: Split = "train") -> None:
         self._spec = spec
         self._activation = settings.activation
         self._environment = describe(spec)

@@ -69,7 +69,8 @@ def days_of(env: Any) -> list[int] | None:
 
 def linear_layers(model: OnPolicyAlgorithm) -> list[Linear]:
     """Of an `MlpPolicy`'s actor, from its input to its output."""
-    modules = [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
+    hidden = list(model.policy.mlp_extractor.policy_net)[::2]
+    modules = [*hidden, model.policy.action_net]
     return cast("list[Linear]", modules)
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,9 +26,9 @@ from plmp_gym.progress import progress
 from training.adapter import SB3VecEnv, ShapedRewards
 from training.checkpoint import Checkpoint, Evaluator, Row, best_row, set_weights
 from training.exporting import layers_of, linear_layers
-from training.settings import Settings
+from training.settings import Settings, Split
 from training.soap import Soap
-from training.tailored_ppo import RepeatedEpisodes, SplitAction, TailoredPPO
+from training.tailored_ppo import RepeatedEpisodes, SplitAction, TailoredPPO, kinks_in
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _FINISHED_LOG_STD = -3.0
@@ -52,7 +51,7 @@ class Learner:
         settings: Settings,
         seed: int,
         path: Path | None = None,
-        split: Any = "train",
+        split: Split = "train",
     ) -> None:
         """`path` is the checkpoint's file, from which the training resumes if it exists."""
         self._spec = spec
@@ -62,6 +61,8 @@ class Learner:
         self._split = split
         self.model = self._learning_model()
         job = describe(spec) | settings.data() | {"method": settings.method, "seed": seed}
+        if not (isinstance(split, str) and split == "train"):
+            job["split"] = spec.market.case.split_days(split).tolist()
         self.checkpoint = Checkpoint(job)
         if path is not None and path.exists():
             self.checkpoint.restore(path, self.model.policy)
@@ -89,8 +90,11 @@ class Learner:
         set_weights(self.model.policy, self.checkpoint.best)
 
     def actor_layers(self) -> Layers:
-        is_tailored = isinstance(self.model, TailoredPPO)
-        return self.model.policy.layers() if is_tailored else layers_of(self.model)  # type: ignore[operator]
+        if not isinstance(self.model, TailoredPPO):
+            return layers_of(self.model)
+        layers = self.model.policy.layers()
+        envs = self.model.env
+        return envs.joined(layers) if isinstance(envs, SplitAction) else layers
 
     def finished_model(self) -> PPO:
         """The same policy as SB3's own PPO and MlpPolicy, in an environment with true rewards."""
@@ -154,7 +158,7 @@ class Learner:
         if settings.method == "plain":
             return self._plain_model(envs, settings.layers)
         if settings.ramp and not spec.discrete:
-            envs = SplitAction(envs, settings.ramp)
+            envs = SplitAction(envs, settings.ramp, kinks_in(spec.layout))
         return self._new_model(
             partial(TailoredPPO, envs, copies, len(spec)),
             net_arch=settings.layers,

@@ -113,8 +113,7 @@ class ClippedNormal(DiagGaussianDistribution):
 class StoragePolicy(ActorCriticPolicy):
     """The critic values the post-decision state: the state of charge with which a step is left.
 
-    A continuous action is split in two, to charge and to discharge, each from 0 to `ramp`. So
-    holding has a probability of its own, as full power has, and each has its own threshold price.
+    A continuous action has the two halves of `SplitAction`.
     """
 
     mlp_extractor: ActorAndCritic  # type: ignore[assignment]
@@ -147,14 +146,8 @@ class StoragePolicy(ActorCriticPolicy):
         return value, distribution.log_prob(actions), distribution.entropy()
 
     def layers(self) -> Layers:
-        """The most likely action of the environment's own space, as a plain network."""
+        """The actor as a plain network. Its outputs are the logits, or the mean of each half."""
         layers = self.mlp_extractor.forward_actor.as_plain_layers(self.action_net)
-        if isinstance(self.action_space, Box):
-            # Each half u of the action, clipped to [0, ramp], is relu(u) − relu(u − ramp).
-            ramp = float(self.action_space.high[0])
-            weights, bias = layers.pop()
-            layers.append((weights.repeat(1, 2), torch.cat([bias, bias - ramp])))
-            layers.append((torch.tensor([[1.0], [-1], [-1], [1]]) / ramp, torch.zeros(1)))
         return tuple(
             (weights.detach().numpy().copy(), bias.detach().numpy().copy())
             for weights, bias in layers

@@ -18,7 +18,7 @@ from plmp_gym.spreadsheet import write_csv
 from training import folders
 from training.exporting import layers_of
 from training.folders import Origin, make_room_for_policy
-from training.settings import load_settings
+from training.settings import Split, load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +61,7 @@ def train(
     out: PathLike | None = None,
     tensorboard: bool = False,
     command: str | None = None,
+    split: Split | None = None,
 ) -> Trained:
     """Train PPO on the training days. On one machine, a seed always gives the same policy.
 
@@ -74,6 +75,8 @@ def train(
             refused. An earlier training's files are moved to `out/earlier`, with a warning.
         tensorboard: Whether to log the curve to `out/tensorboard` too.
         command: What the policy file records as its origin.
+        split: The days to learn on: "train", "test", "all" or a list. By default the list that
+            `env` was given as its `split`, and else the training days, whichever `env` draws.
 
     Returns:
         The best checkpoint's model and policy, and the learning curve.
@@ -101,12 +104,16 @@ def train(
     if checkpoint and names_no_method(checkpoint):
         settings = {"method": "plain", **(settings or {})}
     chosen = load_settings(spec, settings)
-    command = command or f"training.train(env, seed={seed}, settings={chosen.data()})"
+    split = _own_days(env) if split is None else split
+    days = spec.market.case.split_days(split).tolist()
+    if not command:
+        is_usual = isinstance(split, str) and split == "train"
+        on_days = "" if is_usual else f", split={days}"
+        command = f"training.train(env, seed={seed}, settings={chosen.data()}{on_days})"
     origin = Origin(describe(spec), command)
-    days = spec.sampler("train").days.tolist()
 
     with _only_training_in(folder), repeatable():
-        learner = Learner(spec, chosen, seed, checkpoint)
+        learner = Learner(spec, chosen, seed, checkpoint, split)
         with _logging(folder if tensorboard else None, origin) as log:
             learner.learn(log)
         model = learner.finished_model()
@@ -124,6 +131,12 @@ def check_seed(seed: int) -> None:
     check_count("seed", seed, 0)
     if seed >= 2**31:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
+
+
+def _own_days(env: Any) -> Split:
+    sampler = getattr(getattr(env, "unwrapped", env), "_sampler", None)
+    split = getattr(sampler, "split", "train")
+    return "train" if isinstance(split, str) else split
 
 
 def _only_training_in(folder: Path | None) -> AbstractContextManager[None]:

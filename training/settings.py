@@ -1,7 +1,7 @@
 """PPO's settings, which are data: `settings.toml`, and whatever the user lays over it."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,6 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
+
+Split = str | Sequence[int]
+"""The name of some days, or a list of them."""
 
 _Count = Annotated[int, Field(ge=1)]
 _MAX_WEIGHTS = 10_000_000

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -38,7 +38,7 @@ from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
 from training.folders import CURVE, POLICY, RESULTS, warn_of_stored_overload_price
 from training.ppo import check_seed, train
-from training.settings import Settings, load_settings
+from training.settings import Settings, Split, load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ class Sweep:
     failures: dict[str, str]
 
     def table(self) -> pd.DataFrame:
-        """Mean profit, regret and difference from `dp`, in currency per test day.
+        """Mean profit, regret and difference from `dp`, in currency per day.
 
         Returns:
             A row for each setting and policy. `cost` and `violation` are columns where there are
@@ -97,7 +97,7 @@ class Sweep:
             seeds = len(self.folders[setting])
             parts.append(f"{setting}, {seeds} seed{'s' * (seeds > 1)}:\n{format_table(rows)}")
         if parts:
-            parts.append("Currency per test day. ± is a 95% interval over both seeds and days.")
+            parts.append("Currency per day. ± is a 95% interval over both seeds and days.")
         parts += [f"{job} failed: {why}" for job, why in self.failures.items()]
         return "\n\n".join(parts)
 
@@ -118,6 +118,8 @@ def sweep(
     settings: Mapping[str, Any] | None = None,
     episodes: int = 10_000,
     executor: Executor | None = None,
+    split: Split = "test",
+    train_split: Split = "train",
 ) -> Sweep:
     """Train PPO for every combination, and compare it with the baselines on test days.
 
@@ -134,6 +136,8 @@ def sweep(
         episodes: Of each comparison.
         executor: Any `concurrent.futures` executor; by default a process for each core that this
             one may use.
+        split: The days to compare on: "test", "train", "all" or a list.
+        train_split: Likewise, the days to learn on.
 
     Returns:
         The finished jobs' folders and table, and the failed ones' errors.
@@ -151,6 +155,7 @@ def sweep(
         require("stable_baselines3", "train")
     out = Path(out)
     planned = _plan(cases, buses, options or {}, seeds, settings, episodes)
+    planned = [job.on_days(split, train_split) for job in planned]
     if "method" not in (settings or {}):
         planned = _with_stored_methods(out, planned, settings or {})
     jobs = {out / job.folder_name(): job for job in planned}
@@ -189,6 +194,17 @@ class Job:
     seed: int
     settings: Settings
     episodes: int
+    splits: dict[str, list[int]] = field(default_factory=dict)
+    """The days to "compare" and to "train" on, where they are not the usual ones."""
+
+    def on_days(self, split: Split, train_split: Split) -> Job:
+        given = {"compare": (split, "test"), "train": (train_split, "train")}
+        splits = {
+            purpose: self.market.case.split_days(days).tolist()
+            for purpose, (days, usual) in given.items()
+            if not (isinstance(days, str) and days == usual)
+        }
+        return replace(self, splits=splits)
 
     @property
     def spec(self) -> EnvironmentSpec:
@@ -200,13 +216,23 @@ class Job:
         words = [self.market.case.name, f"bus {self.bus}"]
         if self.discrete:
             words.append("discrete")
-        words += [f"{name}={value}" for name, value in self.options.items()]
-        return " ".join(words)
+        return " ".join(words + self._assignments)
+
+    @property
+    def _assignments(self) -> list[str]:
+        """The options as the command line takes them."""
+        words = []
+        for name, value in self.options.items():
+            if name in ("device", "tariff") and not isinstance(value, str | None):
+                value = Options.create(**{name: value}).data()[name]
+            words.append(f"{name}={_as_toml(value) if isinstance(value, dict) else value}")
+        return words
 
     @property
     def command(self) -> str | None:
         """The command that trains the same policy, if one can."""
-        if self.case is None:
+        # A long schedule is described by a digest, from which no command can make it again.
+        if self.case is None or any('"array (' in each for each in self._assignments):
             return None
         method = {"method": "plain"} if self.settings.method == "plain" else {}
         usual = load_settings(self.spec, method).data()
@@ -216,23 +242,28 @@ class Job:
         words = ["plmp-gym", "train", self.case, "--bus", str(self.bus)]
         if self.discrete:
             words.append("--discrete")
-        for key, value in self.options.items():
-            words += ["-o", f"{key}={value}"]
+        for assignment in self._assignments:
+            words += ["-o", assignment]
+        if "train" in self.splits:
+            words += ["--split", str(self.splits["train"])]
         for key, value in (method | changed).items():
             words += ["--set", f"{key}={value}"]
         return shlex.join([*words, "--seed", str(self.seed)])
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
+        defaults = Options().data()
         options = {
             name: value
-            for name, value in vars(self.spec.options).items()
-            if name in _FIRST_OPTIONS or value != getattr(Options, name)
+            for name, value in self.spec.options.data().items()
+            if name in _FIRST_OPTIONS or value != defaults[name]
         }
         if self.options.get("overload_price") is None:
             options.pop("overload_price", None)  # The case's own default follows from its key.
         settings = self.settings.data()
         inputs = [self.market._key, self.bus, self.discrete, options, settings, self.episodes]
+        if self.splits:
+            inputs.append(self.splits)
         digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
         return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
 
@@ -251,13 +282,20 @@ class JobResult:
 
 def run_job(job: Job) -> JobResult:
     """It touches no disk. Every seed is compared on the same test episodes."""
-    trained = train(job.spec, job.seed, settings=job.settings.data(), command=job.command)
+    trained = train(
+        job.spec,
+        job.seed,
+        settings=job.settings.data(),
+        command=job.command,
+        split=job.splits.get("train", "train"),
+    )
     comparison = compare(
         {"ppo": trained.policy},
         job.episodes,
         seed=0,
         case=job.market,
         bus=job.bus,
+        split=job.splits.get("compare", "test"),
         discrete=job.discrete,
         **job.options,
     )
@@ -319,6 +357,13 @@ class TaskCase:
         if keys and not isinstance(case, Case):
             case = load_case(case, **keys)
         return cls(case, options)
+
+
+def _as_toml(value: object) -> str:
+    """JSON data as an inline value."""
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    return "{" + ", ".join(f"{key}={_as_toml(item)}" for key, item in value.items()) + "}"
 
 
 def _with_stored_methods(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list[Job]:

@@ -18,27 +18,32 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
+from scipy.linalg import block_diag
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from baselines.weights.policy_file import Layers
 from plmp_gym.arrays import FloatArray
-from plmp_gym.envs.observation import CHARGE
+from plmp_gym.envs.observation import CHARGE, Layout
 from plmp_gym.envs.scenarios import Episodes, Sampler
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
 from training.networks import StoragePolicy
+from training.settings import Split
 
 _KERNEL_WIDTH = 0.2
 """Copies whose observed states of charge are this close have much the same choice."""
 _SHRINKAGE = 0.1
+_PLATEAU = 1.5
+"""About twice the starting noise of an action."""
 
 
 class RepeatedEpisodes(SpecVectorEnv):
     """Common random numbers: each drawn episode is played by `copies` copies side by side."""
 
     def __init__(
-        self, spec: EnvironmentSpec, episodes: int, copies: int, split: Any = "train"
+        self, spec: EnvironmentSpec, episodes: int, copies: int, split: Split = "train"
     ) -> None:
         super().__init__(spec, episodes * copies, split, AutoresetMode.DISABLED)
         self._sampler = _RepeatingSampler(self._sampler, copies)  # type: ignore[assignment]
@@ -57,20 +62,82 @@ class _RepeatingSampler:
 
 
 class SplitAction(VecEnvWrapper):
-    """The power is a charging less a discharging action, as a share of `ramp`."""
+    """The power is a charging less a discharging action, which give full power at `ramp`.
 
-    def __init__(self, envs: VecEnv, ramp: float) -> None:
-        super().__init__(envs, action_space=Box(0, ramp, (2,), np.float32))
+    So holding has a probability of its own, as full power has, and each has its own threshold
+    price. The best power also often lies at a kink of the stage cost, such as where the meter
+    reads zero. If the observation shows one, each half pauses there over a range of `_PLATEAU`:
+
+        power = min(action / ramp, kink) + max(action − _PLATEAU, 0) / ramp
+    """
+
+    def __init__(self, envs: VecEnv, ramp: float, kinks: FloatArray | None = None) -> None:
+        """`kinks` [feature, half] turns an observation into each kink's share of rated power."""
+        top = ramp if kinks is None else ramp + _PLATEAU
+        super().__init__(envs, action_space=Box(0, top, (2,), np.float32))
         self._ramp = ramp
+        self._kinks = kinks
 
     def reset(self) -> VecEnvObs:
-        return self.venv.reset()
+        self._observations = self.venv.reset()
+        return self._observations
 
     def step_async(self, actions: FloatArray) -> None:
-        self.venv.step_async((actions[:, 0] - actions[:, 1]) / self._ramp)
+        self.venv.step_async(self.power(self._observations, actions))
 
     def step_wait(self) -> VecEnvStepReturn:
-        return self.venv.step_wait()
+        result = self.venv.step_wait()
+        self._observations = result[0]
+        return result
+
+    def power(self, observations: Any, halves: FloatArray) -> FloatArray:
+        """[copy] As a share of the rated power, from clipped actions [copy, half]."""
+        if self._kinks is not None:
+            kink = np.maximum(observations @ self._kinks, 0) * self._ramp
+            halves = np.minimum(halves, kink) + np.maximum(halves - _PLATEAU, 0)
+        return (halves[:, 0] - halves[:, 1]) / self._ramp
+
+    def joined(self, actor: Layers) -> Layers:
+        """A plain network of `power`, from one that gives the two halves before their clipping.
+
+        Each piece of a half u is a difference of ReLUs: clip(u, a, b) − a = (u − a)⁺ − (u − b)⁺.
+        """
+        *hidden, (weights, bias) = actor
+        edges = [0, self._ramp]
+        if self._kinks is not None:
+            edges = [0, 0, _PLATEAU, _PLATEAU + self._ramp]
+        edge_weights = np.tile(weights, len(edges))
+        edge_bias = np.concatenate([bias - edge for edge in edges])
+        if self._kinks is not None:
+            # The kinks pass through the hidden layers in two more units, and are the second edge.
+            hidden = _carrying(hidden, self._kinks)
+            from_kinks = np.zeros((2, len(edge_bias)), np.float32)
+            from_kinks[:, 2:4] = -self._ramp * np.eye(2)
+            edge_weights = np.vstack([edge_weights, from_kinks])
+        signs = np.tile(np.float32([1, -1, -1, 1]), len(edges) // 2)  # type: ignore[arg-type]
+        output = (signs[:, None] / self._ramp, np.zeros(1, np.float32))
+        return (*hidden, (edge_weights, edge_bias), output)
+
+
+def kinks_in(layout: Layout) -> FloatArray | None:
+    """[feature, (charging, discharging)] For `SplitAction`, or None if no kink is shown."""
+    if "own_load" not in layout or layout.delay:
+        return None
+    kinks = np.zeros((layout.features, 2), np.float32)
+    kinks[layout["own_load"]] = [-1, 1]
+    return kinks
+
+
+def _carrying(
+    layers: list[tuple[FloatArray, FloatArray]], inputs: FloatArray
+) -> list[tuple[FloatArray, FloatArray]]:
+    """ReLU layers with further units, which hand on the positive part of observation @ inputs."""
+    count = inputs.shape[1]
+    identity = np.eye(count, dtype=np.float32)
+    weights = [np.hstack([layers[0][0], inputs])]
+    weights += [block_diag(each, identity) for each, _ in layers[1:]]
+    biases = [np.pad(bias, (0, count)) for _, bias in layers]
+    return list(zip(weights, biases, strict=True))
 
 
 class TailoredPPO(PPO):

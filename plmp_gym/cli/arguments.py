@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import shlex
 import sys
 import tomllib
@@ -43,7 +42,7 @@ EnvOptions = Annotated[
         "-o",
         metavar="KEY=VALUE",
         help="An option of the environment, such as correlation=0.8, forecast=updated, "
-        "errors=measured, limits=enforce or price_impact=redispatch.",
+        "limits=enforce, device=ev or 'tariff={import_fee=100}'.",
     ),
 ]
 PPOSettings = Annotated[
@@ -56,6 +55,9 @@ Steps = Annotated[int | None, typer.Option(help="Training steps; short for --set
 Episodes = Annotated[int, typer.Option(help="Episodes to compare on.")]
 Samples = Annotated[int, typer.Option(help="Germs for each step of the validation.")]
 Day = Annotated[int | None, typer.Option(help="The day, from 0. [default: the case's example day]")]
+_DAYS = "test, train, all, or a list of days such as [0,7]."
+Split = Annotated[str, typer.Option(help=f"The days to compare on: {_DAYS}")]
+TrainSplit = Annotated[str, typer.Option(help=f"The days to learn on: {_DAYS}")]
 Seed = Annotated[int, typer.Option(help="Fixes all that is random.")]
 Out = Annotated[Path | None, typer.Option(help="The folder to write to. [default: runs/CASE]")]
 Policies = Annotated[
@@ -89,31 +91,30 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.
 
 def assignments(items: list[str] | None) -> dict[str, Any]:
     """KEY=VALUE pairs, whose values are read as TOML or else taken as text."""
-    pairs = {}
-    for item in items or []:
-        key, equals, text = (part.strip() for part in item.partition("="))
-        if not equals or key in pairs:
-            raise PLMPError(f"Cannot read {item!r}. Write KEY=VALUE, and each KEY once.")
-        pairs[key] = _value(text)
-    return pairs
+    return {key: _value(text) for key, text in _pairs(items).items()}
 
 
 def alternatives(items: list[str] | None) -> dict[str, list[Any]]:
-    """KEY=VALUE,VALUE,… pairs. A comma inside brackets belongs to its value."""
+    """KEY=VALUE,VALUE,… pairs. A comma inside a list or a table belongs to its value."""
     return {
-        key: [_value(text.strip()) for text in re.split(r",(?![^\[]*\])", value)]
-        if isinstance(value, str)
-        else [value]
-        for key, value in assignments(items).items()
+        key: [_value(part) for part in _split_at_outer_commas(text)]
+        for key, text in _pairs(items).items()
     }
 
 
+def days(split: str) -> str | list[int]:
+    """A split's name, or a list of days, whose brackets may be left out."""
+    return _value(f"[{split}]" if split[:1].isdecimal() else split)
+
+
 def ppo_settings(steps: int | None, items: list[str] | None) -> dict[str, Any]:
-    return assignments([*(items or []), *([] if steps is None else [f"steps={steps}"])])
+    shortcut = [] if steps is None else [f"steps={steps}"]
+    return assignments([*(items or []), *shortcut])
 
 
 def case_keys(items: list[str] | None, network: str | None) -> dict[str, Any]:
-    keys = assignments([*(items or []), *([] if network is None else [f"network={network}"])])
+    shortcut = [] if network is None else [f"network={network}"]
+    keys = assignments([*(items or []), *shortcut])
     if "case" in keys:
         raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
     return keys
@@ -127,16 +128,45 @@ def show(as_json: bool, text: object, data: dict[str, Any]) -> None:
     typer.echo(json.dumps(_plain(data), indent=2) if as_json else str(text))
 
 
+def _pairs(items: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for item in items or []:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not equals or key in pairs:
+            raise PLMPError(
+                f"Cannot read {item!r}. Write KEY=VALUE, and each KEY once. A table needs quotes "
+                "around it, as in 'tariff={import_fee=100, export_fee=10}'."
+            )
+        pairs[key] = text
+    return pairs
+
+
+def _split_at_outer_commas(text: str) -> list[str]:
+    parts = [""]
+    depth = 0
+    for sign in text:
+        depth += (sign in "[{") - (sign in "]}")
+        if sign == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += sign
+    return [part.strip() for part in parts]
+
+
 def _value(text: str) -> Any:
+    as_toml = text.lower() if text in ("True", "False") else text
     try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-            "value"
-        ]
+        return tomllib.loads(f"value = {as_toml}")["value"]
     except tomllib.TOMLDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
+        if text.startswith("{"):
+            raise PLMPError(
+                f"Cannot read the table {text}. Write it as in TOML, inside single quotes: "
+                """'device={name="ev", v2g=true}'."""
+            ) from None
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _plain(value: Any) -> Any:

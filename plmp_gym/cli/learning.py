@@ -29,6 +29,8 @@ def run(
     episodes: args.Episodes = 10_000,
     samples: args.Samples = 5_000,
     seed: args.Seed = 0,
+    split: args.Split = "test",
+    train_split: args.TrainSplit = "train",
     out: args.Out = None,
     as_json: args.AsJson = False,
 ) -> None:
@@ -41,10 +43,11 @@ def run(
     require("stable_baselines3", "train")
     check_episodes(episodes)
     chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
+    chosen.market.case.split_days(args.days(split))  # A mistake is found before the training.
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
-    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting))
-    tables = chosen.tables({"trained": trained.policy}, episodes, seed)
+    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), train_split)
+    tables = chosen.tables({"trained": trained.policy}, episodes, seed, args.days(split))
     with chosen.writing_results(folder):
         page = chosen.report(folder, tables, validation, curve=trained.curve)
     text = f"{tables}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
@@ -61,6 +64,7 @@ def train(
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
     seed: args.Seed = 0,
+    split: args.TrainSplit = "train",
     out: args.Out = None,
     tensorboard: Annotated[
         bool, typer.Option("--tensorboard", help="Log to OUT/tensorboard.")
@@ -75,7 +79,7 @@ def train(
     chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
     folder = out or chosen.folder_in(_RUNS)
     settings = args.ppo_settings(steps, setting)
-    trained = _train(chosen, folder, seed, settings, tensorboard=tensorboard)
+    trained = _train(chosen, folder, seed, settings, split, tensorboard=tensorboard)
     curve = trained.curve
     best = trained.best
     policy = folder / "policy.npz"
@@ -110,6 +114,8 @@ def sweep(
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
     episodes: args.Episodes = 10_000,
+    split: args.Split = "test",
+    train_split: args.TrainSplit = "train",
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes. [default: one per usable core]")
     ] = None,
@@ -139,6 +145,8 @@ def sweep(
             settings=args.ppo_settings(steps, setting),
             episodes=episodes,
             executor=executor,
+            split=args.days(split),
+            train_split=args.days(train_split),
         )
     data = {"table": result.table().reset_index().to_dict("records"), "failures": result.failures}
     args.show(as_json, result, data)
@@ -151,6 +159,7 @@ def _train(
     folder: Path,
     seed: int,
     settings: dict[str, Any],
+    split: str,
     *,
     tensorboard: bool = False,
 ) -> training.Trained:
@@ -161,4 +170,5 @@ def _train(
         out=folder,
         tensorboard=tensorboard,
         command=args.command_line(),
+        split=args.days(split),
     )

@@ -34,7 +34,7 @@ def compare(
     network: args.Network = None,
     episodes: args.Episodes = 10_000,
     seed: args.Seed = 0,
-    split: Annotated[str, typer.Option(help="test, train or all.")] = "test",
+    split: args.Split = "test",
     baseline: Annotated[
         list[str] | None,
         typer.Option(
@@ -56,7 +56,9 @@ def compare(
     if out:
         check_writable(out)
     policies = own.open(chosen.env)
-    comparison = chosen.compare(policies, episodes, seed, split, baselines=baseline or None)
+    comparison = chosen.compare(
+        policies, episodes, seed, args.days(split), baselines=baseline or None
+    )
     if out:
         with chosen.writing_results(out, own.files):
             save_results(comparison, out)
@@ -78,6 +80,7 @@ def report(
     day: args.Day = None,
     samples: args.Samples = 5_000,
     seed: args.Seed = 0,
+    split: args.Split = "test",
     out: Annotated[Path | None, typer.Option(help=_REPORT_FOLDER)] = None,
     as_json: args.AsJson = False,
 ) -> None:
@@ -99,7 +102,7 @@ def report(
     pages = []
     for chosen, folder in zip(settings, folders, strict=True):
         validation = chosen.validate(day=day, samples=samples, seed=seed)
-        tables = chosen.tables(own.open(chosen.env), episodes, seed)
+        tables = chosen.tables(own.open(chosen.env), episodes, seed, args.days(split))
         with chosen.writing_results(folder, own.files):
             pages.append(chosen.report(folder, tables, validation, day=day))
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})

@@ -19,6 +19,7 @@ from plmp_gym.envs.tasks import TASKS
 from plmp_gym.files import folder_name, locked
 from plmp_gym.spreadsheet import write_csv
 from training.folders import Origin, figures_in, make_room_for_results
+from training.settings import Split
 from training.sweeping import TaskCase
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class Setting:
             yield
 
     def compare(
-        self, policies: dict[str, Any], episodes: int, seed: int, split: str = "test", **other: Any
+        self, policies: dict[str, Any], episodes: int, seed: int, split: Split, **other: Any
     ) -> baselines.Comparison:
         comparison = baselines.compare(
             policies,
@@ -96,10 +97,12 @@ class Setting:
         )
         return replace(comparison, command=args.command_line())
 
-    def tables(self, policies: dict[str, Any], episodes: int, seed: int) -> Tables:
-        """What a report shows: drawn test days and, if the case has them, measured ones."""
-        kinds = ["drawn", *["measured"] * (self.spec.market.case.measurements is not None)]
-        return Tables(*(self.compare(policies, episodes, seed, errors=kind) for kind in kinds))
+    def tables(self, policies: dict[str, Any], episodes: int, seed: int, split: Split) -> Tables:
+        """What a report shows: drawn errors and, if the case has them, measured ones."""
+        drawn = self.compare(policies, episodes, seed, split, errors="drawn")
+        if self.market.case.measurements is None:
+            return Tables(drawn)
+        return Tables(drawn, self.compare(policies, episodes, seed, split, errors="measured"))
 
     def validate(self, **sampling: Any) -> baselines.Validation | None:
         """None where there is no grid, and so no limit to break."""
@@ -149,10 +152,11 @@ def save_results(comparison: baselines.Comparison, folder: Path, name: str = "re
     """The table has the setting in each row, so that several can be joined."""
     comparison.save(folder / f"{name}.npz")
     settings = comparison.settings | {"episodes": len(comparison.day)}
-    named = ("case", "network", "bus", "discrete", *vars(Options()), "split", "seed", "episodes")
+    named = ("case", "network", "bus", "discrete", *Options().data(), "split", "seed", "episodes")
     columns = {key: settings[key] for key in named} | {"command": comparison.command}
     plain = {
-        key: str(each) if isinstance(each, list | tuple) else each for key, each in columns.items()
+        key: str(each) if isinstance(each, list | tuple | dict) else each
+        for key, each in columns.items()
     }
     write_csv(comparison.table().assign(**plain), folder / f"{name}.csv")
 

@@ -202,7 +202,7 @@ class DayView:
         feeder = self.market.case.feeder
         binding = self.market.binding(self.day)
         if self.quantity.endswith("voltage"):
-            element = f"bus {feeder.buses[feeder.bus_node == feeder.node(element)][0]}"
+            element = f"bus {feeder.buses[feeder.bus_node == feeder.node(int(element))][0]}"
         on_other_power = binding.limit.str.contains("P" if self._is_reactive else "Q")
         steps = binding.step[(binding.element == element) & ~on_other_power]
         return np.isin(np.arange(self.market.case.steps), steps)

@@ -132,7 +132,7 @@ def _mark_sources(
         "generator": ("D", positions[generators]),
     }
     look: dict[str, Any] = {"ls": "", "color": style.INK, "mfc": "none", "mew": 0.9, "zorder": 4}
-    entries = {}
+    entries: LegendEntries = {}
     for name, (marker, places) in marks.items():
         if len(places):
             axes.plot(places[:, 0], places[:, 1], marker=marker, markersize=size, **look)

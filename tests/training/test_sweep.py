@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from baselines import Comparison
-from plmp_gym import PLMPError
+from plmp_gym import PLMPError, PLMPWarning
 from tests import DATA
+from tests.training.markets import congested_in_yen
 from training import sweep, sweeping
 from training.executors import LocalProcesses, dask_cluster
 
@@ -138,3 +139,20 @@ def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch
 def test_a_released_sweeps_folders_are_found_again(case, options, digest):
     (job,) = sweeping._plan([case], [None], options, [0], None, 100)
     assert job.folder_name().endswith(f"-seed0-{digest}")
+
+
+def test_a_job_with_the_former_overload_price_is_kept_with_a_note(tmp_path, monkeypatch):
+    def run():
+        options = {"price_impact": ["redispatch"]}
+        with ThreadPoolExecutor(1) as executor:
+            return sweep(
+                tmp_path, [congested_in_yen().case], options=options, executor=executor, **TINY
+            )
+
+    with monkeypatch.context() as released:
+        released.setattr("plmp_gym.market.redispatch.default_overload_price", lambda market: 1000.0)
+        stored = run()
+    with pytest.warns(PLMPWarning, match="made with overload_price=1000"):
+        assert run().folders == stored.folders
+    assert not stored.failures
+    assert len(list(tmp_path.glob("*/policy.npz"))) == 1

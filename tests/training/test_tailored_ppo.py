@@ -89,3 +89,20 @@ def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():
             optimizer.step()
         errors.append((weights - truth).norm().item())
     assert errors[0] < 0.2 * errors[1]
+
+
+def test_a_split_action_pauses_where_the_meter_reads_zero_and_so_does_its_plain_network():
+    spec = spec_of(gym.make("PLMP-ESS-v0", load_share=0.1))
+    settings = load_settings(spec, {"layers": [8, 5], "num_envs": 4, "ramp": 0.5})
+    learner = Learner(spec, settings, 0)
+    split, own_load = learner.model.env, spec.layout["own_load"].start
+    seen = np.random.default_rng(0).uniform(-1, 1, (500, spec.layout.features)).astype(np.float32)
+    both_paused = split.power(seen, np.ones((500, 2)))
+    assert_allclose(both_paused, -seen[:, own_load], atol=1e-6)
+
+    for weights in learner.model.policy.parameters():
+        torch.nn.init.normal_(weights, std=0.3)
+    expected = split.power(seen, learner.model.predict(seen, deterministic=True)[0]).clip(-1, 1)
+    network = Network(learner.actor_layers(), "relu", {"discrete": False}, "")
+    assert expected.std() > 0.1
+    assert_allclose(network.actions(seen)[:, 0], expected, atol=1e-4)

@@ -15,8 +15,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 import plmp_gym
 from baselines import Pretrained, compare, compare_fleet
 from plmp_gym import PLMPError, PLMPWarning
-from plmp_gym.envs.spec import spec_of
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from tests import DATA
+from tests.training.markets import congested_in_yen
 from training import SB3VecEnv, checkpoint, export, train
 from training.adapter import ShapedRewards
 from training.checkpoint import best_row
@@ -159,8 +160,6 @@ def test_the_models_drawn_actions_are_near_its_best_ones():
 
 
 def test_training_never_sees_a_test_day(monkeypatch):
-    from plmp_gym.envs.spec import EnvironmentSpec
-
     seen, delta_prices = set(), EnvironmentSpec.delta_prices
     monkeypatch.setattr(
         EnvironmentSpec,
@@ -266,3 +265,31 @@ def test_the_model_and_its_files_name_the_training_days(tmp_path):
     assert list(Pretrained(env, tmp_path / "policy.npz").training_days) == days
     export(PPO("MlpPolicy", gym.make("PLMP-ESS-v0", split="all")), env, tmp_path / "own.npz")
     assert len(Pretrained(env, tmp_path / "own.npz").training_days) == 366
+
+
+def test_a_list_of_days_is_what_is_learned_on_and_a_checkpoint_knows_it(tmp_path, monkeypatch):
+    seen, delta_prices = set(), EnvironmentSpec.delta_prices
+    monkeypatch.setattr(
+        EnvironmentSpec,
+        "delta_prices",
+        lambda spec, batch: seen.update(batch.day) or delta_prices(spec, batch),
+    )
+    monkeypatch.setattr("training.ppo._save", lambda *unused: None)  # The checkpoint stays.
+    env = gym.make("PLMP-ESS-v0")
+    trained = train(env, settings=SMALL, split=[3, 30], out=tmp_path)
+    assert set(trained.policy.training_days) == seen == {3, 30}
+    with pytest.raises(PLMPError, match="another split"):
+        train(env, settings=SMALL, out=tmp_path)
+
+
+def test_a_checkpoint_with_the_former_overload_price_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("training.ppo._save", lambda *unused: None)  # The checkpoint stays.
+    market = congested_in_yen()
+
+    def make(**options):
+        return gym.make("PLMP-ESS-v0", case=market, price_impact="redispatch", **options)
+
+    stored = train(make(overload_price=1000), settings=SMALL, out=tmp_path)
+    with pytest.warns(PLMPWarning, match="made with overload_price=1000"):
+        resumed = train(make(), settings=SMALL, out=tmp_path)
+    assert resumed.curve.equals(stored.curve)
