@@ -19,10 +19,29 @@ class Pretrained(Policy):
     A policy refuses an environment other than the one it was trained in. With `strict=False` it
     only needs the same kind of observations and actions, for studies of transfer.
 
+    Args:
+        env: The environment to act in: single, vector or parallel.
+        path: A policy file, as `training.train` and `training.export` write it.
+        strict: Whether the case, the bus, the device, the tariff and all other options must be
+            those of its training.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`, which needs no torch.
+
     Attributes:
         command: What made the policy.
         environment: The case, bus and options that it fits.
-        training_days: The days that it learned on, or None if its file is too old to say.
+        method: "tailored" or "plain" PPO. This and the next two are None if its file does not say.
+        training_days: The days that it learned on.
+        training_steps: The environment steps that its training took.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> policy = Pretrained(gym.make("PLMP-Paper-v0"))
+        >>> policy.command
+        'plmp-gym train balancing --seed 0'
+        >>> policy.method
+        'tailored'
     """
 
     def __init__(
@@ -34,20 +53,32 @@ class Pretrained(Policy):
             self._network = _nearest_shipped(spec)
         else:
             self._network = path if isinstance(path, Network) else Network.load(path)
-        self.command, self.environment = self._network.command, self._network.environment
+        self.command = self._network.command
+        self.environment = self._network.environment
+        self.method = self._network.method
         self.training_days = self._network.training_days
-        self._strict, self._origin = strict, "It" if isinstance(path, Network) else path
+        self.training_steps = self._network.training_steps
+        self._strict = strict
+        self._origin = "It" if isinstance(path, Network) else path
         self._refuse_misfits(spec)
 
     def save(self, path: PathLike) -> None:
-        """Write the policy's `.npz` file."""
+        """Write the policy's file.
+
+        Args:
+            path: The `.npz` file.
+
+        Examples:
+            >>> import gymnasium as gym
+            >>> Pretrained(gym.make("PLMP-Paper-v0")).save("policy.npz")
+        """
         self._network.save(path)
 
     def _check_fit(self, spec: EnvironmentSpec) -> None:
         self._refuse_misfits(spec.changed(self.environment["discrete"]))
 
     def _refuse_misfits(self, spec: EnvironmentSpec) -> None:
-        if misfits := self._network.misfits(describe(spec), self._strict):
+        if misfits := self._network.misfits(describe(spec), strict=self._strict):
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
                 f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Play it there, or "
@@ -63,4 +94,8 @@ def _nearest_shipped(spec: EnvironmentSpec) -> Network:
     if not networks:
         raise PLMPError(f"The shipped policies are missing from {SHIPPED}. Install plmp-gym again.")
     here = describe(spec)
-    return min(networks, key=lambda each: (len(each.misfits(here, False)), len(each.misfits(here))))
+
+    def distance(network: Network) -> tuple[int, int]:
+        return len(network.misfits(here, strict=False)), len(network.misfits(here))
+
+    return min(networks, key=distance)

@@ -1,4 +1,4 @@
-"""Telling whether a policy sees and acts as the bare environment does, or through wrappers.
+"""Looking through wrappers: what they change, and which environment stands behind them.
 
 Stable-Baselines3's classes are recognised by their attributes, since importing it takes seconds.
 """
@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete
-from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, VectorRewardWrapper
 
 from plmp_gym.envs import actions, observation
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -46,15 +46,44 @@ def layers(env: Any) -> Iterator[Any]:
 
 
 def own_spec(env: Any) -> EnvironmentSpec | None:
-    """The fleet behind any wrappers and vector environments, those in other processes too."""
-    *_, inner = None, *layers(env)
-    if isinstance(inner, EnvironmentSpec):
-        return inner
-    found = getattr(inner, "__dict__", {}).get("_spec")
-    if hasattr(inner, "remotes") and not (inner.closed or inner.waiting):
-        # Asking one of SB3's workers for what it lacks would end it.
-        found = inner.get_attr("_spec", 0)[0] if inner.has_attr("_spec") else None
+    """The spec behind any wrappers and vector environments, those in other processes too."""
+    if isinstance(env, EnvironmentSpec):
+        return env
+    found = next(iter(_innermost(env, "_spec")), None)
     return found if isinstance(found, EnvironmentSpec) else None
+
+
+def days_of(env: Any) -> list[int] | None:
+    """The days that an environment draws from, behind any wrappers. None if it does not say."""
+    samplers = _innermost(env, "_sampler")
+    return sorted({int(day) for sampler in samplers for day in sampler.days}) or None
+
+
+def _innermost(env: Any, attribute: str) -> list[Any]:
+    """That attribute of the innermost environment, or of each of SB3's worker processes."""
+    inner: Any = [None, *layers(env)][-1]
+    if hasattr(inner, "remotes"):
+        # Asking a worker for what it lacks would end it.
+        can_ask = not (inner.closed or inner.waiting) and inner.has_attr(attribute)
+        return inner.get_attr(attribute) if can_ask else []
+    attributes = getattr(inner, "__dict__", {})
+    return [attributes[attribute]] if attribute in attributes else []
+
+
+def is_environment(given: object) -> bool:
+    """Whether it is an environment of any kind, and not a wrapper's class or a function."""
+    return hasattr(given, "step") and not isinstance(given, type)
+
+
+def reward_wrappers(env: Any) -> list[str]:
+    """The names of the wrappers that are known to change the reward by more than its scale."""
+    names = []
+    for layer in layers(env):
+        name = type(layer).__name__
+        is_declared = isinstance(layer, gym.RewardWrapper | VectorRewardWrapper)
+        if is_declared or (is_foreign(layer) and "reward" in name.lower()):
+            names.append(name)
+    return names
 
 
 def changes_inputs(layer: Any) -> bool:
@@ -112,10 +141,11 @@ def was_normalised(model: Any, spec: EnvironmentSpec) -> bool | None:
 
     A bare observation's time is one of the day's steps, and a normalised one's is not.
     """
-    last, features = getattr(model, "_last_obs", None), spec.layout.features
+    last = getattr(model, "_last_obs", None)
+    features = spec.layout.features
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
         step = (last[..., observation.TIME - features] + 1) * spec.steps / 2
-        return not np.allclose(step, step.round().clip(0, spec.steps), 0, 1e-3)
+        return not np.allclose(step, step.round().clip(0, spec.steps), rtol=0, atol=1e-3)
     # Loading with an environment clears the last observation.
     return True if last is None and lost_vec_normalize(model) else None
 
@@ -152,12 +182,12 @@ def misfit(own: Spaces, offered: Spaces) -> str:
     faults = [
         f"its {what} are {_brief(mine)}, not {_brief(theirs)}"
         for what, mine, theirs in zip(("observations", "actions"), own, offered, strict=True)
-        if mine is not None and not _is_same(mine, theirs, what == "actions")
+        if mine is not None and not _is_same(mine, theirs, is_action=what == "actions")
     ]
     return ", and ".join(faults)
 
 
-def _is_same(own: Any, offered: Any, is_action: bool) -> bool:
+def _is_same(own: Any, offered: Any, *, is_action: bool) -> bool:
     if not (isinstance(own, Box) and isinstance(offered, Box)):
         return bool(own == offered)
     if is_action and np.isinf([own.low, own.high]).all():
@@ -176,8 +206,9 @@ def _brief(space: Any) -> str:
 def _is_identity(wrapper: Any) -> bool:
     """Some of Gymnasium's own transforms change nothing here, such as flattening or clipping."""
     if type(wrapper).__name__ in ("FlattenObservation", "DtypeObservation"):
-        inner, outer = wrapper.env.observation_space, wrapper.observation_space
+        inner = wrapper.env.observation_space
+        outer = wrapper.observation_space
         return bool(inner.shape == outer.shape and outer.dtype.kind == "f")
     if type(wrapper).__name__ in ("ClipAction", "RescaleAction"):
-        return _is_same(wrapper.action_space, wrapper.env.action_space, True)
+        return _is_same(wrapper.action_space, wrapper.env.action_space, is_action=True)
     return False

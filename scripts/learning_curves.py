@@ -7,7 +7,7 @@ from learners import Job
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from baselines.evaluation.rows import Rows
+from baselines.evaluation.rows import built_in_adapter
 from baselines.evaluation.scores import short_name
 from plmp_gym.plots import style
 from training.checkpoint import Evaluator
@@ -40,5 +40,5 @@ def _best_planner(job: Job) -> tuple[str, float]:
     spec = job.spec
     name = "markov-dp" if spec.options.forecast == "updated" else "full-dp"
     evaluator = Evaluator(spec, load_settings(spec))
-    record = Rows(spec, [name], ()).players[name].roll_out(evaluator.episodes)
+    record = built_in_adapter(name, spec).roll_out(evaluator.episodes)
     return name, float(record.profit.sum(axis=0).mean())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, cast
 
 from baselines.weights.policy_file import ACTIVATIONS, Layers, Network, describe
-from baselines.wrappers import check_inputs, check_unwrapped, layers, own_spec
+from baselines.wrappers import check_inputs, check_unwrapped, days_of, own_spec
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
@@ -53,18 +53,8 @@ def export(model: OnPolicyAlgorithm, env: Any, path: PathLike, command: str = ""
     activation = model.policy.activation_fn.__name__.lower()
     days = getattr(model, "training_days", None) or days_of(model.get_env()) or days_of(env)
     training_days = None if days is None else tuple(days)
-    Network(layers_of(model), activation, describe(spec), command, training_days).save(path)
-
-
-def days_of(env: Any) -> list[int] | None:
-    """The days that an environment draws from, behind any wrappers. None if it does not say."""
-    inner: Any = [None, *layers(env)][-1]
-    if hasattr(inner, "remotes"):  # Stable-Baselines3's copies in other processes.
-        can_ask = not (inner.closed or inner.waiting) and inner.has_attr("_sampler")
-        samplers = inner.get_attr("_sampler") if can_ask else []
-    else:
-        samplers = [inner._sampler] if hasattr(inner, "_sampler") else []
-    return sorted({int(day) for sampler in samplers for day in sampler.days}) or None
+    steps = model.num_timesteps
+    Network(layers_of(model), activation, describe(spec), command, training_days, steps).save(path)
 
 
 def linear_layers(model: OnPolicyAlgorithm) -> list[Linear]:

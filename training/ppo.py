@@ -118,8 +118,16 @@ def train(
             learner.learn(log)
         model = learner.finished_model()
         model.training_days = days  # type: ignore[attr-defined]
-        network = Network(layers_of(model), chosen.activation, describe(spec), command, tuple(days))
         rows = learner.checkpoint.curve
+        network = Network(
+            layers_of(model),
+            chosen.activation,
+            describe(spec),
+            command,
+            training_days=tuple(days),
+            training_steps=int(rows[-1]["steps"]),
+            method=chosen.method,
+        )
         curve = pd.DataFrame(rows).set_index("steps")
         trained = Trained(model, Pretrained(spec, network), curve, best_row(rows, spec, chosen))
         if folder:

@@ -1,1 +1,1 @@
-"""Playing policies, and measuring their profit, regret and effect on the grid."""
+"""Running policies, and measuring their profit, regret and effect on the grid."""

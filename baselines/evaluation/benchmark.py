@@ -10,8 +10,10 @@ import numpy as np
 from baselines import bound
 from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.intervals import over_episodes, within_groups
+from baselines.evaluation.notes import notes_on
 from baselines.evaluation.rollout import check_episodes
-from baselines.evaluation.rows import BUILT_IN, Rows, at_zero_cost
+from baselines.evaluation.rows import ROWS as BUILT_IN
+from baselines.evaluation.rows import BuiltInRows, at_zero_cost
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
 from plmp_gym.arrays import Array
 from plmp_gym.envs.scenarios import Episodes
@@ -67,7 +69,7 @@ def benchmark(
         for task, spec in fleets.items():
             results[task] = _score_task(task, spec, players[task], episodes or _EPISODES)
             own = (each for seeds in players[task].values() for each in seeds)
-            notes += [f"{short_name(task)}: {note}" for each in own for note in each.notes()]
+            notes += [f"{short_name(task)}: {note}" for note in notes_on(own, spec, "test")]
             advance(1)
     notes += _notes(results, episodes)
     return Benchmark(results, metadata.version("plmp-gym"), tuple(dict.fromkeys(notes)))
@@ -125,7 +127,7 @@ def _players(
         players = {name: [PolicyAdapter(name, each, spec) for each in own[name]] for name in own}
     except PLMPError as error:
         raise PLMPError(f"{task}: {error}") from error
-    return {name: [each] for name, each in Rows(spec, None, own).players.items()} | players
+    return {name: [each] for name, each in BuiltInRows(spec, None, own).adapters.items()} | players
 
 
 def _test_episodes(spec: EnvironmentSpec, count: int) -> Episodes:

@@ -2,171 +2,220 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from baselines.evaluation import legends
 from baselines.evaluation.intervals import (
     NO_ESTIMATE,
     Estimates,
+    Estimator,
     estimate_all,
+    estimate_bills,
     format_table,
     over_episodes,
     over_groups,
     to_frame,
 )
-from baselines.weights.policy_file import completed
 from plmp_gym.archive import damaged, read_archive, write_archive
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 2
+FORMAT = 3
 _BY_POLICY = ("profit", "cumulative_regret", "state_of_charge")
-_IF_ANY = ("luck", "cost", "violation")
-"""By policy too, and new in format 2."""
+_BY_POLICY_IF_ANY = ("luck", "cost", "violation", "bill")
+_SHARED_IF_ANY = ("bound", "uncontrolled_bill")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Policies on the same episodes. Money is in the case's currency, per episode of one day."""
+    """Policies on the same episodes. Money is in the case's currency, per episode of one day.
 
-    profit: dict[str, Array]
-    """[episode]"""
-    cumulative_regret: dict[str, Array]
-    """[step] The mean regret up to and with each step."""
-    state_of_charge: dict[str, Array]
-    """[step + 1] The mean share of the capacity, from the day's start to its end."""
-    day: Array
-    """[episode]"""
+    Attributes:
+        profit: By policy, [episode].
+        cumulative_regret: By policy, [step]: the mean regret up to and with each step.
+        state_of_charge: By policy, [step + 1]: the mean share of the capacity through the day.
+        day: [episode]
+        settings: The case, bus, options, split, seed and `reward_unit`, the profit that is a
+            reward of 1.
+        notes: What a reader of the table must know.
+        bound: [episode] No policy that is blind to the future can expect more than its mean.
+        luck: With the bound, by policy, [episode]: a control variate, of expectation 0, that takes
+            most of the noise out of the profit.
+        cost: With `limits`, by policy, [episode]: the day's sum of `info["cost"]`.
+        violation: With `limits` or redispatch, by policy, [episode]: the share of steps that break
+            a grid limit.
+        command: The command that made it, if one did.
+        bill: With a tariff, by policy, [episode]: what the prosumer pays.
+        uncontrolled_bill: With a tariff, [episode]: what it pays if nobody controls the device.
+        labels: What tables and figures call a row, where that is not its key.
+
+    Examples:
+        >>> from baselines import compare
+        >>> result = compare(episodes=50, baselines=["rule"])
+        >>> result.profit["rule"].shape
+        (50,)
+    """
+
+    profit: dict[str, FloatArray]
+    cumulative_regret: dict[str, FloatArray]
+    state_of_charge: dict[str, FloatArray]
+    day: IntArray
     settings: dict[str, Any]
-    """The case, bus, options, split, seed and `reward_unit`, the profit that is a reward of 1."""
     notes: tuple[str, ...] = ()
-    bound: Array | None = None
-    """[episode] No policy that is blind to the future can expect more than the mean of this."""
-    luck: dict[str, Array] | None = None
-    """[episode] With the bound: the part of each profit that is chance. Its expectation is 0."""
-    cost: dict[str, Array] | None = None
-    """[episode] With `limits`: the day's sum of `info["cost"]`."""
-    violation: dict[str, Array] | None = None
-    """[episode] With `limits` or redispatch: the share of steps that break a grid limit."""
+    bound: FloatArray | None = None
+    luck: dict[str, FloatArray] | None = None
+    cost: dict[str, FloatArray] | None = None
+    violation: dict[str, FloatArray] | None = None
     command: str = ""
-    """The command that made it, if one did."""
+    bill: dict[str, FloatArray] | None = None
+    uncontrolled_bill: FloatArray | None = None
+    labels: dict[str, str] = field(default_factory=dict)
 
     @property
-    def regret(self) -> dict[str, Array]:
-        """[episode] Hindsight's profit minus each policy's."""
+    def regret(self) -> dict[str, FloatArray]:
+        """By policy, [episode]: hindsight's profit less the policy's."""
         return {name: self.profit["hindsight"] - profit for name, profit in self.profit.items()}
 
+    @property
+    def saving(self) -> dict[str, FloatArray] | None:
+        """With a tariff, by policy, [episode]: the uncontrolled bill less the policy's."""
+        if self.bill is None or self.uncontrolled_bill is None:
+            return None
+        return {name: self.uncontrolled_bill - bill for name, bill in self.bill.items()}
+
     def table(self, over: str = "episodes") -> pd.DataFrame:
-        """Mean profit, regret and paired difference from `dp`, each with its 95% half-width.
+        """The means, each with the half-width of its 95% interval in a column `..._ci95`.
 
-        Intervals `over` "episodes" cover the mean on the split's own days. Those over "days"
-        count each day as one draw, and cover the mean on other days like them. On measured
-        days the two are the same.
+        Args:
+            over: Intervals over "episodes" cover the mean on the split's own days. Those over
+                "days" count each day as one draw, and cover the mean on other days like them. On
+                measured days the two are the same.
 
-        A bound is one more row, and adds the column `minus_bound`, in which each policy's luck is
-        taken off. `cost` and `violation` are columns where there are any.
+        Returns:
+            By policy, in currency per day: `profit`, `regret`, and the paired difference
+            `minus_dp`. A bound is one more row, and adds `minus_bound`, the optimality gap with the
+            control variate taken off. `limits` add `cost` and `violation`. A tariff adds `bill` and
+            `saving`, and both for 365 such days, as `bill_per_year` and `saving_per_year`.
+
+        Examples:
+            >>> from baselines import compare
+            >>> table = compare(episodes=50, baselines=["rule"]).table(over="days")
+            >>> float(table.loc["hindsight", "regret"])
+            0.0
         """
-        return to_frame(self._estimates(over))
+        estimate = self._estimator(over)
+        rows = self._estimates(estimate)
+        if bills := self._bills(estimate):
+            blank = dict.fromkeys(bills["hindsight"], NO_ESTIMATE)
+            rows = {name: columns | bills.get(name, blank) for name, columns in rows.items()}
+        return to_frame(rows)
 
     def __str__(self) -> str:
-        settings, days = self.settings, len(np.unique(self.day))
-        is_measured = settings.get("errors") == "measured"
-        played = f"{days} {'measured ' * is_measured}{settings['split']} day{'s' * (days > 1)}"
-        played = played if is_measured else f"{len(self.day):,} episodes on {played}"
-        title = f"{_setting(settings)}: currency per day, over {played}"
-        rows, legend = self._estimates("episodes"), []
+        settings = self.settings
+        title = f"{legends.setting(settings)}: currency per day, over "
+        lines = [title + legends.episodes(settings, self.day)]
+        lines.append(format_table(self._estimates(over_episodes), self.labels))
+        if bills := self._bills(over_episodes):
+            lines += ["", format_table(bills, self.labels), legends.BILL]
         if len(self.day) > 1:
-            legend.append(f"{scope(is_measured)}; differences from dp are paired.")
+            scope = legends.scope(is_measured=settings.get("errors") == "measured")
+            lines.append(f"{scope}; differences from dp are paired.")
         if self.bound is not None:
-            legend.append(_explain_bound(settings))
-        legend += explain_limits(self.cost is not None, self.violation is not None)
-        return "\n".join([title, format_table(rows), *legend, *self.notes])
+            lines.append(legends.bound(settings))
+        lines += legends.limits(
+            has_cost=self.cost is not None, has_violation=self.violation is not None
+        )
+        return "\n".join([*lines, *legends.labels(self.labels), *self.notes])
 
     __repr__ = __str__
 
     def save(self, path: PathLike) -> None:
-        names, arrays = list(self.profit), {"day": self.day}
-        for key in (*_BY_POLICY, *_IF_ANY):
+        """Write the whole result.
+
+        Args:
+            path: The `.npz` file.
+
+        Examples:
+            >>> from baselines import compare
+            >>> compare(episodes=5, baselines=[]).save("results.npz")
+        """
+        names = list(self.profit)
+        arrays: dict[str, Any] = {"day": self.day}
+        for key in (*_BY_POLICY, *_BY_POLICY_IF_ANY):
             if (values := getattr(self, key)) is not None:
                 arrays[key] = np.array([values[name] for name in names])
-        if self.bound is not None:
-            arrays["bound"] = self.bound
-        header = {key: getattr(self, key) for key in ("settings", "notes", "command")}
+        for key in _SHARED_IF_ANY:
+            if (values := getattr(self, key)) is not None:
+                arrays[key] = values
+        header = {key: getattr(self, key) for key in ("settings", "notes", "command", "labels")}
         write_archive(path, "comparison", FORMAT, {"policies": names, **header}, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> Comparison:
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The `.npz` file.
+
+        Returns:
+            The comparison as it was saved.
+
+        Examples:
+            >>> from baselines import compare
+            >>> compare(episodes=5, baselines=[]).save("results.npz")
+            >>> list(Comparison.load("results.npz").profit)
+            ['dp', 'hindsight']
+        """
         header, arrays = read_archive(path, "comparison", FORMAT)
         try:
-            by_policy: dict[str, Any] = {
-                key: dict(zip(header["policies"], arrays[key], strict=True))
-                for key in (*_BY_POLICY, *arrays.keys() & _IF_ANY)
-            }
+            fields: dict[str, Any] = {key: arrays.get(key) for key in _SHARED_IF_ANY}
+            for key in (*_BY_POLICY, *arrays.keys() & _BY_POLICY_IF_ANY):
+                fields[key] = dict(zip(header["policies"], arrays[key], strict=True))
             return cls(
                 day=arrays["day"],
                 settings=header["settings"],
                 notes=tuple(header["notes"]),
-                bound=arrays.get("bound"),
                 command=header.get("command", ""),
-                **by_policy,
+                labels=header.get("labels", {}),
+                **fields,
             )
         except (LookupError, TypeError, ValueError) as error:
             raise damaged(path, "comparison") from error
 
-    def _estimates(self, over: str) -> Estimates:
-        ways = {"episodes": over_episodes, "days": lambda values: over_groups(values, self.day)}
-        if over not in ways:
-            raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, ways)}")
-        estimate, profit = ways[over], dict(self.profit)
+    def _estimator(self, over: str) -> Estimator:
+        estimators: Mapping[str, Estimator] = {
+            "episodes": over_episodes,
+            "days": partial(over_groups, group=self.day),
+        }
+        if over not in estimators:
+            raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, estimators)}")
+        return estimators[over]
+
+    def _estimates(self, estimate: Estimator) -> Estimates:
+        profit = dict(self.profit)
         if self.bound is not None:
             row = "bound" if "bound" not in profit else "the bound"  # A user's policy came first.
             profit |= {row: self.bound, "hindsight": profit.pop("hindsight")}
         rows = estimate_all(profit, estimate)
         for name, columns in rows.items():
             if self.bound is not None:
-                luck = (self.luck or {}).get(name, 0)
-                columns["minus_bound"] = estimate(profit[name] - luck - self.bound)
+                control_variate = (self.luck or {}).get(name, 0)
+                columns["minus_bound"] = estimate(profit[name] - control_variate - self.bound)
             for key, values in ("cost", self.cost), ("violation", self.violation):
                 if values is not None:
                     columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
         return rows
 
-
-def scope(is_measured: bool) -> str:
-    covered = "other days like these" if is_measured else "these days"
-    return f"± is a 95% interval for the mean on {covered}"
-
-
-def explain_limits(has_cost: bool, has_violation: bool) -> list[str]:
-    cost = "Cost is a day's power beyond the envelope, in steps at rated power."
-    violation = "Violation is the share of steps at which a grid limit is broken."
-    return [cost] * has_cost + [violation] * has_violation
-
-
-def _explain_bound(settings: dict[str, Any]) -> str:
-    who = "policy within the envelope" if settings["limits"] == "observe" else "policy"
-    is_blind = settings["correlation"] and settings["forecast"] != "updated"
-    even = ', even with forecast="updated"' if is_blind else ""
-    return f"No {who} can expect more than the bound{even}. Minus bound leaves luck out."
-
-
-def _setting(settings: dict[str, Any]) -> str:
-    """The case, the bus and the options that are not at their defaults."""
-    usual = completed({"network": "linear", "correlation": 0.0})
-    changed = [name for name in usual if settings.get(name, usual[name]) != usual[name]]
-    words = [f"{name}={_brief(settings[name])}" for name in changed if name != "errors"]
-    return ", ".join([settings["case"], f"bus {settings['bus']}", *words])
-
-
-def _brief(value: Any) -> Any:
-    """A number as it was typed, or to three digits if it has more than anyone types."""
-    if isinstance(value, list):
-        return list(map(_brief, value))
-    is_long = isinstance(value, float) and float(f"{value:.6g}") != value
-    return float(f"{value:.3g}") if is_long else value
+    def _bills(self, estimate: Estimator) -> Estimates:
+        if self.bill is None or self.uncontrolled_bill is None:
+            return {}
+        return estimate_bills(self.bill, self.uncontrolled_bill, estimate)

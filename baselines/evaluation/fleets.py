@@ -8,14 +8,33 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.evaluation.adapter import own_players
-from baselines.evaluation.comparison import explain_limits, scope
-from baselines.evaluation.intervals import Estimates, format_table, over_episodes, to_frame
-from baselines.evaluation.rollout import Rollout, check_episodes, replay, roll_out
-from baselines.evaluation.rows import BUILT_IN, ZERO_COST_NOTE, at_zero_cost, with_summary
+from baselines.evaluation import legends
+from baselines.evaluation.adapter import PolicyLike, adapt_all
+from baselines.evaluation.intervals import (
+    Estimates,
+    estimate_bills,
+    format_table,
+    over_episodes,
+    to_frame,
+)
+from baselines.evaluation.notes import REWARD_ADVICE, notes_on
+from baselines.evaluation.rollout import (
+    Rollout,
+    check_episodes,
+    replay,
+    roll_out,
+    uncontrolled_bill,
+)
+from baselines.evaluation.rows import (
+    ROWS,
+    ZERO_COST_NOTE,
+    at_zero_cost,
+    replacement_note,
+    with_summary,
+)
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
-from baselines.wrappers import check_unwrapped
-from plmp_gym.arrays import Array
+from baselines.wrappers import check_unwrapped, reward_wrappers
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.scenarios import Episodes
@@ -26,6 +45,7 @@ from plmp_gym.progress import progress
 if TYPE_CHECKING:
     import pandas as pd
 
+_BUILT_IN = ("rule", "day-ahead", "dp")
 _REFERENCES = {"equilibrium": equilibrium, "joint": joint_optimum}
 _MAX_AGENT_STEPS = 50_000_000
 """Episodes × agents × steps. Each row's powers are kept."""
@@ -33,125 +53,184 @@ _MAX_AGENT_STEPS = 50_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FleetComparison:
-    """Policies on the same episodes. Money is in the case's currency, per episode of one day."""
+    """Policies on the same episodes. Money is in the case's currency, per episode of one day.
 
-    profit: dict[str, Array]
-    """[episode, agent]"""
-    regret: dict[str, Array]
-    """[episode, agent] What an agent would have gained by its best response in hindsight."""
-    power_mw: dict[str, Array]
-    """[episode, step, agent]"""
-    day: Array
-    """[episode]"""
-    germ: Array
-    """[episode, step, variable] With `day`, what `reset` needs to replay an episode."""
-    cost: dict[str, Array] | None = None
-    """[episode, agent] With `limits`: the day's sum of `info["cost"]`."""
-    violation: dict[str, Array] | None = None
-    """[episode] With `limits` or redispatch: the share of steps that break a grid limit."""
+    Attributes:
+        profit: By policy, [episode, agent].
+        regret: By policy, [episode, agent]: what an agent would have gained by its best response,
+            with perfect foresight.
+        power_mw: By policy, [episode, step, agent].
+        day: [episode]
+        germ: [episode, step, variable] With `day`, what `reset` needs to replay an episode.
+        cost: With `limits`, by policy, [episode, agent]: the day's sum of `info["cost"]`.
+        violation: With `limits` or redispatch, by policy, [episode]: the share of steps that break
+            a grid limit.
+        errors: "drawn" or "measured".
+        notes: What a reader of the table must know.
+        bill: With a tariff, by policy, [episode, agent]: what each prosumer pays.
+        uncontrolled_bill: With a tariff, [episode, agent]: the same if nobody controls the devices.
+
+    Examples:
+        >>> import plmp_gym
+        >>> compare_fleet(plmp_gym.parallel_env(buses=[9, 10]), episodes=3).regret["dp"].shape
+        (3, 2)
+    """
+
+    profit: dict[str, FloatArray]
+    regret: dict[str, FloatArray]
+    power_mw: dict[str, FloatArray]
+    day: IntArray
+    germ: FloatArray
+    cost: dict[str, FloatArray] | None = None
+    violation: dict[str, FloatArray] | None = None
     errors: str = "drawn"
     notes: tuple[str, ...] = ()
+    bill: dict[str, FloatArray] | None = None
+    uncontrolled_bill: FloatArray | None = None
 
     def table(self) -> pd.DataFrame:
-        """The means of the fleet's totals, each with its 95% half-width."""
-        return to_frame(self._estimates())
+        """The means of the fleet's totals, each with its 95% half-width in a column `..._ci95`.
 
-    def _estimates(self) -> Estimates:
-        columns = {key: getattr(self, key) for key in ("profit", "regret", "cost", "violation")}
-        return {
-            name: {
-                key: over_episodes(values[name].reshape(len(self.day), -1).sum(axis=1))
-                for key, values in columns.items()
-                if values is not None
-            }
-            for name in self.profit
-        }
+        Returns:
+            By policy, in currency per day: `profit` and `regret`, and those of `cost`, `violation`,
+            `bill`, `saving`, `bill_per_year` and `saving_per_year` that apply.
+
+        Examples:
+            >>> import plmp_gym
+            >>> list(compare_fleet(plmp_gym.parallel_env(), episodes=3).table().index)
+            ['rule', 'dp', 'equilibrium', 'joint']
+        """
+        bills = self._bills()
+        rows = self._estimates()
+        return to_frame({name: columns | bills.get(name, {}) for name, columns in rows.items()})
 
     def __str__(self) -> str:
-        is_measured, count = self.errors == "measured", len(self.day)
-        played = f"{count:,} {'measured day' if is_measured else 'episode'}{'s' * (count > 1)}"
-        lines = [f"The fleet's total, in currency per day, over {played}"]
-        lines += [format_table(self._estimates()), *[f"{scope(is_measured)}."] * (count > 1)]
-        lines += explain_limits(self.cost is not None, self.violation is not None)
+        is_measured = self.errors == "measured"
+        count = len(self.day)
+        episodes = f"{count:,} {'measured day' if is_measured else 'episode'}{'s' * (count > 1)}"
+        lines = [f"The fleet's total, in currency per day, over {episodes}"]
+        lines.append(format_table(self._estimates()))
+        if bills := self._bills():
+            lines += ["", format_table(bills), legends.BILL]
+        if count > 1:
+            lines.append(f"{legends.scope(is_measured=is_measured)}.")
+        lines += legends.limits(
+            has_cost=self.cost is not None, has_violation=self.violation is not None
+        )
         return "\n".join([*lines, *self.notes])
 
     __repr__ = __str__
 
+    def _estimates(self) -> Estimates:
+        rows: Estimates = {name: {} for name in self.profit}
+        for key in "profit", "regret", "cost", "violation":
+            for name, values in (getattr(self, key) or {}).items():
+                total = values.reshape(len(self.day), -1).sum(axis=1)
+                rows[name][key] = over_episodes(total)
+        return rows
+
+    def _bills(self) -> Estimates:
+        if self.bill is None or self.uncontrolled_bill is None:
+            return {}
+        totals = {name: bill.sum(axis=1) for name, bill in self.bill.items()}
+        return estimate_bills(totals, self.uncontrolled_bill.sum(axis=1), over_episodes)
+
 
 def compare_fleet(
     env: Any,
-    policies: Mapping[str, Any] | None = None,
+    policies: Mapping[str, PolicyLike] | None = None,
     episodes: int = 200,
     seed: int = 0,
     *,
-    split: str = "test",
+    split: str | Sequence[int] = "test",
 ) -> FleetComparison:
-    """Play `rule`, `dp`, your policies, the hindsight equilibrium and the joint optimum.
+    """Run `rule`, `dp`, your policies, the perfect-foresight equilibrium and the joint optimum.
 
-    Under `price_impact="redispatch"` there are no rows for the last two.
+    With a bill, `day-ahead` joins them. Under `price_impact="redispatch"` there are no rows for the
+    equilibrium and the joint optimum.
 
     Args:
-        env: What `plmp_gym.parallel_env` returns.
+        env: What `plmp_gym.parallel_env` returns, with any of its options.
         policies: By name, as for `compare`. All agents share a policy, which gets their
             observations as one batch, episode by episode and agent by agent.
-        episodes: How many to draw. With `errors="measured"`, each day is played once instead.
+        episodes: How many days to draw. With `errors="measured"`, each day runs once instead.
         seed: Fixes the episodes.
-        split: The days to draw from.
+        split: The days to draw from: "test", "train", "all" or a list of day numbers.
+
+    Returns:
+        Each agent's profit and regret, in currency per episode. Print it for the fleet's totals.
+
+    Examples:
+        >>> import plmp_gym
+        >>> result = compare_fleet(plmp_gym.parallel_env(buses=[9, 10]), episodes=5)
+        >>> bool(result.regret["equilibrium"].max() < 1e-3)
+        True
     """
     check_unwrapped(env, "compare_fleet")
     spec = spec_of(env)
     check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.steps))
-    sampler, rng, errors = spec.sampler(split), seeded(seed), spec.options.errors
-    batch = sampler.each_day() if errors == "measured" else sampler.draw(rng, episodes)
-    own = own_players(spec, policies, reserved=list(_REFERENCES), parallel=True)
-    ideal = with_summary(at_zero_cost(spec))
-    records = {
-        name: roll_out_built_in(spec, batch, name) for name in ("rule", "dp") if name not in own
-    }
-    records |= {name: player.roll_out(batch) for name, player in own.items()}
-    records |= _references(ideal, batch)
+    sampler = spec.sampler(split)
+    rng = seeded(seed)
+    is_measured = spec.options.errors == "measured"
+    batch = sampler.each_day() if is_measured else sampler.draw(rng, episodes)
+    own = adapt_all(policies, spec, reserved=list(_REFERENCES), parallel=True)
+    built_in = [name for name in _BUILT_IN if name in ROWS and ROWS[name].is_default(spec)]
+    reference_spec = with_summary(at_zero_cost(spec))
+
+    rollouts = {name: roll_out_built_in(spec, batch, name) for name in built_in if name not in own}
+    rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
+    rollouts |= _references(reference_spec, batch)
+    profit = _daily_sums(rollouts, "profit")
     regret = {}
-    with progress("Finding best responses", len(records)) as advance:
-        for name, record in records.items():
-            regret[name] = best_profits(ideal, batch, record.power_mw) - record.profit.sum(axis=0)
+    with progress("Finding best responses", len(rollouts)) as advance:
+        for name, rollout in rollouts.items():
+            regret[name] = best_profits(reference_spec, batch, rollout.power_mw) - profit[name]
             advance(1)
-    notes = [note for player in own.values() for note in player.notes()]
-    cost = {name: r.cost.sum(axis=0) for name, r in records.items() if r.cost is not None}
     violation = {
-        name: r.violation.mean(axis=(0, 2))
-        for name, r in records.items()
-        if r.violation is not None
+        name: rollout.violation.mean(axis=(0, 2))
+        for name, rollout in rollouts.items()
+        if rollout.violation is not None
     }
+
+    notes = [ZERO_COST_NOTE] if spec.options.limits == "observe" else []
+    notes += [replacement_note(name) for name in built_in if name in own]
+    if on_reward := reward_wrappers(env):
+        notes.append(f"The reward is changed by {' and '.join(on_reward)}. {REWARD_ADVICE}")
+    notes += notes_on(own.values(), spec, split)
     return FleetComparison(
-        profit={name: record.profit.sum(axis=0) for name, record in records.items()},
+        profit=profit,
         regret=regret,
-        power_mw={name: record.power_mw.swapaxes(0, 1) for name, record in records.items()},
+        power_mw={name: rollout.power_mw.swapaxes(0, 1) for name, rollout in rollouts.items()},
         day=batch.day,
         germ=batch.germ,
-        cost=cost or None,
+        cost=_daily_sums(rollouts, "cost") or None,
         violation=violation or None,
-        errors=errors,
-        notes=(*[ZERO_COST_NOTE] * (spec.options.limits == "observe"), *notes),
+        errors=spec.options.errors,
+        notes=tuple(notes),
+        bill=_daily_sums(rollouts, "bill") or None,
+        uncontrolled_bill=uncontrolled_bill(spec, batch) if spec.options.has_bill else None,
     )
 
 
 def roll_out_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Rollout:
-    """Each agent follows the built-in policy for its own bus and size."""
+    """Each agent follows the built-in policy for its own bus and device."""
     spec = with_summary(spec)
-    groups: list[tuple[Any, Sequence[int]]] = []
-    for kind in dict.fromkeys(spec.prosumers):
-        agents = [i for i, each in enumerate(spec.prosumers) if each is kind]
-        policy = BUILT_IN[name](EnvironmentSpec([kind]))
+    groups = []
+    for kind, prosumer in enumerate(spec.kinds):
+        agents = np.flatnonzero(spec.kind == kind)
+        policy = ROWS[name].policy(EnvironmentSpec([prosumer]))
         if hasattr(policy, "begin_episodes"):
             policy.begin_episodes(episodes.day.repeat(len(agents)))
         groups.append((policy, agents))
 
-    def choose(simulator: Simulator) -> Array:
-        observations, shares = simulator.observe(), np.empty(simulator.rows.shape)
+    def choose(simulator: Simulator) -> FloatArray:
+        observations = simulator.observe()
+        shares = np.empty(simulator.rows.shape)
         for policy, agents in groups:
-            batch = observations[:, agents].reshape(-1, observations.shape[2])
-            chosen = to_shares(policy.predict(batch)[0], len(batch), spec.discrete)
-            shares[:, agents] = chosen.reshape(len(shares), -1)
+            batch = observations[:, agents].reshape(-1, spec.layout.features)
+            actions, _ = policy.predict(batch)
+            chosen = to_shares(actions, len(batch), spec.discrete)
+            shares[:, agents] = chosen.reshape(len(episodes), -1)
         return shares
 
     return roll_out(spec, episodes, choose)
@@ -164,3 +243,9 @@ def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Rollout]
     return {
         name: replay(spec, episodes, plan(spec, episodes)) for name, plan in _REFERENCES.items()
     }
+
+
+def _daily_sums(rollouts: Mapping[str, Rollout], key: str) -> dict[str, FloatArray]:
+    """By policy, [episode, agent]. Empty if the environment does not report that value."""
+    by_step = {name: getattr(rollout, key) for name, rollout in rollouts.items()}
+    return {name: values.sum(axis=0) for name, values in by_step.items() if values is not None}

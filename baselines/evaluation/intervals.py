@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,38 +32,44 @@ _STYLES = {"cost": ".3f", "violation": ".2%"}
 """Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
 """By policy and column."""
+Estimator = Callable[[FloatArray], Estimate]
+"""From values [episode]."""
+_DAYS_PER_YEAR = 365
 
 
-def over_episodes(values: Array) -> Estimate:
+def over_episodes(values: FloatArray) -> Estimate:
     """For the mean on these days: each episode is a draw of one of them and of a germ."""
     return over_groups(values, np.arange(len(values)))
 
 
-def over_groups(values: Array, group: Array) -> Estimate:
+def over_groups(values: FloatArray, group: IntArray) -> Estimate:
     """For the mean over other groups like these, such as days, each counting as one draw."""
     from scipy.special import stdtrit
 
     mean = float(values.mean())
-    totals = np.bincount(np.unique(group, return_inverse=True)[1], values - mean)
-    if (count := len(totals)) < 2:
+    _, member = np.unique(group, return_inverse=True)
+    totals = np.bincount(member, values - mean)
+    count = len(totals)
+    if count < 2:
         return Estimate(mean, float("nan"))
     error = np.sqrt(count / (count - 1) * (totals**2).sum()) / len(values)
     return Estimate(mean, float(stdtrit(count - 1, 0.975) * error))
 
 
-def within_groups(values: Array, group: Array) -> Estimate:
+def within_groups(values: FloatArray, group: IntArray) -> Estimate:
     """For the mean on these very groups, such as days, when each has a set number of draws."""
     from scipy.special import stdtrit
 
     _, member, size = np.unique(group, return_inverse=True, return_counts=True)
     if size.min() < 2:
         return over_episodes(values)  # This also counts the groups' differences, so it is wider.
-    deviation = values - (np.bincount(member, values) / size)[member]
+    group_mean = np.bincount(member, values) / size
+    deviation = values - group_mean[member]
     error = np.sqrt((deviation**2 * (size / (size - 1))[member]).sum()) / len(values)
     return Estimate(float(values.mean()), float(stdtrit(len(values) - len(size), 0.975) * error))
 
 
-def over_seeds_and_days(values: Array, day: Array) -> Estimate:
+def over_seeds_and_days(values: FloatArray, day: IntArray) -> Estimate:
     """From values [seed, episode], for another training seed on other days like these."""
     by_day = over_groups(values.mean(axis=0), day)
     if len(values) == 1:
@@ -72,7 +78,8 @@ def over_seeds_and_days(values: Array, day: Array) -> Estimate:
     return Estimate(by_day.mean, float(np.hypot(by_day.half_width, by_seed.half_width)))
 
 
-def estimate_all(profit: dict[str, Array], estimate: Callable[[Array], Estimate]) -> Estimates:
+def estimate_all(profit: Mapping[str, FloatArray], estimate: Estimator) -> Estimates:
+    """Each policy's profit, its regret, and its paired difference from `dp`."""
     return {
         name: {
             "profit": estimate(own),
@@ -80,6 +87,22 @@ def estimate_all(profit: dict[str, Array], estimate: Callable[[Array], Estimate]
             "minus_dp": estimate(own - profit["dp"]),
         }
         for name, own in profit.items()
+    }
+
+
+def estimate_bills(
+    bills: Mapping[str, FloatArray], uncontrolled: FloatArray, estimate: Estimator
+) -> Estimates:
+    """Each policy's bill and saving, a day and a year, after those of the uncontrolled device."""
+    first_row = "uncontrolled" if "uncontrolled" not in bills else "the uncontrolled device"
+    return {
+        name: {
+            "bill": estimate(bill),
+            "saving": estimate(uncontrolled - bill),
+            "bill_per_year": estimate(_DAYS_PER_YEAR * bill),
+            "saving_per_year": estimate(_DAYS_PER_YEAR * (uncontrolled - bill)),
+        }
+        for name, bill in {first_row: uncontrolled, **bills}.items()
     }
 
 
@@ -91,15 +114,17 @@ def to_frame(rows: Estimates) -> pd.DataFrame:
     return pd.DataFrame(values, pd.Index(rows, name="policy"), labels)
 
 
-def format_table(rows: Estimates) -> str:
+def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with a row for each policy and about five digits for the highest profit."""
     columns = list(next(iter(rows.values())))
     largest = abs(max(row[columns[0]].mean for row in rows.values()))
     digits = min(max(4 - math.floor(math.log10(largest or 1)), 0), 12)
+    by_year = {column: f".{max(digits - 3, 0)}f" for column in columns if column.endswith("year")}
+    styles = dict.fromkeys(columns, f".{digits}f") | _STYLES | by_year
     cells = [["policy", *(column.replace("_", " ") for column in columns)]]
     for name, row in rows.items():
-        texts = (row[column].text(_STYLES.get(column, f".{digits}f")) for column in columns)
-        cells.append([name, *texts])
+        texts = [row[column].text(styles[column]) for column in columns]
+        cells.append([(labels or {}).get(name, name), *texts])
     return align(cells)
 
 

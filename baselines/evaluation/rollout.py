@@ -1,39 +1,67 @@
-"""Playing given episodes, by any choice of actions or by a fixed plan, and keeping a record."""
+"""Rollouts: given episodes, run in the simulator under a policy or a fixed plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.checks import check_count
-from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.scenarios import Episodes, Sampler
 from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 MAX_EPISODES = 10_000_000
+_EPISODES_AT_ONCE = 10_000
 
 
 class Rollout(NamedTuple):
-    """Each [step, episode, agent]."""
+    """Each [step, episode, agent], or None where the environment does not report it."""
 
-    profit: Array
-    power_mw: Array
-    delta_price: Array
-    state_of_charge: Array
+    profit: FloatArray
+    power_mw: FloatArray
+    delta_price: FloatArray
+    state_of_charge: FloatArray
     """After the step."""
-    cost: Array | None
-    violation: Array | None
-    """These two are None where the environment does not report them."""
+    cost: FloatArray | None
+    violation: BoolArray | None
+    bill: FloatArray | None
 
     @classmethod
-    def join(cls, records: Sequence["Rollout"]) -> "Rollout":
+    def join(cls, rollouts: Sequence["Rollout"]) -> "Rollout":
         """The episodes of one after those of another."""
-        if len(records) == 1:
-            return records[0]
-        return _gathered(records, partial(np.concatenate, axis=1))
+        if len(rollouts) == 1:
+            return rollouts[0]
+        return _gather(rollouts, partial(np.concatenate, axis=1))
+
+
+def roll_out(
+    spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator], FloatArray]
+) -> Rollout:
+    """`choose` gives the shares of rated power [episode, agent] at each step."""
+    simulator = Simulator(spec, episodes)
+    steps = []
+    while not simulator.over:
+        values = simulator.act(choose(simulator))._asdict()
+        values["state_of_charge"] = simulator.state_of_charge
+        steps.append([values[name] for name in Rollout._fields])
+    return _gather(steps, np.array)
+
+
+def replay(spec: EnvironmentSpec, episodes: Episodes, plan: FloatArray) -> Rollout:
+    """Follow shares of rated power [step, episode, agent], which no ramp limit holds back."""
+    return roll_out(spec.without_ramp_limit(), episodes, lambda simulator: plan[simulator.step])
+
+
+def uncontrolled_bill(spec: EnvironmentSpec, episodes: Episodes) -> FloatArray:
+    """[episode, agent] The day's bill, in currency, if nobody controls the devices."""
+    shape = (spec.steps, len(episodes), len(spec))
+    plan = np.broadcast_to(spec.stages(episodes).cost.uncontrolled, shape)
+    bill = replay(spec, episodes, plan).bill
+    assert bill is not None
+    return bill.sum(axis=0)
 
 
 def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
@@ -43,25 +71,12 @@ def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
         raise PLMPError(f"episodes is {episodes:,}, above the limit of {most:,}. Ask for fewer.")
 
 
-def roll_out(
-    spec: EnvironmentSpec, episodes: Episodes, choose: Callable[[Simulator], Array]
-) -> Rollout:
-    """`choose` gives the shares of rated power [episode, agent] at each step."""
-    simulator, steps = Simulator(spec, episodes), []
-    while not simulator.over:
-        outcome = simulator.act(choose(simulator))._asdict() | {
-            "state_of_charge": simulator.state_of_charge
-        }
-        steps.append([outcome[name] for name in Rollout._fields])
-    return _gathered(steps, np.array)
+def drawn_batches(sampler: Sampler, rng: np.random.Generator, count: int) -> Iterator[Episodes]:
+    """So many episodes, in batches that bound the memory."""
+    for start in range(0, count, _EPISODES_AT_ONCE):
+        yield sampler.draw(rng, min(_EPISODES_AT_ONCE, count - start))
 
 
-def replay(spec: EnvironmentSpec, episodes: Episodes, plan: Array) -> Rollout:
-    """Follow a plan [step, episode, agent], which no ramp limit holds back."""
-    free = spec.without_ramp_limit()
-    return roll_out(free, episodes, lambda simulator: plan[simulator.step])
-
-
-def _gathered(parts: Sequence[Sequence[Any]], join: Callable[[Any], Any]) -> Rollout:
+def _gather(parts: Sequence[Sequence[object]], join: Callable[..., FloatArray]) -> Rollout:
     fields = zip(*parts, strict=True)
-    return Rollout._make(None if each[0] is None else join(each) for each in fields)
+    return Rollout._make(None if values[0] is None else join(values) for values in fields)

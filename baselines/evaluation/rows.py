@@ -1,7 +1,7 @@
-"""The built-in rows of a comparison: which of them play, and in which environment."""
+"""The built-in rows of a comparison: which of them run, and in which environment."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 from baselines import bound
 from baselines.dp import DynamicProgramming
@@ -9,62 +9,122 @@ from baselines.evaluation.adapter import PolicyAdapter
 from baselines.full_dp import FullDynamicProgramming
 from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
+from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 
-BUILT_IN: dict[str, Callable[..., Any]] = {
-    "rule": RuleBased,
-    "dp": DynamicProgramming,
-    "full-dp": FullDynamicProgramming,
-    "markov-dp": MarkovDynamicProgramming,
-    "mpc": ModelPredictive,
-    "ppo": Pretrained,
-}
-_FOR_PERSISTENCE = ("markov-dp", "bound")
-"""They take time, and so come unasked only where persistent errors are the subject."""
-_PLANNERS = ("full-dp", "markov-dp", "mpc")
-_SEE_THE_GERM = ("markov-dp", "mpc")
 ZERO_COST_NOTE = (
     "The references are played with the envelope enforced. A policy that leaves it can beat them."
 )
 
 
-class Rows:
-    """The built-in rows for an environment.
+def _always(spec: EnvironmentSpec) -> bool:
+    return True
+
+
+def _studies_persistence(spec: EnvironmentSpec) -> bool:
+    """Rows that take long come unasked only where persistent errors are the subject."""
+    return spec.options.forecast == "updated" or spec.market.case.measurements is not None
+
+
+@dataclass(frozen=True)
+class Row:
+    """A built-in policy's place in a comparison.
 
     Attributes:
-        players: By name.
+        policy: Makes the policy for an environment, or raises a `PLMPError` that says why not.
+        is_default: Whether it comes unasked in an environment.
+        keeps_envelope: Whether it runs with the envelope enforced, where that is only observed.
+        reads_updates: Whether it gets the updated forecast, where the environment has one.
+    """
+
+    policy: Callable[[EnvironmentSpec], Policy]
+    is_default: Callable[[EnvironmentSpec], bool] = _always
+    keeps_envelope: bool = False
+    reads_updates: bool = False
+
+
+ROWS = {
+    "rule": Row(RuleBased),
+    "dp": Row(DynamicProgramming),
+    "full-dp": Row(FullDynamicProgramming, keeps_envelope=True),
+    "markov-dp": Row(
+        MarkovDynamicProgramming, _studies_persistence, keeps_envelope=True, reads_updates=True
+    ),
+    "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
+    "ppo": Row(Pretrained),
+}
+
+
+class BuiltInRows:
+    """The built-in rows for an environment.
+
+    A default row that does not apply there is left out, with a note. One that is asked for raises.
+
+    Attributes:
+        adapters: By name.
         has_bound: Whether the bound is to be worked out.
-        notes: On the rows that are left out.
+        notes: On the rows that are left out or replaced.
     """
 
     def __init__(
-        self, spec: EnvironmentSpec, chosen: Sequence[str] | None, taken: Collection[str]
+        self, spec: EnvironmentSpec, chosen: Sequence[str] | None, taken: Collection[str] = ()
     ) -> None:
-        """By default all that apply are `chosen`. The names `taken` are a user's."""
-        names = _usual(spec) if chosen is None else _checked(chosen)
-        self.players: dict[str, PolicyAdapter] = {}
+        """By default all that apply are `chosen`. The names `taken` are a user's policies."""
+        names = _default_names(spec) if chosen is None else _checked(chosen)
+        self.adapters: dict[str, PolicyAdapter] = {}
         self.notes: list[str] = []
-        for name in BUILT_IN:
-            if name in taken or name not in (*names, "dp"):
+        for name in ROWS:
+            if name not in names and name != "dp":
                 continue
-            try:
-                self.players[name] = _player(name, spec)
-            except PLMPError as error:
-                if chosen is not None or name not in ("ppo", "markov-dp"):
-                    raise
-                why = (
-                    "no shipped policy was trained on this environment." if name == "ppo" else error
-                )
-                self.notes.append(f"There is no {name} row: {why}")
-        obstacle = bound.obstacle(spec) if "bound" in names else None
-        self.has_bound = "bound" in names and obstacle is None
-        if obstacle and (chosen is not None or spec.options.errors == "drawn"):
-            self.notes.append(f"There is no bound row. {obstacle}")
+            if name not in taken:
+                self._add(name, spec, is_required=chosen is not None or name == "dp")
+            elif name != "ppo" or _has_shipped_policy(spec):
+                self.notes.append(replacement_note(name))
+
+        self.has_bound = False
+        if "bound" in names:
+            unsupported = bound.obstacle(spec)
+            self.has_bound = unsupported is None
+            if unsupported and (chosen is not None or spec.options.errors == "drawn"):
+                self.notes.append(f"There is no bound row. {unsupported}")
         if spec.options.limits == "observe":
             self.notes.append(ZERO_COST_NOTE)
+
+    def _add(self, name: str, spec: EnvironmentSpec, *, is_required: bool) -> None:
+        try:
+            self.adapters[name] = built_in_adapter(name, spec)
+        except PLMPError as error:
+            if is_required:
+                raise
+            why = "no shipped policy was trained on this environment." if name == "ppo" else error
+            self.notes.append(f"There is no {name} row: {why}")
+
+
+def built_in_adapter(name: str, spec: EnvironmentSpec) -> PolicyAdapter:
+    """The policy of a row, in the variant of the environment that it runs in."""
+    row = ROWS[name]
+    is_updated = spec.options.forecast == "updated"
+    if row.keeps_envelope:
+        spec = at_zero_cost(spec)
+    if is_updated and name == "ppo":
+        try:
+            return PolicyAdapter(name, Pretrained(spec), spec)
+        except PLMPError:
+            pass  # One that was trained on the summary can still run these episodes.
+    if not (is_updated and row.reads_updates):
+        spec = with_summary(spec)
+    return PolicyAdapter(name, row.policy(spec), spec)
+
+
+def replacement_note(name: str) -> str:
+    """For a user's policy that is named like a built-in row."""
+    return (
+        f"Your policy {name!r} takes the place of the built-in row of that name. "
+        "Rename it to see both."
+    )
 
 
 def at_zero_cost(spec: EnvironmentSpec) -> EnvironmentSpec:
@@ -79,27 +139,23 @@ def with_summary(spec: EnvironmentSpec) -> EnvironmentSpec:
     return spec.changed(spec.discrete, forecast="summary")
 
 
-def _usual(spec: EnvironmentSpec) -> list[str]:
-    persists = spec.options.forecast == "updated" or spec.market.case.measurements is not None
-    return [name for name in (*BUILT_IN, "bound") if persists or name not in _FOR_PERSISTENCE]
+def _default_names(spec: EnvironmentSpec) -> list[str]:
+    names = [name for name, row in ROWS.items() if row.is_default(spec)]
+    return [*names, "bound"] if _studies_persistence(spec) else names
 
 
 def _checked(chosen: Sequence[str]) -> list[str]:
-    names, known = [chosen] if isinstance(chosen, str) else list(chosen), [*BUILT_IN, "bound"]
+    names = [chosen] if isinstance(chosen, str) else list(chosen)
+    known = [*ROWS, "bound"]
     for name in names:
         if name not in (*known, "hindsight"):
             raise PLMPError(f"There is no baseline {name!r}. {suggest(name, known)}")
     return names
 
 
-def _player(name: str, spec: EnvironmentSpec) -> PolicyAdapter:
-    if name in _PLANNERS:
-        spec = at_zero_cost(spec)
-    if spec.options.forecast == "updated" and name == "ppo":
-        try:
-            return PolicyAdapter(name, Pretrained(spec), spec)
-        except PLMPError:
-            pass  # One that was trained on the summary can still play these episodes.
-    if spec.options.forecast != "updated" or name not in _SEE_THE_GERM:
-        spec = with_summary(spec)
-    return PolicyAdapter(name, BUILT_IN[name](spec), spec)
+def _has_shipped_policy(spec: EnvironmentSpec) -> bool:
+    try:
+        built_in_adapter("ppo", spec)
+    except PLMPError:
+        return False
+    return True

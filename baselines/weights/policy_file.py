@@ -33,12 +33,17 @@ class Network:
     """What made the policy."""
     training_days: tuple[int, ...] | None = None
     """The days of its case that it learned on. None where the file does not say."""
+    training_steps: int | None = None
+    """The environment steps that its training took."""
+    method: str | None = None
+    """Either "tailored" or "plain", if `training.train` made it."""
 
     def actions(self, observations: Array) -> Array:
         """[batch, feature] -> the most likely actions."""
         for weights, bias in self.layers[:-1]:
             observations = ACTIVATIONS[self.activation](observations @ weights + bias)
-        output = observations @ self.layers[-1][0] + self.layers[-1][1]
+        weights, bias = self.layers[-1]
+        output = observations @ weights + bias
         return output.argmax(axis=1) if self.environment["discrete"] else output.clip(-1, 1)
 
     def save(self, path: PathLike) -> None:
@@ -46,6 +51,8 @@ class Network:
             "activation": self.activation,
             "environment": self.environment,
             "command": self.command,
+            "training_steps": self.training_steps,
+            "method": self.method,
         }
         arrays: dict[str, Array] = {}
         if self.training_days is not None:
@@ -71,18 +78,23 @@ class Network:
             raise damaged(path, "policy") from error
         return network
 
-    def misfits(self, here: Mapping[str, Any], strict: bool = True) -> list[str]:
+    def misfits(self, here: Mapping[str, Any], *, strict: bool = True) -> list[str]:
         """How an environment, as `describe` gives it, differs from the one it was trained in."""
         saved = completed(self.environment)
         # Its prices tell a case apart, so a renamed copy fits and an edited one does not. Measured
-        # days are there to try a policy on, wherever it learned.
-        names = [name for name in here if name not in ("case", "errors")]
+        # days are there to try a policy on, wherever it learned. The default overload price depends
+        # on the case, and was once always 1000, so a difference there only gets a note.
+        names = [name for name in here if name not in ("case", "errors", "overload_price")]
         if not (here["price_impact"] or here["tariff"]) and here["limits"] == "ignore":
             names.remove("capacity_mwh")  # Neither the observations nor the rewards have a size.
+        if not strict:
+            names = ["discrete", "features", "steps", "forecast"]
+        different = [name for name in names if not is_same(saved.get(name), here[name])]
+        # Another device or tariff changes sizes and scales too, so it is named first.
+        causes = [name for name in different if name in ("device", "tariff")]
         return [
-            f"{name} {saved.get(name)!r}, not {here[name]!r}"
-            for name in (names if strict else ["discrete", "features", "steps", "forecast"])
-            if not is_same(saved.get(name), here[name])
+            f"{name} {saved.get(name)!r:.120}, not {here[name]!r:.120}"
+            for name in (*causes, *(name for name in different if name not in causes))
         ]
 
 
