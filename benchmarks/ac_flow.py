@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 import pandapower as pp
 
-from plmp_gym.market.ac import power_flow
+from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid
 

@@ -161,9 +161,9 @@ def profile(name: str, case: Case) -> None:
     parts = {
         "maximise": "Newton's method",
         "search": "  of which line searches",
-        "_most_broken": "checking limits",
+        "_most_violated": "checking limits",
         "active_price": "the price array",
-        "optimum": "Clarabel",
+        "solve_step": "Clarabel",
     }
     for function, what in parts.items():
         seconds = stats.func_profiles[function].cumtime if function in stats.func_profiles else 0

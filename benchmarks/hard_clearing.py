@@ -13,7 +13,7 @@ from timing import report
 
 import plmp_gym
 from plmp_gym import Case, Market
-from plmp_gym.market.solver import conic
+from plmp_gym.market.solver import interior_point
 
 sys.path.append(str(Path(__file__).parent.parent))
 from tests.feeders import hard_case
@@ -29,7 +29,9 @@ def timed(case: Case, method: str) -> tuple[float, Market]:
 
 def compare(case: Case) -> tuple[float, float, float, int]:
     """The speed-up, the relative errors of cost and of price, and the calls of the fallback."""
-    with mock.patch.object(conic, "optimum", wraps=conic.optimum) as fallback:
+    with mock.patch.object(
+        interior_point, "solve_step", wraps=interior_point.solve_step
+    ) as fallback:
         fast, market = timed(case, "fast")
     literal, reference = timed(case, "reference")
     cost, price = (

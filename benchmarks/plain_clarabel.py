@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from plmp_gym import Case
-from plmp_gym.market.grid_model import IMPORT
-from plmp_gym.market.limits import Limits
-from plmp_gym.market.lindistflow import LinDistFlow
-from plmp_gym.market.sources import source_demand
-from plmp_gym.market.units import Units
+from plmp_gym.market.network.limits import Limits
+from plmp_gym.market.network.lindistflow import LinDistFlow
+from plmp_gym.market.network.model import IMPORT
+from plmp_gym.market.units import Units, source_demand
 
 ADDED_AT_ONCE = 5
 

@@ -16,7 +16,7 @@ from baselines.evaluation.fleets import roll_out_built_in
 from baselines.evaluation.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.market.limits import ACTIVE_FLOW
+from plmp_gym.market.network.limits import ACTIVE_FLOW
 from plmp_gym.market.operation import Trading, operate
 from plmp_gym.plots import style
 from plmp_gym.progress import progress

@@ -10,9 +10,9 @@ from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.model import Case, Demand, Generator, Plant, RealTimePrice, Slack
 from plmp_gym.case.weights import Weights
-from plmp_gym.market import solver
-from plmp_gym.market.limits import Limits
-from plmp_gym.market.lindistflow import grid_state
+from plmp_gym.market.network.limits import Limits
+from plmp_gym.market.network.lindistflow import grid_state
+from plmp_gym.market.solver import fast
 
 LAWS = [("normal", (0, 1)), ("beta", (5, 2)), ("gamma", (3, 1)), ("uniform", (0, 1))]
 
@@ -142,7 +142,7 @@ def hard_case(seed, steps=3, max_buses=40):
 
 def barely_feasible(case, room=1e-4):
     """Each limit that cannot be kept is set to what its worst step needs, and `room` more."""
-    limits, widened = Limits(case), solver.solve(case).widened
+    limits, widened = Limits(case), fast.solve(case).widened
     needed = limits.bound.copy()
     size = limits.size(widened.row)
     np.maximum.at(needed, widened.row, needed[widened.row] + widened.excess + room * size)

@@ -12,7 +12,7 @@ from plmp_gym.devices import Appliance, DeviceLike, as_device, describe_device
 from plmp_gym.devices.device import Device, battery
 from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
-from plmp_gym.market.limits import OVERLOAD_PRICE
+from plmp_gym.market.network.limits import OVERLOAD_PRICE
 from plmp_gym.schedules import describe_arguments
 from plmp_gym.tariffs import Tariff, TariffLike, as_tariff
 

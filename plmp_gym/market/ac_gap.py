@@ -1,14 +1,18 @@
-"""How far a linear market's mean voltages are from the AC power flow's."""
+"""What a market's linear model of the grid misses of the AC power flow, as notes for the user.
+
+LinDistFlow misses losses and shunts, already in the mean. The linearised AC power flow is exact in
+the mean, and misses what is of second order in the deviations.
+"""
 
 import numpy as np
 
-from plmp_gym.arrays import Array
-from plmp_gym.market.ac import power_flow
-from plmp_gym.market.grid_model import spread
-from plmp_gym.market.limits import ROUNDING, VOLTAGE
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.market.market import Market
-from plmp_gym.market.quantities import MEAN, magnitude
-from plmp_gym.market.sources import source_amounts
+from plmp_gym.market.network.limits import ROUNDING, VOLTAGE
+from plmp_gym.market.network.power_flow import power_flow
+from plmp_gym.market.quantities import magnitude
+from plmp_gym.market.solution import MEAN, std_of
+from plmp_gym.market.units import source_amounts
 
 NOTABLE_GAP_PU = 0.01
 SUGGESTED_BACK_OFF = 0.002
@@ -20,41 +24,57 @@ _NOTABLE_RATE = 0.2
 
 
 def ac_gap_note(market: Market) -> str | None:
-    """What to tell the user if the gap is notable at any bus and step, with the cure."""
+    """For a linear market whose mean voltages are far from AC: where they are, and the cure."""
     case = market.case
     if case.network == "ac" or not case.has_grid:
         return None
-    linear, ac, position = market._derived("ac-gap", lambda: _widest_gaps(market))
-    if (unsolved := np.flatnonzero(np.isnan(ac))).size:
+    linear_pu, ac_pu, position = market._derived("ac-gap", lambda: _widest_gaps(market))
+    unsolved = np.flatnonzero(np.isnan(ac_pu))
+    if len(unsolved):
         return (
-            f"The AC power flow has no solution at {len(unsolved):,} of {len(ac):,} steps, first "
-            f"at {case.time(int(unsolved[0])):%Y-%m-%d %H:%M}, so the linear model's voltages and "
-            "prices mean little there. Check the units of the grid's powers and impedances, or "
-            '`scale` the load or the PV down, and then set `network = "ac"`.'
+            f"The AC power flow has no solution at {len(unsolved):,} of {len(ac_pu):,} steps, "
+            f"first at {case.time(int(unsolved[0])):%Y-%m-%d %H:%M}, so the linear model's "
+            "voltages and prices mean little there. Check the units of the grid's powers and "
+            'impedances, or `scale` the load or the PV down, and then set `network = "ac"`.'
         )
-    gap = np.abs(linear - ac)
-    if gap[step := int(gap.argmax())] <= NOTABLE_GAP_PU:
+    gap = np.abs(linear_pu - ac_pu)
+    step = int(gap.argmax())
+    if gap[step] <= NOTABLE_GAP_PU:
         return None
     return (
         f"The linear model's mean voltages are more than {NOTABLE_GAP_PU} p.u. from the AC power "
         f"flow's at {(gap > NOTABLE_GAP_PU).sum():,} of {len(gap):,} steps. At worst, bus "
-        f"{market.buses[int(position[step])]} has {linear[step]:.4f} p.u. for {ac[step]:.4f} at "
-        f"{case.time(step):%Y-%m-%d %H:%M}. To count losses, line charging and shunts, set "
-        '`network = "ac"` in the case file, or pass `--network ac`.'
+        f"{market.buses[int(position[step])]} has {linear_pu[step]:.4f} p.u. for "
+        f"{ac_pu[step]:.4f} at {case.time(step):%Y-%m-%d %H:%M}. To count losses, line charging "
+        'and shunts, set `network = "ac"` in the case file, or pass `--network ac`.'
     )
 
 
+def _widest_gaps(market: Market) -> FloatArray:
+    """[3, step] The linear and the AC voltage where they differ most, and that bus's position."""
+    feeder = market.case.feeder
+    gaps = []
+    for block in market._quantities.blocks(market.case.step_range(None)):
+        for _, grid, mean in market._grid.chunks(block, MEAN):
+            linear_pu = magnitude(grid.state(mean, VOLTAGE, feeder.bus_node)[..., 0].T)
+            p_mw, q_mvar = grid.pattern @ mean[..., 0].T
+            ac_pu = power_flow(feeder, p_mw, q_mvar).voltage_pu[feeder.bus_node]
+            position = np.abs(linear_pu - ac_pu).argmax(axis=0)
+            step = np.arange(len(mean))
+            gaps.append([linear_pu[position, step], ac_pu[position, step], position])
+    return np.concatenate(gaps, axis=1)
+
+
 def back_off_note(market: Market) -> str | None:
-    """A warning if the AC power flow breaks limits that an AC market holds with no margin."""
+    """For an AC market: a warning if the AC power flow breaks a limit that binds with σ = 0."""
     case = market.case
-    limits = market._grid.limits
-    steps, rows = _held_without_margin(market)
+    steps, rows = _binding_without_margin(market)
     for trial in _trials(rows):
         step = int(steps[trial])
         row = int(rows[trial])
         rate = _ac_violation_rate(market, step, row)
         if rate > case.risk + _NOTABLE_RATE:
-            element, limit = limits.describe(row)
+            element, limit = market._grid.limits.describe(row)
             more = max(SUGGESTED_BACK_OFF, 2 * case.back_off)
             return (
                 f"Case {case.name!r} holds {element} ({limit}) at its limit with no margin in "
@@ -66,19 +86,18 @@ def back_off_note(market: Market) -> str | None:
     return None
 
 
-def _held_without_margin(market: Market) -> tuple[Array, Array]:
+def _binding_without_margin(market: Market) -> tuple[IntArray, IntArray]:
     """The steps and rows of the grid limits that bind with σ = 0, and were not widened."""
     solution = market._solution
     limits = market._grid.limits
-    # Where σ > 0, a multiplier lies on the surface of its cone. Inside it, σ = 0.
+    # Where σ > 0, a multiplier lies on the surface of its cone. So inside it, σ = 0.
     on_surface = limits.gamma[solution.entry_row] * solution.multiplier[:, 0]
-    chosen = spread(solution.multiplier) < (1 - 1e-4) * on_surface
-    chosen &= solution.entry_row < limits.grid_rows
-    chosen &= ~np.isin(solution.entry_step, solution.widened.step)
+    is_inside = std_of(solution.multiplier) < (1 - 1e-4) * on_surface
+    chosen = is_inside & solution.on_unwidened_grid(limits.grid_rows)
     return solution.entry_step[chosen], solution.entry_row[chosen]
 
 
-def _trials(rows: Array) -> list[int]:
+def _trials(rows: IntArray) -> list[int]:
     """A few positions in `rows` for each limit, the most frequent limits first."""
     distinct, counts = np.unique(rows, return_counts=True)
     trials = []
@@ -92,21 +111,10 @@ def _trials(rows: Array) -> list[int]:
 def _ac_violation_rate(market: Market, step: int, row: int) -> float:
     """The share of a few fixed germs at which the AC power flow breaks the true limit."""
     case = market.case
-    cleared = market._grid
-    germ = case.germ.sample(np.random.default_rng(0), (_TRIAL_GERMS,))
-    amounts = source_amounts(case, market._solution, np.array([step]))[0] @ case.germ.basis(germ).T
-    state = power_flow(case.feeder, *cleared.pattern @ amounts).state()
-    node, weights = cleared.limits.on_state(np.array(row))
-    return float(np.mean(weights @ state[:, node] > cleared.limits.bound[row] + ROUNDING))
-
-
-def _widest_gaps(market: Market) -> Array:
-    """[3, step] The linear and the AC voltage where they differ most, and that bus's position."""
-    feeder, gaps = market.case.feeder, []
-    for block in market._quantities.blocks(market.case.step_range(None)):
-        for _, grid, mean in market._grid.chunks(block, MEAN):
-            linear = magnitude(grid.state(mean, VOLTAGE, feeder.bus_node)[..., 0].T)
-            ac = power_flow(feeder, *grid.pattern @ mean[..., 0].T).voltage_pu[feeder.bus_node]
-            worst = np.abs(linear - ac).argmax(axis=0), np.arange(len(mean))
-            gaps.append([linear[worst], ac[worst], worst[0]])
-    return np.concatenate(gaps, axis=1)
+    limits = market._grid.limits
+    basis = case.germ.basis(case.germ.sample(np.random.default_rng(0), (_TRIAL_GERMS,)))
+    amounts = source_amounts(case, market._solution, np.array([step]))[0] @ basis.T
+    p_mw, q_mvar = market._grid.pattern @ amounts
+    state = power_flow(case.feeder, p_mw, q_mvar).state()
+    node, weights = limits.on_state(np.array(row))
+    return float(np.mean(weights @ state[:, node] > limits.bound[row] + ROUNDING))

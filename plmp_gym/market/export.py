@@ -31,9 +31,9 @@ def export(quantities: Quantities, folder: Path, day: int | None) -> list[Path]:
     columns = len(case.feeder.buses)
     _check_size(count * columns * len(tables))
 
-    limits = {"binding": frames.binding(quantities, day)}
+    limits = {"binding": frames.binding(quantities, steps)}
     if case.infeasible == "relax":
-        limits["relaxed"] = frames.relaxed(quantities, day)
+        limits["relaxed"] = frames.relaxed(quantities, steps)
     for name, table in limits.items():
         write_csv(table, folder / f"{name}.csv")
 
@@ -58,7 +58,7 @@ def exported_files(folder: Path) -> list[Path]:
 def _tables_by_step(quantities: Quantities) -> dict[str, Callable[[slice], pd.DataFrame]]:
     """By name, a function that gives a table's rows for a range of steps."""
     tables: dict[str, Callable[[slice], pd.DataFrame]] = {
-        "settlement": partial(frames.settlement_over, quantities)
+        "settlement": partial(frames.settlement, quantities)
     }
     left_out = ["squared_voltage"]
     if not quantities.case.curtailable:
@@ -67,9 +67,9 @@ def _tables_by_step(quantities: Quantities) -> dict[str, Callable[[slice], pd.Da
         if quantity in left_out or not quantities.elements(quantity):
             continue
         for which in _STATISTICS:
-            rows_of = partial(frames.statistic_over, quantities, quantity, which=which)
+            rows_of = partial(frames.statistic, quantities, quantity, which=which)
             tables[f"{quantity}_{which}"] = rows_of
-    for part in quantities.pricing.parts:
+    for part in quantities.price_part_names:
         tables[f"day_ahead_{part}_part"] = partial(frames.day_ahead_part, quantities, part)
     return tables
 

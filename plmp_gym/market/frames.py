@@ -1,16 +1,22 @@
-"""A market as pandas tables, labelled with times and the grid's own names."""
+"""A market as pandas tables, labelled with times and the grid's own names.
+
+A polynomial's mean and standard deviation come from its coefficients. Quantiles, and the moments of
+a voltage, which is a polynomial's square root, come from a fixed quasi-random set of germs.
+Steps are a range, counted through all days.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.case.model import Case
-from plmp_gym.market.grid_model import spread
-from plmp_gym.market.quantities import MEAN, Quantities, magnitude
+from plmp_gym.market.quantities import Label, Quantities, magnitude
 from plmp_gym.market.settlement import parties, payments
+from plmp_gym.market.solution import MEAN, std_of
 from plmp_gym.progress import progress
 
 if TYPE_CHECKING:
@@ -18,119 +24,145 @@ if TYPE_CHECKING:
 
 GERM_POINTS = 4096
 """The size of the quasi-random set behind quantiles and forecasts."""
-_ROWS_AT_ONCE = 256
+_POINTS_FOR_MOMENTS = 256
+"""Moments of so smooth a function as the voltage need far fewer."""
+_FEW_VARIABLES = 4
+"""A germ with more gets four times the points."""
+_POLYNOMIALS_AT_ONCE = 256
 
 
 def statistic(
-    quantities: Quantities, quantity: str, day: int | None, which: str | float
-) -> pd.DataFrame:
-    """The "mean", the "std" or the quantile at a level."""
-    return statistic_over(quantities, quantity, quantities.case.step_range(day), which)
-
-
-def statistic_over(
     quantities: Quantities, quantity: str, steps: slice, which: str | float
 ) -> pd.DataFrame:
+    """The "mean", the "std" or the quantile at a level."""
     case = quantities.case
-    elements, is_voltage = quantities.elements(quantity), quantity == "voltage"
+    elements = quantities.elements(quantity)
+    is_voltage = quantity == "voltage"
     polynomial = "squared_voltage" if is_voltage else quantity
     if which == "mean" and not is_voltage:
         mean = quantities.coefficients(polynomial, steps, terms=MEAN)[..., 0]
-        return _frame(case, steps, mean, elements)
-    terms, parts = quantities.used_terms, []
-    if is_sampled := is_voltage or not isinstance(which, str):
-        # Moments of so smooth a function as the voltage need far fewer points than a quantile.
-        points = 256 if isinstance(which, str) else GERM_POINTS
-        points *= 4 if len(case.germ.variables) > 4 else 1
+        return _by_time(case, steps, mean, elements)
+
+    terms = quantities.used_terms
+    basis = None
+    if is_voltage or which != "std":
+        points = _POINTS_FOR_MOMENTS if isinstance(which, str) else GERM_POINTS
+        if len(case.germ.variables) > _FEW_VARIABLES:
+            points *= 4
         basis = case.germ.basis(case.germ.quasi_random(points)).T[terms]
+    parts = []
     with progress("Evaluating", steps.stop - steps.start) as advance:
         for block in quantities.blocks(steps):
-            values = quantities.coefficients(polynomial, block, terms=terms)
-            parts.append(
-                _over_germs(basis, values, which, is_voltage) if is_sampled else spread(values)
-            )
-            advance(len(values))
-    return _frame(case, steps, np.concatenate(parts), elements)
+            coefficients = quantities.coefficients(polynomial, block, terms=terms)
+            if basis is None:
+                parts.append(std_of(coefficients))
+            else:
+                parts.append(_over_germs(coefficients, basis, which, is_voltage=is_voltage))
+            advance(len(coefficients))
+    return _by_time(case, steps, np.concatenate(parts), elements)
 
 
-def binding(quantities: Quantities, day: int | None) -> pd.DataFrame:
+def settlement(quantities: Quantities, steps: slice) -> pd.DataFrame:
+    return _by_time(quantities.case, steps, payments(quantities, steps), parties(quantities))
+
+
+def day_ahead_part(quantities: Quantities, part: str, steps: slice) -> pd.DataFrame:
+    """One of the parts of the day-ahead price."""
+    values = quantities.price_parts(steps, terms=MEAN)[part][..., 0]
+    return _by_time(quantities.case, steps, values, quantities.elements("active_price"))
+
+
+def binding(quantities: Quantities, steps: slice) -> pd.DataFrame:
     solution = quantities.solution
     columns = {"multiplier": solution.multiplier[:, 0]}
-    return _limit_frame(quantities, day, solution.entry_step, solution.entry_row, columns)
+    return _by_limit(quantities, steps, solution.entry_step, solution.entry_row, columns)
 
 
-def relaxed(quantities: Quantities, day: int | None) -> pd.DataFrame:
-    widened, limits = quantities.solution.widened, quantities.limits
+def relaxed(quantities: Quantities, steps: slice) -> pd.DataFrame:
+    widened = quantities.solution.widened
+    limits = quantities.limits
     target = limits.target[widened.row]
     columns = {
         "bound": limits.reading(widened.row, limits.bound[widened.row]),
         "needed": limits.reading(widened.row, target + widened.excess),
         "widened": limits.reading(widened.row, target + widened.amount),
+        "excess": widened.excess / limits.size(widened.row),
     }
-    columns["excess"] = widened.excess / limits.size(widened.row)
-    return _limit_frame(quantities, day, widened.step, widened.row, columns)
+    return _by_limit(quantities, steps, widened.step, widened.row, columns)
 
 
-def settlement(quantities: Quantities, day: int | None) -> pd.DataFrame:
-    return settlement_over(quantities, quantities.case.step_range(day))
+def _over_germs(
+    coefficients: FloatArray, basis: FloatArray, which: str | float, *, is_voltage: bool
+) -> FloatArray:
+    """[step, element] A statistic of the polynomials [step, element, k], on a basis [k, point]."""
+    # Many buses share a price, so each distinct polynomial is evaluated once.
+    distinct, place = np.unique(coefficients.reshape(-1, len(basis)), axis=0, return_inverse=True)
+    result = np.empty(len(distinct))
+    for start in range(0, len(distinct), _POLYNOMIALS_AT_ONCE):
+        block = slice(start, start + _POLYNOMIALS_AT_ONCE)
+        samples = distinct[block] @ basis
+        if isinstance(which, str):
+            result[block] = _voltage_moment(distinct[block], samples, which)
+        else:
+            quantile = _quantile(samples, which)
+            result[block] = magnitude(quantile) if is_voltage else quantile
+    return result[place].reshape(coefficients.shape[:2])
 
 
-def settlement_over(quantities: Quantities, steps: slice) -> pd.DataFrame:
-    return _frame(quantities.case, steps, payments(quantities, steps), parties(quantities))
+def _quantile(samples: FloatArray, level: float) -> FloatArray:
+    """Of each row, which is sorted in place. Of n points, the i-th has the level (i + ½) / n."""
+    samples.sort(axis=1)
+    count = samples.shape[1]
+    position = np.clip(level * count - 0.5, 0, count - 1)
+    neighbours = samples[:, [int(np.floor(position)), int(np.ceil(position))]]
+    fraction = position % 1
+    return neighbours @ np.array([1 - fraction, fraction])
 
 
-def day_ahead_part(quantities: Quantities, part: str, steps: slice) -> pd.DataFrame:
-    """One of the parts of the day-ahead price."""
-    values = quantities.price_parts(steps, False, MEAN)[part][..., 0]
-    return _frame(quantities.case, steps, values, quantities.case.feeder.buses)
+def _voltage_moment(coefficients: FloatArray, samples: FloatArray, which: str) -> FloatArray:
+    """The "mean" or "std" of the voltage, from its square's coefficients and samples."""
+    # The square's exact σ corrects the points' own error, unless it is all rounding.
+    exact_std = np.linalg.norm(coefficients[:, 1:], axis=1)
+    sampled_std = np.maximum(samples.std(axis=1), 1e-12)
+    correction = np.where(exact_std > 1e-10, exact_std / sampled_std, 1)
+    std = magnitude(samples).std(axis=1) * correction
+    return std if which == "std" else magnitude(coefficients[:, 0] - std**2)
 
 
-def _limit_frame(
-    quantities: Quantities, day: int | None, step: Array, row: Array, values: dict[str, Array]
+def _by_time(
+    case: Case, steps: slice, values: FloatArray, columns: Sequence[Label]
 ) -> pd.DataFrame:
-    """The day's part of some entries, each a limit at a step. The steps ascend."""
     import pandas as pd
 
-    case, limits, steps = quantities.case, quantities.limits, quantities.case.step_range(day)
+    return pd.DataFrame(values, index=_times(case)[steps], columns=list(columns))
+
+
+def _by_limit(
+    quantities: Quantities,
+    steps: slice,
+    step: IntArray,
+    row: IntArray,
+    values: dict[str, FloatArray],
+) -> pd.DataFrame:
+    """Those of some entries that lie in `steps`. Each is a row at a step, and the steps ascend."""
+    import pandas as pd
+
+    case = quantities.case
+    limits = quantities.limits
     entries = slice(*np.searchsorted(step, [steps.start, steps.stop]))
-    step, row = step[entries], row[entries]
-    distinct, which = np.unique(row, return_inverse=True)
-    names = np.array([limits.describe(each) for each in distinct], str).reshape(-1, 2)[which]
-    columns = {
+    step = step[entries]
+    row = row[entries]
+    distinct, place = np.unique(row, return_inverse=True)
+    names = np.array([limits.describe(each) for each in distinct], str).reshape(-1, 2)[place]
+    labels = {
         "day": step // case.steps,
         "step": step % case.steps,
         "kind": limits.kind(row),
         "element": names[:, 0],
         "limit": names[:, 1],
     }
-    columns |= {name: column[entries] for name, column in values.items()}
-    return pd.DataFrame(columns, index=_times(case)[step])
-
-
-def _over_germs(basis: Array, values: Array, which: str | float, is_voltage: bool) -> Array:
-    """A statistic that the coefficients don't give in closed form, on a basis [k, point]."""
-    rows, position = np.unique(values.reshape(-1, len(basis)), axis=0, return_inverse=True)
-    result = np.empty(len(rows))
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        block = rows[start : start + _ROWS_AT_ONCE]
-        result[start : start + len(block)] = _reduce(block, block @ basis, which, is_voltage)
-    return result[position].reshape(values.shape[:2])
-
-
-def _reduce(coefficients: Array, samples: Array, which: str | float, is_voltage: bool) -> Array:
-    if not isinstance(which, str):
-        samples.sort(axis=1)
-        position = np.clip(which * samples.shape[1] - 0.5, 0, samples.shape[1] - 1)
-        value = samples[:, [int(np.floor(position)), int(np.ceil(position))]] @ [
-            1 - position % 1,
-            position % 1,
-        ]
-        return magnitude(value) if is_voltage else value
-    # The square's exact σ corrects the points' own error, unless it is all rounding.
-    exact_std, sampled_std = np.linalg.norm(coefficients[:, 1:], axis=1), samples.std(axis=1)
-    correction = np.where(exact_std > 1e-10, exact_std / np.maximum(sampled_std, 1e-12), 1)
-    std = magnitude(samples).std(axis=1) * correction
-    return std if which == "std" else magnitude(coefficients[:, 0] - std**2)
+    numbers = {name: column[entries] for name, column in values.items()}
+    return pd.DataFrame(labels | numbers, index=_times(case)[step])
 
 
 def _times(case: Case) -> pd.DatetimeIndex:
@@ -138,9 +170,3 @@ def _times(case: Case) -> pd.DatetimeIndex:
 
     count = case.days * case.steps
     return pd.date_range(case.time(0), periods=count, freq=f"{case.step_minutes}min", name="time")
-
-
-def _frame(case: Case, steps: slice, values: Array, columns: Any) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(values, index=_times(case)[steps], columns=columns)

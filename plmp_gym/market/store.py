@@ -40,12 +40,15 @@ def load(path: PathLike) -> tuple[Case, Solution]:
     header, arrays = read_archive(path, "market", FORMAT)
     try:
         is_first_format = "shape" in header["case"]["demand"]
-        case, solution = _rebuild(header["case"], arrays), _rebuild(header["solution"], arrays)
+        case = _rebuild(header["case"], arrays)
+        solution = _rebuild(header["solution"], arrays)
         if solution.dispatch.shape[:2] != (case.days * case.steps, 2 * len(case.generators)):
             raise ValueError("The solution is of another case.")
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, "market") from error
-    return _with_sound_basis(case, path) if is_first_format else case, solution
+    if is_first_format:
+        case = _with_sound_basis(case, path)
+    return case, solution
 
 
 def _with_sound_basis(case: Case, path: PathLike) -> Case:

@@ -52,7 +52,7 @@ class Bands:
     @classmethod
     def of(cls, germ: Germ, coefficients: FloatArray, *, root: bool = False) -> "Bands":
         """From coefficients [position, k]. With `root`, of the square root, as for a voltage."""
-        samples = coefficients @ _fixed_basis(germ)
+        samples: FloatArray = coefficients @ _fixed_basis(germ)
         mean = coefficients[:, 0]
         std = np.linalg.norm(coefficients[:, 1:], axis=1)
         if root:

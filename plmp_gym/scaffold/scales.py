@@ -9,11 +9,11 @@ import numpy as np
 from plmp_gym.arrays import FloatArray
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
-from plmp_gym.market.ac import power_flow
-from plmp_gym.market.cleared_grid import steps_at_once
-from plmp_gym.market.limits import ROUNDING, Limits
-from plmp_gym.market.lindistflow import LinDistFlow
-from plmp_gym.market.sources import source_demand
+from plmp_gym.market.network.cleared import steps_at_once
+from plmp_gym.market.network.limits import ROUNDING, Limits
+from plmp_gym.market.network.lindistflow import LinDistFlow
+from plmp_gym.market.network.power_flow import power_flow
+from plmp_gym.market.units import source_demand
 
 USUAL_VOLTAGE_PU = (0.95, 1.05)
 CLEARANCE_PU = 0.02

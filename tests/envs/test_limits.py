@@ -14,8 +14,8 @@ from plmp_gym.case.weights import Weights
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.market.limits import Limits
-from plmp_gym.market.lindistflow import grid_state
+from plmp_gym.market.network.limits import Limits
+from plmp_gym.market.network.lindistflow import grid_state
 from tests.feeders import germ_of, random_case
 
 STEPS = 6

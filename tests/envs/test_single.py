@@ -191,7 +191,7 @@ def test_a_warm_start_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     heavy = {"pandapower", "chaospy", "cvxpy", "pandas", "matplotlib", "torch", "scipy", "pydantic"}
-    unused = {"numpy.ma", "plmp_gym.market.cleared_grid", "plmp_gym.market.redispatch"}
+    unused = {"numpy.ma", "plmp_gym.market.network.cleared", "plmp_gym.market.redispatch"}
     assert not (heavy | unused) & set(loaded)
 
 

@@ -15,8 +15,8 @@ from plmp_gym import InfeasibleError, Market, PLMPError, PLMPWarning, clear, loa
 from plmp_gym.case.model import Demand, Plant
 from plmp_gym.case.weights import Weights
 from plmp_gym.market import ac_clearing
-from plmp_gym.market.ac import power_flow
 from plmp_gym.market.ac_gap import ac_gap_note
+from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.readers.grids.opening import open_grid
 from tests.feeders import germ_of, random_case
 from tests.readers.grids.nets import add_line, runpp, small_net
@@ -161,13 +161,15 @@ def awkward_case(seed):
 def test_the_means_obey_ac_power_flow_and_keep_the_limits(seed):
     market = clear(awkward_case(seed), cache=False)
     case, grid = market.case, market._grid
-    amounts = grid.at(slice(None))[1]
+    model, amounts = grid.at(slice(None))
     flow = power_flow(case.feeder, *grid.pattern @ amounts[..., 0].T)
     assert_allclose(market.squared_voltage[0, ..., 0], flow.voltage_pu.T**2, atol=1e-6)
     imported = flow.p_mw[case.feeder.parent < 0].sum(axis=0)
     assert_allclose(market.mean("slack_import")["slack"], imported, atol=1e-5)
-    rows = grid.rows(np.arange(grid.limits.grid_rows), np.zeros(0, int))
-    over = rows.z[..., 0] + rows.gamma * np.linalg.norm(rows.z[..., 1:], axis=2) - rows.bound
+    rows = np.arange(grid.limits.grid_rows)
+    z = model.values(rows, amounts)
+    margin = grid.limits.gamma[rows] * np.linalg.norm(z[..., 1:], axis=2)
+    over = z[..., 0] + margin - grid.limits.bound[rows]
     widened = market._solution.widened
     over[widened.step, widened.row] -= widened.amount
     assert over.max() < 1e-7
@@ -239,7 +241,7 @@ def test_a_step_that_does_not_converge_is_never_a_price(monkeypatch):
     linear = clear(certain_case(net, infeasible="relax", network="linear"))
     assert "no solution at 1 of 1 steps" in ac_gap_note(linear)
 
-    monkeypatch.setattr(ac_clearing, "MAX_ROUNDS", 2)
+    monkeypatch.setattr(ac_clearing, "MAX_ITERATIONS", 2)
     with pytest.raises(PLMPError, match=r"day 0, step 0.*did not settle"):
         clear(certain_case(small_net(), [(30, [0, 3], [-2, 2], 50.1, 0)]), cache=False)
 

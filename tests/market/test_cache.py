@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import plmp_gym
 from plmp_gym import PLMPWarning, clear
-from plmp_gym.market import cache, solver
+from plmp_gym.market import cache
+from plmp_gym.market.solver import fast
 from tests import DATA
 
 
@@ -28,7 +29,7 @@ def python(code, *arguments):
 
 def test_a_warm_cache_solves_nothing(case, monkeypatch):
     first = clear(case)
-    monkeypatch.delattr(solver, "solve")
+    monkeypatch.delattr(fast, "solve")
     assert_array_equal(clear(case).active_price, first.active_price)
     assert_array_equal(clear(plmp_gym.load_case(case)).active_price, first.active_price)
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from plmp_gym import InfeasibleError, PLMPWarning, clear
 from plmp_gym.case.weights import Weights
-from plmp_gym.market import solver
-from plmp_gym.market.diagnosis import judge
+from plmp_gym.market.diagnosis import refuse_if_widened
+from plmp_gym.market.solver import fast
 from tests.feeders import flexible_case
 
 
@@ -52,9 +52,9 @@ def test_an_infeasible_case_says_when_where_how_much_and_what_to_do(reference_ma
 def test_of_many_infeasible_steps_few_are_relaxed_to_name_the_worst(seed, monkeypatch):
     case = replace(overloaded(flexible_case(seed, 36, 12), slice(None), 3), infeasible="error")
     with pytest.raises(InfeasibleError) as from_all:
-        judge(case, whole := solver.solve(case))
-    asked, widen = [], solver.widen
-    monkeypatch.setattr(solver, "widen", lambda program, at: asked.extend(at) or widen(program, at))
+        refuse_if_widened(case, whole := fast.solve(case))
+    asked, widen = [], fast.widen
+    monkeypatch.setattr(fast, "widen", lambda program, at: asked.extend(at) or widen(program, at))
     with pytest.raises(InfeasibleError) as error:
         clear(case, cache=False)
     assert str(error.value).splitlines()[0] == str(from_all.value).splitlines()[0]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError, PLMPWarning, clear
 from plmp_gym.case.weights import Weights
-from plmp_gym.market import solver
+from plmp_gym.market.solver import fast
 from tests import DATA
 from tests.feeders import random_case
 
@@ -173,7 +173,7 @@ def test_an_answer_from_the_other_solver_is_pointed_out(
 def test_batching_changes_nothing(monkeypatch):
     case = plmp_gym.load_case("congestion").select_days(70, 74)
     whole = clear(case, cache=False)
-    monkeypatch.setattr(solver, "_NUMBERS_AT_ONCE", 2000)
+    monkeypatch.setattr(fast, "_NUMBERS_AT_ONCE", 2000)
     assert_allclose(clear(case, cache=False).active_price, whole.active_price, atol=1e-6)
     one_day = clear(case.select_days(1, 2), cache=False)
     assert_allclose(one_day.active_price[0], whole.active_price[1], atol=1e-6)

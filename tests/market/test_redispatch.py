@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import plmp_gym
 from plmp_gym import InfeasibleError, PLMPError
-from plmp_gym.market.limits import Limits
+from plmp_gym.market.network.limits import Limits
 from plmp_gym.market.redispatch import Redispatch, default_overload_price, real_time
 from tests.feeders import random_case, with_uncertain_price
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from plmp_gym import clear
 from plmp_gym.case.model import Plant
-from plmp_gym.market.lindistflow import no_load_voltage
+from plmp_gym.market.network.lindistflow import no_load_voltage
 from tests.feeders import random_case, with_uncertain_price
 
 pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")

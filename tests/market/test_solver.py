@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plmp_gym import PLMPError, clear
-from plmp_gym.market.solver import conic, newton
-from plmp_gym.market.solver.cones import Cones, Point
+from plmp_gym.market.solver import interior_point, newton
+from plmp_gym.market.solver.cones import Columns, ConePrograms, Point
 from plmp_gym.market.solver.dual import Dual
-from plmp_gym.market.solver.triangles import answer, triangles
+from plmp_gym.market.solver.triangle import best_point, triangles
 from tests.feeders import hard_case
 from tests.market.test_prices import assert_same_market
 
@@ -19,11 +19,14 @@ def random_cones(seed, steps=20, rows=3, vectors=4, scalars=2, terms=3):
     """About half of these steps are infeasible."""
     rng = np.random.default_rng(seed)
     ends = [[-1], [0.01], [0.01], [-1], [0]], [[1], [1], [1], [0], [1]]
-    columns = rng.uniform(*np.array(ends)[..., None], (5, steps, vectors + scalars))
+    table = rng.uniform(*np.array(ends)[..., None], (5, steps, vectors + scalars))
+    columns = Columns(table[0], table[1:3], table[3], table[4])
     constant = rng.normal(size=(steps, rows, terms)) / 2
     slopes = rng.normal(size=(steps, rows, vectors)), rng.normal(size=(steps, rows, terms, scalars))
     gamma = np.full((steps, rows), 1.6) * (np.arange(rows) > 0)
-    cones = Cones(constant, slopes[0] / 2, slopes[1] / 5, gamma, columns, 1.6, np.ones(2), 1.0)
+    cones = ConePrograms(
+        constant, slopes[0] / 2, slopes[1] / 5, gamma, columns, 1.6, np.ones(2), 1.0
+    )
     return cones, Point(np.zeros((steps, vectors, terms)), np.zeros((steps, scalars)), 0 * constant)
 
 
@@ -38,31 +41,31 @@ def test_a_units_answer_is_the_best_point_of_its_triangle():
     for _ in range(100):
         curvature, prices = rng.uniform(0.1, 2, (2, 1)), rng.uniform([[-4], [0]], 4)
         best = points[:, (curvature / 2 * points**2 - prices * points).sum(axis=0).argmin()]
-        assert_allclose(np.ravel(answer(shape, curvature, *prices)), best, atol=0.02)
+        assert_allclose(np.ravel(best_point(shape, curvature, *prices)), best, atol=0.02)
 
 
 def test_a_newton_step_is_exact_to_first_order():
     cones, start = random_cones(0)
     y = np.random.default_rng(1).normal(size=start.y.shape)
-    dual, softness = Dual(cones, replace(start, y=y)), np.tile([0.1, 1.0], (len(y), 1))
-    dual.reply(softness)
-    before, damping = dual.gap, dual.miss[:, None, None]
-    change = dual.newton(softness, [], np.ones(len(y)))
+    dual, weight = Dual(cones, replace(start, y=y)), np.tile([0.1, 1.0], (len(y), 1))
+    dual.evaluate(weight)
+    before, damping = dual.residual, dual.largest_residual[:, None, None]
+    change = dual.newton_direction(weight, np.ones(len(y)))
     dual.y += 1e-7 * change
-    dual.reply(softness)
-    assert_allclose((before - dual.gap) / 1e-7 + damping * change, before, atol=1e-5)
+    dual.evaluate(weight)
+    assert_allclose((before - dual.residual) / 1e-7 + damping * change, before, atol=1e-5)
 
 
-@pytest.mark.parametrize("full_steps", [newton.FULL_STEPS, 0])
+@pytest.mark.parametrize("full_steps", [newton.FULL_ITERATIONS, 0])
 def test_newton_finds_clarabels_optimum_or_proves_that_there_is_none(full_steps, monkeypatch):
-    monkeypatch.setattr(newton, "FULL_STEPS", full_steps)
+    monkeypatch.setattr(newton, "FULL_ITERATIONS", full_steps)
     cones, start = random_cones(2, steps=40)
     outcome = newton.maximise(cones, start)
     assert 5 <= outcome.solved.sum() <= 35
     for step, (solved, infeasible) in enumerate(
         zip(outcome.solved, outcome.infeasible, strict=True)
     ):
-        expected = next(conic.answers(cones.take([step])), None)
+        expected = next(interior_point.candidates(cones.take([step])), None)
         assert (solved, infeasible) == (expected is not None, expected is None)
         if solved:
             assert_allclose(outcome.point.x[step], expected.x[0], atol=1e-4)
@@ -87,8 +90,8 @@ def test_tied_costs_and_barely_feasible_limits_agree_with_the_literal_model(seed
 
 @pytest.mark.parametrize("name", ["congested", "overvoltage"])
 def test_clarabel_takes_over_where_newton_fails(name, reference_market, monkeypatch):
-    def only_near_the_optimum(cones, start, **softness):
-        return maximise(cones, start, **softness) if softness else newton.Outcome.unsolved(start)
+    def only_near_the_optimum(cones, start, **weight):
+        return maximise(cones, start, **weight) if weight else newton.Outcome.unsolved(start)
 
     expected, maximise = reference_market(name), newton.maximise
     monkeypatch.setattr(newton, "maximise", only_near_the_optimum)
@@ -103,19 +106,21 @@ def test_clarabels_prices_stand_where_newton_cannot_sharpen_them(
     case = reference_market(name, step_minutes=240).case
     case = replace(case, slack=replace(case.slack, **flat))
     expected = clear(case, cache=False)
-    monkeypatch.setattr(newton, "FULL_STEPS", 0)
-    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
+    monkeypatch.setattr(newton, "FULL_ITERATIONS", 0)
+    monkeypatch.setattr(newton, "PROXIMAL_ITERATIONS", 0)
     market = clear(case, cache=False)
     assert_allclose(market.cost, expected.cost, rtol=1e-6, atol=1e-6)
     assert_allclose(market.active_price, expected.active_price, atol=2e-3)
 
 
 def test_a_wrong_answer_from_the_solver_never_becomes_a_price(reference_market, monkeypatch):
-    case, honest = reference_market("congested").case, conic.answers
-    monkeypatch.setattr(newton, "FULL_STEPS", 0)
-    monkeypatch.setattr(newton, "SOFT_STEPS", 0)
+    case, honest = reference_market("congested").case, interior_point.candidates
+    monkeypatch.setattr(newton, "FULL_ITERATIONS", 0)
+    monkeypatch.setattr(newton, "PROXIMAL_ITERATIONS", 0)
     monkeypatch.setattr(
-        conic, "answers", lambda cones: (replace(each, y=1.01 * each.y) for each in honest(cones))
+        interior_point,
+        "candidates",
+        lambda cones: (replace(each, y=1.01 * each.y) for each in honest(cones)),
     )
     with pytest.raises(PLMPError, match="no optimum that passes the checks"):
         clear(case, cache=False)

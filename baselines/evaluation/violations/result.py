@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
+from plmp_gym.market.ac_gap import SUGGESTED_BACK_OFF
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,19 +16,31 @@ if TYPE_CHECKING:
 RUNS = {"without": "", "with": "_with_prosumers", "enveloped": "_with_envelopes"}
 """Each run's name, and what follows "linear" and "ac" in its columns of `rates`."""
 _TITLES = {"without": "no prosumers", "with": "prosumers", "enveloped": "within envelopes"}
+_NOTABLE_SURPLUS = 0.1
+"""By so much an AC rate must be above both ε and the linear rate to call for a back-off."""
 _PERCENT = "{:.2%}".format
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """One day by Monte Carlo. Each dict has "without" and, if any trade, "with" prosumers.
+    """What `validate` found on one day. It prints as a summary.
 
-    "Linear" is the market's own model of the grid: under `network = "ac"`, its linearisation.
+    "Linear" is the market's own model of the grid: under `network = "ac"`, its linearisation. Rates
+    are shares from 0 to 1, and count against the true limits. Each dict of results has the key
+    "without" and, if any prosumers trade, "with".
+
+    Examples:
+        >>> from baselines import validate
+        >>> result = validate("congestion", samples=200, buses=[10])
+        >>> list(result.overall.index)
+        ['without', 'with', 'enveloped']
+        >>> print(result)
+        congestion, day 71, 200 samples: each limit's violation rate at its worst step, ...
     """
 
     settings: dict[str, Any]
-    """The case, day, steps, samples, seed, risk, margin, network, and the prosumers' buses and
-    size."""
+    """The `case`, `day`, `steps`, `samples`, `seed`, `risk`, `margin`, `network` and `back_off`,
+    and the prosumers' `buses`, `capacity_mwh` and `c_rate`."""
     rates: pd.DataFrame
     """A row for each limit and step that binds or is ever violated: `element`, `limit`, `step`,
     `binds`, and the share of samples over it in the `linear` model and under `ac` power flow. If
@@ -38,9 +51,10 @@ class Validation:
     unsolved: dict[str, float]
     """The share of AC power flows that have no solution. They count against no limit."""
     watched_bus: int
+    """The bus whose voltage comes closest to a limit in the market."""
     watched_step: int
-    """Where and when a voltage is closest to its limit in the market."""
-    watched_voltage_pu: dict[str, Array]
+    """The step at which it does."""
+    watched_voltage_pu: dict[str, FloatArray]
     """[sample] The AC voltage there, on the same germs with and without prosumers."""
     overall: pd.DataFrame
     """A row for "without", "with" and "enveloped" prosumers: the share of all steps with any grid
@@ -53,24 +67,39 @@ class Validation:
     `sign_differs`. None under `network = "ac"`, which has no redispatch."""
 
     def worst(self) -> pd.DataFrame:
-        """For each limit, the number of steps at which it binds and its worst step's rates."""
+        """Each limit at its worst step.
+
+        Returns:
+            A row for each `element` and `limit` of `rates`, with the number of `binding_steps` and
+            the highest value of each rate.
+
+        Examples:
+            >>> from baselines import validate
+            >>> worst = validate("congestion", samples=200, buses=[]).worst()
+            >>> int(worst.loc["line 8-9", "P downstream"]["binding_steps"])
+            11
+        """
         groups = self.rates.drop(columns="step").groupby(["element", "limit"], sort=False)
-        return (
-            groups.max()
-            .assign(binds=groups["binds"].sum())
-            .rename(columns={"binds": "binding_steps"})
-        )
+        table = groups.max().assign(binds=groups["binds"].sum())
+        return table.rename(columns={"binds": "binding_steps"})
 
     def __str__(self) -> str:
-        parts = self._limit_lines(), self._overall_lines(), self._voltage_lines()
-        return "\n\n".join("\n".join(lines) for lines in (*parts, self._price_lines()) if lines)
+        paragraphs = [
+            self._limit_lines(),
+            self._overall_lines(),
+            self._back_off_lines(),
+            self._voltage_lines(),
+            self._price_lines(),
+        ]
+        return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
     __repr__ = __str__
 
     def _limit_lines(self) -> list[str]:
         import pandas as pd
 
-        settings, worst = self.settings, self.worst()
+        settings = self.settings
+        worst = self.worst()
         title = (
             f"{settings['case']}, day {settings['day']}, {settings['samples']:,} samples: each "
             f"limit's violation rate at its worst step, against ε = {settings['risk']:.2%}"
@@ -84,7 +113,8 @@ class Validation:
         return [title, table.to_string(index=False, float_format=_PERCENT)]
 
     def _overall_lines(self) -> list[str]:
-        settings, lines = self.settings, ["The share of all steps with a grid limit broken:"]
+        settings = self.settings
+        lines = ["The share of all steps with a grid limit broken:"]
         for run, row in self.overall.iterrows():
             line = f"  {_TITLES[str(run)]:<17}{row['linear']:7.2%} linear, {row['ac']:7.2%} AC"
             if row["ac"]:
@@ -99,8 +129,28 @@ class Validation:
             lines.append(f"Prosumers: dp at buses {settings['buses']}, each with {size}.")
         return lines
 
+    def _back_off_lines(self) -> list[str]:
+        """The cure, if the AC power flow breaks limits that the market's own model keeps."""
+        settings = self.settings
+        on_grid = self.rates[~self.rates["element"].astype(str).str.startswith("generator")]
+        surplus = 0.0
+        for run in self.overall.index.intersection(["without", "enveloped"]):
+            promised = np.maximum(on_grid["linear" + RUNS[run]], settings["risk"])
+            surplus = max([surplus, *(on_grid["ac" + RUNS[run]] - promised)])
+        if surplus <= _NOTABLE_SURPLUS:
+            return []
+        cure = f"back_off = {max(SUGGESTED_BACK_OFF, 2 * settings['back_off']):g}"
+        if settings["network"] == "linear":
+            cure = f'network = "ac" and {cure}'
+        return [
+            "The AC power flow breaks a limit far more often than the market's model does.",
+            f"To leave room for that error, put {cure}",
+            "in the case file. Larger storage needs a larger back_off.",
+        ]
+
     def _voltage_lines(self) -> list[str]:
-        lines, bus = [], self.watched_bus
+        lines = []
+        bus = self.watched_bus
         at_bus = self.rates[self.rates["element"] == f"bus {bus}"]
         for name, voltage_pu in self.watched_voltage_pu.items():
             lines += [

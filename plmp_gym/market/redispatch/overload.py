@@ -14,9 +14,9 @@ import numpy as np
 
 from plmp_gym.arrays import FloatArray
 from plmp_gym.case.model import Case
-from plmp_gym.market.limits import OVERLOAD_PRICE
 from plmp_gym.market.market import Market
-from plmp_gym.market.quantities import MEAN
+from plmp_gym.market.network.limits import OVERLOAD_PRICE
+from plmp_gym.market.solution import MEAN
 
 _HEADROOM = 2
 """A raised default is at least so many times the cost of relief."""
@@ -75,13 +75,9 @@ def _upstream_range(case: Case) -> FloatArray:
 def _dearest_cleared_relief(market: Market) -> float:
     """Per MWh of demand at the bus that moves the limit most. Widened steps do not count."""
     solution = market._solution
-    limits = market._grid.limits
-    chosen = solution.entry_row < limits.grid_rows
-    chosen &= ~np.isin(solution.entry_step, solution.widened.step)
+    chosen = solution.on_unwidened_grid(market._grid.limits.grid_rows)
     rows, place = np.unique(solution.entry_row[chosen], return_inverse=True)
     if len(rows) == 0:
         return 0.0
-    grid, _ = market._grid.at(np.zeros(1, int), MEAN)
-    slopes = grid.demand_slopes(rows, market.case.feeder.bus_node)[0]
-    steepest = np.abs(slopes).max(axis=(1, 2))
+    steepest = market._grid.steepest_slopes(rows)
     return float((solution.multiplier[chosen, 0] * steepest[place]).max())

@@ -1,8 +1,14 @@
-"""The dual of a batch of `Cones`: a concave function of the rows' multipliers y alone.
+"""The Lagrangian dual of `ConePrograms`: a concave function of the rows' multipliers y alone.
 
-At given y every unit has its own best reply. The *gap* that the replies leave in the rows is the
-function's slope, and their compliance is its curvature. So the only matrix to solve has a line for
-each coefficient of each row, however many units there are.
+With each unknown's best response v(y), its slopes A in the rows and its Jacobian J in its price,
+
+    gradient = constant + Σ A·v(y)        Hessian = −Σ A·J·Aᵀ.
+
+The gradient is the primal *residual*: how far each row's z is from its copy. The Hessian has a line
+for each coefficient of each row, however many units there are. That is what makes this method fast.
+
+A point is optimal when the residual and the proximal bias both vanish. If the program is
+infeasible, y grows without end, and its direction proves that (Farkas's lemma).
 """
 
 from copy import copy
@@ -10,135 +16,163 @@ from typing import Self
 
 import numpy as np
 
-from plmp_gym.arrays import Array
-from plmp_gym.market.grid_model import spread
-from plmp_gym.market.solver.cones import Cones, Point
-from plmp_gym.market.solver.families import Family, Scalars, Vectors
-from plmp_gym.market.solver.line_search import Line, search
-from plmp_gym.market.solver.triangles import TINY
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.market.solution import std_of
+from plmp_gym.market.solver.best_response import Block, Scalars, Vectors
+from plmp_gym.market.solver.cones import ConePrograms, Point
+from plmp_gym.market.solver.line_search import search
+from plmp_gym.market.solver.triangle import TINY
 
-_GAP = 1e-10
-"""The largest gap at an optimum."""
+_RESIDUAL_TOLERANCE = 1e-10
 _ROUNDING = 2e-14
 """The share of the multipliers' size to which prices can be known."""
 _LEAST_DAMPING = 1e-10
-_NO_RISE = 1e-19
-"""A smaller gain is lost in rounding, so no search can find it."""
+_NO_SLOPE = 1e-19
+"""A smaller gain is lost in rounding, so no line search can find it."""
 
 
 class Dual:
-    """The function at `y`. Its arrays begin with the step, and `reply` sets the last four."""
+    """The function at `y`. Its arrays begin with the step, and `evaluate` sets the last four."""
 
-    gap: Array
-    """[step, row, k]"""
-    miss: Array
-    """[step] The largest gap."""
-    bias: Array
-    """[step] The largest pull of a centre."""
-    height: Array
+    residual: FloatArray
+    """[step, row, k] The gradient."""
+    largest_residual: FloatArray
+    """[step]"""
+    largest_bias: FloatArray
+    """[step] Of the units' proximal biases."""
+    magnitude: FloatArray
     """[step] 1 + the largest multiplier."""
 
-    def __init__(self, cones: Cones, start: Point) -> None:
-        self.y, self.constant, self.gamma = start.y.copy(), cones.constant, cones.gamma[:, 1:]
-        self.families: list[Family] = [Vectors(cones, start)]
-        if start.u.size:
-            self.families.append(Scalars(cones, start))
-        self._least_bias = _GAP * cones.columns[1:3].min(initial=1)
+    def __init__(self, cones: ConePrograms, start: Point) -> None:
+        self.y = start.y.copy()
+        self.constant = cones.constant
+        self.gamma = cones.row_gamma[:, 1:]
+        self.vectors = Vectors(cones, start)
+        self.scalars = Scalars(cones, start) if start.u.size else None
+        self._negligible_bias = _RESIDUAL_TOLERANCE * cones.columns.curvature.min(initial=1)
 
-    def take(self, steps: Array) -> Self:
+    @property
+    def blocks(self) -> list[Block]:
+        return [self.vectors] if self.scalars is None else [self.vectors, self.scalars]
+
+    def take(self, steps: IntArray) -> Self:
         part = copy(self)
-        for name in "y", "constant", "gamma", "gap", "miss", "bias", "height":
-            setattr(part, name, getattr(self, name)[steps])
-        part.families = [family.take(steps) for family in self.families]
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray):
+                setattr(part, name, array[steps])
+        part.vectors = self.vectors.take(steps)
+        part.scalars = None if self.scalars is None else self.scalars.take(steps)
         return part
 
-    def reply(self, softness: Array) -> None:
-        """Let every unit reply to `y`, under a softness [step, (columns, rows)]."""
-        self.gap = self.constant
-        for family in self.families:
-            family.reply(self.y, softness)
-            self.gap = self.gap + family.effect(family.value)
-        self.miss, self.height = largest(self.gap), 1 + largest(self.y)
-        self.bias = largest_of([family.pull for family in self.families])
+    def evaluate(self, weight: FloatArray) -> None:
+        """Let every unit respond to `y`, under this proximal weight."""
+        self.residual = self.constant
+        for block in self.blocks:
+            block.respond(self.y, weight)
+            self.residual = self.residual + block.effect(block.value)
+        self.largest_residual = largest(self.residual)
+        self.largest_bias = largest_of_units([block.bias for block in self.blocks])
+        self.magnitude = 1 + largest(self.y)
 
-    def is_optimal(self, tolerance: float = 0.0) -> Array:
-        """[step] Whether the replies close the gap, and are those to the true prices."""
-        unbiased = self.bias <= (_ROUNDING + tolerance) * self.height + self._least_bias
-        return unbiased & (self.miss <= _GAP + tolerance * self.height)
+    def is_optimal(self, tolerance: float = 0.0) -> BoolArray:
+        """[step] Whether the responses meet the rows, and are those to the true prices."""
+        allowed_residual = _RESIDUAL_TOLERANCE + tolerance * self.magnitude
+        allowed_bias = (_ROUNDING + tolerance) * self.magnitude + self._negligible_bias
+        return (self.largest_residual <= allowed_residual) & (self.largest_bias <= allowed_bias)
+
+    def is_infeasible(self) -> BoolArray:
+        """[step] Whether `y` proves it: its sum of the limits is broken whatever the units do."""
+        y = self.projected_y()
+        y[:, 0] = 0
+        least_sum = inner(y, self.constant) - sum(block.most_earned(y) for block in self.blocks)
+        return least_sum > 10 * _RESIDUAL_TOLERANCE * largest(y)
 
     def point(self) -> Point:
-        """The replies, and `y` with exact zeros in the rows that do not bind."""
-        rows, y = self.y.shape[1], self.y.copy()
-        vectors, *scalars = self.families
-        y[:, 1:] *= (vectors.side[:, -rows:] < 0)[:, 1:, None]
-        u = scalars[0].value[0] if scalars else np.zeros((len(y), 0))
-        return Point(vectors.value[..., :-rows].transpose(1, 2, 0), u, y)
-
-    def newton(self, target: Array, pulls: list[Array], radius: Array) -> Array:
-        """The change of y that closes the gap, were each reply linear.
-
-        Args:
-            target: The softness that the change is for.
-            pulls: What each family's prices gain besides, as the centres let go.
-            radius: [step] About the longest change, which it reaches where no unit responds.
-        """
-        wanted, matrices = self.gap, [each.linearise(each.soften(target)) for each in self.families]
-        for family, pull in zip(self.families, pulls, strict=False):
-            wanted = wanted + family.effect(family.move(pull))
-        matrix = sum(matrices[1:], np.ascontiguousarray(matrices[0]))
-        diagonal = matrix.reshape(len(matrix), -1)[:, :: matrix.shape[1] + 1]
-        diagonal *= 1 + 1e-14  # Rows may be parallel, and their compliance huge.
-        diagonal += (self.miss / radius + _LEAST_DAMPING)[:, None]
-        wanted = wanted.reshape(len(matrix), -1, 1)
-        try:
-            return np.linalg.solve(matrix, wanted).reshape(self.y.shape)
-        except np.linalg.LinAlgError:
-            return (np.linalg.pinv(matrix) @ wanted).reshape(self.y.shape)
-
-    def length(
-        self, change: Array, prices: list[Array], rise: Array, wanted: Array, rough: bool = False
-    ) -> Array:
-        """[step] The share of a change that gains about the most where `wanted`, and else 1.
-
-        `prices` are each family's for the change, and `rise` [step] is change · gap.
-        """
-        length = np.ones(len(rise))
-        if len(some := (wanted & (rise > _NO_RISE)).nonzero()[0]):
-            lines: list[Line] = [
-                (family.earnings, family.line(price).take(some, axis=1))
-                for family, price in zip(self.families, prices, strict=True)
-            ]
-            length[some] = search(lines, inner(change, self.constant)[some], rise[some], rough)
-        return length
-
-    def is_infeasible(self) -> Array:
-        """[step] Whether `y` proves it: its sum of the limits is broken whatever the units do."""
-        y = self.in_cones()
-        y[:, 0] = 0
-        least = inner(y, self.constant) - sum(family.most_earned(y) for family in self.families)
-        return least > 10 * _GAP * largest(y)
-
-    def in_cones(self) -> Array:
-        """The nearest multipliers to `y` that limits can have: γ·y_0 ≥ σ(y)."""
+        """The responses, and `y` with exact zeros in the limits that do not bind."""
         y = self.y.copy()
-        mean, length = y[:, 1:, 0], spread(y[:, 1:])
-        mean = np.maximum(mean, (mean + self.gamma * length) / (1 + self.gamma**2)).clip(0)
-        y[:, 1:] *= np.minimum(self.gamma * mean / (length + TINY), 1)[..., None]
-        y[:, 1:, 0] = mean
+        y[:, 1:] *= self.vectors.row_binds[:, 1:, None]
+        u = np.zeros((len(y), 0)) if self.scalars is None else self.scalars.value[0]
+        return Point(self.vectors.x, u, y)
+
+    def projected_y(self) -> FloatArray:
+        """The nearest multipliers to `y` that limits can have: those with σ(y) ≤ γ·y_0."""
+        y = self.y.copy()
+        of_limits = y[:, 1:]
+        mean = of_limits[..., 0]
+        sigma = std_of(of_limits)
+        on_surface = (mean + self.gamma * sigma) / (1 + self.gamma**2)
+        mean = np.maximum(mean, on_surface).clip(0)
+        of_limits *= np.minimum(self.gamma * mean / (sigma + TINY), 1)[..., None]
+        of_limits[..., 0] = mean
         return y
 
+    def prices(self, y: FloatArray) -> list[FloatArray]:
+        """What these multipliers pay each block's units."""
+        return [block.prices(y) for block in self.blocks]
 
-def inner(first: Array, second: Array) -> Array:
-    """[step, row, k] twice -> [step]"""
+    def newton_direction(
+        self, weight: FloatArray, radius: FloatArray, released: list[FloatArray] | None = None
+    ) -> FloatArray:
+        """The change of y that removes the residual, were each response linear in its price.
+
+        The Hessian is damped as by Levenberg and Marquardt, so it may be singular.
+
+        Args:
+            weight: The proximal weight that the change is for.
+            radius: [step] About the longest change, which it reaches where no unit responds.
+            released: The bias that each block's prices get back, as the centres follow.
+        """
+        parts = [block.linearise(block.curvature_under(weight)) for block in self.blocks]
+        matrix = sum(parts[1:], np.ascontiguousarray(parts[0]))
+        steps, size, _ = matrix.shape
+        diagonal = matrix.reshape(steps, -1)[:, :: size + 1]
+        diagonal *= 1 + 1e-14  # Rows may be parallel, and their entries huge.
+        diagonal += (self.largest_residual / radius + _LEAST_DAMPING)[:, None]
+
+        residual = self.residual
+        if released is not None:
+            for block, bias in zip(self.blocks, released, strict=True):
+                residual = residual + block.effect(block.change(bias))
+        residual = residual.reshape(steps, size, 1)
+        try:
+            return np.linalg.solve(matrix, residual).reshape(self.y.shape)
+        except np.linalg.LinAlgError:
+            return (np.linalg.pinv(matrix) @ residual).reshape(self.y.shape)
+
+    def step_length(
+        self,
+        direction: FloatArray,
+        price_changes: list[FloatArray],
+        slope: FloatArray,
+        *,
+        searched: BoolArray,
+        rough: bool,
+    ) -> FloatArray:
+        """[step] The share of a change of y that gains about the most where `searched`, else 1.
+
+        `price_changes` are the direction's `prices`, and `slope` [step] is direction · residual.
+        """
+        length = np.ones(len(slope))
+        steps = (searched & (slope > _NO_SLOPE)).nonzero()[0]
+        if len(steps):
+            changes = zip(self.blocks, price_changes, strict=True)
+            rays = [block.ray(change).take(steps) for block, change in changes]
+            constant_slope = inner(direction, self.constant)[steps]
+            length[steps] = search(rays, constant_slope, slope[steps], rough=rough)
+        return length
+
+
+def inner(first: FloatArray, second: FloatArray) -> FloatArray:
+    """[step] The inner product of two arrays [step, row, k]."""
     return np.vecdot(first.reshape(len(first), -1), second.reshape(len(first), -1))
 
 
-def largest(values: Array) -> Array:
-    """[step, row, k] -> [step] In size."""
+def largest(values: FloatArray) -> FloatArray:
+    """[step] The largest size in an array [step, row, k]."""
     return np.maximum.reduce(np.abs(values), axis=(1, 2))
 
 
-def largest_of(families: list[Array]) -> Array:
-    """Each family's [k, step, unit] -> [step] In size."""
-    first, *others = (np.maximum.reduce(np.abs(each), axis=(0, 2)) for each in families)
+def largest_of_units(blocks: list[FloatArray]) -> FloatArray:
+    """[step] The largest size in each block's array [k, step, unit]."""
+    first, *others = (np.maximum.reduce(np.abs(each), axis=(0, 2)) for each in blocks)
     return np.maximum(first, others[0]) if others else first

@@ -1,17 +1,25 @@
-"""How far to go along a line, on a concave function whose slope may drop all at once."""
+"""How far to go along a change Δy of the multipliers.
 
-from collections.abc import Callable
+Along y + t·Δy the dual function is concave, with the slope
+
+    Δy · constant − Σ_unit (the change of its price) · (its response at t).
+
+That slope may drop all at once, where a unit with a flat cost crosses its range. So the search
+first brackets the slope's zero with lengths in equal ratios, and ends with a secant step.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 
-Line = tuple[Callable[[Array, Array], Array], Array]
-"""A family's `earnings` and its `line`."""
-_ROUNDS = 12
+_MAX_ITERATIONS = 12
 _NUMBERS_AT_ONCE = 12_000
 """So few cost little more than numpy's overhead, so a small batch tries many lengths at once."""
-_MOST_POINTS = 24
+_MOST_TRIALS = 24
 _LONGEST = 1e7
 _LEVEL = 0.5
 """A slope below this share of the first is low enough."""
@@ -19,46 +27,96 @@ _NARROW = 1.5
 """A rough search ends once its bracket's ends are within this ratio."""
 
 
-def search(lines: list[Line], base: Array, rise: Array, rough: bool) -> Array:
-    """[step] A length at which the slope, `base` − earnings, has fallen from `rise` to about 0."""
-    length, open_ = np.ones(len(rise)), np.arange(len(rise))
-    units = sum(table.shape[2] for _, table in lines)
-    # The two ends of a bracket [end, (length, slope as a share of `rise`), step].
-    ends = np.array([[0, 1], [np.inf, -1]])[..., None] * length
-    for number in range(_ROUNDS):
-        points = min(
-            max(_NUMBERS_AT_ONCE // (len(open_) * units), 2 if number else 1), _MOST_POINTS
-        )
-        tried = np.empty((points + 2, *ends.shape[1:]))
-        tried[0], tried[-1] = ends
-        t = tried[1:-1, 0]
-        ratio = _NARROW if points == _MOST_POINTS else 2.0
-        t[:] = _between(ends, points) if number else ratio ** np.arange(1 - points, 1)[:, None]
-        tried[1:-1, 1] = (base - sum(earn(table, t[..., None]) for earn, table in lines)) / rise
-        past = (tried[:, 1] < 0).argmax(axis=0)
-        ends = tried[[past - 1, past], :, np.arange(len(past))].swapaxes(1, 2)
-        length[open_], found = _best(ends)
+@dataclass(frozen=True)
+class Ray(ABC):
+    """Some units' responses, as their prices move on in one direction."""
+
+    table: FloatArray
+    """[quantity, step, unit] All that `earnings` needs, stacked so that one call picks steps."""
+
+    def take(self, steps: IntArray) -> Self:
+        return type(self)(self.table.take(steps, axis=1))
+
+    @abstractmethod
+    def earnings(self, t: FloatArray) -> FloatArray:
+        """[trial, step] Σ price change · response, at the lengths t [trial, step, 1]."""
+
+
+class _Bracket(NamedTuple):
+    """Lengths [step] before and past the slope's zero, and the slopes there, relative to t = 0."""
+
+    before: FloatArray
+    slope_before: FloatArray
+    past: FloatArray
+    """Infinite until a slope below 0 is found."""
+    slope_past: FloatArray
+
+
+def search(
+    rays: list[Ray], constant_slope: FloatArray, first_slope: FloatArray, *, rough: bool
+) -> FloatArray:
+    """[step] A length t at which the slope has fallen from `first_slope` to about 0."""
+    steps = len(first_slope)
+    units = sum(ray.table.shape[2] for ray in rays)
+    length = np.ones(steps)
+    places = np.arange(steps)  # Of the steps that are still open.
+    bracket = _Bracket(np.zeros(steps), np.ones(steps), np.full(steps, np.inf), -np.ones(steps))
+    for iteration in range(_MAX_ITERATIONS):
+        affordable = min(_NUMBERS_AT_ONCE // (len(places) * units), _MOST_TRIALS)
+        if iteration == 0:
+            trials = _first_trials(max(affordable, 1), steps)
+        else:
+            trials = _trials_inside(bracket, max(affordable, 2))
+        earnings = sum(ray.earnings(trials[..., None]) for ray in rays)
+        bracket = _narrowed(bracket, trials, (constant_slope - earnings) / first_slope)
+
+        length[places], will_do = _best_length(bracket)
         if rough:
-            found |= ends[1, 0] <= 1.001 * _NARROW * ends[0, 0]
-        if not len(rest := (~found).nonzero()[0]):
+            will_do |= bracket.past <= 1.001 * _NARROW * bracket.before
+        rest = (~will_do).nonzero()[0]
+        if len(rest) == 0:
             break
-        open_, ends, base, rise = open_[rest], ends[..., rest], base[rest], rise[rest]
-        lines = [(earn, table.take(rest, axis=1)) for earn, table in lines]
+        places = places[rest]
+        bracket = _Bracket(*(each[rest] for each in bracket))
+        constant_slope = constant_slope[rest]
+        first_slope = first_slope[rest]
+        rays = [ray.take(rest) for ray in rays]
     return length
 
 
-def _between(ends: Array, points: int) -> Array:
-    """[point, step] Lengths in equal ratios. An end may be 0 or infinite, but not both."""
-    (low, high), span = ends[:, 0], min(8.0**points, 1e6)
-    low, high = np.where(low > 0, low, high / span), np.where(high < np.inf, high, low * span)
-    return low * (high / low) ** (np.arange(1, points + 1)[:, None] / (points + 1))
+def _first_trials(count: int, steps: int) -> FloatArray:
+    """[trial, step] Lengths in equal ratios, up to the full step."""
+    ratio = _NARROW if count == _MOST_TRIALS else 2.0
+    return (ratio ** np.arange(1 - count, 1))[:, None].repeat(steps, axis=1)
 
 
-def _best(ends: Array) -> tuple[Array, Array]:
+def _trials_inside(bracket: _Bracket, count: int) -> FloatArray:
+    """[trial, step] Lengths in equal ratios. An end may be 0 or infinite, but not both."""
+    span = min(8.0**count, 1e6)
+    low = np.where(bracket.before > 0, bracket.before, bracket.past / span)
+    high = np.where(bracket.past < np.inf, bracket.past, bracket.before * span)
+    return low * (high / low) ** (np.arange(1, count + 1)[:, None] / (count + 1))
+
+
+def _narrowed(bracket: _Bracket, trials: FloatArray, slopes: FloatArray) -> _Bracket:
+    """Around the first slope below 0, among the bracket's ends and the trials between them."""
+    lengths = np.concatenate([bracket.before[None], trials, bracket.past[None]])
+    slopes = np.concatenate([bracket.slope_before[None], slopes, bracket.slope_past[None]])
+    step = np.arange(lengths.shape[1])
+    past = (slopes < 0).argmax(axis=0)
+    before = past - 1
+    return _Bracket(
+        lengths[before, step], slopes[before, step], lengths[past, step], slopes[past, step]
+    )
+
+
+def _best_length(bracket: _Bracket) -> tuple[FloatArray, BoolArray]:
     """The best length that the bracket tells of, and whether it will do."""
-    (low, rising), (high, falling) = ends
-    level = rising < _LEVEL
+    before, slope_before, past, slope_past = bracket
+    is_closed = past < np.inf
+    is_level = slope_before < _LEVEL
     # Where the slope has hardly begun to fall, a kink lies ahead, and a secant would overshoot it.
-    gentle = (high < np.inf) & (falling > np.where(rising > 0.9, -0.1, -0.6))
-    secant = np.where((high < np.inf) & (gentle | ~level), high - low, 0) * rising
-    return low + secant / (rising - falling), level | gentle | (low > _LONGEST)
+    is_gentle = is_closed & (slope_past > np.where(slope_before > 0.9, -0.1, -0.6))
+    width = np.where(is_closed & (is_gentle | ~is_level), past - before, 0)
+    secant = before + width * slope_before / (slope_before - slope_past)
+    return secant, is_level | is_gentle | (before > _LONGEST)

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 
-from plmp_gym.market.ac import power_flow
+from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.readers.grids.grid import read_grid
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.ac import power_flow
+from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.readers.grids import matlab
 from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid

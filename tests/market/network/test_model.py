@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plmp_gym import clear
-from plmp_gym.market.ac import power_flow
-from plmp_gym.market.cleared_grid import ClearedGrid
-from plmp_gym.market.grid_model import IMPORT, NO_ROW
-from plmp_gym.market.lindistflow import grid_state, no_load_voltage
+from plmp_gym.market.network.cleared import ClearedGrid
+from plmp_gym.market.network.lindistflow import grid_state, no_load_voltage
+from plmp_gym.market.network.model import IMPORT, NO_ROW
+from plmp_gym.market.network.power_flow import power_flow
 from tests.feeders import random_case
 
 STEP = 1e-3
@@ -58,9 +58,9 @@ def test_rows_are_the_power_flow_and_its_slopes(dense, count):
     rng = np.random.default_rng(count)
     rows = np.append(rng.integers(cleared.limits.grid_rows, size=count - 1), IMPORT)
     nodes = rng.integers(cleared.limits.nodes, size=3)
-    chosen = cleared.rows(rows, nodes)
-    assert_allclose(chosen.z, z[:, rows], atol=1e-5)
-    assert_allclose(*np.broadcast_arrays(chosen.slopes, slopes[:, rows][..., nodes]), atol=1e-5)
+    grid, amounts = cleared.at(slice(None))
+    assert_allclose(grid.values(rows, amounts), z[:, rows], atol=1e-5)
+    assert_allclose(grid.demand_slopes(rows, nodes), slopes[:, rows][..., nodes], atol=1e-5)
 
 
 def test_each_step_may_have_its_own_rows(dense):
@@ -84,4 +84,6 @@ def test_no_row_within_reach_is_missed(dense):
     highest = z[:, on_grid, 0] + 4 * np.linalg.norm(z[:, on_grid, 1:], axis=2) + reach
     expected = np.flatnonzero((highest > limits.bound[on_grid] + 1e-7).any(axis=0))
     assert 0 < len(expected) < limits.grid_rows / 2
-    assert cleared.within_reach(nodes, power, sigmas=4).tolist() == expected.tolist()
+    grid, amounts = cleared.at(slice(None))
+    rows, excess = grid.excess(amounts, grid.reach(nodes, power), sigmas=4)
+    assert rows[(excess > 1e-7).any(axis=0)].tolist() == expected.tolist()

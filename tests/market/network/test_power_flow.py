@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from plmp_gym.market import ac
-from plmp_gym.market.ac import power_flow
+from plmp_gym.market.network import power_flow as sweeps
+from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid
 from tests.readers.grids.nets import assert_matches_runpp, net_demand, runpp, small_net
@@ -37,8 +37,8 @@ def test_flows_are_taken_at_the_upstream_end():
 
 
 def test_samples_are_independent_across_chunks_and_failures(monkeypatch):
-    monkeypatch.setattr(ac, "CHUNK_VALUES", 15)
-    monkeypatch.setattr(ac, "MIN_CHUNK_SAMPLES", 1)
+    monkeypatch.setattr(sweeps, "CHUNK_VALUES", 15)
+    monkeypatch.setattr(sweeps, "MIN_CHUNK_SAMPLES", 1)
     net = small_net()
     net.sgen.scaling = 0.0
     grid = read_grid(net)

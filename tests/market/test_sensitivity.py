@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plmp_gym import InfeasibleError, clear
-from plmp_gym.market.price_response import respond
+from plmp_gym.market.sensitivity import sensitivity
 from plmp_gym.market.units import Units
 from tests.feeders import random_case
 
@@ -45,7 +45,7 @@ def test_random_feeders_and_their_dispatch(seed):
         market = clear(random_case(0, max_buses=20), cache=False)
     assert_reproduces_prices(market)
     case = market.case
-    shares = respond(case, market._solution, case.feeder.bus_node, reactive=True).dispatch
+    shares = sensitivity(case, market._solution, case.feeder.bus_node, reactive=True).dispatch
     demand = np.hstack([case.demand.p_mw, case.demand.q_mvar]).T @ case.demand.weights.to_dense()[0]
     dispatch = Units(case).dispatch(market._solution, slice(None))
     assert_allclose(shares @ demand[..., 1:], dispatch[..., 1:], atol=1e-4)
