@@ -3,9 +3,10 @@
     z[t] = Σ_lag φ[lag] · z[t − lag] + σ · ε[t],    ε independent and standard normal
 
 φ is fitted by least squares to the training days. Its regressors are the last three steps, which
-give errors their momentum, and the four hours around the same time yesterday. With steps of under
-an hour, whole hours enter as means, and so do the last three. σ is not the residual's: it is set
-for a stationary variance of 1, which keeps every step's published distribution.
+give errors their momentum, the hours 23 to 26 before, and the mean of all steps in between, which
+is the day's level. With steps of under an hour, whole hours enter as means, and so do the last
+three. σ is not the residual's: it is set for a stationary variance of 1, which keeps every step's
+published distribution.
 
 Within a day, the scores are what the past predicts plus the responses to the day's innovations,
 
@@ -17,6 +18,7 @@ where ψ is the impulse response. So an episode needs only its `prior`, however 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Self
 
@@ -28,7 +30,7 @@ from plmp_gym.case.distributions import Variable
 
 _RECENT_LAGS = (1, 2, 3)
 _RECENT_HOURS = (1, 2, 3)
-_HOURS_TO_YESTERDAY = (23, 24, 25, 26)
+_HOURS_AROUND_A_DAY = (-2, -1, 0, 1, 2)
 _FEWEST_DAYS_FOR_YESTERDAY = 21
 """Errors within a day are far from independent, so these lags need many days, not many steps."""
 _FEWEST_STEPS_PER_REGRESSOR = 20
@@ -152,19 +154,14 @@ def empirical_scores(variable: Variable, values: FloatArray) -> FloatArray:
 def _affordable_regressors(is_usable: BoolArray, steps: int) -> tuple[FloatArray, str]:
     """[regressor, lag − 1] The most regressors that the usable steps can carry, and a note."""
     hour = max(1, steps // 24)
-    recent = [range(lag, lag + 1) for lag in _RECENT_LAGS]
-    for hours in _RECENT_HOURS:
-        if hours * hour >= recent[-1].stop:
-            recent.append(range(recent[-1].stop, hours * hour + 1))
-    ends = [steps + (hours - 24) * hour for hours in _HOURS_TO_YESTERDAY]
-    yesterday = [range(end - hour + 1, end + 1) for end in ends if end >= recent[-1].stop]
-
-    full = _means_over(recent + yesterday)
+    recent = sorted({*_RECENT_LAGS, *(hours * hour for hours in _RECENT_HOURS)})
+    yesterday = {steps + hours * hour for hours in _HOURS_AROUND_A_DAY}
+    full = _means_up_to(recent + sorted(lag for lag in yesterday if lag > recent[-1]))
     days = len(_complete_rows(is_usable, full.shape[1])) // steps
     if days >= _FEWEST_DAYS_FOR_YESTERDAY:
         return full, ""
     affordable = int(is_usable.sum()) // _FEWEST_STEPS_PER_REGRESSOR
-    fewer = _means_over(recent[: max(1, affordable)])
+    fewer = _means_up_to(recent[: max(1, affordable)])
     note = (
         f"only {days} training days follow another, and the lags of a day take "
         f"{_FEWEST_DAYS_FOR_YESTERDAY}. So the autoregression looks back {fewer.shape[1]} "
@@ -174,11 +171,11 @@ def _affordable_regressors(is_usable: BoolArray, steps: int) -> tuple[FloatArray
     return fewer, note
 
 
-def _means_over(windows: Sequence[range]) -> FloatArray:
-    """[window, lag − 1] The weights that average over each window of lags."""
-    weights = np.zeros((len(windows), windows[-1].stop - 1))
-    for row, window in zip(weights, windows, strict=True):
-        row[window.start - 1 : window.stop - 1] = 1 / len(window)
+def _means_up_to(last_lags: Sequence[int]) -> FloatArray:
+    """[window, lag − 1] The weights that average over adjacent windows, which end at these lags."""
+    weights = np.zeros((len(last_lags), last_lags[-1]))
+    for row, (start, stop) in zip(weights, pairwise([0, *last_lags]), strict=True):
+        row[start:stop] = 1 / (stop - start)
     return weights
 
 

@@ -401,9 +401,9 @@ class Case:
                 "cannot be selected."
             )
         days = slice(start, stop)
-        autoregression = self.measurements and self.autoregression.after(
-            self.measured_scores[:start]
-        )
+        autoregression = None
+        if self.measurements is not None:
+            autoregression = self.autoregression.after(self.measured_scores[:start])
         has_example_day = start <= self.example_day < stop
         return replace(
             self,
