@@ -103,6 +103,20 @@ def batched_options() -> None:
         report(f"Batched steps per second with {what}, over without", plain / ours, target, detail)
 
 
+def autoregressive() -> None:
+    makers = {
+        "Steps": lambda **given: stepper(gym.make("PLMP-ESS-v0", **given)),
+        "Batched steps": partial(batch_stepper, "PLMP-ESS-v0", 25 * OPTION_DAYS),
+    }
+    for forecast in "summary", "updated":
+        for kind, make in makers.items():
+            options = {"case": "measured", "forecast": forecast}
+            work = {"AR(1)": make(**options), "ours": make(correlation="autoregressive", **options)}
+            markov, ours = side_by_side(work).values()
+            title = f"{kind} per second with autoregressive errors, over AR(1), forecast={forecast}"
+            report(title, markov / ours, "0.4 or more", f"{ours:.3f} s against {markov:.3f} s")
+
+
 def general_device() -> dict[str, Any]:
     """Losses, a demand and bounds that vary by day and step, with own load, PV and a fee."""
     rng = np.random.default_rng(0)
@@ -175,5 +189,6 @@ if __name__ == "__main__":
     single_envelopes()
     batched()
     batched_options()
+    autoregressive()
     devices()
     start_up()

@@ -75,8 +75,8 @@ class ForecastSeries:
         coefficients = np.stack(series)
 
         germ = spec.market.case.germ
-        is_used = coefficients.any(axis=(0, 1, 2))
-        terms = [k for k, term in enumerate(germ.terms) if len(term) == 1 and is_used[k]]
+        used = np.flatnonzero(coefficients.any(axis=(0, 1, 2))).tolist()
+        terms = [k for k in used if len(germ.terms[k]) == 1]
         self.variables = [next(iter(germ.terms[k])) for k in terms]
         raw = germ_at(spec.market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
         self.polynomials = list(germ.evaluate(raw, terms))
@@ -184,8 +184,8 @@ class AutoregressiveForecast:
         prior: FloatArray = np.zeros(scores.shape[::-1])
         if episodes.prior is not None:
             prior = episodes.prior.transpose(2, 0, 1)
-        innovations = (scores.T - prior) @ self._model.whitening.swapaxes(1, 2)
-        innovations = innovations.astype(np.float32)[:, None]
+        whitened = (scores.T - prior) @ self._model.whitening.swapaxes(1, 2)
+        innovations = whitened.astype(np.float32)[:, None]
         padded_prior = np.zeros((*prior.shape[:2], 2 * steps), np.float32)
         padded_prior[..., :steps] = prior
         # Both are [variable, step, ...]. The effects' steps count the innovations that are known.

@@ -13,7 +13,7 @@ An error model gives the germs. All drawn ones keep each step's published distri
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Final, Protocol
@@ -54,9 +54,8 @@ class Episodes:
         return len(self.day)
 
     def __getitem__(self, part: slice | Array) -> Episodes:
-        optional = (self.score, self.level, self.prior)
-        parts = [None if values is None else values[part] for values in optional]
-        return Episodes(self.day[part], self.germ[part], *parts)
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Episodes(*(values if values is None else values[part] for values in arrays))
 
     @property
     def is_drawn(self) -> bool:

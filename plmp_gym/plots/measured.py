@@ -13,8 +13,9 @@ from plmp_gym.plots.bands import Bands, DayView
 
 _WIDE_IN = 9.0
 _MOST_VARIABLES = 4
-_LONGEST_LAG_H = 12
-_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.RED)
+_LONGEST_LAG_H = 30
+_PANEL_IN = 2.4
+_FEWEST_PAIRS = 30
 
 
 def measured_fan(market: Market, *, day: int | None = None, days: int = 7) -> Figure:
@@ -56,16 +57,16 @@ def measured_fan(market: Market, *, day: int | None = None, days: int = 7) -> Fi
 
 
 def persistence(market: Market) -> Figure:
-    """How the measured germ correlates with itself later on the same day, and as it is drawn.
+    """The autocorrelation of the measured errors, beside that of each model's draws.
 
     It shows the first four fitted variables, as normal scores, at the steps where they vary.
-    The measured curves are of all days, and the drawn ones were fitted to training days.
+    The measured curves are of all days, and the models were fitted to training days.
 
     Args:
         market: Of a case with measurements.
 
     Returns:
-        A figure with the correlation over up to 12 hours.
+        A figure with a panel for each variable, over lags of up to 30 hours.
 
     Examples:
         >>> import plmp_gym
@@ -73,25 +74,29 @@ def persistence(market: Market) -> Figure:
         >>> persistence(market).axes[0].get_xlabel()
         'Hours later'
     """
-    from scipy.stats import norm, rankdata
-
     case, measurements = _measured(market)
-    lags = np.arange(max(2, case.steps * _LONGEST_LAG_H // 24 + 1))[: case.steps]
+    model = case.autoregression
+    longest_lag = max(1, case.steps * _LONGEST_LAG_H // 24)
+    lags = np.arange(longest_lag + 1)[: model.autocorrelation.shape[1]]
     hours = lags * 24 / case.steps
-    entries: style.LegendEntries = {}
-    figure, (axes,) = style.new_figure(size=(style.COLUMN_IN, 2.7))
     variables = np.flatnonzero(measurements.fitted)[:_MOST_VARIABLES]
-    for i, colour in zip(variables, _COLOURS, strict=False):
-        germ = np.where(_is_uncertain(case, i), measurements.germ[..., i], np.nan)
-        rank = rankdata(germ.ravel(), nan_policy="omit").reshape(germ.shape)
-        score = norm.ppf((rank - 0.5) / np.isfinite(germ).sum())
-        found = [_correlation(score[:, : case.steps - lag], score[:, lag:]) for lag in lags]
-        (line,) = axes.plot(hours, found, "o-", color=colour, markersize=2.5)
-        entries[case.germ.variables[i].name] = line
-        axes.plot(hours, measurements.persistence[i] ** lags, ":", color=colour)
-    (entries["as drawn"],) = axes.plot([], [], ":", color=style.INK)
-    axes.update_datalim([(0, 0)])
-    axes.set(xlabel="Hours later", ylabel="Correlation of the errors")
+    size = (max(style.COLUMN_IN, _PANEL_IN * len(variables)), 2.4)
+    figure, panels = style.new_figure(columns=len(variables), size=size, sharey=True)
+    entries: style.LegendEntries = {}
+    for i, axes in zip(variables, panels, strict=True):
+        score = np.where(_is_uncertain(case, i), case.measured_scores[..., i], np.nan).ravel()
+        measured = [_correlation(score[: -lag or None], score[lag:]) for lag in lags]
+        (entries["measured"],) = axes.plot(hours, measured, "o", color=style.INK, markersize=2)
+        (entries["AR(1)"],) = axes.plot(
+            hours, measurements.persistence[i] ** lags, "--", color=style.ORANGE
+        )
+        (entries["autoregressive"],) = axes.plot(
+            hours, model.autocorrelation[i, lags], color=style.BLUE
+        )
+        axes.update_datalim([(0, 0)])
+        axes.set_title(case.germ.variables[i].name, fontsize=style.FONT_PT)
+        axes.set(xlabel="Hours later", xticks=np.arange(0, hours[-1] + 1, 6))
+    panels[0].set_ylabel("Correlation of the errors")
     style.add_legend(figure, entries)
     return figure
 
@@ -156,4 +161,5 @@ def _is_uncertain(case: Case, variable: int) -> BoolArray:
 
 def _correlation(earlier: FloatArray, later: FloatArray) -> float:
     both = np.isfinite(earlier + later)
-    return float(np.corrcoef(earlier[both], later[both])[0, 1]) if both.sum() > 2 else np.nan
+    is_enough = both.sum() >= _FEWEST_PAIRS
+    return float(np.corrcoef(earlier[both], later[both])[0, 1]) if is_enough else np.nan

@@ -97,7 +97,7 @@ class MarketFigures:
             return []
         first = "test days" if self.market.case.has_test_days else "days"
         fan_caption = f"What was measured on the first {first}, over the published bands."
-        caption = "How long the errors persist: as measured, and in drawn episodes."
+        caption = "The errors' autocorrelation: as measured, and as each model draws it."
         return [
             CaptionedFigure("measured", measured_fan(self.market), fan_caption),
             CaptionedFigure("persistence", persistence(self.market), caption),

@@ -41,11 +41,14 @@ def test_coverage_agrees_with_sampled_bands(market):
     assert coverage(market, "test") == pytest.approx(wanted, abs=0.015)
 
 
-def test_the_first_lag_is_near_the_fitted_persistence(market):
+def test_both_models_fit_the_first_lag_and_only_one_the_next_day(market):
     figure = plots.persistence(market)
-    found, drawn = (figure.axes[0].lines[start:6:2] for start in (0, 1))
-    for measured, model in zip(found, drawn, strict=True):
-        assert measured.get_ydata()[:2] == pytest.approx(model.get_ydata()[:2], abs=0.05)
+    assert len(figure.axes) == 3
+    for axes in figure.axes:
+        measured, markov, autoregressive = (line.get_ydata() for line in axes.lines)
+        assert measured[:2] == pytest.approx(markov[:2], abs=0.05)
+        assert measured[24] > markov[24] + 0.2
+        assert measured[[1, 24]] == pytest.approx(autoregressive[[1, 24]], abs=0.1)
     assert_readable(figure)
 
 
