@@ -7,6 +7,8 @@ private.
 
 from plmp_gym.case.model import Case
 from plmp_gym.devices.device import Device
+from plmp_gym.devices.electric_vehicle import ElectricVehicle
+from plmp_gym.devices.water_heater import WaterHeater
 from plmp_gym.envs import registration as _registration
 from plmp_gym.envs.registration import parallel_env
 from plmp_gym.errors import InfeasibleError, PLMPError, PLMPWarning
@@ -18,11 +20,13 @@ from plmp_gym.tariffs import Tariff
 __all__ = [
     "Case",
     "Device",
+    "ElectricVehicle",
     "InfeasibleError",
     "Market",
     "PLMPError",
     "PLMPWarning",
     "Tariff",
+    "WaterHeater",
     "clear",
     "load_case",
     "parallel_env",

@@ -5,14 +5,16 @@ A user writes a schedule as a number, `[step]` or `[day, step]`. The problem's t
 """
 
 import hashlib
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
+from datetime import date
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plmp_gym.arrays import BoolArray, read_only
+from plmp_gym.arrays import BoolArray, FloatArray, read_only
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.problem import Value
@@ -85,6 +87,13 @@ def as_float_if_constant(values: Value) -> Value:
     """A plain float is quicker to compute with, and tells a solver that the datum never varies."""
     first = np.asarray(values).flat[0]
     return float(first) if np.all(values == first) else values
+
+
+def draw_by_date(purpose: str, seed: int, first: date, days: int, count: int) -> FloatArray:
+    """[day, count] Uniform numbers, of which a date has the same in every case that includes it."""
+    stream = [zlib.crc32(purpose.encode()), seed]
+    ordinals = range(first.toordinal(), first.toordinal() + days)
+    return np.array([np.random.default_rng([*stream, day]).random(count) for day in ordinals])
 
 
 def _forms(axes: tuple[str, ...]) -> str:

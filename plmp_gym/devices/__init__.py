@@ -6,6 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 
 from plmp_gym.case.model import Case
 from plmp_gym.devices.device import Device
+from plmp_gym.devices.electric_vehicle import ElectricVehicle
+from plmp_gym.devices.water_heater import WaterHeater
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.schedules import describe_arguments, from_arguments
 
@@ -19,7 +21,7 @@ class Appliance(Protocol):
 
 DeviceLike = Device | Appliance | str | Mapping[str, Any]
 """A device, an appliance's name, or a table of arguments, with the appliance as its "name"."""
-APPLIANCES: dict[str, type[Any]] = {}
+APPLIANCES: dict[str, type[Any]] = {"ev": ElectricVehicle, "water-heater": WaterHeater}
 
 
 def as_device(given: DeviceLike) -> Device | Appliance:

@@ -23,22 +23,24 @@ from plmp_gym.schedules import (
     tabulate,
 )
 
-_Rule = tuple[str, Callable[[Value], Value]]
-_SHARE: _Rule = ("from 0 to 1, as a share of the capacity", lambda x: (x >= 0) & (x <= 1))
-_NUMBERS: dict[str, _Rule] = {
-    "capacity_mwh": ("above 0", lambda x: x > 0),
-    "power_mw": ("above 0", lambda x: x > 0),
+Rule = tuple[str, Callable[[Value], Value]]
+"""What an argument must be, in words and as a test."""
+POSITIVE: Rule = ("above 0", lambda x: x > 0)
+_SHARE: Rule = ("from 0 to 1, as a share of the capacity", lambda x: (x >= 0) & (x <= 1))
+_NUMBERS: dict[str, Rule] = {
+    "capacity_mwh": POSITIVE,
+    "power_mw": POSITIVE,
     "standing_loss": ("of 0 or more and below 1", lambda x: 0 <= x < 1),
     "discharge_efficiency": ("above 0 and at most 1", lambda x: 0 < x <= 1),
     "wear_cost": ("of 0 or more", lambda x: x >= 0),
 }
-_SCHEDULES: dict[str, _Rule] = {
+_SCHEDULES: dict[str, Rule] = {
     "power_min": ("from -1 to 0, as a share of power_mw", lambda x: (x >= -1) & (x <= 0)),
     "power_max": ("from 0 to 1, as a share of power_mw", lambda x: (x >= 0) & (x <= 1)),
     "soc_min": _SHARE,
     "soc_max": _SHARE,
     "demand_mw": ("finite", np.isfinite),
-    "charge_efficiency": ("above 0", lambda x: x > 0),
+    "charge_efficiency": POSITIVE,
 }
 _ROUNDING = 1e-9
 """A share of the capacity by which a day may miss its bounds."""

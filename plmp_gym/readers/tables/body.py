@@ -77,7 +77,7 @@ class Body:
 def read_body(table: Table, indices: Sequence[int], entry: Entry) -> Body:
     """The table's times, and its columns at `indices`, in the rows that the entry keeps."""
     clock = [] if table.clock is None else [table.clock]
-    cells, splits, notes = _collect(table, [table.time, *indices, *clock], entry)
+    cells, splits, notes = collect_rows(table, [table.time, *indices, *clock], entry)
     stamps, stamp_notes = _read_stamps(table, cells, splits, entry)
     notes += stamp_notes
     columns = {index: cells[index] for index in indices}
@@ -127,7 +127,7 @@ def _read_stamps(
     return stamps, notes
 
 
-def _collect(
+def collect_rows(
     table: Table, indices: list[int], entry: Entry
 ) -> tuple[dict[int, Column], list[Split], list[str]]:
     """The cells of the data rows, their split stamps, and a note if rows were passed over."""

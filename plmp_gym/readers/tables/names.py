@@ -35,34 +35,34 @@ _CENTS = re.compile(
 
 
 def names_edge(name: str) -> Edge | None:
-    if _START.search(_words(name)):
+    if _START.search(as_words(name)):
         return "start"
-    return "end" if _END.search(_words(name)) else None
+    return "end" if _END.search(as_words(name)) else None
 
 
 def names_clock(name: str) -> bool:
     """Whether plain numbers under this name are surely times of day."""
-    return bool(_CLOCK.fullmatch(_words(name)))
+    return bool(_CLOCK.fullmatch(as_words(name)))
 
 
 def names_hours(name: str) -> bool:
     """Whether they may be, as under "Delivery Hour"."""
-    return names_clock(name) or bool(_HOUR.search(_words(name)))
+    return names_clock(name) or bool(_HOUR.search(as_words(name)))
 
 
 def names_periods(name: str) -> bool:
     """Whether they may number the intervals of a day, as under "Settlement Period"."""
-    return bool(_PERIOD.search(_words(name)))
+    return bool(_PERIOD.search(as_words(name)))
 
 
-def _words(name: str) -> str:
+def as_words(name: str) -> str:
     """A name as words in lower case, also if it is in snake_case or CamelCase."""
     return name_key(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
 
 
 def per_mwh_factor(heading: str) -> float:
     """What a price must be multiplied by to be per MWh, if its heading names another unit."""
-    words = _words(heading)
+    words = as_words(heading)
     in_cents = bool(_CENTS.search(words))
     if "mwh" in words.replace(" ", ""):
         return 0.01 if in_cents else 1

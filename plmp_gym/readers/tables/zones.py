@@ -51,7 +51,7 @@ def come_twice(stamps: Stamps, timezone: str | None) -> BoolArray:
     twice = np.zeros(len(stamps.wall), bool)
     if timezone is not None:
         for wall in (stamps.wall, stamps.wall - 1):
-            before, after = _both_offsets(wall, find_zone(timezone))
+            before, after = offsets_around_change(wall, find_zone(timezone))
             twice |= before > after
     return twice & np.isnan(stamps.offsets)
 
@@ -65,8 +65,8 @@ def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -
     if zone is None or (are_ends and not stamps.seconds.all()):
         return offsets
     days = np.unique(stamps.midnights)
-    at_start, _ = _both_offsets(days, zone)
-    at_end, _ = _both_offsets(days + DAY, zone)
+    at_start, _ = offsets_around_change(days, zone)
+    at_end, _ = offsets_around_change(days + DAY, zone)
     for at in np.flatnonzero(at_start != at_end):
         rows = stamps.midnights == days[at]
         seconds = stamps.seconds[rows]
@@ -85,9 +85,9 @@ def _zone_offsets(
     """As `utc_offsets`, by the zone's rules for the rows whose offset is not stated or counted."""
     # An interval that ends as the clocks change is stamped by the new clock or by the old one.
     # The right choice finds the whole repeated hour and no skipped time.
-    readings = [_both_offsets(stamps.wall, zone)]
+    readings = [offsets_around_change(stamps.wall, zone)]
     if are_ends:
-        readings.append(_both_offsets(stamps.wall - 1, zone))
+        readings.append(offsets_around_change(stamps.wall - 1, zone))
     before, after = max(readings, key=lambda pair: np.sign(pair[0] - pair[1]).sum())
     if (foreign := ~np.isnan(stamps.offsets) & ~np.isin(stamps.offsets, [before, after])).any():
         row = int(foreign.argmax())
@@ -116,7 +116,7 @@ def _zone_offsets(
     return offsets.astype(int), np.flatnonzero(~skipped)
 
 
-def _both_offsets(wall: IntArray, zone: ZoneInfo) -> tuple[IntArray, IntArray]:
+def offsets_around_change(wall: IntArray, zone: ZoneInfo) -> tuple[IntArray, IntArray]:
     """[row] The offset before and after a clock change. They differ only for times within one."""
     # The zone is slow to ask, so it is asked for each row only around the days of a change.
     days, day_of_row = np.unique(wall // DAY * DAY, return_inverse=True)

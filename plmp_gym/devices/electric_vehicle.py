@@ -1,0 +1,283 @@
+"""A car at a home charger, as a `Device`.
+
+Its state is the battery's. Each trip is a demand that takes out what the next session puts back,
+and the state of charge is fixed at each departure. So every session gets exactly its energy, and
+only its timing is free.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+
+import numpy as np
+
+from plmp_gym.case.model import Case
+from plmp_gym.checks import check_choice, check_count, check_flag, check_number
+from plmp_gym.devices.device import POSITIVE, Device, Rule
+from plmp_gym.devices.sessions import (
+    Sessions,
+    Stay,
+    Timetable,
+    draw_overnight,
+    make_timetable,
+    repeat_log,
+)
+from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.files import PathLike
+from plmp_gym.schedules import from_arguments
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+USUAL_CAPACITY_KWH = 60
+_NUMBERS: dict[str, Rule] = {
+    "power_kw": POSITIVE,
+    "efficiency": ("above 0 and at most 1", lambda x: 0 < x <= 1),
+    "departure_soc": ("above 0 and at most 1", lambda x: 0 < x <= 1),
+    "min_soc": ("from 0 to 1", lambda x: 0 <= x <= 1),
+    "wear_cost": ("of 0 or more", lambda x: x >= 0),
+}
+_COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
+_READING_KEYS = ("where", "timezone", "time_format", "decimal", "encoding")
+
+
+class LogOptions(TypedDict, total=False):
+    """How to read a charging log, and the car's own arguments."""
+
+    where: Mapping[str, object]
+    timezone: str
+    time_format: str
+    decimal: Literal[".", ","]
+    encoding: str
+    capacity_kwh: float
+    power_kw: float
+    efficiency: float
+    departure_soc: float
+    min_soc: float
+    v2g: bool
+    wear_cost: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ElectricVehicle:
+    """A car that charges at home, and may feed back. Its name is "ev".
+
+    By default it has one overnight session a day, drawn from real quantiles of arrival, departure
+    and energy. Use it with a case whose days start at noon, such as "overnight": a session that
+    crosses the start of a day is split, with a warning. Uncontrolled, it charges on arrival.
+
+    Args:
+        capacity_kwh: The battery's. By default 60, or more if the largest session needs it.
+        power_kw: The charger's, in both directions.
+        efficiency: Of charging, and likewise of discharging.
+        departure_soc: The state of charge at each departure, as a share of the capacity.
+        min_soc: It is never discharged below this, nor in a session at which it arrives with less.
+        v2g: Whether it may discharge into the grid (vehicle to grid).
+        wear_cost: In currency for each MWh charged or discharged.
+        seed: Of the drawn sessions. Give each car of a fleet its own.
+        sessions: Those of `from_sessions`, or a table of that method's `file`, three columns and
+            options for reading.
+
+    Returns:
+        A device for the `device` option of an environment, `compare` or `train`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import plmp_gym
+        >>> car = plmp_gym.ElectricVehicle(power_kw=22, v2g=True)
+        >>> env = gym.make("PLMP-ESS-v0", case="overnight", device=car)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([1.0])[4]["power_mw"]  # At noon it is away.
+        0.0
+    """
+
+    capacity_kwh: float | None = None
+    power_kw: float = 11.0
+    efficiency: float = 0.95
+    departure_soc: float = 0.8
+    min_soc: float = 0.2
+    v2g: bool = False
+    wear_cost: float = 0.0
+    seed: int = 0
+    sessions: Sessions | Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        given = vars(self)
+        if self.capacity_kwh is not None:
+            given["capacity_kwh"] = check_number("capacity_kwh", self.capacity_kwh, *POSITIVE)
+        for name, rule in _NUMBERS.items():
+            given[name] = check_number(name, given[name], *rule)
+        check_flag("v2g", self.v2g)
+        check_count("seed", self.seed, least=0)
+        if self.v2g and self.min_soc > self.departure_soc:
+            raise PLMPError("min_soc is above departure_soc. Lower the one or raise the other.")
+        if self.sessions is not None and not isinstance(self.sessions, Sessions):
+            given["sessions"] = _as_sessions(self.sessions, self.power_kw)
+
+    @classmethod
+    def from_sessions(
+        cls,
+        table: PathLike | pd.DataFrame,
+        *,
+        plug_in: str,
+        plug_out: str,
+        energy_kwh: str,
+        **options: Unpack[LogOptions],
+    ) -> Self:
+        """The car of a real charging log. Each session takes exactly its metered energy.
+
+        Days beyond the log repeat it, whole weeks away. A step that is partly plugged in has that
+        share of the power. Whatever is moved, split, merged or undeliverable is counted in a
+        warning, once the car meets a case.
+
+        Args:
+            table: A CSV, .xlsx or Parquet file or a DataFrame, with a row for each session.
+            plug_in: The column of the date and time at which a session begins.
+            plug_out: The column of those at which it ends.
+            energy_kwh: The column of the energy that the meter counted, in kWh.
+            **options: The car's other arguments, and `where`, `timezone`, `time_format`, `decimal`
+                and `encoding` as for profiles. `where={"user": "A"}` chooses one car of several.
+                Times with no UTC offset and no `timezone` are on the case's clock.
+
+        Returns:
+            The car.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import plmp_gym
+            >>> log = pd.DataFrame(
+            ...     {"in": ["2025-06-02 18:10"], "out": ["2025-06-03 07:30"], "kWh": [12.4]}
+            ... )
+            >>> car = plmp_gym.ElectricVehicle.from_sessions(
+            ...     log, plug_in="in", plug_out="out", energy_kwh="kWh", power_kw=3.7
+            ... )
+            >>> car.sessions.energy_kwh
+            array([12.4])
+        """
+        log = {"file": table, "plug_in": plug_in, "plug_out": plug_out, "energy_kwh": energy_kwh}
+        arguments: dict[str, Any] = dict(options)
+        log |= {key: arguments.pop(key) for key in _READING_KEYS if key in arguments}
+        return from_arguments(cls, arguments | {"sessions": log})
+
+    def to_device(self, case: Case) -> Device:
+        """The car on the days and steps of a case. An environment calls this itself.
+
+        Args:
+            case: Its dates choose the sessions.
+
+        Returns:
+            The device, whose `power_max` is the share of each step that the car is plugged in.
+
+        Examples:
+            >>> import plmp_gym
+            >>> device = plmp_gym.ElectricVehicle().to_device(plmp_gym.load_case("overnight"))
+            >>> device.capacity_mwh, device.power_max.shape
+            (0.06, (351, 24))
+        """
+        if isinstance(self.sessions, Sessions):
+            sessions, moved_days = repeat_log(self.sessions, case)
+            largest_kwh = float(self.sessions.energy_kwh.max())
+        else:
+            sessions = draw_overnight(case, self.seed)
+            moved_days = 0
+            largest_kwh = 0.0
+        timetable = make_timetable(sessions, case)
+        largest_kwh = max([largest_kwh, *(stay.energy_kwh for stay in timetable.stays)])
+        needed_kwh = largest_kwh * self.efficiency / self.departure_soc
+        capacity_kwh = self.capacity_kwh or max(USUAL_CAPACITY_KWH, needed_kwh)
+
+        stays = [self._deliverable(stay, timetable, capacity_kwh) for stay in timetable.stays]
+        if note := self._note(case, timetable, stays, moved_days):
+            warnings.warn(note, PLMPWarning, stacklevel=2)
+        return self._device(replace(timetable, stays=stays), capacity_kwh)
+
+    def _deliverable(self, stay: Stay, timetable: Timetable, capacity_kwh: float) -> Stay:
+        """The stay with no more energy than the charger gives and the battery takes."""
+        shares = timetable.plugged_in[stay.day]
+        hours = shares[stay.first_step : stay.last_step + 1].sum() * 24 / len(shares)
+        from_empty_kwh = capacity_kwh * self.departure_soc / self.efficiency
+        return replace(stay, energy_kwh=min(stay.energy_kwh, self.power_kw * hours, from_empty_kwh))
+
+    def _device(self, timetable: Timetable, capacity_kwh: float) -> Device:
+        plugged_in = timetable.plugged_in
+        power_min = np.zeros(plugged_in.shape)
+        soc_min = np.zeros(plugged_in.shape)
+        soc_max = np.ones(plugged_in.shape)
+        trips_kwh = np.zeros(plugged_in.shape)
+        before = None
+        for stay in timetable.stays:
+            stored_kwh = self.efficiency * stay.energy_kwh
+            # The trip is over a step early if one is free, so that the agent sees what is needed.
+            first_free = before.last_step + 1 if before and before.day == stay.day else 0
+            trips_kwh[stay.day, max(stay.first_step - 1, first_free)] = stored_kwh
+            steps = stay.day, slice(stay.first_step, stay.last_step + 1)
+            if self.v2g and self.departure_soc - stored_kwh / capacity_kwh >= self.min_soc:
+                power_min[steps] = -plugged_in[steps]
+                soc_min[steps] = self.min_soc
+            soc_min[stay.day, stay.last_step] = self.departure_soc
+            soc_max[stay.day, stay.last_step] = self.departure_soc
+            before = stay
+        step_hours = 24 / plugged_in.shape[1]
+        return Device(
+            capacity_kwh / 1000,
+            self.power_kw / 1000,
+            power_min=power_min,
+            power_max=plugged_in,
+            soc_min=soc_min,
+            soc_max=soc_max,
+            initial_soc=self.departure_soc,
+            demand_mw=trips_kwh / 1000 / step_hours,
+            charge_efficiency=self.efficiency,
+            discharge_efficiency=self.efficiency,
+            wear_cost=self.wear_cost,
+        )
+
+    def _note(self, case: Case, wanted: Timetable, stays: list[Stay], moved_days: int) -> str:
+        """What was changed to fit the sessions to the case, if anything."""
+        changes = []
+        if moved_days:
+            changes.append(
+                f"Days beyond the log, which repeat it whole weeks away: {moved_days:,}."
+            )
+        if wanted.split:
+            changes.append(
+                f"Sessions split where a day starts, at {case.day_starts}:00, with energy in "
+                f"proportion to time: {wanted.split:,}."
+            )
+        if wanted.split and not 9 <= case.day_starts <= 15:
+            changes.append('To keep nights whole, use case="overnight", or set `day_starts = 12`.')
+        if wanted.merged:
+            changes.append(f"Sessions merged with one that shares a step: {wanted.merged:,}.")
+        wanted_kwh = np.array([stay.energy_kwh for stay in wanted.stays])
+        short_kwh = wanted_kwh - [stay.energy_kwh for stay in stays]
+        if short := np.count_nonzero(short_kwh > 1e-9):
+            changes.append(
+                f"Sessions that cannot get all their energy: {short:,}, which lack "
+                f"{short_kwh.sum():,.2f} kWh in all. Raise `power_kw` or `capacity_kwh`."
+            )
+        if not changes:
+            return ""
+        total = f"On case {case.name!r}, the car's sessions ask for {wanted_kwh.sum():,.2f} kWh."
+        return " ".join([total, *changes])
+
+
+def _as_sessions(table: object, power_kw: float) -> Sessions:
+    """From a table that names a log's file and columns, or from a stored one of the sessions."""
+    if not isinstance(table, Mapping):
+        raise PLMPError(
+            f"sessions must be a table of `file`, {', '.join(_COLUMN_KEYS)}, not {table!r:.60}. "
+            "Or use `ElectricVehicle.from_sessions`."
+        )
+    if "file" not in table:
+        return from_arguments(Sessions, table)
+    known = ("file", *_COLUMN_KEYS, *_READING_KEYS)
+    for key in table:
+        check_choice("key of `sessions`", key, known)
+    from plmp_gym.devices.charging_log import read_log  # A drawn car needs no reader.
+
+    names: list[Any] = [table.get(key) for key in _COLUMN_KEYS]
+    keys = {key: table[key] for key in _READING_KEYS if key in table}
+    return read_log(table["file"], names, keys, power_kw)
