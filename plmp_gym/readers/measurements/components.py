@@ -89,12 +89,17 @@ def principal_components(
         most: How many to keep.
     """
     counted = (errors * counts).reshape(len(errors), -1)
-    norm = np.sqrt(np.einsum("ct,ct->c", counted, counted))
-    std = norm / np.sqrt(counts.sum(axis=(1, 2)))
-    counted /= norm[:, None]
-    is_few = len(errors) <= max(_MOST_EXACT_COLUMNS, most + _OVERSAMPLING)
-    decompose = _exact if is_few else _randomised
-    found = decompose(counted, size_mw * std, sum_mw * std, most)
+    steps = counts.sum(axis=(1, 2))
+    if len(errors) <= max(_MOST_EXACT_COLUMNS, most + _OVERSAMPLING):
+        products = counted @ counted.T
+        norm = np.sqrt(np.diag(products))
+        std = norm / np.sqrt(steps)
+        found = _exact(products / np.outer(norm, norm), size_mw * std, sum_mw * std, most)
+    else:
+        norm = np.linalg.norm(counted, axis=1)
+        std = norm / np.sqrt(steps)
+        counted /= norm[:, None]
+        found = _randomised(counted, size_mw * std, sum_mw * std, most)
 
     # A component rises with the power of its columns.
     sign = np.where((size_mw * std) @ found.mixing < 0, -1, 1)
@@ -120,10 +125,10 @@ def _to_power(values: FloatArray, size_mw: FloatArray, sum_mw: FloatArray) -> Fl
 
 
 def _exact(
-    errors: FloatArray, size_mw: FloatArray, sum_mw: FloatArray, most: int
+    correlation: FloatArray, size_mw: FloatArray, sum_mw: FloatArray, most: int
 ) -> _Decomposition:
-    """Whitening comes first, so that a column of very little power is still given back exactly."""
-    variances, axes = np.linalg.eigh(errors @ errors.T)
+    """From X Xᵀ. Whitening comes first, so a column of very little power is still exact."""
+    variances, axes = np.linalg.eigh(correlation)
     is_kept = variances > _ROUNDING
     axes = axes[:, is_kept]
     root = np.sqrt(variances[is_kept])
