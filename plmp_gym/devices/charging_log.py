@@ -80,7 +80,8 @@ def _find_table(
     try:
         tables = [group.tables[0] for group in find_groups([entry], names)]
     except NoTableError as error:
-        raise PLMPError(str(error).replace("`time_column`", "`plug_in`")) from None
+        message = str(error).replace("`time_column`", "`plug_in`")
+        raise PLMPError(f"{message} A log has a header, and a row for each session.") from None
     if len(tables) > 1:
         raise PLMPError(
             f"{tables[0].name} and {tables[1].name} both have sessions. Read the car's sheet with "

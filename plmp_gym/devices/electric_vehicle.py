@@ -247,6 +247,8 @@ class ElectricVehicle:
                 f"Sessions split where a day starts, at {case.day_starts}:00, with energy in "
                 f"proportion to time: {wanted.split:,}."
             )
+        if wanted.outside_kwh:
+            changes.append(f"That leaves {wanted.outside_kwh:,.2f} kWh outside the case's days.")
         if wanted.split and not 9 <= case.day_starts <= 15:
             changes.append('To keep nights whole, use case="overnight", or set `day_starts = 12`.')
         if wanted.merged:

@@ -12,6 +12,7 @@ counted in a note:
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, timedelta
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,6 +82,8 @@ class Timetable:
     """[day, step] The share of each step's time."""
     split: int
     """How many sessions were split."""
+    outside_kwh: float
+    """The energy of their parts before the case's first step or after its last."""
     merged: int
     """How many were merged into the one before."""
 
@@ -140,7 +143,7 @@ def make_timetable(sessions: Sessions, case: Case) -> Timetable:
     plugged_in = np.zeros((case.days, case.steps))
     stays: list[Stay] = []
     merged = 0
-    parts, split = _split_by_day(sessions, case)
+    parts, split, outside_kwh = _split_by_day(sessions, case)
     for day, start, end, energy_kwh in sorted(parts):
         plugged_in[day] += np.diff(edges.clip(start, end)) / step_seconds
         stay = Stay(day, start // step_seconds, max(end - 1, start) // step_seconds, energy_kwh)
@@ -151,25 +154,33 @@ def make_timetable(sessions: Sessions, case: Case) -> Timetable:
             merged += 1
         stays.append(stay)
     # Where a log is repeated, its last session may overlap its first.
-    return Timetable(stays, plugged_in.clip(max=1), split, merged)
+    return Timetable(stays, plugged_in.clip(max=1), split, outside_kwh, merged)
 
 
-_Part = tuple[int, int, int, float]
-"""A day, the start and the end in seconds since that day's start, and the energy in kWh."""
+class _Part(NamedTuple):
+    """What a session has of one day. Times are in seconds since that day's start."""
+
+    day: int
+    start: int
+    end: int
+    energy_kwh: float
 
 
-def _split_by_day(sessions: Sessions, case: Case) -> tuple[list[_Part], int]:
-    """The parts on the case's days, and how many of their sessions were split."""
+def _split_by_day(sessions: Sessions, case: Case) -> tuple[list[_Part], int, float]:
+    """The parts on the case's days, and `Timetable`'s `split` and `outside_kwh`."""
     starts = (sessions.plug_in - _start_of(case)).tolist()
     ends = (sessions.plug_out - _start_of(case)).tolist()
     kept = []
     split = 0
+    outside_kwh = 0.0
     for start, end, energy_kwh in zip(starts, ends, sessions.energy_kwh.tolist(), strict=True):
         parts = list(_parts(start, end, energy_kwh))
-        in_case = [part for part in parts if 0 <= part[0] < case.days]
+        in_case = [part for part in parts if 0 <= part.day < case.days]
         kept += in_case
-        split += len(parts) > 1 and bool(in_case)
-    return kept, split
+        if in_case and len(parts) > 1:
+            split += 1
+            outside_kwh += sum(part.energy_kwh for part in parts if part not in in_case)
+    return kept, split, outside_kwh
 
 
 def _parts(start: int, end: int, energy_kwh: float) -> Iterator[_Part]:
@@ -177,7 +188,7 @@ def _parts(start: int, end: int, energy_kwh: float) -> Iterator[_Part]:
         own_start = max(start - day * DAY, 0)
         own_end = min(end - day * DAY, DAY)
         share = (own_end - own_start) / (end - start) if end > start else 1
-        yield day, own_start, own_end, share * energy_kwh
+        yield _Part(day, own_start, own_end, share * energy_kwh)
 
 
 def _start_of(case: Case) -> int:

@@ -123,6 +123,8 @@ def test_what_is_split_merged_moved_or_undeliverable_is_counted():
     counts = r"ask for 55\.00 kWh.*away: 2\..*time: 2\..*a step: 2\..*energy: 1, which lack 9\.00"
     with pytest.warns(PLMPWarning, match=counts):
         needed = need_kwh(car(*sessions), market(0).case)
+    with pytest.warns(PLMPWarning, match=r"leaves 6\.00 kWh outside"):
+        car(*sessions).to_device(market(0).case.select_days(0, 1))
     assert_allclose(needed, [6, 11, 11, 0, 0, 0, 1, 6, 11])
 
 

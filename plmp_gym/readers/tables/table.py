@@ -207,7 +207,9 @@ def named_header(sheet: Sheet, head: list[Row], entry: Entry) -> Header:
     cells = [cell for _, row in head for cell in row if not (is_number(cell) or split_stamp(cell))]
     words = {name_key(cell): str(cell) for cell in cells if cell}
     name = next((name for name in entry.time_column if name_key(name) not in words), None)
-    cure = suggest(name, words.values()) if name else "Give names from one row."
+    cure = "Give names from one row."
+    if name is not None:
+        cure = suggest(name, words.values()) if words else "Add a row of names."
     raise NoTableError(f"{sheet.name}: no header has the `time_column` {entry.time_column}. {cure}")
 
 
