@@ -12,7 +12,7 @@ from learning_curves import learning_curves
 
 import baselines
 from baselines.pretrained import SHIPPED
-from plmp_gym.envs.tasks import TASKS
+from plmp_gym.envs.tasks import CORE_TASKS as TASKS
 from plmp_gym.files import write_text
 from plmp_gym.plots.style import save_figure
 

@@ -25,8 +25,6 @@ STILL_TO_WRITE = {
     *("Market", "clear"),
     *("Policy", "Planner", "RuleBased", "DynamicProgramming", "FullDynamicProgramming"),
     *("MarkovDynamicProgramming", "ModelPredictive", "hindsight_plan"),
-    *("Benchmark", "Comparison", "FleetComparison", "Pretrained", "Validation", "Wrapped"),
-    *("benchmark", "compare", "compare_fleet", "validate"),
 }
 
 

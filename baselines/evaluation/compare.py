@@ -81,7 +81,7 @@ def compare(
     sampler = spec.sampler(split)
     rng = seeded(seed)
     own = adapt_all(policies, spec, reserved=["hindsight"])
-    built_in = BuiltInRows(spec, baselines, taken=own)
+    built_in = BuiltInRows(spec, baselines, taken=own, must_apply=baselines is not None)
     adapters = built_in.adapters | own
 
     batches: Iterator[Episodes]

@@ -61,7 +61,7 @@ ROWS = {
 class BuiltInRows:
     """The built-in rows for an environment.
 
-    A default row that does not apply there is left out, with a note. One that is asked for raises.
+    A row that does not apply there is left out, with a note.
 
     Attributes:
         adapters: By name.
@@ -70,17 +70,25 @@ class BuiltInRows:
     """
 
     def __init__(
-        self, spec: EnvironmentSpec, chosen: Sequence[str] | None, taken: Collection[str] = ()
+        self,
+        spec: EnvironmentSpec,
+        chosen: Sequence[str] | None,
+        *,
+        taken: Collection[str],
+        must_apply: bool,
     ) -> None:
-        """By default all that apply are `chosen`. The names `taken` are a user's policies."""
-        names = _default_names(spec) if chosen is None else _checked(chosen)
+        """Make the `chosen` rows, or the default ones, but for the names `taken` by a user.
+
+        If they `must_apply`, one that does not is an error.
+        """
+        names = _default_names(spec) if chosen is None else check_row_names(chosen)
         self.adapters: dict[str, PolicyAdapter] = {}
         self.notes: list[str] = []
         for name in ROWS:
             if name not in names and name != "dp":
                 continue
             if name not in taken:
-                self._add(name, spec, is_required=chosen is not None or name == "dp")
+                self._add(name, spec, is_required=must_apply or name == "dp")
             elif name != "ppo" or _has_shipped_policy(spec):
                 self.notes.append(replacement_note(name))
 
@@ -144,7 +152,7 @@ def _default_names(spec: EnvironmentSpec) -> list[str]:
     return [*names, "bound"] if _studies_persistence(spec) else names
 
 
-def _checked(chosen: Sequence[str]) -> list[str]:
+def check_row_names(chosen: Sequence[str]) -> list[str]:
     names = [chosen] if isinstance(chosen, str) else list(chosen)
     known = [*ROWS, "bound"]
     for name in names:

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from baselines.evaluation import legends
 from baselines.evaluation.intervals import Estimate, align
 from plmp_gym.archive import damaged
-from plmp_gym.envs.tasks import TASKS
+from plmp_gym.envs.tasks import CORE_TASKS
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,21 @@ class Score:
     """In percent of the task's reference."""
     score_ci95: float | None
     profit: float
-    """Currency per day, with luck taken off where that is valid."""
+    """Currency per day, less a control variate where the errors are drawn."""
     cost: float | None
     """The mean of a day's summed `info["cost"]`, where there is any."""
     counts: bool
     """Whether every seed keeps the task's limit on the cost."""
     by_seed: list[float]
     """The score of each."""
+    steps: int | None = None
+    """The environment steps of the longest training, if the policies say."""
 
 
 @dataclass(frozen=True)
 class TaskScores:
+    """All rows on one task."""
+
     reference: str
     """The row that is 100%."""
     episodes: int
@@ -47,36 +52,62 @@ class TaskScores:
 
 @dataclass(frozen=True, repr=False)
 class Benchmark:
-    """Scores on the benchmark's tasks, in percent of each task's reference."""
+    """Scores on the benchmark's tasks, in percent of each task's reference.
+
+    Attributes:
+        tasks: By id: the `reference` row, the number of `episodes`, and the `rows` by name.
+        release: Of plmp-gym.
+        notes: What a reader of the table must know.
+        command: The command that made it, if one did.
+        split: "test", or "train" for scores that are only for tuning.
+        labels: What the printed table calls a row, where that is not its key.
+
+    Examples:
+        >>> from baselines import benchmark
+        >>> result = benchmark(tasks=["paper"], episodes=70, baselines=["ppo"])
+        >>> result.tasks["PLMP-Paper-v0"].rows["ppo"].steps
+        4000000
+    """
 
     tasks: dict[str, TaskScores]
-    """By id."""
     release: str
-    """Of plmp-gym."""
     notes: tuple[str, ...] = ()
     command: str = ""
-    """The command that made it, if one did."""
+    split: str = "test"
+    labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def overall(self) -> dict[str, Estimate]:
-        """The mean score and its 95% half-width, of each row that has played all the tasks.
+        """The mean score and its 95% half-width, of each row that has all six core tasks.
 
         A score that does not count, or is negative, enters as 0, which a battery at rest earns.
         """
-        if self.tasks.keys() != TASKS.keys():
+        if not self.tasks.keys() >= CORE_TASKS.keys():
             return {}
+        core = [self.tasks[task] for task in CORE_TASKS]
         means = {}
         for name in self._names():
-            if all(name in task.rows for task in self.tasks.values()):
-                scores = (task.rows[name] for task in self.tasks.values())
-                own = [each for each in scores if each.counts and each.score > 0]
-                total = sum(each.score for each in own)
-                width = math.hypot(*(_estimate(each).half_width for each in own))
-                means[name] = Estimate(total / len(TASKS), width / len(TASKS))
+            if all(name in task.rows for task in core):
+                scores = (task.rows[name] for task in core)
+                counted = [each for each in scores if each.counts and each.score > 0]
+                total = sum(each.score for each in counted)
+                half_width = math.hypot(*(_estimate(each).half_width for each in counted))
+                means[name] = Estimate(total / len(core), half_width / len(core))
         return means
 
     def table(self) -> pd.DataFrame:
-        """By task and policy: `score`, `score_ci95`, `profit`, `cost`, `counts` and `seeds`."""
+        """All scores.
+
+        Returns:
+            By task and policy: `score` and `score_ci95` in percent, `profit` in currency per day,
+            `cost`, `counts`, `seeds`, and the `steps` of training.
+
+        Examples:
+            >>> from baselines import benchmark
+            >>> table = benchmark(tasks=["paper"], episodes=70, baselines=[]).table()
+            >>> table.loc["PLMP-Paper-v0"].index.tolist()
+            ['dp', 'full-dp']
+        """
         import pandas as pd
 
         rows = [
@@ -84,47 +115,99 @@ class Benchmark:
             for task, scores in self.tasks.items()
             for name, score in scores.rows.items()
         ]
-        frame = pd.DataFrame(rows).drop(columns="by_seed").set_index(["task", "policy"])
-        return frame.astype({"score_ci95": float, "cost": float})
+        columns = ["score", "score_ci95", "profit", "cost", "counts", "seeds", "steps"]
+        frame = pd.DataFrame(rows).set_index(["task", "policy"])[columns]
+        return frame.astype({"score_ci95": float, "cost": float, "steps": float})
 
     def cells(self) -> list[list[str]]:
-        """[line, column] The printed table: its header, each row, and the references."""
+        """The printed table, for a layout of your own.
+
+        Returns:
+            [line, column] The header, each row, and the references.
+
+        Examples:
+            >>> from baselines import benchmark
+            >>> benchmark(tasks=["paper"], episodes=70, baselines=[]).cells()[-1]
+            ['100% is', 'full-dp']
+        """
         overall = self.overall
-        cells = [["policy", *map(short_name, self.tasks), *["mean"] * bool(overall)]]
+        cells = [["policy", *map(short_name, self.tasks)]]
+        if overall:
+            cells[0].append("mean" if len(self.tasks) == len(CORE_TASKS) else "mean of first six")
         for name in self._names():
-            own = [_cell(task.rows.get(name)) for task in self.tasks.values()]
-            cells.append([name, *own, *([overall[name].text(".2f")] if name in overall else [])])
+            line = [self.labels.get(name, name)]
+            line += [_cell(task.rows.get(name)) for task in self.tasks.values()]
+            if name in overall:
+                line.append(overall[name].text(".2f"))
+            cells.append(line)
         cells.append(["100% is", *(task.reference for task in self.tasks.values())])
         return [line + [""] * (len(cells[0]) - len(line)) for line in cells]
 
     def __str__(self) -> str:
         title = "Profit in percent of each task's reference. ± is a 95% interval."
-        return "\n".join([title, align(self.cells()), *self.notes])
+        legend = [*self._budgets(), *legends.labels(self.labels)]
+        return "\n".join([title, align(self.cells()), *legend, *self.notes])
 
     __repr__ = __str__
 
     def save(self, path: PathLike) -> None:
-        """Write a JSON file."""
+        """Write the scores, for a paper's supplement.
+
+        Args:
+            path: The JSON file.
+
+        Examples:
+            >>> Benchmark({}, "1.0").save("scores.json")
+        """
         content = {"kind": "benchmark", "version": FORMAT, **asdict(self)}
         write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> Benchmark:
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The JSON file.
+
+        Returns:
+            The scores as they were saved.
+
+        Examples:
+            >>> Benchmark({}, "1.0").save("scores.json")
+            >>> Benchmark.load("scores.json").release
+            '1.0'
+        """
         try:
             content = json.loads(Path(path).read_bytes())
             if content["kind"] == "benchmark" and content["version"] > FORMAT:
                 raise PLMPError(f"{path} is in a newer format than {FORMAT}. Upgrade plmp-gym.")
-            tasks = {
-                task: TaskScores(
-                    **each | {"rows": {k: Score(**v) for k, v in each["rows"].items()}}
-                )
-                for task, each in content["tasks"].items()
-            }
-            return cls(tasks, content["release"], tuple(content["notes"]), content["command"])
+            tasks = {}
+            for task, stored in content["tasks"].items():
+                rows = {name: Score(**score) for name, score in stored["rows"].items()}
+                tasks[task] = TaskScores(stored["reference"], stored["episodes"], rows)
+            return cls(
+                tasks,
+                content["release"],
+                tuple(content["notes"]),
+                content["command"],
+                split=content.get("split", "test"),
+                labels=dict(content.get("labels", {})),
+            )
         except FileNotFoundError as error:
             raise PLMPError(f"{path}: there is no such file. Check the path.") from error
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise damaged(path, "benchmark") from error
+
+    def _budgets(self) -> list[str]:
+        """A line for each row that has learned."""
+        lines = []
+        for name in self._names():
+            scores = [task.rows[name] for task in self.tasks.values() if name in task.rows]
+            steps = sorted({score.steps for score in scores if score.steps is not None})
+            if steps:
+                span = f"{steps[0]:,}" if len(steps) == 1 else f"{steps[0]:,} to {steps[-1]:,}"
+                lines.append(f"{self.labels.get(name, name)} learned from {span} steps a task.")
+        return lines
 
     def _names(self) -> list[str]:
         """All rows, in the order of the task that has most."""

@@ -9,16 +9,25 @@ import gymnasium as gym
 import typer
 
 import baselines
-from baselines.evaluation.benchmark import task_id
+from baselines.evaluation.benchmark import task_ids
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.own_policies import OwnPolicies
 from plmp_gym.cli.setting import Setting, results_data, save_results
-from plmp_gym.envs.tasks import TASKS
+from plmp_gym.envs.tasks import CORE_TASKS
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import check_writable, locked
 from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
+_Baselines = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--baseline",
+        "-b",
+        metavar="NAME",
+        help="A built-in row to play, such as markov-dp or bound. [default: all that apply]",
+    ),
+]
 
 
 def compare(
@@ -35,15 +44,7 @@ def compare(
     episodes: args.Episodes = 10_000,
     seed: args.Seed = 0,
     split: args.Split = "test",
-    baseline: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--baseline",
-            "-b",
-            metavar="NAME",
-            help="A built-in row to play, such as markov-dp or bound. [default: all that apply]",
-        ),
-    ] = None,
+    baseline: _Baselines = None,
     out: Annotated[Path | None, typer.Option(help="Save the results into this folder.")] = None,
     as_json: args.AsJson = False,
 ) -> None:
@@ -115,16 +116,23 @@ def benchmark(
     frame_stack: args.FrameStack = None,
     task: Annotated[
         list[str] | None,
-        typer.Option("--task", "-t", metavar="TASK", help="Such as paper. [default: all six]"),
+        typer.Option(
+            "--task",
+            "-t",
+            metavar="TASK",
+            help="Such as paper, or all. [default: the six core tasks]",
+        ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many values {seed} takes, from 0.")] = 1,
     episodes: Annotated[
         int | None, typer.Option(help="For a quick look. [default: the protocol's]")
     ] = None,
+    split: Annotated[str, typer.Option(help="test, or train for tuning.")] = "test",
+    baseline: _Baselines = None,
     out: Annotated[Path, typer.Option(help="The folder for scores.json.")] = Path("runs/benchmark"),
     as_json: args.AsJson = False,
 ) -> None:
-    """Score the baselines, and your own policies, on the six tasks' fixed test episodes.
+    """Score the baselines, and your own policies, on the tasks' fixed episodes.
 
     In a policy, its wrappers and its statistics, {task} stands for each task's id and {seed} for
     each training seed.
@@ -132,13 +140,15 @@ def benchmark(
     Example: plmp-gym benchmark --policy 'mine=runs/{task}/{seed}/policy.npz' --seeds 3
     """
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    tasks = [*map(task_id, task or TASKS)]
+    tasks = task_ids(task or list(CORE_TASKS))
     check_writable(out)
     policies: dict[str, dict[str, list[Any]]] = {}
     for each in tasks:
         for name, by_seed in own.open_for(each, seeds, partial(gym.make, each)).items():
             policies.setdefault(name, {})[each] = by_seed
-    result = baselines.benchmark(policies, tasks, episodes=episodes)
+    result = baselines.benchmark(
+        policies, tasks, episodes=episodes, split=split, baselines=baseline
+    )
     result = replace(result, command=args.command_line())
     path = out / "scores.json"
     with locked(out):

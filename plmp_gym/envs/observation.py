@@ -135,6 +135,8 @@ def _market_blocks(case: Case, options: Options, delay: int) -> dict[str, Block]
         blocks["impact"] = _THIS_STEP
     if options.price_impact == "redispatch":
         blocks |= {"price_charging": _LIVE, "price_discharging": _LIVE}
+    if options.show_jumps:
+        blocks |= {"jump_charging": _LIVE, "jump_discharging": _LIVE}
     if options.forecast == "updated":
         blocks["score"] = _LIVE._replace(items=tuple(each.name for each in case.germ.variables))
         blocks["expected"] = _LIVE._replace(first=0 if delay else 1)

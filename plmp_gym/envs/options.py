@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, TypedDict
 import numpy as np
 
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_choice, check_count, check_number
+from plmp_gym.checks import check_choice, check_count, check_flag, check_number
 from plmp_gym.devices import Appliance, DeviceLike, as_device, describe_device
 from plmp_gym.devices.device import Device, battery
 from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation
@@ -28,6 +28,7 @@ class SharedOptions(TypedDict, total=False):
     forecast: Literal["summary", "coefficients", "updated"]
     limits: Literal["ignore", "enforce", "observe"]
     overload_price: float | None
+    show_jumps: bool
 
 
 class EnvironmentOptions(SharedOptions, total=False):
@@ -93,6 +94,7 @@ class Options:
     """None for the paper's settlement. Any option of a bill sets it."""
     load_share: float = 0.0
     pv_share: float = 0.0
+    show_jumps: bool = False
 
     @classmethod
     def create(cls, /, **options: Any) -> Self:
@@ -202,6 +204,9 @@ class Options:
         impact = self.price_impact
         if not (isinstance(impact, bool) or (isinstance(impact, str) and impact == "redispatch")):
             raise PLMPError(f'price_impact must be True, False or "redispatch", not {impact!r}.')
+        check_flag("show_jumps", self.show_jumps)
+        if self.show_jumps and impact != "redispatch":
+            raise PLMPError('Prices only jump under price_impact="redispatch". Drop show_jumps.')
         if impact and self.has_bill:
             raise PLMPError(
                 f"price_impact={impact!r} is for the built-in battery under the paper's "

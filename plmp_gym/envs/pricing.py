@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.case.germ import Germ
 from plmp_gym.envs.observation import BOUND
 from plmp_gym.envs.scenarios import Episodes
@@ -28,6 +28,9 @@ Convert = Callable[[Array], Value]
 _CACHED_NUMBERS = 16_384
 _STEPS_SAMPLED = 500
 _MOST_OUT_OF_REACH = 0.1
+_JUMP = 0.5
+"""In price scales. A price that has moved so far from its value at rest has jumped."""
+_BISECTIONS = 8
 
 
 class Polynomials:
@@ -113,11 +116,14 @@ class Redispatched(Published):
         return self._convert(spec.per_agent(price[0])), self._convert(violation)
 
     def show(self, entries: FloatArray, step: int) -> None:
-        """Write each agent's price with itself alone at full charge, and at full discharge."""
+        """Write what each agent would meet if it alone charged, and if it alone discharged."""
         shown_step = step - self._spec.price_delay
         if shown_step >= 0:
             first = self._spec.layout["price_charging"].start
             entries[first], entries[first + 1] = self._alone[shown_step]
+            if self._spec.options.show_jumps:
+                first = self._spec.layout["jump_charging"].start
+                entries[first], entries[first + 1] = self._jumps[shown_step]
 
     def _at_rest(self) -> FloatArray:
         return self._prices(np.zeros((1, len(self._spec.buses))))[:, 0]
@@ -133,6 +139,18 @@ class Redispatched(Published):
             price = self._prices(power_mw)[..., spec.site[agent]] / spec.price_scale[agent]
             alone[..., spec.kind == kind] = price.clip(-BOUND, BOUND)[..., None]
         return self._convert(alone)
+
+    @cached_property
+    def _jumps(self) -> Value:
+        """[step, (charging, discharging), episode, agent] As shares of the rated power."""
+        spec = self._spec
+        jumps = np.empty((spec.steps, 2, len(self._episodes), len(spec)), np.float32)
+        _, first_agents = np.unique(spec.kind, return_index=True)
+        for kind, agent in enumerate(first_agents):
+            for way, sign in enumerate((1, -1)):
+                share = _share_before_jump(spec, self._episodes, agent, sign)
+                jumps[:, way][..., spec.kind == kind] = share[..., None]
+        return self._convert(jumps)
 
     def _prices(self, power_mw: FloatArray) -> FloatArray:
         """Alternative powers [alternative, site] -> [step, alternative, episode, site]."""
@@ -152,6 +170,35 @@ class Redispatched(Published):
         found = self._spec.redispatch.solve(at.ravel(), germ.reshape(at.size, -1), power_mw)
         shape = (*alternatives, *at.shape)
         return found.delta_price.reshape(*shape, sites), found.violation.reshape(shape)
+
+
+def _share_before_jump(
+    spec: EnvironmentSpec, episodes: Episodes, agent: int, sign: int
+) -> FloatArray:
+    """[step, episode] How much of its rated power one agent can use before its price jumps.
+
+    The price is monotone in that power, so bisection finds the jump, and stops just short of it.
+    """
+    redispatch = spec.redispatch
+    assert redispatch is not None
+    steps = episodes.steps.ravel()
+    germ = episodes.germ.swapaxes(0, 1).reshape(len(steps), -1)
+    rated_mw = sign * spec.power_mw[agent] * spec.at_site[agent]
+
+    def price_at(samples: IntArray, share: FloatArray) -> FloatArray:
+        found = redispatch.solve(steps[samples], germ[samples], share[:, None] * rated_mw)
+        return sign * found.delta_price[:, spec.site[agent]]
+
+    everywhere = np.arange(len(steps))
+    share = np.ones(len(steps))
+    threshold = price_at(everywhere, 0 * share) + _JUMP * spec.price_scale[agent]
+    jumping = np.flatnonzero(price_at(everywhere, share) > threshold)
+    share[jumping] = 0
+    for halvings in range(1, _BISECTIONS + 1) if len(jumping) else ():
+        trial = share[jumping] + 0.5**halvings
+        is_short = price_at(jumping, trial) <= threshold[jumping]
+        share[jumping[is_short]] = trial[is_short]
+    return share.reshape(episodes.steps.shape)
 
 
 PRICINGS: dict[bool | str, type[Published]] = {

@@ -40,6 +40,7 @@ class StorageEnv(gym.Env[FloatArray, Any]):
     | T | losses, or a bill | the day-ahead price, from this step on |
     | 1 | `price_impact=True` | the price sensitivity S times the rated power |
     | 2 | "redispatch" | π_Δ at full charge, and at full discharge |
+    | 2 | `show_jumps` | the shares of rated power, up and down, at which π_Δ jumps, or 1 |
     | V | "updated" | the normal scores of this step's V germ variables |
     | T − 1 | "updated" | the expected π_Δ given those, for each following step |
     | 2 | `limits` | the envelope in force, up and down |
@@ -92,6 +93,7 @@ class StorageEnv(gym.Env[FloatArray, Any]):
     | `limits` | `"ignore"` | or `"enforce"` or `"observe"` the operating envelope |
     | `price_impact` | False | True or `"redispatch"`: the battery's own power moves its price |
     | `overload_price` | 1000 or more | per MWh, at which redispatch may exceed a grid limit |
+    | `show_jumps` | False | under redispatch, observe the power at which the price jumps |
     | `render_mode` | None | `"rgb_array"` or `"ansi"` |
 
     `reset(options={"day": day, "germ": germ})` replays any day of the market with a raw germ

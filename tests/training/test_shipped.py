@@ -9,7 +9,7 @@ from baselines.weights.policy_file import Network, describe
 from plmp_gym import PLMPError
 from plmp_gym.cli import main
 from plmp_gym.envs.spec import spec_of
-from plmp_gym.envs.tasks import TASKS
+from plmp_gym.envs.tasks import CORE_TASKS, TASKS
 from training.settings import load_settings
 
 
@@ -44,7 +44,7 @@ def test_the_shipped_policies_reach_their_scores(task, least):
     assert scores.rows["ppo"].score > least
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", CORE_TASKS)
 def test_each_task_has_a_shipped_policy(task):
     assert Pretrained(gym.make(task)).environment["case"] == TASKS[task].case
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -7,8 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from baselines import Benchmark, FullDynamicProgramming, RuleBased, benchmark
+from baselines.evaluation.benchmark import task_ids
 from baselines.evaluation.intervals import within_groups
 from plmp_gym import PLMPError
+from plmp_gym.envs.tasks import TASKS
 from tests import DATA
 
 PAPER, SAFE = "PLMP-Paper-v0", "PLMP-Safe-v0"
@@ -75,7 +78,7 @@ def test_the_file_is_small_and_opens_again(paper, tmp_path):
     paper.save(path := tmp_path / "scores.json")
     assert Benchmark.load(path) == paper
     assert path.stat().st_size < 5000
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     with pytest.raises(PLMPError, match="Upgrade"):
         Benchmark.load(path)
     path.write_text("[]")
@@ -118,3 +121,32 @@ def test_the_protocol_gives_the_scores_that_it_gave():
     kept, now = Benchmark.load(DATA / "formats" / "1" / "scores.json").table(), benchmark().table()
     fixed = [key for key in kept.index if key[1] in ("rule", "dp", "full-dp")]
     assert_allclose(now["score"][fixed], kept["score"][fixed], atol=0.1)
+
+
+def test_training_days_are_for_tuning():
+    days = []
+
+    def watching(seen):
+        return idle(seen)
+
+    watching.begin_episodes = days.extend
+    watching.training_steps = 1234
+    result = benchmark({PAPER: watching}, episodes=1, split="train", baselines=[])
+    assert days == gym.make(PAPER).unwrapped.market.case.split_days("train").tolist()
+    assert "Tune on them" in str(result)
+    assert "yours learned from 1,234 steps" in str(result)
+
+
+def test_the_kept_file_of_format_2_has_steps_and_labels():
+    kept = Benchmark.load(DATA / "formats" / "2" / "scores.json")
+    assert kept.table()["steps"][PAPER, "ppo"] == 4_000_000
+    assert (kept.split, kept.labels) == ("train", {"ppo": "tailored PPO"})
+    assert Benchmark.load(DATA / "formats" / "1" / "scores.json").table()["steps"].isna().all()
+
+
+def test_further_tasks_leave_the_overall_score_alone():
+    six = Benchmark.load(DATA / "formats" / "1" / "scores.json")
+    seven = replace(six, tasks=six.tasks | {"PLMP-Home-v0": six.tasks[PAPER]})
+    assert seven.overall == six.overall
+    assert task_ids("all") == list(TASKS)
+    assert task_ids(["moverjumps", "paper"]) == [PAPER, "PLMP-MoverJumps-v0"]
