@@ -44,6 +44,8 @@ CORE_TASKS = {
 }
 """The six that `benchmark` runs by default, and that make up the overall score."""
 TASKS = CORE_TASKS | {
+    "PLMP-EV-v0": Task("overnight", {"device": "ev", **_UPDATED}, "bound"),
+    "PLMP-Heater-v0": Task("measured", {"device": "water-heater", **_UPDATED}, "bound"),
     "PLMP-Home-v0": Task("measured", _HOME | _UPDATED, "bound"),
     "PLMP-Memory-v0": Task("measured", {"correlation": "autoregressive", **_UPDATED}, "bound"),
     "PLMP-MoverJumps-v0": Task(
