@@ -22,7 +22,6 @@ INTERNAL = {
 }
 """The other modules call these, and the API reference leaves them out."""
 STILL_TO_WRITE = {
-    *("Market", "clear"),
     *("Policy", "Planner", "RuleBased", "DynamicProgramming", "FullDynamicProgramming"),
     *("MarkovDynamicProgramming", "ModelPredictive", "hindsight_plan"),
 }

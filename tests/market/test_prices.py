@@ -63,7 +63,7 @@ def test_reference_cases_match_their_stored_prices(name, arguments, reference_ma
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 200))]
+    "seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(14, 200))]
 )
 def test_fast_and_literal_models_agree_on_random_feeders(seed):
     case = random_case(seed)

@@ -89,8 +89,12 @@ def test_payments_are_the_means_of_drawn_ones(network, uncertain_price, tmp_path
     table = market.settlement(day=0)
     assert given_up.mean(axis=0).max() > 0.01
     assert list(table.columns[[0, 2, -2, -1]]) == ["load 1", "pv 1", "slack", "surplus"]
-    assert_allclose(table.iloc[:, :3], groups.mean(axis=0), rtol=5e-3, atol=0.1)
-    assert_allclose(table["slack"], slack.mean(axis=0), rtol=5e-3, atol=0.3)
+    # An uncertain price adds its own sampling error: four standard errors are allowed for it.
+    noise = 4 * uncertain_price / np.sqrt(count)
+    atol = 0.1 + noise * groups.std(axis=0).max()
+    assert_allclose(table.iloc[:, :3], groups.mean(axis=0), rtol=5e-3, atol=atol)
+    atol = 0.3 + noise * slack.std(axis=0).max()
+    assert_allclose(table["slack"], slack.mean(axis=0), rtol=5e-3, atol=atol)
 
     market.to_csv(tmp_path)
     assert_allclose(pd.read_csv(tmp_path / "settlement.csv", index_col="time"), table, rtol=1e-8)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from plmp_gym import clear
 from plmp_gym.case.model import Plant
-from tests.feeders import flexible_case
+from tests.feeders import flexible_case, with_uncertain_price
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*cannot keep its grid limits")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(cannot keep its grid limits|answered there)")
 QUICK = range(6)
 
 
@@ -41,8 +41,11 @@ def has_kink(reference):
 @pytest.mark.parametrize(
     "seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 40))]
 )
-def test_the_literal_model_agrees_on_columns_curtailment_and_relax(seed):
-    case = flexible_case(seed)
+@pytest.mark.parametrize("uncertain_price", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_literal_model_agrees_on_columns_curtailment_and_relax(seed, uncertain_price):
+    case = (
+        with_uncertain_price(flexible_case(seed), seed) if uncertain_price else flexible_case(seed)
+    )
     market, reference = (clear(case, cache=False, method=each) for each in ("fast", "reference"))
     excess = [each.relaxed().groupby("step")["excess"].sum() for each in (market, reference)]
     assert excess[0].to_dict() == pytest.approx(excess[1].to_dict(), abs=1e-5)

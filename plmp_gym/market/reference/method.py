@@ -46,6 +46,8 @@ _TIE_ATTEMPTS = _ATTEMPTS | {
     "clarabel": [*_ATTEMPTS["clarabel"], _clarabel(1e-6, 1e-7, 1e-5, 1e-6)]
 }
 """The tie-break has next to no interior, which can stall Clarabel. No price depends on it."""
+_LAST_RESORT = _ATTEMPTS["clarabel"][-1] | {"max_step_fraction": 0.9}
+"""Shorter steps can get Clarabel through where both solvers have failed."""
 _BINDING = 1e-5
 """Interior-point methods leave every multiplier above zero; smaller ones are dropped."""
 _NO_EXCESS = 1e-7
@@ -202,20 +204,20 @@ class _Stepper:
 
     def _solve(self, problem: cp.Problem, attempts: dict[str, list[_Settings]]) -> bool:
         """Try the chosen solver, and then the other. The result says whether it is solved."""
-        for solver in self.solver, _other(self.solver):
-            for settings in attempts[solver]:
-                try:
-                    with warnings.catch_warnings(action="ignore", category=UserWarning):
-                        problem.solve(**settings, warm_start=False)
-                except cp.SolverError:
-                    continue
-                if problem.status == cp.INFEASIBLE:
-                    return False
-                # "Inaccurate" counts only where the settings say what it means.
-                is_near_enough = problem.status == cp.OPTIMAL_INACCURATE and solver == "clarabel"
-                if problem.status == cp.OPTIMAL or is_near_enough:
-                    self.fell_back |= solver != self.solver
-                    return True
+        for settings in *attempts[self.solver], *attempts[_other(self.solver)], _LAST_RESORT:
+            try:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    problem.solve(**settings, warm_start=False)
+            except cp.SolverError:
+                continue
+            if problem.status == cp.INFEASIBLE:
+                return False
+            # "Inaccurate" counts only where the settings say what it means.
+            solver = str(settings["solver"]).lower()
+            is_near_enough = problem.status == cp.OPTIMAL_INACCURATE and solver == "clarabel"
+            if problem.status == cp.OPTIMAL or is_near_enough:
+                self.fell_back |= solver != self.solver
+                return True
         return False
 
 
