@@ -49,8 +49,10 @@ class Market:
     `voltage` is no polynomial, so it has no coefficients. Days and steps count from 0. Get a market
     from `clear` or `Market.load`, not from this constructor.
 
-    Attributes:
-        case: The `Case` that was cleared.
+    Args:
+        case: The `Case` that was cleared. It is kept as the attribute `case`.
+        solution: What clearing found.
+        key: Its key in the cache, if it has one.
 
     Examples:
         >>> from plmp_gym import clear
