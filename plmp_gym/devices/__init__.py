@@ -55,9 +55,6 @@ def describe_device(device: Device | Appliance) -> str | dict[str, Any]:
 
 def _kind_with(arguments: Mapping[str, Any]) -> type[Any]:
     """`Device`, unless the arguments fit exactly one appliance and not a `Device`."""
-    fitting = [
-        kind
-        for kind in (Device, *APPLIANCES.values())
-        if arguments.keys() <= {field.name for field in fields(kind)}
-    ]
+    kinds: list[type[Any]] = [Device, *APPLIANCES.values()]
+    fitting = [kind for kind in kinds if arguments.keys() <= {field.name for field in fields(kind)}]
     return fitting[0] if len(fitting) == 1 else Device

@@ -115,7 +115,8 @@ class Table:
 
     def heading(self, index: int) -> str:
         """A column's name, and what stands under it in the rows of units."""
-        return " ".join(str(cell_at(row, index)) for row in (self.header.names, *self.units))
+        units = [str(cell_at(row, index)) for row in self.units]
+        return " ".join([self.header.names[index], *units])
 
     def sample_cells(self) -> list[Cell]:
         return [cell_at(cells, index) for cells in self.sample for index in self.profiles]

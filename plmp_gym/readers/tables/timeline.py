@@ -95,7 +95,8 @@ def build_timeline(stamps: Stamps, values: FloatArray, entry: Entry) -> Timeline
 
 def _rough_steps(stamps: Stamps) -> tuple[int, int]:
     """The usual step and the first one. A clock change, as yet unknown, disturbs neither."""
-    spacing: IntArray = np.diff(np.sort(stamps.times))
+    in_order: IntArray = np.sort(stamps.times)
+    spacing = in_order[1:] - in_order[:-1]
     spacing = spacing[spacing > 0]
     if not spacing.size:
         raise stamps.column.fault(
