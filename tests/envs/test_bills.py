@@ -269,3 +269,21 @@ def test_a_few_price_spikes_that_set_the_reward_scale_are_warned_of():
     case = replace(case, slack=replace(case.slack, real_time=RealTimePrice(1, std)))
     with pytest.warns(PLMPWarning, match="spikes in 2 of 240 steps .* day 4, step 17"):
         gym.make("PLMP-ESS-v0", case=plmp_gym.clear(case, cache=False))
+
+
+def test_a_fleet_of_cars_and_heaters_breaks_limits_only_without_its_envelopes():
+    market = plmp_gym.clear(plmp_gym.load_case("overnight").select_days(60, 62))
+    devices = [{"name": name, "seed": i} for i in range(15) for name in ("ev", "water-heater")]
+    broken = {}
+    for limits in "observe", "enforce":
+        fleet = plmp_gym.parallel_env(market, [10, 11] * 15, device=devices, limits=limits)
+        broken[limits] = []
+        for seed in range(4):
+            fleet.reset(seed=seed)
+            for step in range(24):
+                # All wait for the evening's peak, and then draw at once.
+                action = np.float32([7 <= step <= 9])
+                infos = fleet.step(dict.fromkeys(fleet.agents, action))[4]
+                broken[limits].append(infos["prosumer_0"]["violation"])
+                assert limits == "observe" or not any(each["cost"] for each in infos.values())
+    assert np.mean(broken["enforce"]) <= market.case.risk < np.mean(broken["observe"])

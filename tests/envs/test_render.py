@@ -1,3 +1,4 @@
+import functools
 import gc
 import warnings
 import weakref
@@ -132,3 +133,23 @@ def test_the_envelope_is_the_one_in_force_so_far_and_the_firm_one_later():
         f"{low[12]:+.4f}",
         f"{high[12]:+.4f}",
     ]
+
+
+def test_a_car_is_shown_with_its_absence_its_bounds_and_the_whole_price():
+    market = plmp_gym.clear(plmp_gym.load_case("overnight").select_days(60, 61))
+    car = plmp_gym.ElectricVehicle().to_device(market.case)
+    make = functools.partial(gym.make, "PLMP-ESS-v0", case=market, device="ev")
+    text, video = make(render_mode="ansi"), make(render_mode="rgb_array")
+    for env in text, video:
+        env.reset(seed=0)
+        infos = [env.step(np.float32([1]))[4] for _ in range(24)]
+    rows = [line[32:].split() for line in text.render().splitlines()[3:]]
+    price, power_kw = np.array([row[:2] for row in rows], float).T
+    day_ahead = market.day_ahead[0, :, list(market.buses).index(10)]
+    assert_allclose(price, day_ahead + [info["delta_price"] for info in infos], atol=0.006)
+    assert_allclose(power_kw, [1000 * info["power_mw"] for info in infos], atol=1e-4)
+    assert [row[3] == "away" for row in rows] == (car.power_max[0] == 0).tolist()
+    assert [row[3] for row in rows].count("80-80%") == 1
+    video.render()
+    shaded = render._SCENES[video.unwrapped._prosumer].charge.axes.patches
+    assert [patch.get_x() for patch in shaded] == np.flatnonzero(car.power_max[0] == 0).tolist()
