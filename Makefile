@@ -35,7 +35,11 @@ pictures: $(READY)
 	$(BIN)/python scripts/concept_pictures.py
 	$(BIN)/python scripts/pictures.py
 
-results study: $(READY)
+study: $(READY)
+	$(BIN)/python scripts/household_study.py
+	$(BIN)/python scripts/fleet_study.py
+
+results: $(READY)
 	$(BIN)/python scripts/$@.py
 
 benchmarks: $(READY)

@@ -136,18 +136,20 @@ def general_device() -> dict[str, Any]:
 
 
 def devices() -> None:
+    car = {"case": "overnight", "device": "ev"}
     settings = {
-        "a general device and a bill": general_device(),
-        "cars": {"case": "overnight", "device": "ev"},
+        "a general device and a bill, over the default's": ({}, general_device()),
+        "cars, over the default's": ({}, car),
+        "cars, over the default battery's on their case": ({"case": "overnight"}, car),
     }
-    for what, options in settings.items():
+    for what, (usual, options) in settings.items():
         makers = {
             "Steps": lambda **given: stepper(gym.make("PLMP-ESS-v0", **given)),
             "Batched steps": partial(batch_stepper, "PLMP-ESS-v0", 25 * OPTION_DAYS),
         }
         for kind, make in makers.items():
-            plain, ours = side_by_side({"plain": make(), "ours": make(**options)}).values()
-            title = f"{kind} per second with {what}, over the default's"
+            plain, ours = side_by_side({"plain": make(**usual), "ours": make(**options)}).values()
+            title = f"{kind} per second with {what}"
             report(title, plain / ours, "0.4 or more", f"{ours:.3f} s against {plain:.3f} s")
 
 

@@ -1,4 +1,4 @@
-"""What a growing fleet of storage does to the market. Run with `make study`.
+"""What a growing fleet of storage does to the market. `make study` runs it.
 
 Ten prosumers stand half at bus 5 and half at bus 10. The fleet's size is its rated power over the
 market's uncertainty: the root mean square of σ(net demand) on the test days.
