@@ -167,25 +167,25 @@ LeaveOut = dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]]
 GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
 
 
-class Table(BaseModel):
+class StrictModel(BaseModel):
     """Strict, so that neither `true` nor "5" passes for a number."""
 
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True)
 
 
-class Normal(Table):
+class Normal(StrictModel):
     distribution: Literal["normal"]
     mean: Number = 0
     std: Positive = 1
 
 
-class Beta(Table):
+class Beta(StrictModel):
     distribution: Literal["beta"]
     alpha: Positive
     beta: Positive
 
 
-class Uniform(Table):
+class Uniform(StrictModel):
     distribution: Literal["uniform"]
     low: Number = 0
     high: Number = 1
@@ -197,13 +197,13 @@ class Uniform(Table):
         return self
 
 
-class Gamma(Table):
+class Gamma(StrictModel):
     distribution: Literal["gamma"]
     shape: Positive
     scale: Positive = 1
 
 
-class Samples(Table):
+class Samples(StrictModel):
     distribution: Literal["samples"]
     file: Annotated[Any, _readable()]
     column: str
@@ -216,13 +216,13 @@ GermEntry = Annotated[
 """Or samples, or a distribution of chaospy's or SciPy's."""
 
 
-class Cost(Table):
+class Cost(StrictModel):
     linear: Varying = 0
     quadratic: NonNegative = 0
     variance: NonNegative = 0
 
 
-class StatedPrice(Table):
+class StatedPrice(StrictModel):
     germ: VariableName
     std: NonNegative
 
@@ -231,7 +231,7 @@ RealTime = Annotated[StatedPrice | None, WrapValidator(_column_or_table)]
 """Or the name of a profile column."""
 
 
-class SlackTable(Table):
+class SlackTable(StrictModel):
     cost: Cost
     real_time: RealTime = None
     voltage_pu: PerUnitVoltage | None = None
@@ -241,7 +241,7 @@ class SlackTable(Table):
         return self.real_time if isinstance(self.real_time, str) else None
 
 
-class Group(Table):
+class Group(StrictModel):
     """A `[[load]]` or a `[[pv]]`."""
 
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
@@ -289,14 +289,14 @@ class PVGroup(Group):
     curtailment_cost: Cost | None = None
 
 
-class GeneratorTable(Table):
+class GeneratorTable(StrictModel):
     bus: Bus
     p_mw: VaryingRange
     q_mvar: Range = (0, 0)
     cost: Cost
 
 
-class BranchTable(Table):
+class BranchTable(StrictModel):
     between: Annotated[tuple[Bus, Bus], BeforeValidator(_pair)]
     rating_mva: Positive | None = None
     max_i_ka: Positive | None = None
@@ -309,7 +309,7 @@ class BranchTable(Table):
         return self
 
 
-class ProfileSettings(Table):
+class ProfileSettings(StrictModel):
     """The keys that say how to read the profiles."""
 
     profiles: Annotated[list[ProfileInput], Field(min_length=1)]
