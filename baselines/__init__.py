@@ -1,6 +1,7 @@
 """Reference policies, and regret against hindsight. The names in `__all__` are public."""
 
-from baselines.dp import DynamicProgramming
+from baselines.day_ahead import DayAheadPlan
+from baselines.dp import DynamicProgramming, FullDynamicProgramming, MarkovDynamicProgramming
 from baselines.evaluation.benchmark import benchmark
 from baselines.evaluation.compare import compare
 from baselines.evaluation.comparison import Comparison
@@ -8,9 +9,7 @@ from baselines.evaluation.fleets import FleetComparison, compare_fleet
 from baselines.evaluation.scores import Benchmark
 from baselines.evaluation.violations import Validation, validate
 from baselines.evaluation.wrapped import Wrapped
-from baselines.full_dp import FullDynamicProgramming
 from baselines.hindsight import hindsight_plan
-from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
@@ -19,6 +18,7 @@ from plmp_gym.import_shim import admit as _admit
 __all__ = [
     "Benchmark",
     "Comparison",
+    "DayAheadPlan",
     "DynamicProgramming",
     "FleetComparison",
     "FullDynamicProgramming",

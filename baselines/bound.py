@@ -1,106 +1,143 @@
-"""The bound: hindsight, charged for its luck (Brown, Smith and Sun, 2010).
+"""The dual bound: perfect foresight with a martingale penalty (Brown, Smith and Sun, 2010).
 
-Let V be any function of the state of charge and the germ's scores. A step's luck is
+Let V be any function of the state of charge s and the germ's scores z. A step's penalty is
 
     V_t(s_t, z_t) − E[V_t(s_t, z_t) | z_{t−1}]
 
-A policy that cannot see z_t when it chooses s_t has no luck on average. So its mean profit is its
-mean profit less luck, which in no episode passes the most that any plan makes of profit less luck.
-That is the bound. With `markov-dp`'s V, little is left of the gain from seeing the future.
+A policy that cannot see z_t when it chooses s_t pays no penalty on average. So its mean profit is
+its mean profit less penalty, which in no episode passes the most that any plan makes of profit
+less penalty. That is the bound. With `markov-dp`'s V, little is left of the gain from foresight.
+
+The penalty is also a control variate: taken off a policy's profit, it keeps the mean and removes
+most of the noise.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines import markov_dp
-from baselines.planning import offering
-from baselines.solvers.bellman import Bellman
-from baselines.solvers.ceiling import ceiling
-from baselines.solvers.piecewise import locate, value_at
-from plmp_gym.arrays import Array
+from baselines.dp import markov_unsupported_reason
+from baselines.solvers.dual_bound import penalised_optimum, penalty_along
+from baselines.solvers.markov import GermValue, markov_recursion
+from baselines.solvers.problem import DayProblem, by_day
+from baselines.solvers.state_grid import Grid
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.envs.scenarios import Episodes, normal_scores
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.envs.storage import HALF_FULL
 from plmp_gym.errors import PLMPError
 
 _EPISODES_AT_ONCE = 256
 
 
+class Penalties(NamedTuple):
+    """Those of some episodes of one day."""
+
+    members: IntArray
+    """[episode] Where they stand in the batch."""
+    grid: Grid
+    """For continuous actions, so that it spans the feasible range."""
+    values: list[FloatArray]
+    """[step][state, episode] On the state before each step, per MWh of `Prosumer.step_mwh`."""
+
+
+PenaltySource = Callable[[EnvironmentSpec, Episodes], Iterable[Penalties]]
+
+
 class Assessment(NamedTuple):
     """In currency, [episode]."""
 
-    bound: Array
-    luck: dict[str, Array]
-    """By policy. Taking it off the profit keeps the mean and removes most of the noise."""
+    bound: FloatArray
+    penalty: dict[str, FloatArray]
+    """By policy."""
 
 
-def obstacle(spec: EnvironmentSpec) -> str | None:
+def unsupported_reason(spec: EnvironmentSpec) -> str | None:
     """Why there is no bound, if there is none."""
     if spec.options.price_impact:
         return "The bound is for a price taker. Leave out price_impact, or compare with hindsight."
-    return luck_obstacle(spec)
+    if spec.layout.delay:
+        return "The bound is for a policy that sees the price when it acts, so without price_delay."
+    return penalty_unsupported_reason(spec)
 
 
-def luck_obstacle(spec: EnvironmentSpec) -> str | None:
-    """Why luck cannot be told, if it cannot."""
+def penalty_unsupported_reason(spec: EnvironmentSpec) -> str | None:
+    """Why there is no penalty with a mean of 0, if there is none."""
     if spec.options.errors != "drawn":
         return 'The bound needs the errors\' distribution, so it holds only for errors="drawn".'
+    if spec.options.is_autoregressive:
+        return "The bound's penalty is for AR(1) errors."
     if len(spec) > 1:
         return "The bound is for one prosumer."
-    return markov_dp.obstacle(spec.prosumers[0])
+    return markov_unsupported_reason(spec.prosumers[0])
 
 
-def assess(spec: EnvironmentSpec, episodes: Episodes, states: Mapping[str, Array]) -> Assessment:
-    """The bound, for continuous actions, and each policy's luck.
+def markov_penalties(spec: EnvironmentSpec, episodes: Episodes) -> Iterator[Penalties]:
+    """From `markov-dp`'s value function on the germ."""
+    problem = DayProblem(spec.prosumers[0])
+    scores = normal_scores(spec.market, episodes)
+    for day, members in by_day(episodes.day):
+        recursion = markov_recursion(problem, day, discrete=False)
+        value = GermValue(problem, day, recursion)
+        for part in np.split(members, range(_EPISODES_AT_ONCE, len(members), _EPISODES_AT_ONCE)):
+            own_scores = scores[part]
+            by_step = [value.penalty(step, own_scores) for step in range(spec.steps)]
+            yield Penalties(part, recursion.grid, by_step)
+
+
+def assess(
+    spec: EnvironmentSpec,
+    episodes: Episodes,
+    states: Mapping[str, FloatArray],
+    penalties: PenaltySource = markov_penalties,
+) -> Assessment:
+    """The bound, for continuous actions, and each policy's penalty.
 
     Args:
-        episodes: As the fleet's sampler draws them.
+        spec: Of one prosumer.
+        episodes: As its sampler draws them.
         states: By policy, the state of charge after each step [step, episode].
+        penalties: What gives the penalties. They must have a mean of 0, given the steps before.
     """
-    if why := obstacle(spec):
-        raise PLMPError(why)
-    offers, bound = offering.in_episodes(spec, episodes)[:, :, 0], np.empty(len(episodes))
-    charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(spec, episodes):
-        bound[part] = ceiling(bellman, offers[:, part], surprises) * bellman.storage.step_mwh
-        for name, path in states.items():
-            charged[name][part] = _along(bellman, surprises, path[:, part])
-    return Assessment(bound, charged)
+    if reason := unsupported_reason(spec):
+        raise PLMPError(reason)
+    prosumer = spec.prosumers[0]
+    stages = spec.stages(episodes).select(np.s_[:, :, 0])
+    bound = np.empty(len(episodes))
+    paid = {name: np.empty(len(episodes)) for name in states}
+    for part in penalties(spec, episodes):
+        initial_soc = float(prosumer.initial_soc(episodes.day[part.members[0]]))
+        own = stages.select(np.s_[:, part.members])
+        bound[part.members] = penalised_optimum(part.grid, own, part.values, initial_soc)
+        _charge(paid, spec, episodes, states, part)
+    return Assessment(bound * prosumer.step_mwh, paid)
 
 
-def luck(
-    spec: EnvironmentSpec, episodes: Episodes, states: Mapping[str, Array]
-) -> dict[str, Array]:
-    """That part of `assess`, which also holds under price impact."""
-    if why := luck_obstacle(spec):
-        raise PLMPError(why)
-    charged = {name: np.empty(len(episodes)) for name in states}
-    for part, bellman, surprises in _surprises(spec, episodes):
-        for name, path in states.items():
-            charged[name][part] = _along(bellman, surprises, path[:, part])
-    return charged
+def control_variates(
+    spec: EnvironmentSpec,
+    episodes: Episodes,
+    states: Mapping[str, FloatArray],
+    penalties: PenaltySource = markov_penalties,
+) -> dict[str, FloatArray]:
+    """Each policy's penalty, as from `assess`. It also holds under price impact or a delay."""
+    if reason := penalty_unsupported_reason(spec):
+        raise PLMPError(reason)
+    paid = {name: np.empty(len(episodes)) for name in states}
+    for part in penalties(spec, episodes):
+        _charge(paid, spec, episodes, states, part)
+    return paid
 
 
-def _surprises(
-    spec: EnvironmentSpec, episodes: Episodes
-) -> Iterator[tuple[Array, Bellman, list[Array]]]:
-    """Some episodes of one day, and their luck [step][node, episode] at that day's nodes."""
-    prosumer, scores = spec.prosumers[0], normal_scores(spec.market, episodes)
-    bellman = None
-    for day, members in offering.by_day(episodes.day):
-        if bellman is None or offering.is_limited(prosumer):
-            bellman = markov_dp.bellman_for(prosumer, day, discrete=False)
-        value = markov_dp.germ_value(prosumer, day, bellman)
-        for part in np.split(members, range(_EPISODES_AT_ONCE, len(members), _EPISODES_AT_ONCE)):
-            own = scores[part]
-            yield part, bellman, [value.surprise(step, own) for step in range(own.shape[1])]
-
-
-def _along(bellman: Bellman, surprises: list[Array], states: Array) -> Array:
-    row = np.arange(states.shape[1])
-    before = [np.full(len(row), HALF_FULL), *states[:-1]]
-    steps = zip(surprises, before, bellman.nodes, strict=False)
-    total = sum(value_at(luck, locate(state, nodes), row) for luck, state, nodes in steps)
-    return total * bellman.storage.step_mwh
+def _charge(
+    paid: dict[str, FloatArray],
+    spec: EnvironmentSpec,
+    episodes: Episodes,
+    states: Mapping[str, FloatArray],
+    part: Penalties,
+) -> None:
+    """Enter each policy's penalty for these episodes, in currency."""
+    prosumer = spec.prosumers[0]
+    initial_soc = prosumer.initial_soc(episodes.day[part.members])
+    for name, path in states.items():
+        before = np.vstack([initial_soc, path[:-1, part.members]])
+        paid[name][part.members] = penalty_along(part.grid, part.values, before) * prosumer.step_mwh

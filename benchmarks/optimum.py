@@ -132,16 +132,14 @@ class Blind:
 
 def lattice_error() -> None:
     sys.path.append(str(Path(__file__).parents[1]))
-    from tests.baselines.fine_lattice import ceiling
+    from tests.baselines.redispatch_reference import upper_bound
 
-    print(
-        "Under redispatch: hindsight, and its mean and largest distance from a ceiling on all plans"
-    )
+    print("Under redispatch: hindsight, and its mean and largest distance from an upper bound")
     for case in "congestion", "voltage", "oberrhein":
         spec = EnvironmentSpec.of_one(case, None, False, price_impact="redispatch")
         episodes = spec.sampler("test").each_day(np.random.default_rng(0))
         found = replay(spec, episodes, equilibrium(spec, episodes)).profit.sum(axis=(0, 2))
-        gap, unit = ceiling(spec, episodes, 512) - found, spec.prosumers[0].reward_unit
+        gap, unit = upper_bound(spec, episodes, 512) - found, spec.prosumers[0].reward_unit
         print(case, f"{found.mean():.2f} {gap.mean():.3f} {gap.max():.3f}; a reward is {unit:.2f}")
 
 

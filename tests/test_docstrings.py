@@ -21,10 +21,7 @@ INTERNAL = {
     ]
 }
 """The other modules call these, and the API reference leaves them out."""
-STILL_TO_WRITE = {
-    *("Policy", "Planner", "RuleBased", "DynamicProgramming", "FullDynamicProgramming"),
-    *("MarkovDynamicProgramming", "ModelPredictive", "hindsight_plan"),
-}
+STILL_TO_WRITE = set()
 
 
 def public_names(package):

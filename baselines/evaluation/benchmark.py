@@ -221,8 +221,8 @@ def _run(
     control_variates: Mapping[str, FloatArray] = {}
     if with_bound:
         upper_bound, control_variates = bound.assess(at_zero_cost(spec), episodes, states)
-    elif bound.luck_obstacle(spec) is None:
-        control_variates = bound.luck(at_zero_cost(spec), episodes, states)
+    elif bound.penalty_unsupported_reason(spec) is None:
+        control_variates = bound.control_variates(at_zero_cost(spec), episodes, states)
 
     outcomes = {}
     for name, by_seed in rollouts.items():

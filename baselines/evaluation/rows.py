@@ -4,10 +4,9 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from baselines import bound
-from baselines.dp import DynamicProgramming
+from baselines.day_ahead import DayAheadPlan
+from baselines.dp import DynamicProgramming, FullDynamicProgramming, MarkovDynamicProgramming
 from baselines.evaluation.adapter import PolicyAdapter
-from baselines.full_dp import FullDynamicProgramming
-from baselines.markov_dp import MarkovDynamicProgramming
 from baselines.mpc import ModelPredictive
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
@@ -48,6 +47,7 @@ class Row:
 
 ROWS = {
     "rule": Row(RuleBased),
+    "day-ahead": Row(DayAheadPlan, lambda spec: spec.options.has_bill, keeps_envelope=True),
     "dp": Row(DynamicProgramming),
     "full-dp": Row(FullDynamicProgramming, keeps_envelope=True),
     "markov-dp": Row(
@@ -94,7 +94,7 @@ class BuiltInRows:
 
         self.has_bound = False
         if "bound" in names:
-            unsupported = bound.obstacle(spec)
+            unsupported = bound.unsupported_reason(spec)
             self.has_bound = unsupported is None
             if unsupported and (chosen is not None or spec.options.errors == "drawn"):
                 self.notes.append(f"There is no bound row. {unsupported}")

@@ -83,7 +83,7 @@ class ScoreGrid:
     @cached_property
     def _transitions(self) -> list[Array]:
         persistence = self.correlation @ self.directions**2
-        return [transition(*each) for each in zip(self.nodes, persistence, strict=True)]
+        return [transition_matrix(*each) for each in zip(self.nodes, persistence, strict=True)]
 
     def _mean(self, values: Array, score: Array, deviation: Array) -> Array:
         first, *others = (
@@ -124,7 +124,7 @@ def normal_weights(nodes: Array, mean: Array, deviation: Any) -> Array:
     return beyond[:, :-1] - beyond[:, 1:]
 
 
-def transition(nodes: Array, correlation: float) -> Array:
+def transition_matrix(nodes: Array, correlation: float) -> Array:
     """[node, next node] One AR(1) step.
 
     Reading between nodes spreads the score further, so the innovation is narrowed by as much.

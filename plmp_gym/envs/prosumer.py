@@ -15,7 +15,6 @@ from plmp_gym.devices.device import DeviceModel
 from plmp_gym.envs.observation import DayAheadTable, Layout
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.prices import BusPrices, own_load_mw
-from plmp_gym.envs.storage import Storage
 from plmp_gym.files import PathLike
 from plmp_gym.market.clearing import clear
 from plmp_gym.market.envelope import Envelope, Envelopes
@@ -99,19 +98,6 @@ class Prosumer:
     def has_envelope(self) -> bool:
         """Whether plans keep to an envelope, which they do also where it is only observed."""
         return self.options.limits != "ignore"
-
-    @cached_property
-    def storage(self) -> Storage:
-        options = self.options
-        if options.has_bill:
-            raise NotImplementedError("The baselines do not solve a bill yet.")
-        return Storage(
-            options.capacity_mwh, options.c_rate, options.efficiency, options.wear_cost, self.steps
-        )
-
-    @cached_property
-    def corridor(self) -> tuple[FloatArray, FloatArray]:
-        return self.storage.corridor_within(*self.firm)
 
     @cached_property
     def reward_scale(self) -> float:

@@ -20,7 +20,6 @@ from plmp_gym.envs.prices import BusPrices
 from plmp_gym.envs.pricing import PRICINGS, Polynomials, warn_of_large_impact
 from plmp_gym.envs.prosumer import CaseLike, DayAheadData, Prosumer, as_market, redispatch_at
 from plmp_gym.envs.scenarios import Episodes, Sampler, germ_range
-from plmp_gym.envs.storage import Storage
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.market.envelope import Envelope, Envelopes
 from plmp_gym.market.market import Market
@@ -137,14 +136,6 @@ class EnvironmentSpec:
     @property
     def agents(self) -> list[str]:
         return [f"prosumer_{i}" for i in range(len(self))]
-
-    @cached_property
-    def storage(self) -> Storage:
-        return replace(
-            self.prosumers[0].storage,
-            capacity_mwh=np.array([each.options.capacity_mwh for each in self.prosumers]),
-            c_rate=np.array([each.options.c_rate for each in self.prosumers]),
-        )
 
     def sampler(self, split: str | Sequence[int]) -> Sampler:
         return Sampler(self.market, split, self.options.correlation, self.options.errors)

@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
-from baselines import FullDynamicProgramming, ModelPredictive, bound, markov_dp
+from baselines import FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive, bound
 from baselines.evaluation.rollout import replay
 from baselines.hindsight import equilibrium
-from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError
 from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import BETA, NORMAL, draw, error, market_of, played, profit
@@ -17,11 +16,11 @@ CONGESTED_DAY = 71
 
 
 def assessed(fleet, episodes, *kinds):
-    """The bound, and each policy's profit less its luck."""
+    """The bound, and each policy's profit less its penalty."""
     records = {kind: played(kind, fleet, episodes) for kind in kinds}
     states = {kind: record.state_of_charge[..., 0] for kind, record in records.items()}
     found = bound.assess(fleet, episodes, states)
-    return found.bound, *(profit(records[kind]) - found.luck[kind] for kind in kinds)
+    return found.bound, *(profit(records[kind]) - found.penalty[kind] for kind in kinds)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +70,7 @@ def test_on_a_short_day_the_policy_and_the_bound_equal_brute_force(short, correl
 
 @pytest.mark.parametrize("scale", [0, 0.3, 3])
 def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
-    def spoilt(*arguments, solve=markov_dp.germ_value):
+    def spoilt(*arguments, solve=bound.GermValue):
         value, rng = solve(*arguments), np.random.default_rng(0)
         value.values = [scale * each * rng.uniform(0, 2, each.shape) for each in value.values]
         return value
@@ -79,10 +78,10 @@ def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
     fleet = EnvironmentSpec.of_one(short, None, False, c_rate=1 / 12, correlation=0.8)
     episodes = draw(fleet, 4000)
     record = played(ModelPredictive, fleet, episodes)
-    monkeypatch.setattr(markov_dp, "germ_value", spoilt)
+    monkeypatch.setattr(bound, "GermValue", spoilt)
     found = bound.assess(fleet, episodes, {"mpc": record.state_of_charge[..., 0]})
     assert found.bound.mean() - error(found.bound) > brute_force(short, [0.8, 0.8])
-    assert abs(found.luck["mpc"].mean()) <= error(found.luck["mpc"])
+    assert abs(found.penalty["mpc"].mean()) <= error(found.penalty["mpc"])
     if scale == 0:
         assert_allclose(found.bound, profit(replay(fleet, episodes, equilibrium(fleet, episodes))))
 
@@ -132,15 +131,15 @@ def test_six_variables_still_give_a_close_bound():
 
 
 @pytest.mark.parametrize("correlation", [0, 0.7])
-def test_luck_has_no_mean_although_samples_hide_the_scores(tmp_path, correlation):
+def test_the_penalty_has_no_mean_although_samples_hide_the_scores(tmp_path, correlation):
     (tmp_path / "few.csv").write_text("x\n" + "0\n0\n0\n1\n5\n" * 20)
     few = {"distribution": "samples", "file": str(tmp_path / "few.csv"), "column": "x"}
     market = market_of({"few": few}, steps=4)
     fleet = EnvironmentSpec.of_one(market, None, False, c_rate=1 / 12, correlation=correlation)
     episodes = draw(fleet, 20_000)
     states = {"mpc": played(ModelPredictive, fleet, episodes).state_of_charge[..., 0]}
-    luck = bound.luck(fleet, episodes, states)["mpc"]
-    assert abs(luck.mean()) < error(luck)
+    penalty = bound.control_variates(fleet, episodes, states)["mpc"]
+    assert abs(penalty.mean()) < error(penalty)
 
 
 def test_an_episodes_bound_does_not_depend_on_the_others(short):

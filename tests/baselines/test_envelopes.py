@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from baselines import DynamicProgramming, FullDynamicProgramming, ModelPredictive, hindsight_plan
+from baselines import (
+    DynamicProgramming,
+    FullDynamicProgramming,
+    MarkovDynamicProgramming,
+    ModelPredictive,
+    hindsight_plan,
+)
 from baselines.evaluation.rollout import replay
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
-from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import draw, played, profit
 
@@ -70,9 +75,7 @@ def test_a_fleets_plans_are_the_best_within_its_envelopes():
     assert_allclose(best, settled.profit.sum(axis=0), atol=1e-5)
 
     charge, discharge = (each[:, 0] * size / 4 for each in fleet.envelope(episodes))
-    lowest, highest = np.array([each.corridor for each in fleet.prosumers])[
-        :, :, DAY, 1:
-    ].transpose(1, 2, 0)
+    lowest, highest = (each[:, 0] for each in fleet.stages(episodes).bounds[2:])
     power, response = cp.Variable((24, 3)), fleet.market.price_response(buses)[DAY]
     loss = cp.sum(cp.multiply(fleet.delta_prices(episodes)[:, 0], power))
     loss += sum(cp.quad_form(power[t], response[t], assume_PSD=True) for t in range(24))

@@ -13,12 +13,12 @@ import plmp_gym
 from baselines import (
     DynamicProgramming,
     FullDynamicProgramming,
+    MarkovDynamicProgramming,
     ModelPredictive,
     RuleBased,
     compare,
     hindsight_plan,
 )
-from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError, PLMPWarning
 from tests import DATA
 
@@ -205,8 +205,9 @@ def test_mpc_expects_what_correlated_episodes_bring():
     fleet = envs._spec
     episodes = fleet.sampler("all").draw(np.random.default_rng(0), 200_000, {"day": 146})
     price = fleet.delta_prices(episodes)[..., 0]
-    edges, expected = ModelPredictive(envs)._expect(146, 10)
-    own_slice = np.searchsorted(edges, price[10])
+    expected, own_slice = ModelPredictive(envs)._forecast.after(10, episodes.day, price[10])
+    expected = expected.T
+    assert len(expected) == 32
     measured = np.array([price[11:, own_slice == i].mean(axis=1) for i in range(len(expected))])
     assert (abs(measured - expected) < 0.07 * price[11:].std(axis=1)).all()
 

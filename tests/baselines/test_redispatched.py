@@ -1,20 +1,25 @@
-"""Policies and hindsight under redispatch, against a ceiling from the market's own prices."""
+"""Policies and hindsight under redispatch, against an upper bound from the market's own prices."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
-from baselines import DynamicProgramming, FullDynamicProgramming, ModelPredictive, hindsight_plan
-from baselines.bound import luck
+from baselines import (
+    DynamicProgramming,
+    FullDynamicProgramming,
+    MarkovDynamicProgramming,
+    ModelPredictive,
+    hindsight_plan,
+)
+from baselines.bound import control_variates
 from baselines.evaluation.rollout import replay
 from baselines.hindsight import best_profits, equilibrium
-from baselines.markov_dp import MarkovDynamicProgramming
 from plmp_gym import PLMPError
 from plmp_gym.envs.spec import EnvironmentSpec
 from tests import DATA
-from tests.baselines.fine_lattice import ceiling
 from tests.baselines.helpers import draw, error, played, profit
+from tests.baselines.redispatch_reference import upper_bound
 
 DAY = 71
 
@@ -28,7 +33,7 @@ def test_hindsight_is_within_its_stated_error_of_any_plan():
     fleet = redispatched()
     episodes = draw(fleet, 4, [DAY, 30, 210, 310])
     found = profit(replay(fleet, episodes, equilibrium(fleet, episodes)))
-    most = ceiling(fleet, episodes, parts=512)
+    most = upper_bound(fleet, episodes, parts=512)
     assert (found <= most).all()
     assert (most - found < 0.1 * fleet.prosumers[0].reward_unit).all()
 
@@ -65,7 +70,9 @@ def test_from_three_prices_full_dp_earns_what_knowing_the_curve_would(discrete):
     fleet = redispatched(discrete=discrete)
     episodes = draw(fleet, 100, day := 210 if discrete else DAY)
     record = played(FullDynamicProgramming, fleet, episodes)
-    earned = profit(record) - luck(fleet, episodes, {"": record.state_of_charge[..., 0]})[""]
+    earned = (
+        profit(record) - control_variates(fleet, episodes, {"": record.state_of_charge[..., 0]})[""]
+    )
     value = FullDynamicProgramming(fleet).expected_profit(day)
     assert abs(earned.mean() - value) < 0.01 * abs(value) + error(earned)
     for other in ModelPredictive, DynamicProgramming:
@@ -108,7 +115,7 @@ def test_a_fleet_has_best_responses_and_no_equilibrium():
     record = replay(fleet, episodes, np.random.default_rng(0).uniform(-0.3, 0.3, (24, 2, 3)))
     best = best_profits(fleet, episodes, record.power_mw)
     for agent in 0, 1:
-        most = ceiling(fleet, episodes, 256, record.power_mw, agent)
+        most = upper_bound(fleet, episodes, 256, record.power_mw, agent)
         assert (best[:, agent] <= most).all()
         assert_allclose(best[:, agent], most, atol=0.2 * fleet.prosumers[agent].reward_unit)
     with pytest.raises(PLMPError, match="no equilibrium"):

@@ -1,8 +1,8 @@
 """A profit that no plan can pass under redispatch, from nothing but the market's prices.
 
-Shift any path of states by one random amount and round it down to a lattice. Each move becomes
-one of its two neighbours on the lattice, and keeps its mean. The price rises with the power, so if
-every move on the lattice is priced one part nearer to rest, the rounded paths earn on average at
+Shift any path of states by one random amount and round it down to a grid. Each move becomes
+one of its two neighbours on the grid, and keeps its mean. The price rises with the power, so if
+every move on the grid is priced one part nearer to rest, the rounded paths earn on average at
 least what the path did. So does the best of them.
 """
 
@@ -10,23 +10,25 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 
-def ceiling(fleet, episodes, parts, power_mw=None, agent=0):
+def upper_bound(fleet, episodes, parts, power_mw=None, agent=0):
     """[episode] With rated power in so many parts, which must also divide half the capacity.
 
     The other agents keep their `power_mw` [step, episode, agent].
     """
-    storage, site = fleet.prosumers[agent].storage, fleet.site[agent]
-    share, half = np.linspace(-1, 1, 2 * parts + 1), round(0.5 / storage.rise * parts)
-    assert np.isclose(half * storage.rise, 0.5 * parts)
+    prosumer, site = fleet.prosumers[agent], fleet.site[agent]
+    rise = prosumer.device.dynamics.rise
+    share, half = np.linspace(-1, 1, 2 * parts + 1), round(0.5 / rise * parts)
+    assert np.isclose(half * rise, 0.5 * parts)
     others = np.zeros((*episodes.steps.shape, len(fleet))) if power_mw is None else power_mw
     most = []
     for episode, germ in enumerate(episodes.germ):
         power = np.repeat(others[None, :, episode], len(share), axis=0)
-        power[..., agent] = (share - np.sign(share) / parts)[:, None] * storage.power_mw
+        power[..., agent] = (share - np.sign(share) / parts)[:, None] * prosumer.power_mw
         found = fleet.redispatch.solve(episodes.steps[:, episode], germ, power @ fleet.at_site)
         value = np.where(np.arange(2 * half + 1) == half, 0, -np.inf)
-        for margin in storage.margin(share, found.delta_price[..., site].T, 0)[::-1]:
+        wear = prosumer.options.wear_cost * np.abs(share)
+        for margin in (-share * found.delta_price[..., site].T - wear)[::-1]:
             reached = sliding_window_view(np.pad(value, parts, constant_values=-np.inf), len(share))
             value = (reached + margin).max(axis=1)
-        most.append(value[half] * storage.step_mwh)
+        most.append(value[half] * prosumer.step_mwh)
     return np.array(most)

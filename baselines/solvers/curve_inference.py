@@ -7,12 +7,11 @@ Where it does not, the curve is the mean of those that the prices allow.
 
 import numpy as np
 
-from baselines.planning.redispatched import JUMP, offers, prices
-from baselines.solvers.curve import Curve
+from baselines.solvers.price_curves import LEAST_JUMP, Curve, curves, prices
 from plmp_gym.arrays import Array
+from plmp_gym.envs.copula import germ_at
 from plmp_gym.envs.observation import BOUND, Reading
 from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scenarios import germ_at
 
 _SHOWN = np.array([-1.0, 0.0, 1.0])
 """The shares whose prices an observation has."""
@@ -25,11 +24,11 @@ _BISECTIONS = 7
 _TRAPEZOID = np.array([0.5, *[1] * 15, 0.5])
 
 
-class Inference:
+class CurveInference:
     """For a prosumer that is alone. Germs are raw, and their shifts in standard deviations."""
 
     def __init__(self, prosumer: Prosumer) -> None:
-        self._prosumer, self._spread = prosumer, prosumer.prices.scale
+        self._prosumer, self._price_scale = prosumer, prosumer.prices.scale
         self._sees_germ = "score" in prosumer.layout
         self._starts = prosumer.market.case.germ.quasi_random(_STARTS)
         self._mean, self._scale = self._starts.mean(axis=0), self._starts.std(axis=0)
@@ -44,43 +43,42 @@ class Inference:
         """[batch] For observations of one step, on days [batch]."""
         steps, market = day * seen.steps + seen.step, self._prosumer.market
         shown = np.hstack([seen["price_discharging"], seen["price"], seen["price_charging"]])
-        shown *= self._spread
+        shown *= self._price_scale
         start = germ_at(market, seen["score"]) if self._sees_germ else self._nearest(steps, shown)
         self.germ, lost = self._fit(steps, start, shown)
         curve = self.curve_at(steps, self.germ)
         # With no germ that fits, any trade may have to pay the price of a full one.
-        curve.price[lost] = shown[lost][:, np.sign(curve.shares).astype(int) + 1]
-        curve.knee[lost] = 0
+        curve.price[lost] = shown[lost][:, np.sign(curve.actions).astype(int) + 1]
+        curve.breakpoint[lost] = 0
         return curve
 
     def curve_at(self, steps: Array, germ: Array) -> Curve:
         """[sample] As well as an observation tells it, at steps [sample] and their germs."""
-        curve = offers(self._prosumer, steps, germ).curve
-        assert curve is not None
-        if self._sees_germ or not len(rows := np.flatnonzero(curve.knee.any(axis=1))):
+        curve = curves(self._prosumer, steps, germ)
+        if self._sees_germ or not len(rows := np.flatnonzero(curve.breakpoint.any(axis=1))):
             return curve
         steps, germ = steps[rows], germ[rows]
         shown = self._shown(steps, germ)
         slope = self._slope(steps, germ, shown)
         unseen = np.eye(len(self._mean)) - self._inverse(slope) @ slope
-        moved = self._moved_knees(steps, germ, unseen, curve.map(lambda each: each[rows]))
+        moved = self._moved_knees(steps, germ, unseen, curve.map_arrays(lambda each: each[rows]))
         for way in -1, 1:
-            side, knees = way * curve.shares > 0, way * curve.knee[rows] > 0
+            side, knees = way * curve.actions > 0, way * curve.breakpoint[rows] > 0
             if (doubtful := (moved & knees).any(axis=1)).any():
                 known = (each[doubtful] for each in (steps, germ, unseen, shown))
-                mean = self._mean_prices(curve.shares[side], *known)
+                mean = self._mean_prices(curve.actions[side], *known)
                 curve.price[np.ix_(rows[doubtful], side)] = mean
-                curve.knee[rows[doubtful]] *= ~knees[doubtful]
+                curve.breakpoint[rows[doubtful]] *= ~knees[doubtful]
         return curve
 
     def _shown(self, steps: Array, germ: Array) -> Array:
         """[..., 3] The prices as far as an observation can show them."""
-        most = BOUND * self._spread
+        most = BOUND * self._price_scale
         return np.moveaxis(prices(self._prosumer, steps, germ, _SHOWN).clip(-most, most), 0, -1)
 
     def _agree(self, found: Array, shown: Array) -> Array:
         """[...] For prices [..., 3], within an observation's rounding."""
-        return (np.abs(found - shown) <= 1e-6 * (self._spread + np.abs(found))).all(axis=-1)
+        return (np.abs(found - shown) <= 1e-6 * (self._price_scale + np.abs(found))).all(axis=-1)
 
     def _nearest(self, steps: Array, shown: Array) -> Array:
         """Of the fixed germs, the one whose prices are nearest, and so on the same linear piece."""
@@ -113,7 +111,7 @@ class Inference:
     def _inverse(self, slope: Array) -> Array:
         """[batch, variable, 3] The least shift for a change in the prices."""
         gram = slope @ slope.mT
-        damping = 1e-10 * (np.trace(gram, axis1=1, axis2=2) + self._spread**2)
+        damping = 1e-10 * (np.trace(gram, axis1=1, axis2=2) + self._price_scale**2)
         return np.linalg.solve(gram + damping[:, None, None] * np.eye(3), slope).mT
 
     def _moved_knees(self, steps: Array, germ: Array, unseen: Array, curve: Curve) -> Array:
@@ -121,12 +119,14 @@ class Inference:
 
         `unseen` [batch, variable, variable] projects a shift on those that keep the prices.
         """
-        knees = row, _ = np.nonzero(curve.knee)
+        knees = row, _ = np.nonzero(curve.breakpoint)
         shift = unseen[row] @ self._oblique * self._scale
-        moved = np.zeros(curve.knee.shape, bool)
+        moved = np.zeros(curve.breakpoint.shape, bool)
         for other in germ[row] + shift, germ[row] - shift:
-            found = prices(self._prosumer, steps[row], other, curve.knee[knees][None])[0]
-            moved[knees] |= np.abs(found - curve.knee_price[knees]) > JUMP * self._spread
+            found = prices(self._prosumer, steps[row], other, curve.breakpoint[knees][None])[0]
+            moved[knees] |= (
+                np.abs(found - curve.breakpoint_price[knees]) > LEAST_JUMP * self._price_scale
+            )
         return moved
 
     def _mean_prices(
@@ -145,8 +145,8 @@ class Inference:
         moves = np.linspace(back, forth, len(_TRAPEZOID))
         squared = (own + moves).T ** 2
         weight = _TRAPEZOID * np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
-        curves = prices(self._prosumer, steps, germ + moves[..., None] * line, shares)
-        return np.vecmat(weight, curves.T) / weight.sum(axis=1, keepdims=True)
+        found = prices(self._prosumer, steps, germ + moves[..., None] * line, shares)
+        return np.vecmat(weight, found.T) / weight.sum(axis=1, keepdims=True)
 
     def _line(self, shares: Array, steps: Array, germ: Array, unseen: Array) -> Array:
         """[batch, variable] The unseen shift of length 1 that moves these shares' prices most."""

@@ -1,1 +1,0 @@
-"""What the planning policies share: a prosumer's market, put as the solvers take it."""
