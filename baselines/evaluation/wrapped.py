@@ -201,10 +201,10 @@ class _Copy:
         inner.step = self._logged_step
         self.env = wrap(inner)
 
-    def reset(self, day: int, germ: FloatArray) -> Any:
+    def reset(self, options: dict[str, Any]) -> Any:
         self.power_mw = []
         self.added_reward = 0.0
-        return self.env.reset(options={"day": day, "germ": germ})[0]
+        return self.env.reset(options=options)[0]
 
     def step(self, action: Any) -> Any:
         observation, reward, *_ = self.env.step(action)
@@ -254,8 +254,7 @@ class WrappedCopies:
             self._copies.append(self._new_copy())
         self._running = running = self._copies[: len(episodes)]
         steps = episodes.germ.shape[1]
-        starts = zip(running, episodes.day, episodes.germ, strict=True)
-        observations = [each.reset(day, germ) for each, day, germ in starts]
+        observations = [each.reset(episodes.reset_options(i)) for i, each in enumerate(running)]
 
         # A wrapper may take several steps for one action, so days need not end together.
         while ongoing := [i for i, each in enumerate(running) if len(each.power_mw) < steps]:

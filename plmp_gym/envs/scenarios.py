@@ -32,6 +32,8 @@ from plmp_gym.market.market import Market
 AUTOREGRESSIVE: Final = "autoregressive"
 Correlation = float | tuple[float, ...] | str
 """AR(1) coefficients, for all variables or for each, or `AUTOREGRESSIVE`."""
+_PRIOR = "_prior"
+"""The option of `reset` by which a comparison passes an episode's past through wrappers."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Episodes:
     def parts(self, size: int) -> Iterator[Episodes]:
         """Consecutive batches of at most `size`."""
         return (self[start : start + size] for start in range(0, len(self), size))
+
+    def reset_options(self, index: int) -> dict[str, Any]:
+        """Those with which an environment replays one episode, after the same past."""
+        options = {"day": self.day[index], "germ": self.germ[index]}
+        return options if self.prior is None else options | {_PRIOR: self.prior[index]}
 
     @cached_property
     def steps(self) -> IntArray:
@@ -183,7 +190,7 @@ class Sampler:
         """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
         options = options or {}
         for name in options:
-            if name not in ("day", "germ"):
+            if name not in ("day", "germ", _PRIOR):
                 raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
         if options.get("day") is None:
             day = self._draw_days(rng, count)
@@ -193,7 +200,8 @@ class Sampler:
             return self._model.episodes(rng, day)
         germ = self.case.check_germ(options["germ"]).copy()
         shape = (count, self.case.steps, len(self.case.germ.variables))
-        return Episodes(day, _for_each("germ", germ, shape))
+        prior = np.broadcast_to(options[_PRIOR], shape) if _PRIOR in options else None
+        return Episodes(day, _for_each("germ", germ, shape), prior=prior)
 
     def each_day(self, rng: np.random.Generator | None = None) -> Episodes:
         """Every day of the split once."""

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import plmp_gym
+from baselines import Wrapped, compare
 from plmp_gym.envs.copula import germ_at, score_at
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.simulator import Simulator
@@ -130,6 +131,21 @@ def test_the_three_environments_agree_and_a_given_germ_follows_a_median_past():
     spec = single.unwrapped._spec
     mean = spec.delta_prices(Episodes(np.ones(len(germ), int), germ)).mean(axis=(1, 2))
     assert_allclose(first[1][spec.layout["expected"]], mean[1:] / spec.price_scale, atol=0.03)
+
+
+@pytest.mark.parametrize("errors", ["drawn", "measured"])
+def test_a_wrapped_policy_is_scored_after_the_same_past(errors):
+    market = measured(150, 153)
+    entries = spec_of(market).layout["expected"]
+
+    def policy(seen):
+        return np.tanh(seen[:, entries].sum(axis=1))
+
+    policies = {"bare": policy, "wrapped": Wrapped(policy, gym.wrappers.RecordEpisodeStatistics)}
+    profit = compare(
+        policies, case=market, errors=errors, episodes=3, baselines=[], **MEMORY
+    ).profit
+    assert_allclose(profit["wrapped"], profit["bare"], atol=0.05)
 
 
 def test_the_fit_and_the_past_survive_selecting_days_and_saving(tmp_path):
