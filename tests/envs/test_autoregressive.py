@@ -145,7 +145,8 @@ def test_a_wrapped_policy_is_scored_after_the_same_past(errors):
     profit = compare(
         policies, case=market, errors=errors, episodes=3, baselines=[], **MEMORY
     ).profit
-    assert_allclose(profit["wrapped"], profit["bare"], atol=0.05)
+    # A replay takes each score from its germ, which is one of finitely many samples.
+    assert_allclose(profit["wrapped"], profit["bare"], rtol=0.01)
 
 
 def test_the_fit_and_the_past_survive_selecting_days_and_saving(tmp_path):
