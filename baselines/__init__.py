@@ -5,6 +5,8 @@ from baselines.dp import DynamicProgramming, FullDynamicProgramming, MarkovDynam
 from baselines.evaluation.benchmark import benchmark
 from baselines.evaluation.compare import compare
 from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.diagnose import diagnose
+from baselines.evaluation.diagnosis import Diagnosis
 from baselines.evaluation.fleets import FleetComparison, compare_fleet
 from baselines.evaluation.scores import Benchmark
 from baselines.evaluation.violations import Validation, validate
@@ -19,6 +21,7 @@ __all__ = [
     "Benchmark",
     "Comparison",
     "DayAheadPlan",
+    "Diagnosis",
     "DynamicProgramming",
     "FleetComparison",
     "FullDynamicProgramming",
@@ -31,6 +34,7 @@ __all__ = [
     "benchmark",
     "compare",
     "compare_fleet",
+    "diagnose",
     "hindsight_plan",
     "validate",
 ]

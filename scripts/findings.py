@@ -8,14 +8,15 @@ from learners import LONGER, Job, command_line, markdown, train_missing
 import baselines
 from baselines.evaluation.intervals import Estimate, over_episodes
 from baselines.evaluation.scores import Score, short_name
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import FloatArray
 
 MULTIPLIERS = (2.0, 5.0, 8.0, 16.0)
-UPDATED, REPLAYED = {"forecast": "updated"}, {"forecast": "updated", "errors": "measured"}
+UPDATED = {"forecast": "updated"}
+REPLAYED = {"forecast": "updated", "errors": "measured"}
 ON_MEASURED_DAYS = {
-    "PPO, summary only, trained on drawn days": ("ppo", {}),
-    "PPO, trained on drawn days": ("ppo", UPDATED),
-    "PPO, trained on measured days": ("ppo", REPLAYED),
+    "tailored PPO, summary only, trained on drawn days": ("ppo", {}),
+    "tailored PPO, trained on drawn days": ("ppo", UPDATED),
+    "tailored PPO, trained on measured days": ("ppo", REPLAYED),
     "recurrent PPO, trained on drawn days": ("recurrent-ppo", UPDATED),
     "recurrent PPO, trained on measured days": ("recurrent-ppo", REPLAYED),
 }
@@ -45,7 +46,8 @@ def multipliers(out: Path, workers: int) -> Table:
 
 def measured_days(out: Path, workers: int, cases: list[str]) -> Table:
     """Each policy's profit on measured test days, and its paired difference from `mpc`."""
-    header, rows = ["policy"], dict[str, list[str]]()
+    header = ["policy"]
+    rows: dict[str, list[str]] = {}
     for case in cases:
         profit = _measured_profits(case, out, workers)
         header += [Path(case).stem, "minus `mpc`"]
@@ -55,18 +57,18 @@ def measured_days(out: Path, workers: int, cases: list[str]) -> Table:
     return [header, *rows.values()]
 
 
-def _measured_profits(case: str, out: Path, workers: int) -> dict[str, Array]:
+def _measured_profits(case: str, out: Path, workers: int) -> dict[str, FloatArray]:
     """[day] Each learner sees the forecast that it was trained on."""
 
-    def play(policies: dict[str, object], rows: list[str], options: dict[str, str]) -> dict:
+    def run(policies: dict[str, object], rows: list[str], options: dict[str, str]) -> dict:
         options = options | {"errors": "measured"}
         return baselines.compare(policies, case=case, baselines=rows, **options).profit
 
     jobs = {name: Job(kind, case, 0, options) for name, (kind, options) in ON_MEASURED_DAYS.items()}
     train_missing(list(jobs.values()), out, workers)
-    profit = play({}, ["rule", "full-dp", "markov-dp", "mpc"], UPDATED)
+    profit = run({}, ["rule", "full-dp", "markov-dp", "mpc"], UPDATED)
     for name, job in jobs.items():
-        profit[name] = play({name: job.policy(out)}, [], job.options)[name]
+        profit[name] = run({name: job.policy(out)}, [], job.options)[name]
     profit["hindsight"] = profit.pop("hindsight")
     return profit
 
@@ -74,7 +76,7 @@ def _measured_profits(case: str, out: Path, workers: int) -> dict[str, Array]:
 def _scores(task: str, jobs: list[Job], out: Path, workers: int) -> list[Score]:
     train_missing(jobs, out, workers)
     policies = {f"job {i}": {task: job.policy(out)} for i, job in enumerate(jobs)}
-    rows = baselines.benchmark(policies).tasks[task].rows
+    rows = baselines.benchmark(policies, baselines=[]).tasks[task].rows
     return [rows[name] for name in policies]
 
 

@@ -11,11 +11,12 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import pandas as pd
 import torch
 from gymnasium.vector import AutoresetMode
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import SAC
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
@@ -31,7 +32,17 @@ from training.adapter import ShapedRewards
 from training.executors import LocalProcesses, run_jobs
 from training.settings import load_settings
 
+LABELS = {
+    "ppo": "tailored PPO",
+    "plain-ppo": "plain PPO",
+    "sb3-ppo": "SB3's default PPO",
+    "sac": "SAC",
+    "recurrent-ppo": "recurrent PPO",
+}
+OWN: dict[str, dict[str, Any]] = {"ppo": {}, "plain-ppo": {"method": "plain", "steps": 4_000_000}}
+"""The learners of `training.train`, with their changes to its settings."""
 RIVALS: dict[str, dict[str, Any]] = {
+    "sb3-ppo": {"steps": 100_000},
     "sac": {
         "steps": 450_000,
         "num_envs": 128,
@@ -60,7 +71,7 @@ RIVALS: dict[str, dict[str, Any]] = {
         "network": {"net_arch": [64], "lstm_hidden_size": 32, "log_std_init": -0.5},
     },
 }
-"""The libraries' own algorithms. Any other learner is `training.train`."""
+"""The libraries' own algorithms. "sb3-ppo" has all of its defaults."""
 LONGER: dict[str, dict[str, Any]] = {
     "PLMP-Persistent-v0": {"steps": 16_000_000},
     "PLMP-Mover-v0": {
@@ -71,7 +82,7 @@ LONGER: dict[str, dict[str, Any]] = {
     },
 }
 """The changes to PPO's settings, where a task's shipped policy trains for longer than a minute."""
-_CLASSES = {"sac": SAC, "recurrent-ppo": RecurrentPPO}
+_CLASSES = {"sb3-ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 _SECONDS = "seconds.txt"
 """Written last, so it marks a finished job."""
 
@@ -96,9 +107,11 @@ class Job:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The rivals learn from the same rewards as plain PPO."""
-        if self.learner not in RIVALS:
-            return load_settings(self.spec, self.changes).data()
+        """The tuned rivals learn from the same rewards as plain PPO."""
+        if self.learner in OWN:
+            return load_settings(self.spec, OWN[self.learner] | self.changes).data()
+        if self.learner == "sb3-ppo":
+            return RIVALS[self.learner] | self.changes
         plain = load_settings(self.spec, {"method": "plain"})
         shaping = {"control_variate": plain.control_variate, "multiplier": plain.multiplier or 0}
         return RIVALS[self.learner] | {"shaping": shaping} | self.changes
@@ -106,7 +119,7 @@ class Job:
     @property
     def command(self) -> str:
         words = ["plmp-gym", "train", self.case]
-        for flag, values in ("-o", self.options), ("--set", self.changes):
+        for flag, values in ("-o", self.options), ("--set", OWN[self.learner] | self.changes):
             words += [word for key, value in values.items() for word in (flag, f"{key}={value}")]
         return shlex.join([*words, "--seed", str(self.seed)])
 
@@ -161,18 +174,32 @@ def train_missing(jobs: list[Job], out: Path, workers: int) -> None:
 
 
 def run_job(job: Job) -> Output:
-    spec, began = job.spec, time.process_time()
+    spec = job.spec
+    began = time.process_time()
     if job.learner in RIVALS:
         return Output(_train_rival(job, spec), None, time.process_time() - began)
-    trained = training.train(spec, job.seed, settings=job.changes, command=job.command)
+    changes = OWN[job.learner] | job.changes
+    trained = training.train(spec, job.seed, settings=changes, command=job.command)
     return Output(trained.policy._network, trained.curve, time.process_time() - began)
 
 
 def _train_rival(job: Job, spec: EnvironmentSpec) -> bytes:
     torch.set_num_threads(1)
-    settings, saved = job.settings, BytesIO()
+    if job.learner == "sb3-ppo":
+        env = gym.make("PLMP-ESS-v0", case=spec.market, **job.options)
+        model: BaseAlgorithm = PPO("MlpPolicy", env, seed=job.seed, device="cpu")
+    else:
+        model = _tuned_rival(job, spec)
+    model.set_logger(Logger(None, []))
+    saved = BytesIO()
+    model.learn(job.settings["steps"]).save(saved)
+    return saved.getvalue()
+
+
+def _tuned_rival(job: Job, spec: EnvironmentSpec) -> BaseAlgorithm:
+    settings = job.settings
     envs = SpecVectorEnv(spec, settings["num_envs"], "train", AutoresetMode.DISABLED)
-    model = _CLASSES[job.learner](
+    return _CLASSES[job.learner](
         env=ShapedRewards(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
         gamma=1.0,
         learning_rate=LinearSchedule(settings["learning_rate"], 0, 1),
@@ -181,9 +208,6 @@ def _train_rival(job: Job, spec: EnvironmentSpec) -> bytes:
         device="cpu",
         **settings["arguments"],
     )
-    model.set_logger(Logger(None, []))
-    model.learn(settings["steps"]).save(saved)
-    return saved.getvalue()
 
 
 def markdown(lines: list[list[str]]) -> str:

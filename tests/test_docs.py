@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     "own_policy": "patient",
     "read_market": "line 8-9",
+    "record_dataset": "41 days",
     "train_dqn": "dqn",
     "train_fleet": "shared ppo",
 }
@@ -36,7 +37,11 @@ def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
-def test_the_examples_run(path, monkeypatch, capsys):
+@pytest.mark.filterwarnings("ignore:.*is set to None")
+def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
+    if path.stem == "record_dataset":
+        pytest.importorskip("minari")
+        monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     monkeypatch.setattr(sys, "argv", [path.name, "1000"])
     runpy.run_path(str(path), run_name="__main__")
     assert EXAMPLES[path.stem] in capsys.readouterr().out

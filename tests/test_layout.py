@@ -19,11 +19,12 @@ FORBIDDEN = {
 PUBLIC = {
     "plmp_gym": "Case Device ElectricVehicle InfeasibleError Market PLMPError PLMPWarning Tariff "
     "WaterHeater clear load_case parallel_env",
-    "plmp_gym.plots": "by_bus fan grid_fans grid_map measured_fan persistence regret "
+    "plmp_gym.plots": "by_bus diagnosis fan grid_fans grid_map measured_fan persistence regret "
     "voltage_histogram",
-    "baselines": "Benchmark Comparison DynamicProgramming FleetComparison FullDynamicProgramming "
-    "MarkovDynamicProgramming ModelPredictive Pretrained RuleBased Validation Wrapped benchmark "
-    "compare compare_fleet hindsight_plan validate",
+    "baselines": "Benchmark Comparison DayAheadPlan Diagnosis DynamicProgramming "
+    "FleetComparison FullDynamicProgramming MarkovDynamicProgramming "
+    "ModelPredictive Pretrained RuleBased Validation Wrapped benchmark compare "
+    "compare_fleet diagnose hindsight_plan validate",
     "training": "SB3VecEnv Sweep Trained export sweep train",
 }
 

@@ -12,13 +12,14 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from baselines import wrappers
-from baselines.evaluation.rollout import Rollout, replay, roll_out
+from baselines.evaluation.rollout import Rollout, parts_by_day, replay, roll_out
 from baselines.evaluation.wrapped import (
     Pipeline,
     Wrapped,
     WrappedCopies,
     check_learned,
 )
+from baselines.planner import DayAwarePolicy
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import Network
@@ -62,6 +63,7 @@ class PolicyAdapter:
     Attributes:
         owner: The object behind the policy, which has its spaces and its memory.
         wrapped: The policy as it was given, if that was with its wrappers.
+        is_discrete: Whether its actions are discharge, hold and charge.
     """
 
     def __init__(
@@ -77,7 +79,9 @@ class PolicyAdapter:
             self._call = _PolicyCall(_opened(bare, spec))
             self.owner = self._call.owner
             _, action_space = wrappers.spaces_of(self.owner)
-            self._discrete = spec.discrete if action_space is None else action_space == Discrete(3)
+            self.is_discrete = spec.discrete
+            if action_space is not None:
+                self.is_discrete = action_space == Discrete(3)
             self._pipeline = Pipeline.of(self.wrapped) if self.wrapped else Pipeline()
             self._copies = self._wrapped_copies(parallel) if self._pipeline.wrappers else None
             self._check_fit()
@@ -134,7 +138,7 @@ class PolicyAdapter:
         return self._copies is not None and self._copies.changes_reward
 
     def _wrapped_copies(self, parallel: bool) -> WrappedCopies:
-        spec = self._spec.changed(self._discrete)
+        spec = self._spec.changed(self.is_discrete)
         if parallel:
             from plmp_gym.envs.parallel import FleetEnv
 
@@ -166,7 +170,7 @@ class PolicyAdapter:
 
     def _check_spaces(self) -> None:
         own = wrappers.spaces_of(self.owner)
-        bare = wrappers.bare_spaces(self._spec.changed(self._discrete))
+        bare = wrappers.bare_spaces(self._spec.changed(self.is_discrete))
         observations, actions = self._copies.spaces if self._copies else bare
         is_unbounded = isinstance(own[0], Box) and np.isinf(own[0].high).all()
         if self._pipeline.statistics and is_unbounded:
@@ -189,6 +193,13 @@ class PolicyAdapter:
             check_learned(statistics.mean)
 
     def _roll_out_in_parts(self, episodes: Episodes) -> Rollout:
+        parts = parts_by_day(episodes) if isinstance(self.owner, DayAwarePolicy) else []
+        if len(parts) < 2:
+            return self._roll_out_in_batches(episodes)
+        rollout = Rollout.join([self._roll_out_in_batches(episodes[part]) for part in parts])
+        return rollout.select(np.argsort(np.concatenate(parts)))
+
+    def _roll_out_in_batches(self, episodes: Episodes) -> Rollout:
         size = len(episodes)
         if not self._call.batched:
             if len(self._spec) > 1:
@@ -212,7 +223,7 @@ class PolicyAdapter:
             observations = simulator.observe().reshape(simulator.rows.size, -1)
             batch = self._pipeline.show(observations, frames)
             answer = self._call.actions(batch, lambda: self._masks(simulator))
-            shares = to_shares(answer, len(batch), self._discrete)
+            shares = to_shares(answer, len(batch), self.is_discrete)
             if np.asarray(answer).dtype.kind != "f" and (shares == 2).any():
                 raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
             self._has_answered = True
@@ -234,7 +245,7 @@ class PolicyAdapter:
         return replay(self._spec, episodes, power_mw / self._spec.power_mw)
 
     def _masks(self, simulator: Simulator) -> BoolArray | None:
-        return simulator.action_masks().reshape(-1, 3) if self._discrete else None
+        return simulator.action_masks().reshape(-1, 3) if self.is_discrete else None
 
 
 def adapt_all(

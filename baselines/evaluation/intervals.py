@@ -28,6 +28,7 @@ class Estimate(NamedTuple):
 NO_ESTIMATE = Estimate(math.nan, math.nan)
 _LINE_WIDTH = 80
 _COLUMN_GAP = 3
+_ROUNDING = 1e-11
 _STYLES = {"cost": ".3f", "violation": ".2%"}
 """Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
@@ -117,8 +118,8 @@ def to_frame(rows: Estimates) -> pd.DataFrame:
 def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with a row for each policy and about five digits for the highest profit."""
     columns = list(next(iter(rows.values())))
-    largest = abs(max(row[columns[0]].mean for row in rows.values()))
-    digits = min(max(4 - math.floor(math.log10(largest or 1)), 0), 12)
+    largest = max(row[columns[0]].mean for row in rows.values())
+    digits = decimals_for(largest)
     by_year = {column: f".{max(digits - 3, 0)}f" for column in columns if column.endswith("year")}
     styles = dict.fromkeys(columns, f".{digits}f") | _STYLES | by_year
     cells = [["policy", *(column.replace("_", " ") for column in columns)]]
@@ -126,6 +127,12 @@ def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> st
         texts = [row[column].text(styles[column]) for column in columns]
         cells.append([(labels or {}).get(name, name), *texts])
     return align(cells)
+
+
+def decimals_for(amount: float) -> int:
+    """So many show about five digits of it."""
+    size = abs(amount) if abs(amount) > _ROUNDING else 1
+    return min(max(4 - math.floor(math.log10(size)), 0), 12)
 
 
 def align(cells: list[list[str]]) -> str:

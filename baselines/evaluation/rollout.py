@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import BoolArray, FloatArray
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.checks import check_count
 from plmp_gym.envs.scenarios import Episodes, Sampler
 from plmp_gym.envs.simulator import Simulator
@@ -15,6 +15,8 @@ from plmp_gym.errors import PLMPError
 
 MAX_EPISODES = 10_000_000
 _EPISODES_AT_ONCE = 10_000
+_PLANNED_STEPS_AT_ONCE = 10_000
+"""Days × steps. A planner holds a value function for each."""
 
 
 class Rollout(NamedTuple):
@@ -35,6 +37,9 @@ class Rollout(NamedTuple):
         if len(rollouts) == 1:
             return rollouts[0]
         return _gather(rollouts, partial(np.concatenate, axis=1))
+
+    def select(self, episodes: IntArray) -> "Rollout":
+        return Rollout._make(None if values is None else values[:, episodes] for values in self)
 
 
 def roll_out(
@@ -75,6 +80,14 @@ def drawn_batches(sampler: Sampler, rng: np.random.Generator, count: int) -> Ite
     """So many episodes, in batches that bound the memory."""
     for start in range(0, count, _EPISODES_AT_ONCE):
         yield sampler.draw(rng, min(_EPISODES_AT_ONCE, count - start))
+
+
+def parts_by_day(episodes: Episodes) -> list[IntArray]:
+    """The episodes' numbers, in parts with few enough different days for a planner's memory."""
+    days_at_once = max(1, _PLANNED_STEPS_AT_ONCE // episodes.germ.shape[1])
+    _, rank = np.unique(episodes.day, return_inverse=True)
+    part = rank // days_at_once
+    return [np.flatnonzero(part == each) for each in range(part.max() + 1)]
 
 
 def _gather(parts: Sequence[Sequence[object]], join: Callable[..., FloatArray]) -> Rollout:

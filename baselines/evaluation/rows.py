@@ -7,6 +7,7 @@ from baselines import bound
 from baselines.day_ahead import DayAheadPlan
 from baselines.dp import DynamicProgramming, FullDynamicProgramming, MarkovDynamicProgramming
 from baselines.evaluation.adapter import PolicyAdapter
+from baselines.evaluation.safe_optimum import SafeOptimum
 from baselines.mpc import ModelPredictive
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
@@ -23,6 +24,10 @@ def _always(spec: EnvironmentSpec) -> bool:
     return True
 
 
+def _on_request(spec: EnvironmentSpec) -> bool:
+    return False
+
+
 def _studies_persistence(spec: EnvironmentSpec) -> bool:
     """Rows that take long come unasked only where persistent errors are the subject."""
     return spec.options.forecast == "updated" or spec.market.case.measurements is not None
@@ -37,12 +42,14 @@ class Row:
         is_default: Whether it comes unasked in an environment.
         keeps_envelope: Whether it runs with the envelope enforced, where that is only observed.
         reads_updates: Whether it gets the updated forecast, where the environment has one.
+        adapter: What runs it, from its name, the policy and the environment.
     """
 
     policy: Callable[[EnvironmentSpec], Policy]
     is_default: Callable[[EnvironmentSpec], bool] = _always
     keeps_envelope: bool = False
     reads_updates: bool = False
+    adapter: Callable[..., PolicyAdapter] = PolicyAdapter
 
 
 ROWS = {
@@ -54,6 +61,7 @@ ROWS = {
         MarkovDynamicProgramming, _studies_persistence, keeps_envelope=True, reads_updates=True
     ),
     "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
+    "safe-dp": Row(FullDynamicProgramming, _on_request, adapter=SafeOptimum),
     "ppo": Row(Pretrained),
 }
 
@@ -124,7 +132,7 @@ def built_in_adapter(name: str, spec: EnvironmentSpec) -> PolicyAdapter:
             pass  # One that was trained on the summary can still run these episodes.
     if not (is_updated and row.reads_updates):
         spec = with_summary(spec)
-    return PolicyAdapter(name, row.policy(spec), spec)
+    return row.adapter(name, row.policy(spec), spec)
 
 
 def replacement_note(name: str) -> str:

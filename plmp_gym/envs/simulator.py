@@ -158,6 +158,10 @@ class Simulator:
             info["bill"] = bill
         return info
 
+    def as_applied(self, action: Value) -> Value:
+        """The share of rated power that an action would come to at this step."""
+        return self._move(action)[1]
+
     def action_masks(self) -> BoolArray:
         """[episode, agent, 3] Which of discharge, hold and charge are worth choosing.
 
@@ -165,7 +169,7 @@ class Simulator:
         """
         if self.over:
             return np.ones((*np.shape(self.rows), 3), bool)
-        down, hold, up = (np.asarray(self._move(action)[1]) for action in (-1.0, 0.0, 1.0))
+        down, hold, up = (np.asarray(self.as_applied(action)) for action in (-1.0, 0.0, 1.0))
         can_lower = down < hold - _SAME_POWER
         can_raise = up > hold + _SAME_POWER
         must_discharge = hold < -_SAME_POWER

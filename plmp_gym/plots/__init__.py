@@ -7,10 +7,12 @@ Each function returns a new matplotlib `Figure` that pyplot knows nothing of. Sa
 from plmp_gym.plots.distributions import by_bus, fan, voltage_histogram
 from plmp_gym.plots.grid import grid_fans, grid_map
 from plmp_gym.plots.measured import measured_fan, persistence
+from plmp_gym.plots.mistakes import diagnosis
 from plmp_gym.plots.policies import regret
 
 __all__ = [
     "by_bus",
+    "diagnosis",
     "fan",
     "grid_fans",
     "grid_map",

@@ -1,0 +1,169 @@
+"""`diagnose`: where a policy loses money, read off the optimal action values Q*.
+
+At each state that the policy visits, its loss is the optimal advantage of its action, negated:
+
+    loss_t = V*(s_t) − Q*(s_t, a_t),    V*(s) = max_a Q*(s, a)
+
+By the performance difference lemma (Kakade and Langford, 2002), a day's losses add up, in
+expectation, to the optimum's expected profit less the policy's. Unlike regret against perfect
+foresight, they hold nothing that no policy could have earned.
+"""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+
+from baselines.dp import FullDynamicProgramming, MarkovDynamicProgramming, markov_unsupported_reason
+from baselines.evaluation.adapter import PolicyAdapter, PolicyLike
+from baselines.evaluation.compare import settings_of
+from baselines.evaluation.diagnosis import Diagnosis
+from baselines.evaluation.notes import notes_on
+from baselines.evaluation.rollout import check_episodes, parts_by_day
+from baselines.evaluation.rows import ROWS, built_in_adapter
+from plmp_gym.arrays import FloatArray
+from plmp_gym.checks import seeded
+from plmp_gym.envs.actions import to_shares
+from plmp_gym.envs.options import EnvironmentOptions
+from plmp_gym.envs.prosumer import CaseLike
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.simulator import Simulator
+from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.errors import PLMPError
+from plmp_gym.progress import progress
+
+_MAX_STEPS = 20_000_000
+"""Episodes × steps. Each step's loss, state and actions are kept."""
+
+Optimum = FullDynamicProgramming | MarkovDynamicProgramming
+
+
+def diagnose(
+    policy: PolicyLike,
+    episodes: int = 2000,
+    seed: int = 0,
+    case: CaseLike = "balancing",
+    *,
+    bus: int | None = None,
+    split: str | Sequence[int] = "test",
+    discrete: bool = False,
+    **options: Unpack[EnvironmentOptions],
+) -> Diagnosis:
+    """Find the steps, the states and the kinds of mistake at which a policy loses money.
+
+    It needs the true Q*. So it refuses `limits="observe"`, measured or autoregressive errors,
+    `price_delay`, and persistent errors without `forecast="updated"`.
+
+    Args:
+        policy: Anything that `compare` takes, or the name of a built-in row, such as "rule".
+        episodes: How many days to draw.
+        seed: Fixes the episodes. Up to 10,000, they are those of `compare`.
+        case: A built-in name, a path, a `Case` or a `Market`.
+        bus: By default the case's own.
+        split: The days to draw from: "test", "train", "all" or a list of day numbers.
+        discrete: The actions of the optimum, and of your policy if it has no `action_space`.
+        **options: Those of `PLMP-ESS-v0`.
+
+    Returns:
+        The loss at each step of each episode, in currency. Print it for a summary.
+
+    Examples:
+        >>> import numpy as np
+        >>> def timid(observations):
+        ...     return -0.3 * np.sign(observations[:, 2])
+        >>> diagnosis = diagnose(timid, episodes=100)
+        >>> diagnosis.table(by="mistake")["loss"].idxmax()
+        'too little'
+    """
+    spec = EnvironmentSpec.of_one(case, bus, discrete, **options)
+    check_episodes(episodes, _MAX_STEPS // spec.steps)
+    if reason := unsupported_reason(spec):
+        raise PLMPError(reason)
+    batch = spec.sampler(split).draw(seeded(seed), episodes)
+    if isinstance(policy, str) and policy in ROWS:
+        adapter = built_in_adapter(policy, spec)
+    else:
+        adapter = PolicyAdapter("the policy", policy, spec)
+    rollout = adapter.roll_out(batch)
+    action = rollout.power_mw[..., 0].T / spec.power_mw[0]
+
+    # Three actions have no value for the continuous ones between them.
+    spec = spec.changed(spec.discrete and adapter.is_discrete)
+    optimum = _optimum(spec)
+    value, loss, optimal_action, state_of_charge = np.empty((4, *action.shape))
+    with progress("Diagnosing", episodes) as advance:
+        for part in parts_by_day(batch):
+            found = _retrace(spec, optimum, batch[part], action[part])
+            value[part], loss[part], optimal_action[part], state_of_charge[part] = found
+            advance(len(part))
+    return Diagnosis(
+        loss=loss,
+        action=action,
+        optimal_action=optimal_action,
+        state_of_charge=state_of_charge,
+        price=np.broadcast_to(spec.stages(batch).cost.price, rollout.profit.shape)[..., 0].T,
+        profit=rollout.profit.sum(axis=(0, 2)),
+        optimal_profit=value[:, 0],
+        day=batch.day,
+        settings=settings_of(spec, split, seed) | {"day_starts": spec.market.case.day_starts},
+        notes=tuple(notes_on([adapter], spec, split)),
+    )
+
+
+def unsupported_reason(spec: EnvironmentSpec) -> str | None:
+    """Why the optimal action values are not known in an environment, if they are not."""
+    options = spec.options
+    if options.limits == "observe":
+        why = 'limits="observe" puts no price on leaving the envelope. Use limits="enforce".'
+    elif options.errors == "measured":
+        why = 'measured errors have no known distribution. Use errors="drawn".'
+    elif options.is_autoregressive:
+        why = "autoregressive errors make the state too large. Leave out `correlation`."
+    elif options.price_delay:
+        why = "with price_delay the agent does not see its state. Leave it out."
+    elif _persists(spec) and options.forecast != "updated":
+        why = 'errors persist, and only forecast="updated" shows them. Pass that, or correlation=0.'
+    elif _persists(spec) and (too_large := markov_unsupported_reason(spec.prosumers[0])):
+        why = too_large
+    else:
+        return None
+    return f"A diagnosis needs the optimal action values Q*, which are not known here: {why}"
+
+
+def _persists(spec: EnvironmentSpec) -> bool:
+    return bool(np.any(spec.prosumers[0].correlation))
+
+
+def _optimum(spec: EnvironmentSpec) -> Optimum:
+    return MarkovDynamicProgramming(spec) if _persists(spec) else FullDynamicProgramming(spec)
+
+
+def _retrace(
+    spec: EnvironmentSpec, optimum: Optimum, episodes: Episodes, action: FloatArray
+) -> FloatArray:
+    """Follow the policy's applied actions [episode, step], and ask the optimum at each state.
+
+    Returns:
+        [(V*, loss, optimal action as applied, state of charge), episode, step]
+    """
+    simulator = Simulator(spec, episodes)
+    optimum.begin_episodes(episodes.day)
+    by_step = []
+    for applied in action.T:
+        observations = simulator.observe()[:, 0]
+        best, _ = optimum.predict(observations)
+        taken = _discrete_action(simulator, applied) if spec.discrete else applied
+        q = optimum.action_values(observations, np.column_stack([best, taken]))
+        # The state grid may rate the policy's action a hair above the optimum's own.
+        value = q.max(axis=1)
+        best_share = to_shares(best, len(episodes), spec.discrete)
+        best_applied = simulator.as_applied(best_share[:, None])[:, 0]
+        by_step.append([value, value - q[:, 1], best_applied, simulator.state_of_charge[:, 0]])
+        simulator.act(applied[:, None])
+    return np.moveaxis(np.array(by_step), 0, -1)
+
+
+def _discrete_action(simulator: Simulator, applied: FloatArray) -> FloatArray:
+    """[episode] One of 0, 1 and 2 that leads to this share of the rated power."""
+    outcomes = np.hstack([simulator.as_applied(share) for share in (-1.0, 0.0, 1.0)])
+    return np.abs(outcomes - applied[:, None]).argmin(axis=1)
