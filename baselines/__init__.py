@@ -12,6 +12,7 @@ from baselines.evaluation.scores import Benchmark
 from baselines.evaluation.violations import Validation, validate
 from baselines.evaluation.wrapped import Wrapped
 from baselines.hindsight import hindsight_plan
+from baselines.lsmc import LeastSquaresMonteCarlo
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
@@ -25,6 +26,7 @@ __all__ = [
     "DynamicProgramming",
     "FleetComparison",
     "FullDynamicProgramming",
+    "LeastSquaresMonteCarlo",
     "MarkovDynamicProgramming",
     "ModelPredictive",
     "Pretrained",

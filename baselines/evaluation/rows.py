@@ -8,6 +8,7 @@ from baselines.day_ahead import DayAheadPlan
 from baselines.dp import DynamicProgramming, FullDynamicProgramming, MarkovDynamicProgramming
 from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.safe_optimum import SafeOptimum
+from baselines.lsmc import LeastSquaresMonteCarlo
 from baselines.mpc import ModelPredictive
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
@@ -59,6 +60,12 @@ ROWS = {
     "full-dp": Row(FullDynamicProgramming, keeps_envelope=True),
     "markov-dp": Row(
         MarkovDynamicProgramming, _studies_persistence, keeps_envelope=True, reads_updates=True
+    ),
+    "lsmc": Row(
+        LeastSquaresMonteCarlo,
+        lambda spec: spec.options.is_autoregressive,
+        keeps_envelope=True,
+        reads_updates=True,
     ),
     "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
     "safe-dp": Row(FullDynamicProgramming, _on_request, adapter=SafeOptimum),

@@ -13,7 +13,7 @@ An error model gives the germs. All drawn ones keep each step's published distri
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Final, Protocol
@@ -21,11 +21,7 @@ from typing import Any, Final, Protocol
 import numpy as np
 
 from plmp_gym.arrays import Array, FloatArray, IntArray
-from plmp_gym.envs.copula import LEVELS as LEVELS
-from plmp_gym.envs.copula import germ_at as germ_at
-from plmp_gym.envs.copula import germ_at_levels, score_of
-from plmp_gym.envs.copula import germ_quantiles as germ_quantiles
-from plmp_gym.envs.copula import score_at as score_at
+from plmp_gym.envs.copula import LEVELS, germ_at, germ_at_levels, germ_quantiles, score_at, score_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
 
@@ -56,8 +52,13 @@ class Episodes:
         return len(self.day)
 
     def __getitem__(self, part: slice | Array) -> Episodes:
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Episodes(*(values if values is None else values[part] for values in arrays))
+        return Episodes(
+            day=self.day[part],
+            germ=self.germ[part],
+            score=None if self.score is None else self.score[part],
+            level=None if self.level is None else self.level[part],
+            prior=None if self.prior is None else self.prior[part],
+        )
 
     @property
     def is_drawn(self) -> bool:
