@@ -22,7 +22,7 @@ PUBLIC = {
     "plmp_gym.plots": "by_bus diagnosis fan grid_fans grid_map measured_fan persistence regret "
     "voltage_histogram",
     "baselines": "Benchmark Comparison DayAheadPlan Diagnosis DynamicProgramming "
-    "FleetComparison FullDynamicProgramming MarkovDynamicProgramming "
+    "FleetComparison FullDynamicProgramming LeastSquaresMonteCarlo MarkovDynamicProgramming "
     "ModelPredictive Pretrained RuleBased Validation Wrapped benchmark compare "
     "compare_fleet diagnose hindsight_plan validate",
     "training": "SB3VecEnv Sweep Trained export sweep train",
