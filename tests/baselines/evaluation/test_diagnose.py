@@ -23,9 +23,6 @@ def erratic(observations):
         ("ppo", "full-dp", {"case": "congestion", "limits": "enforce"}),
         ("rule", "full-dp", {"discrete": True, "c_rate": 0.3}),
         pytest.param("ppo", "full-dp", {}, marks=slow),
-        pytest.param(
-            "ppo", "full-dp", {"case": "congestion", "price_impact": "redispatch"}, marks=slow
-        ),
         pytest.param("rule", "markov-dp", {"correlation": 0.8, "forecast": "updated"}, marks=slow),
         pytest.param(
             "rule",
@@ -45,6 +42,15 @@ def test_a_days_loss_is_what_the_optimum_earns_more(policy, optimum, setting):
     assert loss.mean() > 0
     assert stats.ttest_rel(loss, profit[optimum] - diagnosis.profit).pvalue > 0.01
     assert stats.ttest_rel(diagnosis.optimal_profit, profit[optimum]).pvalue > 0.01
+
+
+@slow
+def test_under_redispatch_the_loss_errs_a_little_high():
+    """An action between two samples of the price curve is valued at the worse price."""
+    setting = {"episodes": 1500, "split": DAYS, "case": "congestion", "price_impact": "redispatch"}
+    profit = compare(baselines=["full-dp", "ppo"], **setting).profit
+    excess = diagnose("ppo", **setting).loss.sum(axis=1) - (profit["full-dp"] - profit["ppo"])
+    assert 0 < excess.mean() < 0.01 * profit["full-dp"].mean()
 
 
 @pytest.mark.parametrize(
