@@ -19,6 +19,7 @@ from baselines.hindsight import equilibrium
 from plmp_gym.envs.spec import EnvironmentSpec
 
 PERSISTENT = {"case": "congestion", "correlation": 0.9, "forecast": "updated"}
+MEMORY = {"case": "measured", "correlation": "autoregressive", "forecast": "updated"}
 EPISODES = 1000
 """With luck taken off, these tell a policy's distance from the bound well enough."""
 SETTINGS = [
@@ -60,6 +61,24 @@ def bound_against_default() -> None:
         "at most 1",
         f"{means['markov-dp']:.3f} and {means['bound']:.3f} a day, on congestion at 0.9",
     )
+
+
+def with_a_memory() -> None:
+    results = []
+    work = {"memory": lambda: results.append(baselines.compare(**MEMORY))}
+    (seconds,) = side_by_side(work, rounds=1).values()
+    detail = "all rows and the bound, on 10,000 episodes"
+    report("compare with autoregressive errors, in seconds", seconds, "about 60", detail)
+    means = less_luck(results[0])
+    detail = ", ".join(f"{name} {mean:.2f}" for name, mean in means.items())
+    gap = 100 * (1 - means["lsmc"] / means["bound"])
+    report("lsmc below the bound, in %", gap, "at most 4", detail)
+
+    rows = ["markov-dp", "lsmc", "bound"]
+    means = less_luck(baselines.compare(case="measured", forecast="updated", baselines=rows))
+    gap = 100 * (1 - means["lsmc"] / means["markov-dp"])
+    detail = f"{means['lsmc']:.2f} and {means['markov-dp']:.2f} a day"
+    report("With AR(1) errors, lsmc below markov-dp, in %", gap, "at most 3", detail)
 
 
 def fleets() -> None:
@@ -146,5 +165,7 @@ def lattice_error() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", plmp_gym.PLMPWarning)
     figures = [lattice_error, envelope_table, persistence_table]
-    for part in figures if sys.argv[1:] == ["figures"] else [bound_against_default, fleets]:
+    for part in (
+        figures if sys.argv[1:] == ["figures"] else [bound_against_default, with_a_memory, fleets]
+    ):
         part()
