@@ -116,6 +116,18 @@ def test_no_later_measurement_changes_an_action():
     assert (first[12:, -1] != second[12:, -1]).any()
 
 
+def test_an_agent_of_a_fleet_acts_as_it_would_alone():
+    options = {"price_impact": False, "errors": "measured", **MEMORY}
+    fleet = plmp_gym.parallel_env(short_days(), [5, 10], c_rate=[0.25, 0.1], **options)
+    alone = gym.make("PLMP-ESS-v0", case=short_days(), bus=10, c_rate=0.1, **options)
+    policies = LeastSquaresMonteCarlo(fleet, agent="prosumer_1"), LeastSquaresMonteCarlo(alone)
+    for day in 0, 1:
+        seen = fleet.reset(options={"day": day})[0]["prosumer_1"]
+        for policy in policies:
+            policy.begin_episodes(day)
+        assert policies[0].predict(seen)[0] == policies[1].predict(seen)[0] != 0
+
+
 def test_the_row_comes_with_the_option_or_says_why_not():
     def found(**options):
         return compare(case=short_days(), episodes=4, **options)
