@@ -82,7 +82,7 @@ LONGER: dict[str, dict[str, Any]] = {
     },
 }
 """The changes to PPO's settings, where a task's shipped policy trains for longer than a minute."""
-_CLASSES = {"sb3-ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
+_CLASSES: dict[str, Any] = {"sb3-ppo": PPO, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 _SECONDS = "seconds.txt"
 """Written last, so it marks a finished job."""
 

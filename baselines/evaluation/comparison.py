@@ -16,6 +16,7 @@ from baselines.evaluation.intervals import (
     Estimator,
     estimate_all,
     estimate_bills,
+    format_bills,
     format_table,
     over_episodes,
     over_groups,
@@ -125,7 +126,7 @@ class Comparison:
         lines = [title + legends.episodes(settings, self.day)]
         lines.append(format_table(self._estimates(over_episodes), self.labels))
         if bills := self._bills(over_episodes):
-            lines += ["", format_table(bills, self.labels), legends.BILL]
+            lines += ["", format_bills(bills, self.labels), legends.BILL]
         if len(self.day) > 1:
             scope = legends.scope(is_measured=settings.get("errors") == "measured")
             lines.append(f"{scope}; differences from dp are paired.")

@@ -13,6 +13,7 @@ from baselines.evaluation.adapter import PolicyLike, adapt_all
 from baselines.evaluation.intervals import (
     Estimates,
     estimate_bills,
+    format_bills,
     format_table,
     over_episodes,
     to_frame,
@@ -111,7 +112,7 @@ class FleetComparison:
         lines = [f"The fleet's total, in currency per day, over {episodes}"]
         lines.append(format_table(self._estimates()))
         if bills := self._bills():
-            lines += ["", format_table(bills), legends.BILL]
+            lines += ["", format_bills(bills), legends.BILL]
         if count > 1:
             lines.append(f"{legends.scope(is_measured=is_measured)}.")
         lines += legends.limits(
@@ -181,7 +182,7 @@ def compare_fleet(
     rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
     rollouts |= _references(reference_spec, batch)
     profit = _daily_sums(rollouts, "profit")
-    regret = {}
+    regret: dict[str, FloatArray] = {}
     with progress("Finding best responses", len(rollouts)) as advance:
         for name, rollout in rollouts.items():
             regret[name] = best_profits(reference_spec, batch, rollout.power_mw) - profit[name]

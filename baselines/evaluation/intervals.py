@@ -117,22 +117,33 @@ def to_frame(rows: Estimates) -> pd.DataFrame:
 
 def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with a row for each policy and about five digits for the highest profit."""
-    columns = list(next(iter(rows.values())))
-    largest = max(row[columns[0]].mean for row in rows.values())
-    digits = decimals_for(largest)
-    by_year = {column: f".{max(digits - 3, 0)}f" for column in columns if column.endswith("year")}
-    styles = dict.fromkeys(columns, f".{digits}f") | _STYLES | by_year
-    cells = [["policy", *(column.replace("_", " ") for column in columns)]]
+    decimals = decimals_for(max(row["profit"].mean for row in rows.values()))
+    styles = {column: _STYLES.get(column, f".{decimals}f") for column in next(iter(rows.values()))}
+    return _format(rows, styles, labels or {})
+
+
+def format_bills(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
+    """Plain text, with about three digits for the largest saving, a day and a year."""
+    styles = {}
+    for period in "", "_per_year":
+        largest = max(row[f"saving{period}"].mean for row in rows.values())
+        style = f".{decimals_for(largest, digits=3)}f"
+        styles |= {f"bill{period}": style, f"saving{period}": style}
+    return _format(rows, styles, labels or {})
+
+
+def _format(rows: Estimates, styles: Mapping[str, str], labels: Mapping[str, str]) -> str:
+    cells = [["policy", *(column.replace("_", " ") for column in styles)]]
     for name, row in rows.items():
-        texts = [row[column].text(styles[column]) for column in columns]
-        cells.append([(labels or {}).get(name, name), *texts])
+        texts = [row[column].text(style) for column, style in styles.items()]
+        cells.append([labels.get(name, name), *texts])
     return align(cells)
 
 
-def decimals_for(amount: float) -> int:
-    """So many show about five digits of it."""
+def decimals_for(amount: float, digits: int = 5) -> int:
+    """So many show that many of its digits."""
     size = abs(amount) if abs(amount) > _ROUNDING else 1
-    return min(max(4 - math.floor(math.log10(size)), 0), 12)
+    return min(max(digits - 1 - math.floor(math.log10(size)), 0), 12)
 
 
 def align(cells: list[list[str]]) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from baselines.evaluation import legends
 from baselines.evaluation.intervals import Estimate, align
@@ -183,7 +183,7 @@ class Benchmark:
                 raise PLMPError(f"{path} is in a newer format than {FORMAT}. Upgrade plmp-gym.")
             tasks = {}
             for task, stored in content["tasks"].items():
-                rows = {name: Score(**score) for name, score in stored["rows"].items()}
+                rows = {name: _read_score(score) for name, score in stored["rows"].items()}
                 tasks[task] = TaskScores(stored["reference"], stored["episodes"], rows)
             return cls(
                 tasks,
@@ -218,6 +218,15 @@ class Benchmark:
 def short_name(task: str) -> str:
     """Such as "Paper"."""
     return task.split("-")[1]
+
+
+def _read_score(stored: dict[str, Any]) -> Score:
+    """A file that was edited must fail here, and not when it is printed."""
+    score = Score(**stored)
+    optional = [each for each in (score.score_ci95, score.cost, score.steps) if each is not None]
+    if not all(map(math.isfinite, [score.score, score.profit, *score.by_seed, *optional])):
+        raise ValueError("A number is not finite.")
+    return score if score.steps is None else replace(score, steps=int(score.steps))
 
 
 def _estimate(score: Score) -> Estimate:

@@ -81,9 +81,15 @@ def test_the_file_is_small_and_opens_again(paper, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     with pytest.raises(PLMPError, match="Upgrade"):
         Benchmark.load(path)
-    path.write_text("[]")
-    with pytest.raises(PLMPError, match="damaged"):
-        Benchmark.load(path)
+    text = (DATA / "formats" / "2" / "scores.json").read_text(encoding="utf-8")
+    for edited in (
+        "[]",
+        text.replace('"score": 100.0', '"score": null'),
+        text.replace("100.0", "NaN"),
+    ):
+        path.write_text(edited, encoding="utf-8")
+        with pytest.raises(PLMPError, match="damaged"):
+            Benchmark.load(path)
 
 
 @pytest.mark.parametrize(
