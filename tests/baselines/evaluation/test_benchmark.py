@@ -129,6 +129,7 @@ def test_the_protocol_gives_the_scores_that_it_gave():
     assert_allclose(now["score"][fixed], kept["score"][fixed], atol=0.1)
 
 
+@pytest.mark.slow
 def test_training_days_are_for_tuning():
     days = []
 

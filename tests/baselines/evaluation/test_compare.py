@@ -211,6 +211,7 @@ def test_no_policy_beats_hindsight_at_quarter_hours(options):
     assert result.profit["full-dp"].mean() > result.profit["rule"].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("case", CASES)
 def test_the_shipped_policies_are_near_the_optimum(case, discrete):

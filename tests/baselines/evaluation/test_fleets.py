@@ -84,6 +84,7 @@ def test_regret_is_not_negative_with_delay_ramps_or_losses():
         assert not result.profit["idle"].any()
 
 
+@pytest.mark.slow
 def test_small_storage_earns_what_a_price_taker_does():
     taker = compare(episodes=40, case="voltage", baselines=["full-dp"])
     small = compare(
