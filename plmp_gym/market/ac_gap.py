@@ -8,14 +8,13 @@ import numpy as np
 
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.market.market import Market
-from plmp_gym.market.network.limits import ROUNDING, VOLTAGE
+from plmp_gym.market.network.limits import ROUNDING, SUGGESTED_BACK_OFF, VOLTAGE
 from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.market.quantities import magnitude
 from plmp_gym.market.solution import MEAN, std_of
 from plmp_gym.market.units import source_amounts
 
 NOTABLE_GAP_PU = 0.01
-SUGGESTED_BACK_OFF = 0.002
 _TRIAL_GERMS = 64
 _TRIALS_PER_LIMIT = 3
 _MOST_TRIALS = 24

@@ -15,6 +15,7 @@ an environment's step then looks at them alone.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,8 +26,8 @@ import numpy as np
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_list, check_number, for_each_bus
-from plmp_gym.errors import PLMPError
-from plmp_gym.market.network.limits import ROUNDING
+from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.market.network.limits import ROUNDING, SUGGESTED_BACK_OFF
 from plmp_gym.market.network.model import GridModel
 from plmp_gym.market.solution import std_of
 
@@ -136,7 +137,27 @@ class Envelopes:
         if self._usual is not None:
             germs = np.linspace(self._usual[0], self._usual[1], 1001)
             extent = 1.01 * _extent(self._basis(germs))
-        return self._find_near_limits(np.arange(case.days * case.steps), extent)
+        near = self._find_near_limits(np.arange(case.days * case.steps), extent)
+        if case.network == "ac" and not case.back_off:
+            self._warn_if_without_margin(near)
+        return near
+
+    def _warn_if_without_margin(self, near: NearLimits) -> None:
+        """Storage at the edge of its envelope leaves no margin for losses of second order."""
+        limits = self.market._grid.limits
+        reach = near.table[:, 0]
+        cuts_envelope = (reach > ROUNDING) & (near.firm_headroom < reach)
+        rows = near.row[cuts_envelope & limits.is_harmed_by_losses(near.row)]
+        if len(rows):
+            element, limit = limits.describe(int(np.bincount(rows).argmax()))
+            warnings.warn(
+                f"Case {limits.case.name!r}: storage within its envelope can take {element} "
+                f"({limit}) right to its limit, and the AC power flow is then often just past it. "
+                f"To leave room for the linearisation's error, put back_off = {SUGGESTED_BACK_OFF} "
+                "at the top of the case file. Large storage needs more.",
+                PLMPWarning,
+                stacklevel=2,
+            )
 
     def _basis(self, germ: FloatArray) -> list[FloatArray]:
         """For each term, Ψ [sample]."""
@@ -160,6 +181,7 @@ class Envelopes:
         return NearLimits(
             extent=extent,
             count=np.bincount(found.step, minlength=case.days * case.steps),
+            row=found.row,
             table=np.column_stack([reach, found.headroom, found.z[:, 1:]]),
             firm_headroom=found.firm_headroom,
             back_off=limits.bound[found.row] - limits.target[found.row] if case.back_off else None,
@@ -221,6 +243,8 @@ class NearLimits:
     """[(lowest, highest), term] No other limit can be reached while the basis is within this."""
     count: IntArray
     """[step] Its entries."""
+    row: IntArray
+    """[entry] In `Limits`."""
     table: FloatArray
     """[entry, 2 + term] The reach, target − z_0, and z's coefficients, for one look-up."""
     firm_headroom: FloatArray

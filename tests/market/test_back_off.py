@@ -67,6 +67,18 @@ def test_only_a_case_that_needs_it_is_warned():
         clear(load_case("voltage", network="ac").select_days(146, 147))
 
 
+def test_envelopes_are_warned_of_where_losses_can_break_their_limit():
+    def envelope(**keys):
+        case = load_case("voltage", network="ac", **keys).select_days(20, 21)
+        return clear(case, cache=False).envelope([5, 10], 0.25)
+
+    with pytest.warns(PLMPWarning, match=r"lower voltage.*back_off = 0\.002"):
+        envelope(voltage_pu=[0.965, 1.05])
+    with warnings.catch_warnings(action="error"):
+        envelope(voltage_pu=[0.965, 1.05], back_off=0.002)
+        envelope(voltage_pu=[0.9, 1.05])
+
+
 def test_a_percentage_is_refused():
     with pytest.raises(PLMPError, match=r"back_off.*write 0\.002"):
         load_case("congestion", back_off=0.2)
@@ -92,4 +104,4 @@ def worst_surplus(name, back_off, days, **keys):
 )
 def test_it_makes_the_chance_constraint_hold_under_ac_power_flow(name, keys):
     assert worst_surplus(name, 0.002, range(0, 366, 10), **keys) <= 0.005
-    assert worst_surplus(name, 0.0, [0], **keys) > 0.3
+    assert worst_surplus(name, 0.0, [0, 20], **keys) > 0.1

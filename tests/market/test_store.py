@@ -1,11 +1,13 @@
-"""The kept market file of format 2. `tests/test_formats.py` opens that of format 1.
+"""The kept market files. `tests/test_formats.py` opens that of format 1.
 
-It holds what format 2 added: two days of a case with measurements, AC, curtailment, a generator
-that follows columns, and relaxed limits.
+Each holds two days with what its format added. Format 2 has measurements, AC, curtailment, a
+generator that follows columns, and relaxed limits. Format 3 has a measured upstream price, a
+back-off, `test_from`, a SciPy variable, the errors' autoregression, and a note of clearing's.
 """
 
 import json
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -13,6 +15,7 @@ from plmp_gym import Market, PLMPWarning, clear
 from tests import DATA
 
 STORED = DATA / "formats" / "2"
+NEWEST = DATA / "formats" / "3"
 EXPECTED = json.loads((STORED / "market.json").read_text(encoding="utf-8"))
 
 
@@ -39,3 +42,28 @@ def test_its_case_clears_to_the_same_market(method):
     case = Market.load(STORED / "market.npz").case
     with pytest.warns(PLMPWarning, match="market.relaxed"):
         assert_as_stored(clear(case, cache=False, method=method), atol=2e-3)
+
+
+def test_a_market_of_format_3_opens_whole_and_its_case_clears_to_the_same():
+    expected = json.loads((NEWEST / "market.json").read_text(encoding="utf-8"))
+    stored = Market.load(NEWEST / "market.npz")
+    case = stored.case
+    with pytest.warns(PLMPWarning, match=r"back_off = 0\.002"):
+        cleared = clear(case, cache=False)
+    for market, atol in (stored, 1e-6), (cleared, 2e-3):
+        found = {
+            "evening_price": market.active_price[0, 4, 4],
+            "measured_price": market.real_time(market.measured_germ[1], day=1)[:, 0],
+            "firm_envelope": market.envelope([4], 0.25)[0, :, 0, 1],
+            "weather_quantiles": case.germ.variables[0].quantile(np.array([0.05, 0.5, 0.99])),
+        }
+        for name, values in found.items():
+            assert_allclose(values, expected[name], atol=atol, err_msg=name)
+    assert (case.back_off, case.split_days("test").tolist()) == (1e-6, [1])
+    assert case.autoregression.coefficients[-1, 0] == pytest.approx(0.02609627)
+    assert "back_off" in stored._solution.notes[0]
+
+
+def test_a_case_that_uses_nothing_new_keeps_the_hash_that_names_its_stored_runs():
+    key = clear(Market.load(DATA / "formats" / "1" / "market.npz").case)._key
+    assert key.startswith("0efe8af74182bf09")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from plmp_gym.arrays import FloatArray
-from plmp_gym.market.ac_gap import SUGGESTED_BACK_OFF
+from plmp_gym.market.network.limits import SUGGESTED_BACK_OFF
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 RUNS = {"without": "", "with": "_with_prosumers", "enveloped": "_with_envelopes"}
 """Each run's name, and what follows "linear" and "ac" in its columns of `rates`."""
 _TITLES = {"without": "no prosumers", "with": "prosumers", "enveloped": "within envelopes"}
-_NOTABLE_SURPLUS = 0.1
+_NOTABLE_SURPLUS = 0.05
 """By so much an AC rate must be above both ε and the linear rate to call for a back-off."""
 _PERCENT = "{:.2%}".format
 
