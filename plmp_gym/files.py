@@ -126,6 +126,18 @@ def write_keeping_earlier(
     return list(written)
 
 
+def write_one_keeping_earlier(path: Path, write: Callable[[Path], None], label: str) -> None:
+    """The same for one file, which `write` makes at the path that it gets."""
+    if path.is_dir():
+        raise PLMPError(f"Cannot write {path}: it is a folder. Give a file's name.")
+
+    def write_into(scratch: Path) -> list[Path]:
+        write(scratch / path.name)
+        return [scratch / path.name]
+
+    write_keeping_earlier(path.parent, write_into, lambda: [path], label)
+
+
 def safe_name(text: str) -> str:
     """Any text as a short part of a file's name, in ASCII: add a digest to tell names apart."""
     return re.sub(r"[^A-Za-z0-9-]+", "_", text)[:60]

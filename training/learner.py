@@ -160,7 +160,7 @@ class Learner:
         if settings.ramp and not spec.discrete:
             envs = SplitAction(envs, settings.ramp, kinks_in(spec.layout))
         return self._new_model(
-            partial(TailoredPPO, envs, copies, len(spec)),
+            partial(TailoredPPO, envs, spec, copies),
             net_arch=settings.layers,
             steps=spec.market.case.steps,
             optimizer_class=Soap,

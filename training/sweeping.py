@@ -25,6 +25,7 @@ from baselines.evaluation.intervals import (
     over_seeds_and_days,
     to_frame,
 )
+from baselines.evaluation.rows import replacement_note
 from baselines.weights.policy_file import Network, is_same
 from plmp_gym import Case, Market, clear, load_case
 from plmp_gym.arrays import FloatArray
@@ -76,8 +77,9 @@ class Sweep:
         """Mean profit, regret and difference from `dp`, in currency per day.
 
         Returns:
-            A row for each setting and policy. `cost` and `violation` are columns where there are
-            any. The 95% half-widths count both the training seeds and the days as draws.
+            A row for each setting and policy. `cost`, `violation`, `bill` and `saving` are columns
+            where there are any. The 95% half-widths count
+            both the training seeds and the days as draws.
 
         Examples:
             >>> from baselines import compare
@@ -95,7 +97,10 @@ class Sweep:
         parts = []
         for setting, rows in self._estimates().items():
             seeds = len(self.folders[setting])
-            parts.append(f"{setting}, {seeds} seed{'s' * (seeds > 1)}:\n{format_table(rows)}")
+            labels = Comparison.load(next(iter(self.folders[setting].values())) / RESULTS).labels
+            parts.append(
+                f"{setting}, {seeds} seed{'s' * (seeds > 1)}:\n{format_table(rows, labels)}"
+            )
         if parts:
             parts.append("Currency per day. ± is a 95% interval over both seeds and days.")
         parts += [f"{job} failed: {why}" for job, why in self.failures.items()]
@@ -299,6 +304,9 @@ def run_job(job: Job) -> JobResult:
         discrete=job.discrete,
         **job.options,
     )
+    # Taking the shipped policy's place is the job's purpose, and needs no note.
+    notes = tuple(note for note in comparison.notes if note != replacement_note("ppo"))
+    comparison = replace(comparison, notes=notes)
     return JobResult(trained.policy._network, trained.curve, comparison)
 
 
@@ -401,7 +409,7 @@ def _over_seeds(results: list[Comparison]) -> Estimates:
 
     estimate = partial(over_seeds_and_days, day=results[0].day)
     rows = estimate_all(stacked("profit"), estimate)
-    for key in "cost", "violation":
+    for key in "cost", "violation", "bill", "saving":
         values = stacked(key)
         if not values:
             continue

@@ -10,6 +10,10 @@ the critic's target is W_t + D_t, and the advantage is r_t + W_t + λ·D_t − H
 Several copies play each episode, on common random numbers. What a later price brings to all of
 them is no effect of their actions, so δ is centred over the copies. The baseline is the other
 copies' advantage, weighted by how near their state of charge is.
+
+A bill pays the whole price, so most of W is the stored energy at its usual price. There, r gains
+that price times the change in stored energy: potential-based shaping, which keeps the best policy
+and leaves the critic only the rest to learn.
 """
 
 from typing import Any
@@ -26,6 +30,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from baselines.weights.policy_file import Layers
 from plmp_gym.arrays import FloatArray
 from plmp_gym.envs.observation import CHARGE, Layout
+from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.scenarios import Episodes, Sampler
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
@@ -35,6 +40,7 @@ from training.settings import Split
 _KERNEL_WIDTH = 0.2
 """Copies whose observed states of charge are this close have much the same choice."""
 _SHRINKAGE = 0.1
+_LEAST_WEIGHT = 0.03
 _PLATEAU = 1.5
 """About twice the starting noise of an action."""
 
@@ -66,7 +72,8 @@ class SplitAction(VecEnvWrapper):
 
     So holding has a probability of its own, as full power has, and each has its own threshold
     price. The best power also often lies at a kink of the stage cost, such as where the meter
-    reads zero. If the observation shows one, each half pauses there over a range of `_PLATEAU`:
+    reads zero or the price jumps.
+    If the observation shows one, each half pauses there over a range of `_PLATEAU`:
 
         power = min(action / ramp, kink) + max(action − _PLATEAU, 0) / ramp
     """
@@ -121,11 +128,13 @@ class SplitAction(VecEnvWrapper):
 
 def kinks_in(layout: Layout) -> FloatArray | None:
     """[feature, (charging, discharging)] For `SplitAction`, or None if no kink is shown."""
-    if "own_load" not in layout or layout.delay:
-        return None
     kinks = np.zeros((layout.features, 2), np.float32)
-    kinks[layout["own_load"]] = [-1, 1]
-    return kinks
+    if "own_load" in layout and not layout.delay:
+        kinks[layout["own_load"]] = [-1, 1]
+    elif "jump_charging" in layout:
+        kinks[layout["jump_charging"], 0] = 1
+        kinks[layout["jump_discharging"], 1] = 1
+    return kinks if kinks.any() else None
 
 
 def _carrying(
@@ -145,27 +154,34 @@ class TailoredPPO(PPO):
 
     policy: StoragePolicy
 
-    def __init__(self, envs: VecEnv, copies: int, agents: int, **arguments: Any) -> None:
+    def __init__(self, envs: VecEnv, spec: EnvironmentSpec, copies: int, **arguments: Any) -> None:
         # Centred advantages would lose their baseline.
         super().__init__(StoragePolicy, envs, normalize_advantage=False, **arguments)
-        self._shape = (self.n_steps, -1, copies, agents)
+        self._shape = (self.n_steps, -1, copies, len(spec))
+        self._energy_value = None
+        if spec.options.has_bill:
+            self._energy_value = np.array([*map(energy_value, spec.prosumers)], np.float32)
 
     def train(self) -> None:
         day = self.rollout_buffer
         charge = day.observations[..., CHARGE]
-        # The last step's entry does not matter: nothing is earned after it.
+        # The last step's entry is wrong, but alike for all copies, since the day's end is fixed.
         next_charge = np.roll(charge, -1, axis=0)
         with torch.no_grad():
             value = self.policy.post_decision_value(
                 torch.from_numpy(day.observations).flatten(0, 1),
                 torch.from_numpy(next_charge).flatten(),
             )
+        reward = day.rewards.reshape(self._shape)
+        if self._energy_value is not None:
+            reward = reward + self._energy_value * (next_charge - charge).reshape(self._shape)
         advantages, targets = estimate_advantages(
-            reward=day.rewards.reshape(self._shape),
+            reward=reward,
             value=value.numpy().reshape(self._shape),
             holding_value=day.values.reshape(self._shape),
             charge=charge.reshape(self._shape),
             gae_lambda=self.gae_lambda,
+            shrinks=self._energy_value is None,
         )
         day.advantages = advantages.reshape(charge.shape)
         day.returns = targets.reshape(charge.shape)
@@ -176,16 +192,31 @@ class TailoredPPO(PPO):
         """The infos are empty, and looking through them would take a tenth of the time."""
 
 
+def energy_value(prosumer: Prosumer) -> float:
+    """Roughly the reward that it costs to raise the observed state of charge by 1."""
+    device = prosumer.device.device
+    training_days = prosumer.market.case.split_days("train")
+    fee = np.mean(prosumer.rates.import_fee)
+    if np.any(device.power_min) or prosumer.options.pv_share:
+        fee = (fee - np.mean(prosumer.rates.export_fee)) / 2  # Between buying and selling.
+    price = prosumer.prices.day_ahead[training_days].mean() + fee
+    bought_mwh = device.capacity_mwh / 2 / np.mean(prosumer.device.schedules["charge_efficiency"])
+    return float(price * bought_mwh / prosumer.reward_unit)
+
+
 def estimate_advantages(
     reward: FloatArray,
     value: FloatArray,
     holding_value: FloatArray,
     charge: FloatArray,
     gae_lambda: float,
+    *,
+    shrinks: bool = True,
 ) -> tuple[FloatArray, FloatArray]:
     """The advantages and the critic's targets, from r, W, H and the observed state of charge.
 
-    All are [step, episode, copy, agent].
+    All are [step, episode, copy, agent]. Where no other copy is near, the baseline `shrinks` to 0,
+    or else to the others' mean.
     """
     copies = reward.shape[2]
     value = value.copy()
@@ -204,6 +235,9 @@ def estimate_advantages(
     # What the other copies gained from a like state does not depend on this one's action.
     distance = (charge[:, :, None] - charge[:, :, :, None]) / _KERNEL_WIDTH
     weight = np.exp(-(distance**2))
+    if not shrinks and copies > 1:
+        weight += _LEAST_WEIGHT
     weight *= 1 - np.eye(copies, dtype=weight.dtype)[..., None]
-    baseline = (weight * advantage[:, :, None]).sum(axis=3) / (weight.sum(axis=3) + _SHRINKAGE)
+    total_weight = weight.sum(axis=3) + (_SHRINKAGE if shrinks or copies == 1 else 0)
+    baseline = (weight * advantage[:, :, None]).sum(axis=3) / total_weight
     return advantage - baseline, value + differences

@@ -40,6 +40,7 @@ for command in (
     markets.clear,
     learning.train,
     policies.compare,
+    policies.diagnose,
     markets.validate,
     policies.report,
     policies.benchmark,

@@ -47,11 +47,11 @@ def run(
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
     trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), train_split)
-    tables = chosen.tables({"trained": trained.policy}, episodes, seed, args.days(split))
+    results = chosen.results({"trained": trained.policy}, episodes, seed, args.days(split))
     with chosen.writing_results(folder):
-        page = chosen.report(folder, tables, validation, curve=trained.curve)
-    text = f"{tables}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
-    args.show(as_json, text, tables.data() | {"folder": folder, "report": page})
+        page = chosen.report(folder, results, validation, curve=trained.curve)
+    text = f"{results}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
+    args.show(as_json, text, results.data() | {"folder": folder, "report": page})
 
 
 def train(

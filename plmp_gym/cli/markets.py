@@ -22,7 +22,7 @@ from plmp_gym.cli.arguments import (
     show,
 )
 from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.files import write_keeping_earlier
+from plmp_gym.files import write_keeping_earlier, write_one_keeping_earlier
 from plmp_gym.market import cache as cache_folder
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.export import exported_files
@@ -54,23 +54,13 @@ def clear(
         write_tables = partial(market.to_csv, day=day)
         written += write_keeping_earlier(csv, write_tables, partial(exported_files, csv), "tables")
     if save:
-        written += _save_market(market, save)
+        write_one_keeping_earlier(save, market.save, "market")
+        written.append(save)
     summary = _summary(market)
     if summary["ac_gap"]:
         warnings.warn(summary["ac_gap"], PLMPWarning, stacklevel=1)
     lines = [*_summary_lines(summary), *(f"Wrote {path}" for path in (csv, save) if path)]
     show(as_json, "\n".join(lines), summary | {"files": written})
-
-
-def _save_market(market: plmp_gym.Market, path: Path) -> list[Path]:
-    if path.is_dir():
-        raise PLMPError(f"Cannot write {path}: it is a folder. Give --save a file's name.")
-
-    def write(scratch: Path) -> list[Path]:
-        market.save(scratch / path.name)
-        return [scratch / path.name]
-
-    return write_keeping_earlier(path.parent, write, lambda: [path], "market")
 
 
 def _summary(market: plmp_gym.Market) -> dict[str, Any]:

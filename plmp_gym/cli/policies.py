@@ -1,4 +1,4 @@
-"""The commands that measure policies: compare, report and benchmark."""
+"""The commands that measure policies: compare, diagnose, report and benchmark."""
 
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,12 +10,14 @@ import typer
 
 import baselines
 from baselines.evaluation.benchmark import task_ids
+from baselines.evaluation.rows import ROWS
+from plmp_gym.checks import check_choice
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.own_policies import OwnPolicies
-from plmp_gym.cli.setting import Setting, results_data, save_results
+from plmp_gym.cli.setting import DIAGNOSED, Setting, results_data, save_results
 from plmp_gym.envs.tasks import CORE_TASKS
 from plmp_gym.errors import PLMPError
-from plmp_gym.files import check_writable, locked
+from plmp_gym.files import check_writable, locked, write_one_keeping_earlier
 from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
@@ -66,6 +68,61 @@ def compare(
     args.show(as_json, comparison, results_data(comparison))
 
 
+def diagnose(
+    case: args.CaseName = "balancing",
+    policy: args.Policies = None,
+    wrapper: args.Wrappers = None,
+    normalize: args.Normalize = None,
+    frame_stack: args.FrameStack = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option("--baseline", "-b", metavar="NAME", help="Or a built-in row, such as rule."),
+    ] = None,
+    bus: args.Bus = None,
+    discrete: args.Discrete = False,
+    option: args.EnvOptions = None,
+    key: args.CaseKeys = None,
+    network: args.Network = None,
+    episodes: args.Episodes = DIAGNOSED,
+    seed: args.Seed = 0,
+    split: args.Split = "test",
+    figure: Annotated[
+        Path | None, typer.Option(help="Save its figure as this .png, .svg or .pdf file.")
+    ] = None,
+    as_json: args.AsJson = False,
+) -> None:
+    """Show where one policy loses money against the optimum, from the true action values.
+
+    Example: plmp-gym diagnose PLMP-Paper-v0 --baseline rule --figure rule.png
+    """
+    if len(policy or []) + (baseline is not None) != 1:
+        raise PLMPError("Name one policy to diagnose: --policy FILE, or --baseline rule.")
+    if baseline is not None:
+        check_choice("baseline", baseline, list(ROWS))
+    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
+    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
+    (subject,) = own.open(chosen.env).values() or [baseline]
+    diagnosis = chosen.diagnose(subject, episodes, seed, args.days(split))
+    if figure:
+        _save_diagnosis_figure(diagnosis, figure)
+    data = {
+        "settings": diagnosis.settings | {"episodes": episodes},
+        "optimal_profit": diagnosis.optimal_profit.mean(),
+        "loss": diagnosis.loss.sum(axis=1).mean(),
+        "notes": diagnosis.notes,
+    }
+    for grouping in "mistake", "state_of_charge", "step":
+        data[f"by_{grouping}"] = diagnosis.table(grouping).to_dict("index")
+    args.show(as_json, f"{diagnosis}\nWrote {figure}" if figure else diagnosis, data)
+
+
+def _save_diagnosis_figure(diagnosis: baselines.Diagnosis, path: Path) -> None:
+    from plmp_gym import plots
+    from plmp_gym.plots.style import save_figure
+
+    write_one_keeping_earlier(path, partial(save_figure, plots.diagnosis(diagnosis)), "diagnosis")
+
+
 def report(
     cases: args.CaseNames,
     policy: args.Policies = None,
@@ -103,9 +160,9 @@ def report(
     pages = []
     for chosen, folder in zip(settings, folders, strict=True):
         validation = chosen.validate(day=day, samples=samples, seed=seed)
-        tables = chosen.tables(own.open(chosen.env), episodes, seed, args.days(split))
+        results = chosen.results(own.open(chosen.env), episodes, seed, args.days(split))
         with chosen.writing_results(folder, own.files):
-            pages.append(chosen.report(folder, tables, validation, day=day))
+            pages.append(chosen.report(folder, results, validation, day=day))
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
 
 

@@ -1,6 +1,7 @@
 """The report on one case: a market, a comparison and a validation, on one page."""
 
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.violations import Validation
+from baselines import Comparison, Diagnosis, Validation
 from plmp_gym import plots
 from plmp_gym.case.model import Case
 from plmp_gym.market.ac_gap import ac_gap_note
@@ -49,12 +49,15 @@ def write_report(
     day: int | None = None,
     curve: pd.DataFrame | None = None,
     measured: Comparison | None = None,
+    diagnoses: Mapping[str, Diagnosis] | None = None,
+    no_diagnosis: str | None = None,
 ) -> Path:
     """Write `report.html` and its `figures` into a folder, and return the page's path.
 
     The market's figures show the validation's day or, on a case with no grid to validate, `day`.
     `curve` is the learning curve, indexed by steps, with a `regret` column.
-    `measured` has the same policies on measured days.
+    `measured` has the same policies on measured days. `no_diagnosis` says why there are no
+    `diagnoses`.
     """
     case = market.case
     if validation is not None:
@@ -63,11 +66,13 @@ def write_report(
         day = case.example_day
     settings = comparison.settings
     comparisons = [comparison, *filter(None, [measured])]
-    figures = MarketFigures(
-        market, day, settings["bus"], settings["capacity_mwh"] * settings["c_rate"]
-    )
+    diagnoses = diagnoses or {}
+    # The figure's envelope is a battery's, and a device's lies around its uncontrolled power.
+    power_mw = None if settings["device"] else settings["capacity_mwh"] * settings["c_rate"]
+    figures = MarketFigures(market, day, settings["bus"], power_mw)
     captioned = {
         "policies": _policy_figures(case, comparisons, curve),
+        "diagnosis": _diagnosis_figures(diagnoses),
         "measurements": figures.of_measurements(),
         "day": figures.over_the_day(),
         "grid": figures.over_the_grid(),
@@ -81,6 +86,8 @@ def write_report(
         date=date_of(case, day),
         comparison=comparison,
         comparisons=[_described(each) for each in comparisons],
+        losses={name: tables.loss_rows(each.table("mistake")) for name, each in diagnoses.items()},
+        no_diagnosis=no_diagnosis,
         coverage=tables.coverage_rows(market) if case.measurements else None,
         measured_name=measured_quantity(case)[0],
         relaxed=tables.relaxed_rows(market),
@@ -109,7 +116,12 @@ def _grid_sections(market: Market, validation: Validation) -> dict[str, Any]:
 
 
 def _described(comparison: Comparison) -> dict[str, Any]:
-    return tables.policy_table(comparison.table()) | {
+    table = comparison.table()
+    of_bills = table.columns.str.startswith(("bill", "saving"))
+    bills = table.loc[:, of_bills].dropna(how="all")
+    return {
+        "profits": tables.policy_table(table.loc[:, ~of_bills], comparison.labels),
+        "bills": tables.policy_table(bills, comparison.labels) if of_bills.any() else None,
         "result": comparison,
         "days": len(np.unique(comparison.day)),
         "is_measured": _is_measured(comparison),
@@ -131,6 +143,7 @@ def _policy_figures(
             each.state_of_charge,
             least_regret=least,
             day_starts=case.day_starts,
+            labels=each.labels,
         )
         over = "measured days" if _is_measured(each) else "episodes"
         captioned.append(
@@ -142,6 +155,17 @@ def _policy_figures(
             CaptionedFigure("learning", figure, "The policy's regret while it was trained.")
         )
     return captioned
+
+
+def _diagnosis_figures(diagnoses: Mapping[str, Diagnosis]) -> list[CaptionedFigure]:
+    return [
+        CaptionedFigure(
+            f"diagnosis-{number}",
+            plots.diagnosis(diagnosis),
+            f"The actions of {name} beside the optimal ones, and where it loses.",
+        )
+        for number, (name, diagnosis) in enumerate(diagnoses.items(), 1)
+    ]
 
 
 def _voltage_figures(case: Case, validation: Validation) -> list[CaptionedFigure]:
@@ -157,7 +181,7 @@ def _voltage_figures(case: Case, validation: Validation) -> list[CaptionedFigure
     return [CaptionedFigure("ac-voltage", figure, caption)]
 
 
-def _versions(trained: bool) -> dict[str, str]:
+def _versions(*, trained: bool) -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in _PACKAGES + _TRAINING_PACKAGES * trained:
         try:

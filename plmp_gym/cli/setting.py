@@ -11,6 +11,7 @@ import gymnasium as gym
 
 import baselines
 import plmp_gym
+from baselines.evaluation.diagnose import unsupported_reason
 from baselines.weights.policy_file import describe
 from plmp_gym.cli import arguments as args
 from plmp_gym.envs.options import Options
@@ -25,18 +26,26 @@ from training.sweeping import TaskCase
 if TYPE_CHECKING:
     import pandas as pd
 
+DIAGNOSED = 2000
+"""Episodes. A loss is far less noisy than a profit."""
+
 
 @dataclass(frozen=True)
-class Tables:
+class Results:
+    """What a report shows of the policies."""
+
     drawn: baselines.Comparison
-    measured: baselines.Comparison | None = None
+    measured: baselines.Comparison | None
+    diagnoses: dict[str, baselines.Diagnosis]
 
     def __str__(self) -> str:
         return "\n\n".join(str(each) for each in (self.drawn, self.measured) if each)
 
     def data(self) -> dict[str, Any]:
-        more = {"measured": results_data(self.measured)} if self.measured else {}
-        return results_data(self.drawn) | more
+        data = results_data(self.drawn)
+        if self.measured:
+            data["measured"] = results_data(self.measured)
+        return data
 
 
 @dataclass(frozen=True)
@@ -97,12 +106,29 @@ class Setting:
         )
         return replace(comparison, command=args.command_line())
 
-    def tables(self, policies: dict[str, Any], episodes: int, seed: int, split: Split) -> Tables:
-        """What a report shows: drawn errors and, if the case has them, measured ones."""
+    def diagnose(self, policy: Any, episodes: int, seed: int, split: Split) -> baselines.Diagnosis:
+        return baselines.diagnose(
+            policy,
+            episodes,
+            seed,
+            self.market,
+            bus=self.bus,
+            split=split,
+            discrete=self.discrete,
+            **self.options,
+        )
+
+    def results(self, policies: dict[str, Any], episodes: int, seed: int, split: Split) -> Results:
+        """On drawn errors and any measured ones. Without `policies`, `rule` is diagnosed."""
         drawn = self.compare(policies, episodes, seed, split, errors="drawn")
-        if self.market.case.measurements is None:
-            return Tables(drawn)
-        return Tables(drawn, self.compare(policies, episodes, seed, split, errors="measured"))
+        measured = None
+        if self.market.case.measurements is not None:
+            measured = self.compare(policies, episodes, seed, split, errors="measured")
+        diagnoses = {}
+        if not unsupported_reason(self.spec):
+            for name, policy in (policies or {"rule": "rule"}).items():
+                diagnoses[name] = self.diagnose(policy, min(episodes, DIAGNOSED), seed, split)
+        return Results(drawn, measured, diagnoses)
 
     def validate(self, **sampling: Any) -> baselines.Validation | None:
         """None where there is no grid, and so no limit to break."""
@@ -120,7 +146,7 @@ class Setting:
     def report(
         self,
         folder: Path,
-        tables: Tables,
+        results: Results,
         validation: baselines.Validation | None,
         *,
         curve: "pd.DataFrame | None" = None,
@@ -130,18 +156,20 @@ class Setting:
         from plmp_gym.cli.report import write_report
 
         before = figures_in(folder)
-        save_results(tables.drawn, folder)
-        if tables.measured:
-            save_results(tables.measured, folder, "results-measured")
+        save_results(results.drawn, folder)
+        if results.measured:
+            save_results(results.measured, folder, "results-measured")
         page = write_report(
             self.market,
             folder,
-            comparison=tables.drawn,
-            measured=tables.measured,
+            comparison=results.drawn,
+            measured=results.measured,
             validation=validation,
             command=args.command_line(),
             curve=curve,
             day=day,
+            diagnoses=results.diagnoses,
+            no_diagnosis=unsupported_reason(self.spec),
         )
         for stale in set(before) - set(figures_in(folder)):
             stale.unlink(missing_ok=True)

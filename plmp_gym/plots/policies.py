@@ -26,6 +26,7 @@ def regret(
     *,
     least_regret: float | None = None,
     day_starts: int = 0,
+    labels: Mapping[str, str] | None = None,
 ) -> Figure:
     """Each policy's mean cumulative regret over the day, above its mean state of charge.
 
@@ -35,6 +36,7 @@ def regret(
         least_regret: Hindsight's mean profit less the mean bound. No policy can expect to end the
             day below it.
         day_starts: The hour of the first step.
+        labels: What the legend calls a policy, as in a comparison's `labels`.
 
     Returns:
         A figure with two panels.
@@ -55,7 +57,8 @@ def regret(
         lost, charge = _curves(name, cumulative_regret[name], state_of_charge[name])
         hours = np.linspace(0, 24, len(charge))
         for axes, values in (above, lost), (below, 100 * charge):
-            (lines[name],) = axes.plot(hours, values, color=colour, ls=_DASHES.get(name, "-"))
+            (line,) = axes.plot(hours, values, color=colour, ls=_DASHES.get(name, "-"))
+        lines[(labels or {}).get(name, name)] = line
     if least_regret is not None:
         colour = policy_colours(["bound"])["bound"]
         lines["bound, at the day's end"] = above.axhline(

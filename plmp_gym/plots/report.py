@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,20 +59,27 @@ def _image(figure: Figure, svg: bytes) -> dict[str, Any]:
     return {"source": source, "width": width, "height": height}
 
 
-def policy_table(table: pd.DataFrame) -> dict[str, Any]:
-    """From a comparison's table. A cell is a mean and a half-width, as text that may be empty."""
-    money = _money_style(table.profit)
+def policy_table(table: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, Any]:
+    """From columns of a comparison's table. A cell is a mean and a half-width, as text or empty."""
     columns = table.columns[::2]
+    styles = dict.fromkeys(columns, _money_style(table[columns[0]])) | _STYLES
+    for column in columns[columns.str.endswith("_per_year")]:
+        styles[column] = _money_style(table["bill_per_year"])
     rows = []
     for name, colour in policy_colours(table.index).items():
         estimates = []
         for column in columns:
-            style = _STYLES.get(column, money)
-            mean = _text(table.at[name, column], style)
-            half_width = _text(table.at[name, f"{column}_ci95"], style)
+            mean = _text(table.at[name, column], styles[column])
+            half_width = _text(table.at[name, f"{column}_ci95"], styles[column])
             estimates.append([mean, half_width])
-        rows.append({"name": name, "colour": colour, "estimates": estimates})
+        rows.append({"name": labels.get(name, name), "colour": colour, "estimates": estimates})
     return {"columns": [each.replace("_", " ").capitalize() for each in columns], "rows": rows}
+
+
+def loss_rows(table: pd.DataFrame) -> dict[str, list[str]]:
+    """From a diagnosis's table: the loss, its half-width, and the shares of loss and of steps."""
+    styles = [_money_style(table["loss"])] * 2 + [".0%"] * 2
+    return {str(group): list(map(_text, row, styles)) for group, row in table.iterrows()}
 
 
 def settlement_rows(market: Market, day: int) -> dict[str, list[str]]:

@@ -159,7 +159,9 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     """Write atomically, in the format that the suffix names."""
     kind = Path(path).suffix[1:].lower()
     if kind not in _METADATA:
-        raise PLMPError(f"Cannot save a figure as {path}. End its name in {shortlist(_METADATA)}.")
+        raise PLMPError(
+            f"Cannot save a figure as {Path(path).name}. End its name in {shortlist(_METADATA)}."
+        )
     content = encode_figure(figure, kind)
     with atomic_write(path) as file:
         file.write(content)

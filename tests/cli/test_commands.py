@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,14 +8,15 @@ import gymnasium as gym
 import pytest
 
 import plmp_gym
-from baselines import Benchmark, Comparison
+from baselines import Benchmark, Comparison, diagnose
+from baselines.weights.policy_file import Network
 from tests import DATA
 from tests.readers.case_file.builders import prices, write_case
 
 CONGESTED = DATA / "reference" / "congested" / "case.toml"
 OVERVOLTAGE = DATA / "reference" / "overvoltage" / "case.toml"
 COMMANDS = ["run", "clear", "train", "compare", "validate", "report", "sweep", "new", "cache"]
-COMMANDS += ["benchmark"]
+COMMANDS += ["benchmark", "diagnose"]
 TINY = ["--steps", 400, "--set", "num_envs=8", "--set", "checkpoints=2"]
 
 
@@ -193,6 +195,11 @@ def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
         (["train", "--tensorboard", "--out", CONGESTED], "Cannot write"),
         (["compare", "market.npz"], "Market.load"),
         (["train", "--seed", -1], "seed"),
+        (["train", "--split", "3,400"], "400"),
+        (["compare", "-o", "device={name=ev}"], "single quotes"),
+        (["diagnose"], "Name one policy"),
+        (["diagnose", "-b", "rul"], "'rule'"),
+        (["diagnose", "PLMP-Safe-v0", "-b", "rule"], "not known here"),
         (["train", "--set", "num_envs=2000000"], "Lower num_envs"),
         (["train", "--set", "twins=100000"], "Lower num_envs"),
         (["train", "--set", "layers=[100000]"], "Lower num_envs"),
@@ -237,3 +244,29 @@ def test_run_on_measured_prices_with_no_grid(cli, tmp_path):
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "measured upstream price" in page
     assert 'id="violations"' not in page
+
+
+def test_diagnose_prints_what_the_function_finds_and_keeps_an_earlier_figure(cli, tmp_path):
+    (tmp_path / "loss.svg").write_text("another policy's")
+    flags = ["--episodes", 20, "--figure", "loss.svg", "--json"]
+    data = cli("diagnose", CONGESTED, "-b", "rule", *flags)
+    expected = diagnose("rule", 20, case=CONGESTED).loss.sum(axis=1).mean()
+    assert sum(row["loss"] for row in data["by_mistake"].values()) == pytest.approx(expected)
+    assert (tmp_path / "earlier" / "1-diagnosis" / "loss.svg").read_text() == "another policy's"
+
+
+def test_a_sweep_takes_tables_and_records_a_command_that_remakes_each_policy(
+    cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("plmp_gym.cli.learning.LocalProcesses", ThreadPoolExecutor)
+    device = "device={capacity_mwh=2, power_mw=0.5, power_min=0, demand_mw=0.1}"
+    tariffs = 'tariff=day-ahead,{price="real-time", import_fee=20}'
+    flags = ["-o", device, "-o", tariffs, "--train-split", "0", "--episodes", 9, "--workers", 1]
+    table = cli("sweep", CONGESTED, *flags, *TINY, "--json")["table"]
+    assert len({row["setting"] for row in table}) == 2
+    assert all(row["saving"] == pytest.approx(row["profit"]) for row in table)
+
+    swept = Network.load(max(tmp_path.glob("runs/sweep/*/policy.npz")))
+    again = Network.load(cli(*shlex.split(swept.command)[1:], "--json")["policy"])
+    assert again.environment == swept.environment
+    assert (again.layers[0][0] == swept.layers[0][0]).all()

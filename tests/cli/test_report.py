@@ -239,3 +239,25 @@ def test_the_page_in_a_browser_on_a_desktop_and_a_phone(tmp_path, name):
         assert measured.pop("images") == 13
         assert measured.pop("scale") > 0.78
         assert measured == {"broken": 0, "sideways": False, "clipped": 0, "overlapping": 0}
+
+
+@pytest.mark.slow
+def test_a_bill_and_its_saving_are_given_for_a_day_and_a_year(cli, tmp_path):
+    cli(
+        "report",
+        "PLMP-Home-v0",
+        "--episodes",
+        20,
+        "--samples",
+        20,
+        "--split",
+        "30,31",
+        "--out",
+        ".",
+    )
+    result = baselines.Comparison.load(tmp_path / "results.npz")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    shown = [number(cell.split()[0]) for cell in table(page, "policies", 1)["rule"]]
+    daily = [result.bill["rule"].mean(), result.saving["rule"].mean()]
+    assert shown == pytest.approx([*daily, *(365 * each for each in daily)], rel=0.01)
+    assert "too little" in table(page, "diagnosis")
