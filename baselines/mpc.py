@@ -92,7 +92,7 @@ class ModelPredictive(Planner):
         prosumer = self._prosumer
         if prosumer.discrete or prosumer.redispatch is not None:
             return False
-        if self._sees_germ or prosumer.has_envelope:
+        if self._sees_germ or prosumer.has_envelope or prosumer.options.has_bill:
             return True
         return self._persists and prosumer.impact is None
 

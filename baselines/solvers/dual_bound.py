@@ -9,7 +9,7 @@ never below the true optimum, for any piecewise-linear stage cost. The excess sh
 cells, which are therefore cut finer. On an exact grid nothing is missed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from baselines.solvers.piecewise import Segments, locate, value_at
 from baselines.solvers.state_grid import Grid
 from baselines.solvers.value_iteration import Recursion, value_by_sliding
 from plmp_gym.arrays import FloatArray
-from plmp_gym.problem import Stage
+from plmp_gym.problem import Stage, Value
 
 _PARTS_OF_A_CELL = 4
 
@@ -37,7 +37,7 @@ def penalised_optimum(
         raise ValueError("The dual bound holds only for a piecewise-linear stage cost.")
     by_step = [stages.select(step) for step in range(len(penalties))]
     later_steps = range(len(penalties) - 1, 0, -1)
-    is_exact = all(_bends_on_grid(grid, step, by_step[step]) for step in later_steps)
+    is_exact = all(_has_vertices_on_grid(grid, step, by_step[step]) for step in later_steps)
     fine = grid if is_exact else [_refined(states) for states in grid]
     recursion = Recursion(fine)
 
@@ -68,34 +68,32 @@ def _refined(states: FloatArray) -> FloatArray:
     return np.interp(positions, np.arange(len(states)), states)
 
 
-def _concave_bends(grid: Grid, step: int, stage: Stage) -> list[FloatArray]:
-    """[breakpoint][state, row or 1] From these, a breakpoint of the cost ends on a grid state.
+def _vertices(grid: Grid, step: int, stage: Stage) -> Iterator[tuple[Value, FloatArray]]:
+    """Each breakpoint of the cost, and the states [state, row or 1] that it takes to the next grid.
 
-    The step's true value bends down only there. Between them it is a maximum of lines.
+    The step's true value is the maximum of some piecewise-linear functions, one for each candidate
+    action. Their vertices lie at these states.
     """
-    next_soc = grid[step + 1][:, None]
-    lowest, highest = grid[step][[0, -1]]
-    actions = Segments.of(stage).action
-    return [stage.dynamics.state_before(next_soc, each).clip(lowest, highest) for each in actions]
+    for action in Segments.of(stage).action:
+        yield action, stage.dynamics.state_before(grid[step + 1][:, None], action)
 
 
-def _bends_on_grid(grid: Grid, step: int, stage: Stage) -> bool:
-    positions = (locate(soc, grid[step]) for soc in _concave_bends(grid, step, stage))
+def _has_vertices_on_grid(grid: Grid, step: int, stage: Stage) -> bool:
+    positions = (locate(soc, grid[step]) for _, soc in _vertices(grid, step, stage))
     return all(np.abs(each - each.round()).max() < 1e-9 for each in positions)
 
 
 def _shortfall(
     grid: Grid, step: int, stage: Stage, value: FloatArray, after: FloatArray
 ) -> FloatArray:
-    """[state, row] What lifts the lines between the values onto or above the step's true value.
-
-    That is furthest above a line at one of its concave bends.
-    """
+    """[state, row] What lifts the lines between the values onto or above every vertex."""
     rows = after.shape[1]
+    lowest, highest = grid[step][[0, -1]]
     by_cell = np.zeros((len(value) + 1, rows))
-    for soc in _concave_bends(grid, step, stage):
+    for action, soc in _vertices(grid, step, stage):
         position = locate(soc, grid[step])
-        missed = value_by_sliding(stage, soc, grid[step + 1], after) - value_at(value, position)
+        missed = after + stage.cost.profit(action) - value_at(value, position)
+        missed *= (soc > lowest) & (soc < highest)
         cell = (position.astype(np.intp) + 1) * rows + np.arange(rows)
         np.maximum.at(by_cell.ravel(), cell.ravel(), missed.ravel())
     return np.maximum(by_cell[:-1], by_cell[1:])

@@ -19,6 +19,7 @@ from plmp_gym.problem import Kink, Stage, Value, map_arrays, unstack
 
 _CELLS = 64
 _MOST_CELLS = 256
+_CELLS_A_DAY = 36_864
 _PARTS_OF_A_STEP = 16
 _GERMS_WITH_CURVES = 128
 """Each has a curve of its own, which takes some twenty dispatches."""
@@ -235,7 +236,7 @@ class DayProblem:
         wanted: float = cells or _CELLS
         if cells is None and not (self.reads_envelope or is_redispatched):
             parts = _PARTS_OF_A_STEP / min(np.max(prosumer.device.dynamics.rise), 0.5)
-            parts = np.clip(parts, _CELLS, _MOST_CELLS)
+            parts = np.clip(parts, _CELLS, np.clip(_CELLS_A_DAY / len(self.steps), 128, _MOST_CELLS))
             wanted = parts / max(len(self.steps) / 24, 1) ** 0.5
 
         small_action = 1.0

@@ -171,7 +171,9 @@ class Recursion:
         if key not in known:
             if len(known) > _MOST_REMEMBERED:
                 known.clear()
-            known[key] = self._candidates(step, soc, _with_widest_power(stage))
+            found = self._candidates(step, soc, _with_widest_power(stage))
+            # Without the rounding error, a grid state's value needs no interpolation.
+            known[key] = found._replace(position=found.position.round(11))
         return known[key]
 
     def _value_by_candidates(
@@ -179,9 +181,13 @@ class Recursion:
     ) -> FloatArray:
         """One candidate at a time, so that the arrays stay in the processor's cache."""
         cost = stage.cost
+        actions = candidates.applied
+        kink_costs = np.broadcast_arrays(actions, _kink_cost(cost, actions))[1]
         partials = (
-            (action, value_at(after, position) - _kink_cost(cost, action))
-            for action, position in zip(candidates.applied, candidates.position, strict=True)
+            (action, value_at(after, position) - kink_cost)
+            for action, position, kink_cost in zip(
+                actions, candidates.position, kink_costs, strict=True
+            )
         )
         if self._is_quadratic(cost):
             q = (_best_between(low, high, stage)[1] for low, high in pairwise(partials))
