@@ -120,12 +120,14 @@ def assess(
         raise PLMPError(reason)
     prosumer = spec.prosumers[0]
     stages = spec.stages(episodes).select(np.s_[:, :, 0])
+    # A bill's fees bend the values more sharply, which takes finer cells.
+    parts = 8 if spec.options.has_bill else 4
     bound = np.empty(len(episodes))
     paid: dict[str, FloatArray] = {name: np.empty(len(episodes)) for name in states}
     for part in _penalties(spec, episodes):
         initial_soc = float(prosumer.initial_soc(episodes.day[part.members[0]]))
         own = stages.select(np.s_[:, part.members])
-        bound[part.members] = penalised_optimum(part.grid, own, part.values, initial_soc)
+        bound[part.members] = penalised_optimum(part.grid, own, part.values, initial_soc, parts)
         _charge(paid, spec, episodes, states, part)
     return Assessment(bound * prosumer.step_mwh, paid)
 

@@ -20,7 +20,7 @@ from baselines.policy import StepwisePolicy, distinct
 from baselines.solvers.markov import GermValue, PriceValue, markov_recursion
 from baselines.solvers.problem import DayProblem, by_day
 from baselines.solvers.value_iteration import Recursion, ValuesByDay
-from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.checks import check_number
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.observation import Reading
@@ -85,8 +85,10 @@ class DynamicProgramming(StepwisePolicy):
                 after, row = self._values.before(seen.step + 1, day[part])
             else:
                 # The paper's battery is the same on all days, so any market's forecasts will do.
-                after = self._solve(seen, day)[0]
-                row = np.arange(len(day))
+                _, first, row = np.unique(
+                    self._finder.hash(seen.observations), return_index=True, return_inverse=True
+                )
+                after = self._solve(Reading(seen.observations[first], seen.layout), day[first])[0]
             decision = Decision(
                 seen.step, seen.state_of_charge[part], stage.select(part), after, row
             )
@@ -128,20 +130,20 @@ class _DayFinder:
         self._published = prosumer.layout.published
         rng = np.random.default_rng(0)
         self._weights = rng.integers(2**63, size=len(self._published), dtype=np.uint64) * 2 + 1
-        self._by_step: dict[int, tuple[np.ndarray, IntArray]] = {}
+        self._by_step: dict[int, tuple[Array, IntArray]] = {}
 
     def find(self, seen: Reading) -> tuple[IntArray, BoolArray]:
         """Each [batch]: a day, and whether it is one that fits."""
         if seen.step not in self._by_step:
-            days = np.arange(self._prosumer.market.case.days)
-            hashes = self._hash(self._prosumer.table.at(seen.step, days))
+            every_day = np.arange(self._prosumer.market.case.days)
+            hashes = self.hash(self._prosumer.table.at(seen.step, every_day))
             self._by_step[seen.step] = np.unique(hashes, return_index=True)
         known, days = self._by_step[seen.step]
-        shown = self._hash(seen.observations)
+        shown = self.hash(seen.observations)
         place = np.searchsorted(known[:-1], shown)
         return days[place], known[place] == shown
 
-    def _hash(self, observations: FloatArray) -> np.ndarray:
+    def hash(self, observations: FloatArray) -> Array:
         return observations.take(self._published, axis=1).view(np.uint32) @ self._weights
 
 

@@ -125,7 +125,7 @@ class ModelPredictive(Planner):
             return self._values_at_means.before(seen.step + 1, day)
         if self._problem.inference is not None:
             stages = self._expected_curves(seen.step, day, self._problem.inference.germ)
-            row = np.arange(len(day))
+            row: IntArray = np.arange(len(day))
         else:
             price, own_load, row = self._expected(seen, day)
             day_of_row = np.empty(price.shape[1], int)

@@ -87,7 +87,7 @@ class DayAwarePolicy(StepwisePolicy):
 
         def differs(days: IntArray, entries: FloatArray) -> BoolArray:
             expected = self._prosumer.table.at(seen.step, days)[:, published]
-            return (np.abs(expected - entries) > 1e-5).any(axis=1)
+            return np.abs(expected - entries).max(axis=1) > 1e-5
 
         is_wrong = differs(day, shown)
         if not is_wrong.any():

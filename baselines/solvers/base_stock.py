@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.solvers.piecewise import Segments, shape_of
-from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.problem import Stage, Value, clip, map_arrays
 
 _BISECTIONS = 50
@@ -97,7 +97,7 @@ def _discounted(stages: Stage, shape: tuple[int, ...]) -> tuple[_Problem, FloatA
     def table(values: Value) -> FloatArray:
         return np.broadcast_to(values, shape).reshape(shape[0], -1)
 
-    def by_segment(values: list[Value]) -> FloatArray:
+    def by_segment(values: list[Value]) -> Array:
         return np.stack([table(each) for each in values])
 
     segments = Segments.of(stages, split_at_zero=True)
@@ -247,6 +247,7 @@ def _consistent_states(
 def _reached_and_level(
     problem: _Problem, state: FloatArray, value: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
+    assert problem.elasticity is not None
     used = value - problem.marginal_cost
     used *= problem.elasticity
     np.minimum(used, problem.width, out=used)

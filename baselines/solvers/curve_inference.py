@@ -2,22 +2,23 @@
 
 The prices are piecewise linear in the germ, so Newton's method finds a germ that gives them. That
 often fixes where the price jumps, as when a generator's price tells how much it has to supply.
-Where it does not, the curve is the mean of those that the prices allow.
+Where it does not, the germ can move in the null space of the prices' Jacobian, and the curve is
+the mean of those that the prices allow.
 """
 
 import numpy as np
 
 from baselines.solvers.price_curves import LEAST_JUMP, Curve, curves, prices
-from plmp_gym.arrays import Array
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.envs.copula import germ_at
 from plmp_gym.envs.observation import BOUND, Reading
 from plmp_gym.envs.prosumer import Prosumer
 
-_SHOWN = np.array([-1.0, 0.0, 1.0])
-"""The shares whose prices an observation has."""
+_SHOWN_ACTIONS = np.array([-1.0, 0.0, 1.0])
 _STARTS = 128
 _NEWTON_STEPS = 3
-_NUDGE = 1e-5
+_DIFFERENCE = 1e-5
+"""In standard deviations, the step of the Jacobian's finite differences."""
 _FARTHEST = 4.0
 """In standard deviations, how far out the germ may lie in what the prices leave open."""
 _BISECTIONS = 7
@@ -25,139 +26,189 @@ _TRAPEZOID = np.array([0.5, *[1] * 15, 0.5])
 
 
 class CurveInference:
-    """For a prosumer that is alone. Germs are raw, and their shifts in standard deviations."""
+    """For a prosumer that is alone.
+
+    Steps are counted through all days. Germs are raw, and their shifts in standard deviations.
+
+    Attributes:
+        germ: [batch, variable] As found for the last observations.
+    """
 
     def __init__(self, prosumer: Prosumer) -> None:
-        self._prosumer, self._price_scale = prosumer, prosumer.prices.scale
-        self._sees_germ = "score" in prosumer.layout
+        self._prosumer = prosumer
+        self._price_scale = prosumer.prices.scale
         self._starts = prosumer.market.case.germ.quasi_random(_STARTS)
-        self._mean, self._scale = self._starts.mean(axis=0), self._starts.std(axis=0)
-        self._scale[self._scale == 0] = 1
-        oblique = np.random.default_rng(0).standard_normal(len(self._mean))
-        self._oblique = oblique / np.linalg.norm(oblique)
-        """[variable] A direction that is at right angles to nothing in particular."""
-        self.germ = np.empty((0, len(self._mean)))
-        """[batch, variable] As found for the last observations."""
+        self._mean = self._starts.mean(axis=0)
+        self._std = self._starts.std(axis=0)
+        self._std[self._std == 0] = 1
+        # A random direction is at right angles to nothing in particular.
+        direction = np.random.default_rng(0).standard_normal(len(self._mean))
+        self._direction = direction / np.linalg.norm(direction)
+        self.germ: FloatArray = np.empty((0, len(self._mean)))
 
-    def curve(self, seen: Reading, day: Array) -> Curve:
+    def curve(self, seen: Reading, day: IntArray) -> Curve:
         """[batch] For observations of one step, on days [batch]."""
-        steps, market = day * seen.steps + seen.step, self._prosumer.market
+        steps = day * seen.steps + seen.step
         shown = np.hstack([seen["price_discharging"], seen["price"], seen["price_charging"]])
         shown *= self._price_scale
-        start = germ_at(market, seen["score"]) if self._sees_germ else self._nearest(steps, shown)
-        self.germ, lost = self._fit(steps, start, shown)
+        if "score" in seen.layout:
+            start = germ_at(self._prosumer.market, seen["score"])
+        else:
+            start = self._nearest_start(steps, shown)
+        self.germ, unfitted = self._newton(steps, start, shown)
+
         curve = self.curve_at(steps, self.germ)
         # With no germ that fits, any trade may have to pay the price of a full one.
-        curve.price[lost] = shown[lost][:, np.sign(curve.actions).astype(int) + 1]
-        curve.breakpoint[lost] = 0
+        curve.price[unfitted] = shown[unfitted][:, np.sign(curve.actions).astype(int) + 1]
+        curve.breakpoint[unfitted] = 0
         return curve
 
-    def curve_at(self, steps: Array, germ: Array) -> Curve:
+    def curve_at(self, steps: IntArray, germ: FloatArray) -> Curve:
         """[sample] As well as an observation tells it, at steps [sample] and their germs."""
         curve = curves(self._prosumer, steps, germ)
-        if self._sees_germ or not len(rows := np.flatnonzero(curve.breakpoint.any(axis=1))):
+        rows = np.flatnonzero(curve.breakpoint.any(axis=1))
+        if "score" in self._prosumer.layout or not len(rows):
             return curve
-        steps, germ = steps[rows], germ[rows]
+        steps = steps[rows]
+        germ = germ[rows]
         shown = self._shown(steps, germ)
-        slope = self._slope(steps, germ, shown)
-        unseen = np.eye(len(self._mean)) - self._inverse(slope) @ slope
-        moved = self._moved_knees(steps, germ, unseen, curve.map_arrays(lambda each: each[rows]))
-        for way in -1, 1:
-            side, knees = way * curve.actions > 0, way * curve.breakpoint[rows] > 0
-            if (doubtful := (moved & knees).any(axis=1)).any():
-                known = (each[doubtful] for each in (steps, germ, unseen, shown))
-                mean = self._mean_prices(curve.actions[side], *known)
-                curve.price[np.ix_(rows[doubtful], side)] = mean
-                curve.breakpoint[rows[doubtful]] *= ~knees[doubtful]
+        jacobian = self._jacobian(steps, germ, shown)
+        null_space = np.eye(len(self._mean)) - self._pseudo_inverse(jacobian) @ jacobian
+        is_loose = self._loose_breakpoints(steps, germ, null_space, curve, rows)
+
+        for direction in (-1, 1):
+            levels = direction * curve.actions > 0
+            slots = direction * curve.breakpoint[rows] > 0
+            doubtful = (is_loose & slots).any(axis=1)
+            if doubtful.any():
+                known = steps[doubtful], germ[doubtful], null_space[doubtful], shown[doubtful]
+                mean = self._mean_prices(curve.actions[levels], *known)
+                curve.price[np.ix_(rows[doubtful], levels)] = mean
+                curve.breakpoint[rows[doubtful]] *= ~slots[doubtful]
         return curve
 
-    def _shown(self, steps: Array, germ: Array) -> Array:
+    # Finding a germ.
+
+    def _shown(self, steps: IntArray, germ: FloatArray) -> FloatArray:
         """[..., 3] The prices as far as an observation can show them."""
         most = BOUND * self._price_scale
-        return np.moveaxis(prices(self._prosumer, steps, germ, _SHOWN).clip(-most, most), 0, -1)
+        found = prices(self._prosumer, steps, germ, _SHOWN_ACTIONS)
+        return np.moveaxis(found.clip(-most, most), 0, -1)
 
-    def _agree(self, found: Array, shown: Array) -> Array:
+    def _agree(self, found: FloatArray, shown: FloatArray) -> BoolArray:
         """[...] For prices [..., 3], within an observation's rounding."""
-        return (np.abs(found - shown) <= 1e-6 * (self._price_scale + np.abs(found))).all(axis=-1)
+        tolerance = 1e-6 * (self._price_scale + np.abs(found))
+        return (np.abs(found - shown) - tolerance).max(axis=-1) <= 0
 
-    def _nearest(self, steps: Array, shown: Array) -> Array:
+    def _nearest_start(self, steps: IntArray, shown: FloatArray) -> FloatArray:
         """Of the fixed germs, the one whose prices are nearest, and so on the same linear piece."""
         distinct, which = np.unique(steps, return_inverse=True)
-        known = np.moveaxis(self._shown(distinct[:, None], self._starts), -1, 0).astype(np.float32)
-        gaps = (
-            each[which] - seen[:, None]
-            for each, seen in zip(known, shown.T.astype(np.float32), strict=True)
-        )
-        return self._starts[np.argmin(sum(map(np.abs, gaps)), axis=1)]
+        at_starts = self._shown(distinct[:, None], self._starts).astype(np.float32)
+        distance = np.zeros((len(steps), _STARTS), np.float32)
+        for entry, price in enumerate(shown.T.astype(np.float32)):
+            distance += np.abs(at_starts[..., entry][which] - price[:, None])
+        return self._starts[distance.argmin(axis=1)]
 
-    def _fit(self, steps: Array, germ: Array, shown: Array) -> tuple[Array, Array]:
+    def _newton(
+        self, steps: IntArray, germ: FloatArray, shown: FloatArray
+    ) -> tuple[FloatArray, IntArray]:
         """Germs that show these prices, and the rows for which none was found."""
-        germ, left = germ.copy(), np.arange(len(germ))
+        germ = germ.copy()
+        left = np.arange(len(germ))
         for attempt in range(_NEWTON_STEPS + 1):
             found = self._shown(steps[left], germ[left])
             misses = ~self._agree(found, shown[left])
-            left, found = left[misses], found[misses]
+            left = left[misses]
             if attempt == _NEWTON_STEPS or not len(left):
                 break
-            inverse = self._inverse(self._slope(steps[left], germ[left], found))
-            germ[left] += np.matvec(inverse, shown[left] - found) * self._scale
+            jacobian = self._jacobian(steps[left], germ[left], found[misses])
+            shift = np.matvec(self._pseudo_inverse(jacobian), shown[left] - found[misses])
+            germ[left] += shift * self._std
         return germ, left
 
-    def _slope(self, steps: Array, germ: Array, shown: Array) -> Array:
+    def _jacobian(self, steps: IntArray, germ: FloatArray, shown: FloatArray) -> FloatArray:
         """[batch, 3, variable] Of the prices that these germs show."""
-        nudged = self._shown(steps[:, None], germ[:, None] + _NUDGE * np.diag(self._scale))
-        return (nudged - shown[:, None]).mT / _NUDGE
+        nudged = self._shown(steps[:, None], germ[:, None] + _DIFFERENCE * np.diag(self._std))
+        return (nudged - shown[:, None]).mT / _DIFFERENCE
 
-    def _inverse(self, slope: Array) -> Array:
+    def _pseudo_inverse(self, jacobian: FloatArray) -> FloatArray:
         """[batch, variable, 3] The least shift for a change in the prices."""
-        gram = slope @ slope.mT
+        gram = jacobian @ jacobian.mT
         damping = 1e-10 * (np.trace(gram, axis1=1, axis2=2) + self._price_scale**2)
-        return np.linalg.solve(gram + damping[:, None, None] * np.eye(3), slope).mT
+        return np.linalg.solve(gram + damping[:, None, None] * np.eye(3), jacobian).mT
 
-    def _moved_knees(self, steps: Array, germ: Array, unseen: Array, curve: Curve) -> Array:
-        """[batch, knee] Whether germs with the same prices are beyond it.
+    # What the prices leave open. `null_space` [batch, variable, variable] projects a shift on those
+    # that keep the prices.
 
-        `unseen` [batch, variable, variable] projects a shift on those that keep the prices.
-        """
-        knees = row, _ = np.nonzero(curve.breakpoint)
-        shift = unseen[row] @ self._oblique * self._scale
-        moved = np.zeros(curve.breakpoint.shape, bool)
-        for other in germ[row] + shift, germ[row] - shift:
-            found = prices(self._prosumer, steps[row], other, curve.breakpoint[knees][None])[0]
-            moved[knees] |= (
-                np.abs(found - curve.breakpoint_price[knees]) > LEAST_JUMP * self._price_scale
-            )
-        return moved
+    def _loose_breakpoints(
+        self,
+        steps: IntArray,
+        germ: FloatArray,
+        null_space: FloatArray,
+        curve: Curve,
+        rows: IntArray,
+    ) -> BoolArray:
+        """[batch, slot] Whether germs with the same prices are past these rows' breakpoints."""
+        row, slot = np.nonzero(curve.breakpoint[rows])
+        action = curve.breakpoint[rows[row], slot]
+        price = curve.breakpoint_price[rows[row], slot]
+        shift = null_space[row] @ self._direction * self._std
+        is_loose = np.zeros((len(rows), curve.breakpoint.shape[1]), bool)
+        for other in (germ[row] + shift, germ[row] - shift):
+            found = prices(self._prosumer, steps[row], other, action[None])[0]
+            is_loose[row, slot] |= np.abs(found - price) > LEAST_JUMP * self._price_scale
+        return is_loose
 
     def _mean_prices(
-        self, shares: Array, steps: Array, germ: Array, unseen: Array, shown: Array
-    ) -> Array:
+        self,
+        actions: FloatArray,
+        steps: IntArray,
+        germ: FloatArray,
+        null_space: FloatArray,
+        shown: FloatArray,
+    ) -> FloatArray:
         """[batch, level] Over the germs that show the same prices.
 
-        They are taken on the one line along which the curve moves, and as normal on it.
+        They are taken on the one line along which the curve moves most, and as normal on it.
         """
-        line = self._line(shares, steps, germ, unseen)
-        own, line = np.vecdot(line, (germ - self._mean) / self._scale), line * self._scale
-        likely = germ - np.matvec(unseen, (germ - self._mean) / self._scale) * self._scale
-        likely += own[:, None] * line
-        germ = np.where(self._agree(self._shown(steps, likely), shown)[:, None], likely, germ)
-        back, forth = self._stretch(steps, germ, shown, line, own)
+        standardised = (germ - self._mean) / self._std
+        unit_line = self._steepest_line(actions, steps, germ, null_space)
+        place = np.vecdot(unit_line, standardised)
+        line = unit_line * self._std
+
+        # Across the line, the germ is moved to its likeliest value if that keeps the prices.
+        likeliest = germ - np.matvec(null_space, standardised) * self._std
+        likeliest += place[:, None] * line
+        keeps_prices = self._agree(self._shown(steps, likeliest), shown)
+        germ = np.where(keeps_prices[:, None], likeliest, germ)
+
+        back, forth = self._extent(steps, germ, shown, line, place)
         moves = np.linspace(back, forth, len(_TRAPEZOID))
-        squared = (own + moves).T ** 2
+        squared = (place + moves).T ** 2
         weight = _TRAPEZOID * np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
-        found = prices(self._prosumer, steps, germ + moves[..., None] * line, shares)
+        found = prices(self._prosumer, steps, germ + moves[..., None] * line, actions)
         return np.vecmat(weight, found.T) / weight.sum(axis=1, keepdims=True)
 
-    def _line(self, shares: Array, steps: Array, germ: Array, unseen: Array) -> Array:
-        """[batch, variable] The unseen shift of length 1 that moves these shares' prices most."""
-        probes = germ[:, None] + np.concatenate([unseen, -unseen], axis=1) * self._scale
-        up, down = np.hsplit(prices(self._prosumer, steps[:, None], probes, shares).sum(axis=0), 2)
-        line = np.matvec(unseen, up - down)
+    def _steepest_line(
+        self, actions: FloatArray, steps: IntArray, germ: FloatArray, null_space: FloatArray
+    ) -> FloatArray:
+        """[batch, variable] The unseen shift of length 1 that moves these actions' prices most."""
+        probes = germ[:, None] + np.concatenate([null_space, -null_space], axis=1) * self._std
+        total = prices(self._prosumer, steps[:, None], probes, actions).sum(axis=0)
+        up, down = np.hsplit(total, 2)
+        line = np.matvec(null_space, up - down)
         return line / np.linalg.norm(line, axis=1, keepdims=True).clip(1e-100)
 
-    def _stretch(self, steps: Array, germ: Array, shown: Array, line: Array, own: Array) -> Array:
+    def _extent(
+        self,
+        steps: IntArray,
+        germ: FloatArray,
+        shown: FloatArray,
+        line: FloatArray,
+        place: FloatArray,
+    ) -> FloatArray:
         """[2, batch] The moves back and forth along the line up to which the prices stay."""
-        width = np.stack([(-_FARTHEST - own).clip(None, 0), (_FARTHEST - own).clip(0)])
+        width = np.stack([(-_FARTHEST - place).clip(None, 0), (_FARTHEST - place).clip(0)])
         ends = np.zeros_like(width)
         for _ in range(_BISECTIONS):
             width /= 2

@@ -19,11 +19,9 @@ from baselines.solvers.value_iteration import Recursion, value_by_sliding
 from plmp_gym.arrays import FloatArray
 from plmp_gym.problem import Stage, Value
 
-_PARTS_OF_A_CELL = 4
-
 
 def penalised_optimum(
-    grid: Grid, stages: Stage, penalties: Sequence[FloatArray], initial_soc: float
+    grid: Grid, stages: Stage, penalties: Sequence[FloatArray], initial_soc: float, parts: int = 4
 ) -> FloatArray:
     """[row] The inner problem's optimum, or a little more.
 
@@ -32,13 +30,14 @@ def penalised_optimum(
         stages: [step, row]
         penalties: [step][grid state, row] On the state before each step.
         initial_soc: The state at the day's start.
+        parts: Into so many each cell is cut, unless the grid is exact.
     """
     if not stages.cost.is_piecewise_linear:
         raise ValueError("The dual bound holds only for a piecewise-linear stage cost.")
     by_step = [stages.select(step) for step in range(len(penalties))]
     later_steps = range(len(penalties) - 1, 0, -1)
     is_exact = all(_has_vertices_on_grid(grid, step, by_step[step]) for step in later_steps)
-    fine = grid if is_exact else [_refined(states) for states in grid]
+    fine = grid if is_exact else [_refined(states, parts) for states in grid]
     recursion = Recursion(fine)
 
     def penalty(step: int, soc: FloatArray) -> FloatArray:
@@ -63,8 +62,8 @@ def penalty_along(grid: Grid, penalties: Sequence[FloatArray], soc: FloatArray) 
     return total
 
 
-def _refined(states: FloatArray) -> FloatArray:
-    positions = np.arange(_PARTS_OF_A_CELL * (len(states) - 1) + 1) / _PARTS_OF_A_CELL
+def _refined(states: FloatArray, parts: int) -> FloatArray:
+    positions = np.arange(parts * (len(states) - 1) + 1) / parts
     return np.interp(positions, np.arange(len(states)), states)
 
 

@@ -71,7 +71,7 @@ class GermValue:
         else:
             stages = problem.at_germs(day, germ)
 
-        value = np.zeros((1, len(germ)))
+        value: FloatArray = np.zeros((1, len(germ)))
         values = [value]
         for index in reversed(problem.steps.tolist()):
             value = recursion.backup(index, self.grid.step_back(value), stages.select(index))

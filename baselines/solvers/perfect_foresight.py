@@ -26,7 +26,7 @@ import numpy as np
 
 from baselines.solvers import base_stock
 from baselines.solvers.piecewise import Segments, shape_of
-from plmp_gym.arrays import FloatArray
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.problem import Stage, Value, map_arrays
 
@@ -97,7 +97,7 @@ def plan_by_milp(stages: Stage, initial_soc: float) -> FloatArray:
     return dynamics.action_for(move[0] + moved @ (used @ result.x))
 
 
-def _ordering(marginal_cost: FloatArray, width: FloatArray) -> np.ndarray:
+def _ordering(marginal_cost: FloatArray, width: FloatArray) -> IntArray:
     """[3, pair] Two segments of a step, as indices into [segment · step], and their binary.
 
     There is a binary for each breakpoint at which the marginal cost falls. It pairs every segment

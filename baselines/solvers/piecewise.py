@@ -32,15 +32,20 @@ class Segments(NamedTuple):
     def of(cls, stage: Stage, *, split_at_zero: bool = False) -> "Segments":
         """With `split_at_zero`, zero power is a breakpoint also where the cost is straight."""
         dynamics, bounds, cost = stage
-        inner = [clip(at, bounds.power_min, bounds.power_max) for at in bends(stage, split_at_zero)]
+        inner = [
+            clip(at, bounds.power_min, bounds.power_max)
+            for at in bends(stage, always_zero=split_at_zero)
+        ]
         if len(inner) > 1:
             inner = list(np.sort(np.broadcast_arrays(*inner), axis=0))
 
         action = [bounds.power_min]
         marginal_cost = []
-        gain = []
+        gain: list[Value] = []
         for end in (*inner, bounds.power_max):
-            if not np.any(end > action[-1]) and (gain or end is not bounds.power_max):
+            is_empty = not np.any(end > action[-1])
+            is_the_only_one = not gain and end is bounds.power_max
+            if is_empty and not is_the_only_one:
                 continue
             middle = (action[-1] + end) / 2
             slope = cost.price
@@ -52,8 +57,8 @@ class Segments(NamedTuple):
         return cls(action, [dynamics.change(each) for each in action], marginal_cost, gain)
 
 
-def bends(stage: Stage, always_zero: bool = False) -> list[Value]:
-    """The actions at which the cost or the dynamics bend, in no order."""
+def bends(stage: Stage, *, always_zero: bool = False) -> list[Value]:
+    """The actions at which the cost or the dynamics bend, with 0 first if it is one."""
     kinks = [kink.at for kink in stage.cost.kinks]
     elsewhere = [at for at in kinks if np.any(at)]
     has_losses = np.any(stage.dynamics.rise != stage.dynamics.fall)
@@ -71,7 +76,7 @@ def shape_of(stage: Stage) -> tuple[int, ...]:
 
 def locate(soc: Value, grid: FloatArray) -> FloatArray:
     """The positions of states of charge. Those outside the grid are at its nearer end."""
-    return np.interp(soc, grid, np.arange(len(grid)))
+    return np.asarray(np.interp(soc, grid, np.arange(len(grid))))
 
 
 def value_at(values: FloatArray, position: FloatArray, row: IntArray | None = None) -> FloatArray:

@@ -234,7 +234,7 @@ def small_action(prosumer: Prosumer) -> float:
     A typical hour's price sensitivity tells it, unless the battery's trades run into a limit first.
     """
     impact = np.median(prosumer.market.price_response([prosumer.prices.bus])) * prosumer.power_mw
-    by_sensitivity = 0.1 * prosumer.prices.scale / (impact + 1e-100)
+    by_sensitivity = float(0.1 * prosumer.prices.scale / (impact + 1e-100))
     usable = usable_share(prosumer)
     return min(by_sensitivity, usable / 5) if usable < 1 else by_sensitivity
 

@@ -234,9 +234,13 @@ class DayProblem:
         is_redispatched = self._price_impact == "redispatch"
         most_exact = _MOST_CELLS if cells is None else 2 * cells
         wanted: float = cells or _CELLS
+        if prosumer.options.has_bill:
+            # A short day can afford more cells, and needs them: each of its steps weighs more.
+            wanted *= np.clip(24 / len(self.steps), 1, 4)
         if cells is None and not (self.reads_envelope or is_redispatched):
             parts = _PARTS_OF_A_STEP / min(np.max(prosumer.device.dynamics.rise), 0.5)
-            parts = np.clip(parts, _CELLS, np.clip(_CELLS_A_DAY / len(self.steps), 128, _MOST_CELLS))
+            affordable = np.clip(_CELLS_A_DAY / len(self.steps), _MOST_CELLS / 2, _MOST_CELLS)
+            parts = np.clip(parts, wanted, affordable)
             wanted = parts / max(len(self.steps) / 24, 1) ** 0.5
 
         small_action = 1.0

@@ -91,7 +91,7 @@ def _reachable(stages: Sequence[Stage], initial_soc: float, most: int) -> Grid |
 
 def _even_offsets(ranges: FloatArray, rise: float, resolution: Resolution) -> FloatArray:
     """The even grid's distances from the initial state. Rated power leads from state to state."""
-    extent = max(np.ptp(ranges), 1e-9)
+    extent = max(float(np.ptp(ranges)), 1e-9)
     # A narrow range that moves through the day needs its cells across its own width.
     widest = float(np.clip(2 * np.ptp(ranges, axis=1).max(), 1e-3 * extent, extent))
     span = min(max(resolution.span, 1e-3 * widest), widest)

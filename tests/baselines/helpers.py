@@ -9,6 +9,8 @@ from tests import DATA
 
 BETA = {"distribution": "beta", "alpha": 5, "beta": 2}
 NORMAL = {"distribution": "normal"}
+OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}
+"""Arguments of cvxpy's `solve`. The baselines use other solvers, so this one is independent."""
 
 
 def market_of(germ, steps=24, **overrides):

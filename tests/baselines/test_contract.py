@@ -174,7 +174,7 @@ def test_with_discrete_actions_full_dp_equals_brute_force(seed):
     assert found == pytest.approx(uncontrolled - least, abs=2e-3 * spec.prosumers[0].reward_unit)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 2))
+@pytest.mark.parametrize("seed", seeds(4, 60))
 def test_with_independent_errors_the_bound_is_just_above_full_dp(seed):
     spec = random_spec(seed, limits=["ignore", "enforce"][seed % 4 == 3])
     episodes = draw(spec, 100, seed % 3, seed)
@@ -182,9 +182,11 @@ def test_with_independent_errors_the_bound_is_just_above_full_dp(seed):
     found = bound.assess(spec, episodes, {"": record.state_of_charge[..., 0]})
     earned = profit(record) - found.penalty[""]
     assert (earned <= found.bound + 1e-6).all()
-    assert found.bound.mean() <= 1.02 * earned.mean() + 1e-6
+    # Where there is nothing to earn, a share of the profit says nothing.
+    nothing = 1e-4 * spec.prosumers[0].reward_unit
+    assert found.bound.mean() <= 1.02 * earned.mean() + nothing
     value = FullDynamicProgramming(spec).expected_profit(seed % 3)
-    assert abs(value - earned.mean()) <= 0.02 * value + error(earned) + 1e-6
+    assert abs(value - earned.mean()) <= 0.02 * value + error(earned) + nothing
 
 
 @pytest.mark.parametrize("seed", seeds(2, 20))
@@ -197,7 +199,9 @@ def test_at_known_prices_every_planner_is_hindsight(seed):
     episodes = draw(spec, 3, [0, 1, 2])
     best = profit(replay(spec, episodes, equilibrium(spec, episodes)))
     for kind in POLICIES[1:]:
-        assert_allclose(profit(played(kind, spec, episodes)), best, atol=1e-4, err_msg=str(kind))
+        grid_error = 0 if kind in (DayAheadPlan, ModelPredictive) else 0.005
+        found = profit(played(kind, spec, episodes))
+        assert_allclose(found, best, rtol=grid_error, atol=1e-4, err_msg=str(kind))
 
 
 def test_each_device_of_a_fleet_gets_the_plan_that_it_would_get_alone():
@@ -215,3 +219,33 @@ def test_each_device_of_a_fleet_gets_the_plan_that_it_would_get_alone():
         assert_allclose(result.profit["equilibrium"][:, agent], best, atol=1e-6)
         planned = profit(played(DynamicProgramming, alone, episodes))
         assert_allclose(result.profit["dp"][:, agent], planned, atol=1e-4)
+
+
+HOME = {
+    "device": plmp_gym.Device(0.01, 0.005, charge_efficiency=0.95, discharge_efficiency=0.95),
+    "load_share": 0.0052,
+    "pv_share": 0.043,
+    "tariff": plmp_gym.Tariff(import_fee=100),
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("measured", HOME),
+        ("overnight", {"device": "ev"}),
+        ("overnight", {"device": plmp_gym.ElectricVehicle(v2g=True)}),
+        ("measured", {"device": "water-heater"}),
+    ],
+    ids=["home", "car", "V2G", "heater"],
+)
+@pytest.mark.slow
+def test_for_real_prosumers_markov_dp_is_within_two_percent_of_the_bound(case, options):
+    spec = EnvironmentSpec.of_one(case, None, False, forecast="updated", **options)
+    episodes = draw(spec, 700, spec.sampler("test").days)
+    record = played(MarkovDynamicProgramming, spec, episodes)
+    found = bound.assess(spec, episodes, {"": record.state_of_charge[..., 0]})
+    earned = profit(record) - found.penalty[""]
+    assert (earned <= found.bound + 1e-9).all()
+    assert found.bound.mean() <= 1.02 * earned.mean()
+    assert abs(found.penalty[""].mean()) < error(found.penalty[""])

@@ -16,7 +16,7 @@ from baselines import (
 from baselines.evaluation.rollout import replay
 from baselines.hindsight import best_profits, equilibrium, joint_optimum
 from plmp_gym.envs.spec import EnvironmentSpec
-from tests.baselines.helpers import draw, played, profit
+from tests.baselines.helpers import OSQP, draw, played, profit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
 DAY = 71
@@ -82,6 +82,4 @@ def test_a_fleets_plans_are_the_best_within_its_envelopes():
     state = 0.5 + cp.cumsum(power, axis=0) @ np.diag(1 / size)
     limits = [power <= charge, power >= -discharge, state >= lowest, state <= highest]
     joint = profit(replay(fleet, episodes, joint_optimum(fleet, episodes)))[0]
-    assert joint == pytest.approx(
-        -cp.Problem(cp.Minimize(loss), limits).solve(cp.CLARABEL), abs=1e-4
-    )
+    assert joint == pytest.approx(-cp.Problem(cp.Minimize(loss), limits).solve(**OSQP), abs=1e-4)

@@ -163,8 +163,8 @@ def test_the_rule_is_the_papers():
     [
         {},
         {"c_rate": 0.3, "wear_cost": 1},
-        {"efficiency": 0.85},
-        {"efficiency": 0.85, "discrete": True},
+        pytest.param({"efficiency": 0.85}, marks=pytest.mark.slow),
+        pytest.param({"efficiency": 0.85, "discrete": True}, marks=pytest.mark.slow),
         {"price_impact": True},
     ],
     ids=str,
@@ -300,3 +300,40 @@ def test_on_the_germ_mpc_takes_the_first_step_of_the_best_plan_for_the_expected_
         limits = [cp.abs(power) <= 0.09, cp.abs(level) <= 0.5, level[-1] == 0]
         cp.Problem(cp.Minimize(loss), limits).solve(cp.CLARABEL)
         assert policy.predict(observation)[0] == pytest.approx(power.value[0] / 0.09, abs=1e-3)
+
+
+def test_dp_reads_another_markets_forecasts_as_its_own_dp_would():
+    own, other = (gym.make_vec("PLMP-ESS-v0", 20, bus=bus, case="congestion") for bus in (10, 3))
+    observations, _ = other.reset(seed=0)
+    policies = DynamicProgramming(own), DynamicProgramming(other)
+    for _ in range(24):
+        foreign, native = (policy.predict(observations)[0] for policy in policies)
+        assert_allclose(foreign, native, atol=1e-6)
+        observations, *_ = other.step(native)
+
+
+def test_with_a_bill_dp_refuses_an_observation_of_another_tariff():
+    own, other = (gym.make("PLMP-ESS-v0", tariff={"price": range(0, 24 * k, k)}) for k in (1, -1))
+    with pytest.raises(PLMPError, match="any of its days"):
+        DynamicProgramming(own).predict(other.reset(seed=0)[0])
+
+
+def test_with_own_load_the_rule_keeps_the_meter_at_zero():
+    env = gym.make("PLMP-ESS-v0", capacity_mwh=100, load_share=0.1, tariff={"import_fee": 50})
+    policy, (observation, _) = RuleBased(env), env.reset(seed=0)
+    for _ in range(12):
+        observation, *_, info = env.step(policy.predict(observation)[0])
+        assert info["power_mw"] < 0
+        assert info["bill"] == pytest.approx(0, abs=1e-4)
+
+
+def test_with_a_bill_the_rule_compares_with_the_steps_in_which_it_can_charge(short):
+    price, plugged = np.array([30, 20, 25, 90, 90, 10.0]), np.array([1, 1, 1, 0, 0, 0])
+    device = plmp_gym.Device(100, 1, power_max=plugged)
+    env = gym.make("PLMP-ESS-v0", case=short, device=device, tariff={"price": price})
+    policy, (observation, _) = RuleBased(env), env.reset(seed=0)
+    asked = []
+    for _ in range(3):
+        asked.append(policy.predict(observation)[0].item())
+        observation, *_ = env.step([0.0])
+    assert asked == [-1, 1, -1]

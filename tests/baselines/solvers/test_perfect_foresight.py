@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from baselines.solvers import base_stock, perfect_foresight
+from tests.baselines.helpers import OSQP
 from tests.baselines.solvers.stages import (
     IDEAL,
     LEAKY,
@@ -16,8 +17,6 @@ from tests.baselines.solvers.stages import (
     random_stages,
     row_of,
 )
-
-OSQP = {"solver": cp.OSQP, "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}
 
 
 @pytest.mark.parametrize("impact", [None, 0.5, 300], ids=str)
