@@ -18,7 +18,6 @@ RUNS = {"without": "", "with": "_with_prosumers", "enveloped": "_with_envelopes"
 _TITLES = {"without": "no prosumers", "with": "prosumers", "enveloped": "within envelopes"}
 _NOTABLE_SURPLUS = 0.05
 """By so much an AC rate must be above both ε and the linear rate to call for a back-off."""
-_PERCENT = "{:.2%}".format
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +34,9 @@ class Validation:
         >>> list(result.overall.index)
         ['without', 'with', 'enveloped']
         >>> print(result)
-        congestion, day 71, 200 samples: each limit's violation rate at its worst step, ...
+        congestion, day 71, 200 samples:
+        each limit's violation rate at its worst step, against ε = 5.00%
+        ...
     """
 
     settings: dict[str, Any]
@@ -96,21 +97,28 @@ class Validation:
     __repr__ = __str__
 
     def _limit_lines(self) -> list[str]:
-        import pandas as pd
-
         settings = self.settings
         worst = self.worst()
-        title = (
-            f"{settings['case']}, day {settings['day']}, {settings['samples']:,} samples: each "
-            f"limit's violation rate at its worst step, against ε = {settings['risk']:.2%}"
-        )
+        lines = [
+            f"{settings['case']}, day {settings['day']}, {settings['samples']:,} samples:",
+            f"each limit's violation rate at its worst step, against ε = {settings['risk']:.2%}",
+        ]
         if worst.empty:
-            return [title, "No limit binds, and none is violated."]
-        table = worst.reset_index()
-        heads = [("", "element"), ("", "limit"), ("binding", "steps")]
-        heads += [(_TITLES[run], model) for run in self.overall.index for model in ("linear", "AC")]
-        table.columns = pd.MultiIndex.from_tuples(heads)
-        return [title, table.to_string(index=False, float_format=_PERCENT)]
+            return [*lines, "No limit binds, and none is violated."]
+        runs = list(self.overall.index)
+        rows = [
+            ["", "binding", "", *(_TITLES[run].rpartition(" ")[0] for run in runs)],
+            ["limit", "steps", "model", *(_TITLES[run].rpartition(" ")[2] for run in runs)],
+        ]
+        for limit in worst.reset_index().to_dict("records"):
+            linear = [f"{limit['linear' + RUNS[run]]:.2%}" for run in runs]
+            ac = [f"{limit['ac' + RUNS[run]]:.2%}" for run in runs]
+            rows.append([limit["element"], str(limit["binding_steps"]), "linear", *linear])
+            rows.append([f"  {limit['limit']}", "", "AC", *ac])
+        width = max(len(row[0]) for row in rows)
+        for label, *cells in rows:
+            lines.append(label.ljust(width) + "".join(cell.rjust(11) for cell in cells).rstrip())
+        return lines
 
     def _overall_lines(self) -> list[str]:
         settings = self.settings
@@ -118,15 +126,18 @@ class Validation:
         for run, row in self.overall.iterrows():
             line = f"  {_TITLES[str(run)]:<17}{row['linear']:7.2%} linear, {row['ac']:7.2%} AC"
             if row["ac"]:
-                line += f" (on average by {row['excess']:.2%} of the limit)"
-            if run != "without":
-                line += f"; profit {row['profit']:,.2f} a day"
-            if row["unsolved"]:
-                line += f"; {row['unsolved']:.2%} of the AC power flows have no solution"
+                line += f" (by {row['excess']:.2%} on average)"
             lines.append(line)
+            if row["unsolved"]:
+                lines.append(f"    {row['unsolved']:.2%} of the AC power flows have no solution")
         if settings["buses"]:
             size = f"{settings['capacity_mwh']:g} MWh and C-rate {settings['c_rate']:g}"
-            lines.append(f"Prosumers: dp at buses {settings['buses']}, each with {size}.")
+            profit = self.overall["profit"]
+            lines += [
+                f"Prosumers: dp at buses {settings['buses']}, each with {size}.",
+                f"Their profit is {profit['with']:,.2f} a day, and {profit['enveloped']:,.2f} "
+                "within envelopes.",
+            ]
         return lines
 
     def _back_off_lines(self) -> list[str]:
