@@ -24,7 +24,7 @@ WEAR = plmp_gym.Tariff(export_fee=10)
 BUSES = {"bus 8, before the line": (8, style.BLUE), "bus 10, behind it": (10, style.ORANGE)}
 
 
-def cleared(table: Path, test_from: str) -> plmp_gym.Market:
+def cleared(table: Path, test_from: str | None = None) -> plmp_gym.Market:
     with tempfile.TemporaryDirectory() as folder:
         made = new_case(
             folder,
@@ -91,10 +91,13 @@ def main() -> None:
     tables = parser.parse_args()
 
     new_york = cleared(tables.new_york, test_from="2019-01-01")
-    replay(new_york, "New York")
-    belgium = cleared(tables.belgium, test_from="2025-05-22")
-    replay(belgium, "Belgium")
-    replay(belgium, "Belgium, a step late", price_delay=1)
+    belgium = cleared(tables.belgium)
+    for options in ({}, {"correlation": "autoregressive", "baselines": ["lsmc"]}):
+        replay(new_york, "New York", **options)
+        replay(belgium, "Belgium", **options)
+        replay(belgium, "Belgium, a step late", price_delay=1, **options)
+    summer = cleared(tables.belgium, test_from="2025-05-22")
+    replay(summer, "Belgium, after its first year", baselines=["markov-dp"])
     figure = shielding_figure(congested_market(tables.belgium))
     style.save_figure(figure, "docs/images/real-prices.png")
 
