@@ -31,8 +31,8 @@ from plmp_gym.tariffs import Rates
 
 _FEW_STATES = 20
 _MOST_STEPS = 288
-_MOST_CACHED_VALUES = 100_000_000
-"""Beyond so many, which take 400 MB, `markov-dp` forgets the days that are not being played."""
+_MOST_CACHED_VALUES = 50_000_000
+"""Beyond so many, which take 200 MB, `markov-dp` forgets the days that are not being played."""
 
 
 class DynamicProgramming(StepwisePolicy):

@@ -33,6 +33,8 @@ _ORDERS = np.arange(1, 9)
 _TYPICAL_GERMS = 128
 """The first so many of the fixed germs give the expected envelopes and redispatched prices."""
 _MOST_CACHED_SHAPES = 10_000
+_SHORT_DAY = 48
+"""In steps. The recursion's time grows with their square, if it is redone at each."""
 
 
 class ModelPredictive(Planner):
@@ -84,17 +86,24 @@ class ModelPredictive(Planner):
             envelope = Envelope(*shares)
         step = self._problem.steps[seen.step :, None]
         stages = self._problem.stage(day, step, price, own_load, envelope)
-        return base_stock.first_action(stages, seen.state_of_charge)
+        action, is_sound = base_stock.first_action(stages, seen.state_of_charge)
+        if not is_sound.all():
+            unsound = np.flatnonzero(~is_sound)
+            for alike, part in self._problem.by_grid(day[unsound]):
+                rows = unsound[part]
+                own = stages.select(np.s_[:, rows])
+                action[rows] = self._recursion(alike).first_action(own, seen.state_of_charge[rows])
+        return action
 
     @cached_property
     def _uses_base_stock(self) -> bool:
-        """Base-stock levels are quicker than a table of values where each episode has its plan."""
+        """The recursion is quicker only where episodes share a plan, or steps do."""
         prosumer = self._prosumer
         if prosumer.discrete or prosumer.redispatch is not None:
             return False
         if self._sees_germ or prosumer.has_envelope or prosumer.options.has_bill:
             return True
-        return self._persists and prosumer.impact is None
+        return self._persists and prosumer.impact is None and prosumer.steps > _SHORT_DAY
 
     def _own_load_from_now(self, seen: Reading, expected: FloatArray | None) -> FloatArray:
         """[step from now, batch]"""

@@ -62,20 +62,17 @@ def plan(stages: Stage, initial_soc: Value) -> tuple[FloatArray, BoolArray]:
     for rows in _blocks(problem):
         moves[:, rows] = solve(problem.part(slice(None), rows), start[rows])
 
-    is_optimal = np.ones(len(start), bool)
-    if true_cost is not problem.marginal_cost:
-        segment_start = problem.least_move + problem.width.cumsum(axis=0) - problem.width
-        used = clip(moves - segment_start, 0.0, problem.width)
-        missed = (used * (true_cost - problem.marginal_cost)).sum(axis=(0, 1))
-        is_optimal = missed <= 1e-10 * np.abs(true_cost * problem.width).sum(axis=(0, 1))
-        is_optimal &= problem.elasticity is None
+    is_optimal = _pays_true_cost(problem, true_cost, moves).all(axis=0)
     change = (moves * discount).reshape(shape) + stages.dynamics.drain
     return stages.dynamics.action_for(change), is_optimal.reshape(shape[1:])
 
 
-def first_action(stages: Stage, soc: FloatArray) -> FloatArray:
-    """[row] The first action of the plan for the day's last stages [step, row]."""
-    problem, _, discount = _discounted(stages, shape_of(stages))
+def first_action(stages: Stage, soc: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """[row] The first action for the day's last stages [step, row], and whether it is sound.
+
+    It is not where it gains by charging and discharging at once.
+    """
+    problem, true_cost, discount = _discounted(stages, shape_of(stages))
     reached = np.empty(len(soc))
     for rows in _blocks(problem):
         block = problem.part(slice(None), rows)
@@ -85,7 +82,21 @@ def first_action(stages: Stage, soc: FloatArray) -> FloatArray:
             low, high = _consistent_states(block, soc[rows], _bracket(block, soc[rows]))
             reached[rows] = _nearest_to_rest(block, soc[rows], low, high)
     dynamics = stages.select(0).dynamics
-    return dynamics.action_for(reached * discount[0] - dynamics.idle(soc))
+    action = dynamics.action_for(reached * discount[0] - dynamics.idle(soc))
+    first = problem.part(slice(1))
+    return action, _pays_true_cost(first, true_cost[:, :1], (reached - soc)[None])[0]
+
+
+def _pays_true_cost(problem: _Problem, true_cost: FloatArray, moves: FloatArray) -> BoolArray:
+    """[step, row] Whether the convex envelope touches the true cost at these moves."""
+    excess = true_cost - problem.marginal_cost
+    if not excess.any():
+        return np.ones(moves.shape, bool)
+    if problem.elasticity is not None:
+        return np.abs(excess).max(axis=0) == 0
+    segment_start = problem.least_move + problem.width.cumsum(axis=0) - problem.width
+    used = clip(moves - segment_start, 0.0, problem.width)
+    return (used * excess).sum(axis=0) <= 1e-9 * np.abs(true_cost * problem.width).sum(axis=0)
 
 
 def _discounted(stages: Stage, shape: tuple[int, ...]) -> tuple[_Problem, FloatArray, FloatArray]:

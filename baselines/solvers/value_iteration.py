@@ -134,6 +134,12 @@ class Recursion:
             actions[step] = asked if self.discrete else applied
         return actions
 
+    def first_action(self, stages: Stage, soc: FloatArray) -> FloatArray:
+        """[row] The best first action for the day's last stages [step, row], all known."""
+        values = self.values(stages.select(np.s_[1:, None]))
+        step = len(self.grid) - 1 - len(values)
+        return self.best_action(step, soc, stages.select(0), values[0], np.arange(len(soc)))
+
     def _is_quadratic(self, cost: StageCost) -> bool:
         return cost.impact is not None and not self.discrete
 

@@ -337,3 +337,10 @@ def test_with_a_bill_the_rule_compares_with_the_steps_in_which_it_can_charge(sho
         asked.append(policy.predict(observation)[0].item())
         observation, *_ = env.step([0.0])
     assert asked == [-1, 1, -1]
+
+
+def test_mpc_burns_energy_at_a_negative_price_as_hindsight_does(short):
+    options = {"efficiency": 0.8, "tariff": {"price": -50}, "baselines": ["mpc"]}
+    result = compare(None, 1, case=short, **options)
+    assert result.profit["mpc"] == pytest.approx(result.profit["hindsight"], rel=1e-3)
+    assert result.profit["mpc"] > 10

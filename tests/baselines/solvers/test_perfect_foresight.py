@@ -42,7 +42,7 @@ def test_base_stock_levels_solve_the_convex_program(impact, kinks):
     cp.Problem(cp.Minimize(cp.sum(loss)), limits).solve(**OSQP)
     assert is_optimal.all()
     assert_allclose(profit_of(stages, actions), -loss.value.sum(axis=0), atol=1e-6)
-    assert_allclose(base_stock.first_action(stages, np.full(5, 0.5)), actions[0], atol=1e-9)
+    assert_allclose(base_stock.first_action(stages, np.full(5, 0.5))[0], actions[0], atol=1e-9)
 
 
 @pytest.mark.parametrize(
