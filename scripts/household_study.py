@@ -103,7 +103,10 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         for offset, (tariff, colour) in enumerate(TARIFF_COLOURS.items(), -1):
             values = table[column].xs(tariff, level="tariff")
             bars = axes.bar(places + 0.27 * offset, values, 0.25, color=colour)
-            axes.bar_label(bars, fmt="%.0f" if column == "saving" else "%.1f", fontsize=8)
+            if column == "saving":
+                axes.bar_label(bars, fmt="%.0f", fontsize=style.SMALL_PT)
+            else:
+                axes.bar_label(bars, fmt="%.1f", label_type="center", color="white", fontsize=8)
             entries[f"{tariff} price"] = bars
         axes.set_ylabel(label)
         axes.margins(y=0.15)

@@ -15,9 +15,13 @@ CASE_MEMBERS = "name, days, steps, step_minutes, example_day, default_bus, risk,
 
 def on_config(config: Any) -> None:
     """The pages stand in the order of the README's table."""
-    pages = re.findall(r"\[([^]]+)\]\(([\w-]+\.md)\)", _readme().split("## Docs")[1])
-    listed = [{title: page} for title, page in pages if page not in ("licence.md", "notice.md")]
-    config.nav = [{"Home": "index.md"}, *listed, {"API reference": "api.md"}]
+    config.nav = [{"Home": "index.md"}]
+    for kind, links in re.findall(
+        r"^\| ([\w ]+) \| (\[.*) \|$", _readme().split("## Docs")[1], re.M
+    ):
+        pages = [{title: page} for title, page in re.findall(r"\[([^]]+)\]\(([^)]+)\)", links)]
+        config.nav.append({kind: pages})
+    config.nav[-1]["Reference"].append({"API": "api.md"})
     config.nav.append({"Licences": [{"Code": "licence.md"}, {"Data": "notice.md"}]})
 
 

@@ -12,6 +12,7 @@ from tests import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
+    "own_device": "day-ahead",
     "own_policy": "patient",
     "read_market": "line 8-9",
     "record_dataset": "41 days",
@@ -82,6 +83,7 @@ def test_every_case_key_is_documented():
         if isinstance(kind, type) and issubclass(kind, BaseModel)
     ]
     keys = {key for model in models if model is not BaseModel for key in model.model_fields}
-    text = (ROOT / "docs" / "own-case.md").read_text(encoding="utf-8")
+    pages = ("case-file.md", "file-formats.md")
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in pages)
     assert len(keys) > 30
     assert not [key for key in keys if not re.search(rf"`\[*{key}\]*`", text)]

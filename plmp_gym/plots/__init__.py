@@ -2,6 +2,10 @@
 
 Each function returns a new matplotlib `Figure` that pyplot knows nothing of. Save it with
 `figure.savefig(path)`.
+
+Bands hold the central 50%, 90% and 99% of outcomes, and their line is the mean. A limit that lies
+far from the bands is named in the legend, and not drawn. Each built-in policy has a fixed colour.
+Names are plain text in matplotlib's default font; for other scripts, set `rcParams["font.family"]`.
 """
 
 from plmp_gym.plots.distributions import by_bus, fan, voltage_histogram

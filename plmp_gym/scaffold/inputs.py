@@ -29,7 +29,7 @@ SHIPPED_PROFILES = DATA_FOLDER / "profiles.csv"
 SIMBENCH_TABLES = ("load", "renewables", "powerplants")
 SIMBENCH_ZONE = "Europe/Berlin"
 _FIRST_LINE = (
-    "A plmp-gym case. Paths are relative to this file, and docs/own-case.md explains every key."
+    "A plmp-gym case. Paths are relative to this file, and docs/case-file.md explains every key."
 )
 
 Profile = PathLike | Mapping[str, Any]

@@ -1,4 +1,4 @@
-"""The fast clearing method. docs/clearing.md gives an overview.
+"""The fast clearing method. docs/market.md gives an overview.
 
 Each step is a second-order cone program in the units' coefficients. Thousands of steps are solved
 as one batch. From the outside in:

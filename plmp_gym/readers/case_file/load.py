@@ -23,7 +23,7 @@ Keys = Mapping[str, object]
 
 
 class Overrides(TypedDict, total=False):
-    """The top-level keys of a case file, which docs/own-case.md explains. None removes one."""
+    """The top-level keys of a case file, which docs/case-file.md explains. None removes one."""
 
     format: int | None
     name: str | None

@@ -48,7 +48,7 @@ _Weight = Annotated[float, Field(ge=-1e12, le=1e12, allow_inf_nan=False)]
 
 
 class Entry(BaseModel):
-    """docs/profiles.md explains the keys."""
+    """docs/file-formats.md explains the keys."""
 
     model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
 
