@@ -21,7 +21,7 @@ _CURE = (
 )
 
 
-def export(model: OnPolicyAlgorithm, env: Any, path: PathLike, command: str = "") -> None:
+def export(model: OnPolicyAlgorithm, env: object, path: PathLike, command: str = "") -> None:
     """Save a PPO or A2C model with an `MlpPolicy` as an `.npz` that needs no torch.
 
     A model that learned on changed observations or actions is refused.

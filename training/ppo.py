@@ -54,7 +54,7 @@ class Trained:
 
 
 def train(
-    env: Any,
+    env: object,
     seed: int = 0,
     *,
     settings: Mapping[str, Any] | None = None,
@@ -141,7 +141,7 @@ def check_seed(seed: int) -> None:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
 
 
-def _own_days(env: Any) -> Split:
+def _own_days(env: object) -> Split:
     sampler = getattr(getattr(env, "unwrapped", env), "_sampler", None)
     split = getattr(sampler, "split", "train")
     return "train" if isinstance(split, str) else split

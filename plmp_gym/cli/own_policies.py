@@ -39,7 +39,7 @@ class OwnPolicies:
 
     @property
     def files(self) -> list[Path]:
-        return [Path(_split(spec)[1]) for spec in self.policy or []]
+        return [Path(_split(item)[1]) for item in self.policy or []]
 
     def open(self, make_env: Callable[[], Any]) -> dict[str, Any]:
         """By name. A class is called, with the environment if it takes an argument."""
@@ -48,12 +48,12 @@ class OwnPolicies:
         statistics = _by_policy("--normalize", self.normalize, policies, once=True)
         frames = _by_policy("--frame-stack", self.frame_stack, policies, once=True)
         for name in wrappers.keys() | statistics.keys() | frames.keys():
-            found = [_import(target, "wrapper") for target in wrappers.get(name, [])]
+            functions = [_import(target, "wrapper") for target in wrappers.get(name, [])]
             (depth,) = frames.get(name, ["1"])
             policies[name] = Wrapped(
                 policies[name],
-                found[0] if len(found) == 1 else found or None,
-                normalize=statistics.get(name, [None])[0],
+                functions[0] if len(functions) == 1 else functions or None,
+                normalize=statistics[name][0] if name in statistics else None,
                 frame_stack=int(depth) if depth.isdecimal() else depth,  # type: ignore[arg-type]
             )
         return policies
@@ -65,16 +65,18 @@ class OwnPolicies:
             raise PLMPError("--seeds counts a policy's files. Put {seed} into its path.")
         named = replace(self, policy=[f"{name}={target}" for name, target in targets.items()])
         opened = [named._filled(task, seed).open(make_env) for seed in range(seeds)]
-        return {
-            name: [each[name] for each in opened[: seeds if "{seed}" in target else 1]]
-            for name, target in targets.items()
-        }
+        by_name = {}
+        for name, target in targets.items():
+            count = seeds if "{seed}" in target else 1
+            by_name[name] = [policies[name] for policies in opened[:count]]
+        return by_name
 
     def _filled(self, task: str, seed: int) -> "OwnPolicies":
-        def fill(spec: str) -> str:
-            return spec.replace("{task}", task).replace("{seed}", str(seed))
+        def fill(item: str) -> str:
+            return item.replace("{task}", task).replace("{seed}", str(seed))
 
-        return OwnPolicies(*([*map(fill, specs or [])] for specs in astuple(self)))
+        filled = [[fill(value) for value in values or []] for values in astuple(self)]
+        return OwnPolicies(*filled)
 
     def _targets(self) -> dict[str, str]:
         targets = {}
@@ -98,29 +100,29 @@ def _open(target: str, make_env: Callable[[], Any]) -> Any:
     if ":" not in target:
         raise PLMPError(f"Cannot read the policy {target!r}. Give an .npz, a .zip or module:Name.")
     found = _import(target, "policy")
+    if not inspect.isclass(found):
+        return found
     try:
-        return (
-            found(*[make_env()] if _takes_env(found) else []) if inspect.isclass(found) else found
-        )
+        return found(make_env()) if _takes_env(found) else found()
     except PLMPError:
         raise
     except Exception as error:
         raise PLMPError(f"Cannot make {target!r} ({type(error).__name__}: {error}).") from error
 
 
-def _split(spec: str) -> tuple[str, str]:
+def _split(item: str) -> tuple[str, str]:
     """A name and a path may both hold an "=", so a file that exists decides, or else the last."""
-    cuts = [(spec[:at], spec[at + 1 :]) for at in range(1, len(spec) - 1) if spec[at] == "="]
-    whole = [("", spec), *cuts]
+    cuts = [(item[:at], item[at + 1 :]) for at in range(1, len(item) - 1) if item[at] == "="]
+    whole = [("", item), *cuts]
     return next((each for each in whole if Path(each[1]).exists()), whole[-1])
 
 
 def _by_policy(
-    flag: str, specs: list[str] | None, names: Collection[str], once: bool = False
+    flag: str, items: list[str] | None, names: Collection[str], *, once: bool = False
 ) -> dict[str, list[str]]:
     values: dict[str, list[str]] = {}
-    for spec in specs or []:
-        name, value = _split(spec)
+    for item in items or []:
+        name, value = _split(item)
         name = next(iter(names)) if not name and len(names) == 1 else name
         if name not in names:
             known = f"one of {shortlist(names)}" if names else "given by --policy"

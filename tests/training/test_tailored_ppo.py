@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from baselines.weights.policy_file import Network
+from plmp_gym import Device, Tariff
 from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from training.learner import Learner
 from training.networks import ClippedNormal
 from training.settings import load_settings
 from training.soap import Soap
-from training.tailored_ppo import RepeatedEpisodes, estimate_advantages
+from training.tailored_ppo import RepeatedEpisodes, energy_value, estimate_advantages
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_without_twins_and_with_lambda_1_the_estimates_are_the_days_rewards():
     assert_allclose(advantage[:-1], (to_go - holding)[:-1])
 
 
-def test_later_luck_that_twins_share_changes_no_advantage():
+def test_later_noise_that_copies_share_changes_no_advantage():
     rng = np.random.default_rng(0)
     reward, *rest = rng.normal(size=(4, 6, 5, 3, 2))
     lucky = reward.copy()
@@ -106,3 +107,23 @@ def test_a_split_action_pauses_where_the_meter_reads_zero_and_so_does_its_plain_
     network = Network(learner.actor_layers(), "relu", {"discrete": False}, "")
     assert expected.std() > 0.1
     assert_allclose(network.actions(seen)[:, 0], expected, atol=1e-4)
+
+
+def test_the_energy_value_is_what_charging_costs_at_a_flat_price():
+    heat_pump = Device(2, 0.25, power_min=0, charge_efficiency=3, initial_soc=0, final_soc=1)
+    env = gym.make("PLMP-ESS-v0", device=heat_pump, tariff=Tariff(80, import_fee=20))
+    before = env.reset(seed=0)[0][0]
+    after, *_, info = env.step([1.0])
+    (prosumer,) = spec_of(env).prosumers
+    paid = energy_value(prosumer) * (after[0] - before) * prosumer.reward_unit
+    assert paid == pytest.approx(info["bill"])
+
+
+def test_without_shrinking_what_all_copies_share_changes_no_advantage():
+    rng = np.random.default_rng(0)
+    reward, *rest = rng.normal(size=(4, 6, 5, 3, 2))
+    shifted = reward + rng.normal(size=(6, 5, 1, 2))
+    first, second = (
+        estimate_advantages(r, *rest, 0.7, shrinks=False)[0] for r in (reward, shifted)
+    )
+    assert_allclose(first, second)

@@ -293,3 +293,38 @@ def test_a_checkpoint_with_the_former_overload_price_resumes(tmp_path, monkeypat
     with pytest.warns(PLMPWarning, match="made with overload_price=1000"):
         resumed = train(make(), settings=SMALL, out=tmp_path)
     assert resumed.curve.equals(stored.curve)
+
+
+PUMP = {"capacity_mwh": 2, "power_mw": 0.5, "power_min": 0, "demand_mw": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("options", "settings"),
+    [
+        ({"device": PUMP, "limits": "enforce"}, {"twins": 1}),
+        ({"load_share": 0.5, "tariff": {"price": [*range(24)], "import_fee": 20}}, {}),
+        ({"load_share": 0.5, "price_delay": 1}, {"method": "plain"}),
+        ({"case": "measured", "correlation": "autoregressive", "device": "water-heater"}, {}),
+    ],
+    ids=str,
+)
+def test_a_saved_policy_fits_its_own_device_and_tariff_alone(options, settings, tmp_path):
+    env = gym.make("PLMP-ESS-v0", **options)
+    trained = train(env, settings=SMALL | settings, out=tmp_path)
+    assert (trained.curve["regret"] > 0).all()
+    seen = gym.make_vec("PLMP-ESS-v0", 20, **options).reset(seed=0)[0]
+    saved = Pretrained(env, tmp_path / "policy.npz").predict(seen)[0]
+    assert_allclose(saved, trained.model.predict(seen, deterministic=True)[0], atol=1e-4)
+    other = gym.make("PLMP-ESS-v0", **options | {"tariff": {"export_fee": 7}})
+    with pytest.raises(PLMPError, match="tariff"):
+        Pretrained(other, tmp_path / "policy.npz")
+
+
+def test_a_fleet_of_different_devices_learns_one_policy():
+    env = plmp_gym.parallel_env(buses=[5, 10], device=[PUMP, None], price_impact=False)
+    assert (train(env, settings=SMALL).curve["regret"] > 0).all()
+
+
+def test_an_environments_own_list_of_days_is_learned_on():
+    env = gym.make("PLMP-ESS-v0", split=[3, 30])
+    assert train(env, settings=SMALL).policy.training_days == (3, 30)
