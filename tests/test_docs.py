@@ -30,6 +30,11 @@ def python_in(page):
 )
 def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    if page.name == "README.md":
+        from stable_baselines3 import PPO
+
+        learn = PPO.learn  # One rollout shows that it runs. The tutorial's test trains for real.
+        monkeypatch.setattr(PPO, "learn", lambda model, steps: learn(model, 1))
     for code in python_in(page):
         exec(compile(code, page.name, "exec"), {})
         assert ("hindsight" in capsys.readouterr().out) == ("print(" in code)
@@ -48,14 +53,17 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
     assert EXAMPLES[path.stem] in capsys.readouterr().out
 
 
-def test_the_tutorial_runs_and_its_policies_improve(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     notebook, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text("utf-8")), {}
     for cell in notebook["cells"]:
         if cell["cell_type"] == "code":
             exec(compile("".join(cell["source"]), cell["id"], "exec"), names)
-    rows = Benchmark.load("scores.json").tasks["PLMP-Persistent-v0"].rows
-    assert rows["patient"].score < rows["forward-looking"].score < 100
+    rows = Benchmark.load("scores.json").tasks["PLMP-Paper-v0"].rows
+    assert rows["my ppo"].score < rows["bolder"].score < 100
+    assert names["diagnosis"].table(by="mistake")["loss"].idxmax() == "too little"
+    assert 0 < names["savings"].saving["mine"].mean() < names["savings"].saving["markov-dp"].mean()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
