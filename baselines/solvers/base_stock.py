@@ -176,7 +176,7 @@ def _level(problem: _Problem, moves: FloatArray) -> FloatArray:
         for step in reversed(range(len(moves))):
             level = clip(level - moves[step], problem.lowest[step], problem.highest[step])
         return level
-    # The same nested clips in closed form: the highest floor that no earlier ceiling cuts.
+    # The same nested clips in closed form: each lower bound, as far as earlier upper ones allow.
     moved = np.zeros(problem.lowest.shape)
     np.cumsum(moves, axis=0, out=moved[1:])
     upper = np.minimum.accumulate(problem.highest - moved, axis=0)

@@ -1,5 +1,6 @@
 """A prosumer's days as the solvers take them: stages at germs or in bins, and state grids."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from plmp_gym.problem import Kink, Stage, Value, map_arrays, unstack
 
 _CELLS = 64
 _MOST_CELLS = 256
-_CELLS_A_DAY = 36_864
+_CELLS_A_DAY = 144 * _MOST_CELLS
 _PARTS_OF_A_STEP = 16
 _GERMS_WITH_CURVES = 128
 """Each has a curve of its own, which takes some twenty dispatches."""
@@ -49,6 +50,7 @@ class DayProblem:
         self, prosumer: Prosumer, *, envelope_price: float | None = None, price_taker: bool = False
     ) -> None:
         self._price_impact = False if price_taker else prosumer.options.price_impact
+        self._is_redispatched = self._price_impact == "redispatch"
         self.prosumer = prosumer
         self.steps = np.arange(prosumer.steps)
         self._envelope_price = envelope_price
@@ -204,7 +206,7 @@ class DayProblem:
         key = (first_alike, cells, discrete)
         if key not in self._recursions:
             stages = unstack(self.stage(first_alike, self.steps, 0.0), len(self.steps))
-            resolution = self._resolution(first_alike, cells, discrete)
+            resolution = self._resolution(first_alike, cells, discrete=discrete)
             initial_soc = float(self.prosumer.initial_soc(first_alike))
             grid = state_grid(stages, initial_soc, resolution, discrete=discrete)
             self._recursions[key] = Recursion(grid, discrete=discrete)
@@ -229,46 +231,54 @@ class DayProblem:
         columns = np.vstack(tables).T
         return np.array([first.setdefault(data.tobytes(), day) for day, data in enumerate(columns)])
 
-    def _resolution(self, day: int, cells: int | None, discrete: bool) -> Resolution:
-        prosumer = self.prosumer
-        is_redispatched = self._price_impact == "redispatch"
+    def _resolution(self, day: int, cells: int | None, *, discrete: bool) -> Resolution:
         most_exact = _MOST_CELLS if cells is None else 2 * cells
-        wanted: float = cells or _CELLS
-        if prosumer.options.has_bill:
+        return Resolution(
+            cells=self._cells(cells),
+            most_exact=most_exact if self._has_exact_grid(discrete=discrete) else 0,
+            span=self._usual_span(day),
+            small_action=self._small_action(),
+        )
+
+    def _cells(self, asked: int | None) -> float:
+        """Of the even grid, on a day of 24 steps."""
+        steps = len(self.steps)
+        cells = float(asked or _CELLS)
+        if self.prosumer.options.has_bill:
             # A short day can afford more cells, and needs them: each of its steps weighs more.
-            wanted *= np.clip(24 / len(self.steps), 1, 4)
-        if cells is None and not (self.reads_envelope or is_redispatched):
-            parts = _PARTS_OF_A_STEP / min(np.max(prosumer.device.dynamics.rise), 0.5)
-            affordable = np.clip(_CELLS_A_DAY / len(self.steps), _MOST_CELLS / 2, _MOST_CELLS)
-            parts = np.clip(parts, wanted, affordable)
-            wanted = parts / max(len(self.steps) / 24, 1) ** 0.5
+            cells *= np.clip(24 / steps, 1, 4)
+        if asked or self.reads_envelope or self._is_redispatched:
+            return cells
+        # All outcomes share their bounds, so cells are cheap, and a step is cut into many parts.
+        fine = _PARTS_OF_A_STEP / min(np.max(self.prosumer.device.dynamics.rise), 0.5)
+        affordable = np.clip(_CELLS_A_DAY / steps, _MOST_CELLS / 2, _MOST_CELLS)
+        return float(np.clip(fine, cells, affordable)) / math.sqrt(max(steps / 24, 1))
 
-        small_action = 1.0
-        if is_redispatched:
-            small_action = price_curves.small_action(prosumer)
-        elif prosumer.impact is not None and self._price_impact:
-            # A price π is worth about π / (2·impact) of the rated power; resolve a fifth of that.
-            small_action = 0.1 * prosumer.prices.scale / (prosumer.impact.mean() + 1e-100)
-
-        # No small grid is exact where the germ moves the best action in between its breakpoints.
-        moves_bounds = self.keeps_envelope
-        moves_optimum = self._price_impact or self._has_uncertain_kinks
-        if moves_bounds or (moves_optimum and not discrete):
-            most_exact = 0
-        return Resolution(wanted, most_exact, self._usual_span(day), small_action)
-
-    @property
-    def _has_uncertain_kinks(self) -> bool:
+    def _has_exact_grid(self, *, discrete: bool) -> bool:
+        """Whether the best action is always one of a few that are known a day ahead."""
+        if self.keeps_envelope:
+            return False
+        if discrete:
+            return True
         rates = self.prosumer.rates
-        has_fees = bool(np.any(rates.import_fee + rates.export_fee))
-        return self.reads_envelope or (has_fees and self.prosumer.own_load is not None)
+        has_fees = np.any(rates.import_fee + rates.export_fee)
+        has_moving_kinks = self.reads_envelope or (has_fees and self.prosumer.own_load is not None)
+        return not (self._price_impact or has_moving_kinks)
+
+    def _small_action(self) -> float:
+        prosumer = self.prosumer
+        if self._is_redispatched:
+            return price_curves.small_action(prosumer)
+        if not self._price_impact or prosumer.impact is None:
+            return 1.0
+        # At a price π the best action is about π / (2·impact); resolve a fifth of that.
+        return 0.1 * prosumer.prices.scale / (float(prosumer.impact.mean()) + 1e-100)
 
     def _usual_span(self, day: int) -> float:
         """Twice how far from its start a typical day lets a resting battery go and come back."""
         prosumer = self.prosumer
         dynamics = prosumer.device.dynamics
-        is_redispatched = self._price_impact == "redispatch"
-        if is_redispatched and (usable := price_curves.usable_share(prosumer)) < 1:
+        if self._is_redispatched and (usable := price_curves.usable_share(prosumer)) < 1:
             return usable * dynamics.rise * prosumer.steps / 8
         is_battery = dynamics.retention == 1 and not np.any(dynamics.drain)
         if not self.keeps_envelope or not is_battery or np.any(prosumer.device.uncontrolled):

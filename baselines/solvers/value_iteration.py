@@ -12,7 +12,7 @@ impact, so its maximum is exact. Two faster methods take over where the data all
 maximum for a piecewise-linear cost, and a sweep over the sampled powers of a price curve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from baselines.solvers.state_grid import Grid
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.problem import Stage, StageCost, Value, clip, map_arrays, transition
 
-_FEW_CANDIDATES = 12
+_FEW_CANDIDATES = 8
 """Up to this many, trying each is quicker than a sliding maximum."""
 _CACHED_NUMBERS = 65_536
 """So many numbers stay in the processor's cache."""
@@ -188,13 +188,12 @@ class Recursion:
         """One candidate at a time, so that the arrays stay in the processor's cache."""
         cost = stage.cost
         actions = candidates.applied
-        kink_costs = np.broadcast_arrays(actions, _kink_cost(cost, actions))[1]
-        partials = (
-            (action, value_at(after, position) - kink_cost)
-            for action, position, kink_cost in zip(
-                actions, candidates.position, kink_costs, strict=True
-            )
+        later: Iterator[FloatArray] = (
+            value_at(after, position) for position in candidates.position
         )
+        if cost.kinks:
+            later = map(np.subtract, later, _kink_cost(cost, actions))
+        partials = zip(actions, later, strict=True)
         if self._is_quadratic(cost):
             q = (_best_between(low, high, stage)[1] for low, high in pairwise(partials))
         else:

@@ -92,10 +92,10 @@ def test_hindsight_replays_for_the_brute_force_optimum(short, options):
 
 
 def scenario_tree(outcomes, day_ahead, shares, c_rate, efficiency=1.0, wear_cost=0.0):
-    """worth(step, level, price, share), by recursion over every action and outcome."""
+    """q_value(step, level, price, share), by recursion over every action and outcome."""
     up, down = c_rate * HOURS * efficiency**0.5, c_rate * HOURS / efficiency**0.5
 
-    def worth(step, level, price, share):
+    def q_value(step, level, price, share):
         left = STEPS - step - 1
         after = level + share * (up if share > 0 else down)
         after = min(max(after, 0, 0.5 - left * up), 1, 0.5 + left * down)
@@ -108,11 +108,11 @@ def scenario_tree(outcomes, day_ahead, shares, c_rate, efficiency=1.0, wear_cost
         if step == STEPS:
             return 0.0
         return sum(
-            chance * max(worth(step, level, price, a) for a in shares)
+            chance * max(q_value(step, level, price, a) for a in shares)
             for chance, price in outcomes[step]
         )
 
-    return worth
+    return q_value
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_dp_takes_a_best_action_of_the_scenario_tree(short, options, discrete):
         [(q, m / (2 * q)), (1 - q, -m / (2 * (1 - q)))] for m, q in zip(magnitude, up, strict=True)
     ]
     shares = [-1, 0, 1] if discrete else np.linspace(-1, 1, 13)
-    worth, policy = (
+    q_value, policy = (
         scenario_tree(outcomes, short.day_ahead[0, :, 1], shares, **options),
         DynamicProgramming(env),
     )
@@ -137,8 +137,8 @@ def test_dp_takes_a_best_action_of_the_scenario_tree(short, options, discrete):
             replay(env, germ, lambda _, seen: policy.predict(seen)[0])
         ):
             state = step, (float(observation[0]) + 1) / 2, info["delta_price"]
-            taken = worth(*state, info["power_mw"] / options["c_rate"])
-            assert taken == pytest.approx(max(worth(*state, share) for share in shares), abs=1e-4)
+            taken = q_value(*state, info["power_mw"] / options["c_rate"])
+            assert taken == pytest.approx(max(q_value(*state, share) for share in shares), abs=1e-4)
 
 
 def test_the_rule_is_the_papers():
