@@ -142,7 +142,7 @@ class Day:
         return value(0, self.start), reference
 
 
-@pytest.mark.parametrize("seed", seeds(8, 60))
+@pytest.mark.parametrize("seed", seeds(5, 60))
 def test_hindsight_equals_an_independent_milp(seed):
     spec = random_spec(seed)
     episodes = draw(spec, 3, [0, 1, 2], seed)

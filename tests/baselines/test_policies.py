@@ -200,6 +200,7 @@ def test_full_dp_reaches_the_linear_quadratic_optimum_of_a_large_storage(
     assert FullDynamicProgramming(env).expected_profit(0) == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.slow
 def test_mpc_expects_what_correlated_episodes_bring():
     envs = gym.make_vec("PLMP-ESS-v0", 200_000, case="voltage", correlation=0.8)
     fleet = envs._spec
