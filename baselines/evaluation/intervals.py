@@ -124,7 +124,7 @@ def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> st
 
 def format_bills(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with about three digits for the largest saving, a day and a year."""
-    styles = {}
+    styles: dict[str, str] = {}
     for period in "", "_per_year":
         largest = max(row[f"saving{period}"].mean for row in rows.values())
         style = f".{decimals_for(largest, digits=3)}f"

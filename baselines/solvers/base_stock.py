@@ -64,7 +64,7 @@ def plan(stages: Stage, initial_soc: Value) -> tuple[FloatArray, BoolArray]:
 
     is_optimal = _pays_true_cost(problem, true_cost, moves).all(axis=0)
     change = (moves * discount).reshape(shape) + stages.dynamics.drain
-    return stages.dynamics.action_for(change), is_optimal.reshape(shape[1:])
+    return stages.dynamics.action_for(change), np.reshape(is_optimal, shape[1:])
 
 
 def first_action(stages: Stage, soc: FloatArray) -> tuple[FloatArray, BoolArray]:

@@ -102,8 +102,9 @@ def _open(target: str, make_env: Callable[[], Any]) -> Any:
     found = _import(target, "policy")
     if not inspect.isclass(found):
         return found
+    arguments = [make_env()] if _takes_env(found) else []
     try:
-        return found(make_env()) if _takes_env(found) else found()
+        return found(*arguments)
     except PLMPError:
         raise
     except Exception as error:

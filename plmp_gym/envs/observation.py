@@ -150,7 +150,7 @@ def _bill_blocks(
     options: Sequence[Options], devices: Sequence[DeviceModel], expected: Block | None
 ) -> dict[str, Block]:
     """The own load, and those data of the devices and the tariff that vary."""
-    blocks = {}
+    blocks: dict[str, Block] = {}
     if any(each.has_own_load for each in options):
         blocks |= {"own_load": _LIVE, "mean_own_load": _FROM_THIS_STEP}
         if expected is not None:

@@ -58,7 +58,7 @@ class BusPrices:
             delta = np.zeros(delta.shape)
         usual = day_ahead[training_days]
         variance = (delta[training_days] ** 2).sum(axis=-1) + usual.var(axis=1, keepdims=True)
-        half_fees = (np.mean(tariff.import_fee) + np.mean(tariff.export_fee)) / 2  # type: ignore
+        half_fees = np.add(tariff.import_fee, tariff.export_fee).mean() / 2
         scale = float(np.sqrt(variance.mean() + half_fees**2))
         level = float(np.abs(usual).mean()) or 1.0
         return cls(market, int(bus), day_ahead, delta, scale if scale > 1e-6 * level else level)

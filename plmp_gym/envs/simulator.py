@@ -54,6 +54,11 @@ class Simulator:
         history: For the latest steps, the settled delta price, power in MW and state of charge.
     """
 
+    day: Value
+    rows: Value
+    state_of_charge: Value
+    applied: Value
+    history: deque[tuple[Value, ...]]
     _convert = staticmethod(np.asarray)
 
     def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
@@ -192,11 +197,11 @@ class Simulator:
 
     def _begin(self) -> None:
         spec = self.spec
-        self.day: Value = self.episodes.day[:, None].repeat(len(spec), axis=1)
+        self.day = self.episodes.day[:, None].repeat(len(spec), axis=1)
         self.rows = self.day + spec.kind * spec.market.case.days
-        self.state_of_charge: Value = spec.initial_soc[self.episodes.day]
-        self.applied: Value = np.zeros(self.rows.shape)
-        self.history: deque[tuple[Value, ...]] = deque(maxlen=min(spec.price_delay, spec.steps))
+        self.state_of_charge = spec.initial_soc[self.episodes.day]
+        self.applied = np.zeros(self.rows.shape)
+        self.history = deque(maxlen=min(spec.price_delay, spec.steps))
         self._take_units()
 
     def _day_ahead_data(self, step: int) -> DayAheadData:

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import gymnasium as gym
 
-from plmp_gym.arrays import BoolArray, FloatArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray
 from plmp_gym.checks import check_choice
 from plmp_gym.envs import actions
 from plmp_gym.envs.options import EnvironmentOptions
@@ -15,7 +15,7 @@ from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.market import Market
 
 
-class StorageEnv(gym.Env[FloatArray, Any]):
+class StorageEnv(gym.Env[Array, Any]):
     """A prosumer runs a battery, or another device, under an uncertain local electricity price.
 
     An episode is one day of T steps, 24 in the built-in cases. By default a battery starts and ends
