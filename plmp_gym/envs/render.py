@@ -34,7 +34,7 @@ def render(mode: str, simulator: Simulator) -> FloatArray | str:
     """For "ansi" a table with a row for each step, and else a `uint8` frame [480, 640, 3]."""
     prosumer = simulator.spec.prosumers[0]
     day = _Day(prosumer, simulator.day)
-    history = np.array(simulator.history).reshape(-1, 3)
+    history: FloatArray = np.array(simulator.history).reshape(-1, 3)
     allowed = day.allowed_power(simulator)
     if mode == "ansi":
         return _as_text(day, history, allowed)
