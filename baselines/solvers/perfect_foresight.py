@@ -9,8 +9,8 @@ of each segment of the cost a step uses:
 
 Where the marginal costs descend, as with losses at a negative price, a binary variable lets the
 segments above be used only once those below are full (the incremental model; Vielma, Ahmed and
-Nemhauser, 2010). HiGHS solves it. `base_stock` is a thousand times faster, so it goes first, and
-the program gets the days for which it finds no optimum.
+Nemhauser, 2010). HiGHS solves it. `base_stock` is hundreds of times faster, so it goes first,
+and the program gets the days for which it finds no optimum.
 
 **Several devices that move each other's prices** are a quadratic program, which Clarabel solves.
 The price sensitivity has the rank of one more than the binding limits, so the devices meet only in
