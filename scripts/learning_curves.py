@@ -19,9 +19,10 @@ from plmp_gym.plots import style
 SHORTER = {
     "ppo": (100_000, 300_000, 1_000_000),
     "plain-ppo": (100_000, 300_000, 1_000_000),
-    "sb3-ppo": (10_000, 30_000),
+    "sb3-ppo": (10_000,),
 }
-"""The steps of each learner's trainings, before that of the leaderboard."""
+"""The steps of each learner's trainings, before its last point. That is the shipped policy for
+tailored PPO, and else the leaderboard's training."""
 _COLOURS = {"ppo": style.RED, "plain-ppo": style.BLUE, "sb3-ppo": style.GREEN}
 
 
@@ -53,7 +54,8 @@ def _scores(out: Path, workers: int) -> dict[str, dict[str, list[Score]]]:
     """[task][learner][training]"""
     jobs: dict[tuple[str, str], dict[str, Job]] = {}
     for learner, budgets in SHORTER.items():
-        for changes in [*({"steps": steps} for steps in budgets), {}]:
+        shorter = [{"steps": steps} for steps in budgets]
+        for changes in shorter if learner == "ppo" else [*shorter, {}]:
             by_task = {task: Job.for_task(learner, task, **changes) for task in CORE_TASKS}
             jobs[learner, f"{learner} {changes}"] = by_task
     train_missing([job for by_task in jobs.values() for job in by_task.values()], out, workers)
@@ -61,11 +63,12 @@ def _scores(out: Path, workers: int) -> dict[str, dict[str, list[Score]]]:
         row: {task: job.policy(out) for task, job in by_task.items()}
         for (_, row), by_task in jobs.items()
     }
-    result = baselines.benchmark(policies, baselines=[])
+    result = baselines.benchmark(policies, baselines=["ppo"])
     result.save(out / "curves.json")
+    rows = [*jobs, ("ppo", "ppo")]
     return {
         task: {
-            learner: [scores.rows[row] for own, row in jobs if own == learner]
+            learner: [scores.rows[row] for own, row in rows if own == learner]
             for learner in SHORTER
         }
         for task, scores in result.tasks.items()

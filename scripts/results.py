@@ -18,7 +18,7 @@ from plmp_gym.envs.tasks import CORE_TASKS, TASKS
 from plmp_gym.files import write_text
 from plmp_gym.plots.style import save_figure
 
-SEEDS = {"ppo": 5, "plain-ppo": 2, "sb3-ppo": 2, "sac": 3, "recurrent-ppo": 3}
+SEEDS = {"ppo": 5, "plain-ppo": 1, "sb3-ppo": 1, "sac": 3, "recurrent-ppo": 3}
 PARTS = ("baselines", *SEEDS, "further-tasks", "picture")
 TO_SHIP = {
     "balancing": "PLMP-Paper-v0",
