@@ -1,6 +1,6 @@
 """Train the learners on the tasks, score them, and write the tables of docs/results.md.
 
-Run with `make results`, which draws the picture too. A rerun skips the finished trainings. Name
+Run with `make results`, which draws the pictures too. A rerun skips the finished trainings. Name
 some parts, such as `baselines plain-ppo`, to renew only their rows.
 """
 
@@ -14,12 +14,13 @@ from learning_curves import learning_curves
 
 import baselines
 from baselines.pretrained import SHIPPED
+from plmp_gym import plots
 from plmp_gym.envs.tasks import CORE_TASKS, TASKS
 from plmp_gym.files import write_text
 from plmp_gym.plots.style import save_figure
 
 SEEDS = {"ppo": 5, "plain-ppo": 1, "sb3-ppo": 1, "sac": 3, "recurrent-ppo": 3}
-PARTS = ("baselines", *SEEDS, "further-tasks", "picture")
+PARTS = ("baselines", *SEEDS, "further-tasks", "picture", "diagnosis")
 TO_SHIP = {
     "balancing": "PLMP-Paper-v0",
     "congestion-persistent": "PLMP-Persistent-v0",
@@ -79,6 +80,15 @@ def write_further_tasks(page: Path) -> None:
     update(page, "further tasks", [*result.cells(), millions])
 
 
+def draw_diagnosis(page: Path, out: Path, workers: int) -> None:
+    """Of a half-trained agent."""
+    job = Job.for_task("ppo", "PLMP-Paper-v0", steps=100_000)
+    train_missing([job], out, workers)
+    diagnosis = baselines.diagnose(job.policy(out))
+    print(diagnosis)
+    save_figure(plots.diagnosis(diagnosis), page.parent / "images" / "diagnosis.png")
+
+
 def update(page: Path, name: str, new: Table) -> None:
     """Write cells into the page's table between `<!-- name -->` and `<!-- end -->`."""
     start = f"<!-- {name} -->"
@@ -127,6 +137,8 @@ def main() -> None:
     if "picture" in parts:
         figure = learning_curves(arguments.out, arguments.workers)
         save_figure(figure, page.parent / "images" / "learning.png")
+    if "diagnosis" in parts:
+        draw_diagnosis(page, arguments.out, arguments.workers)
 
 
 if __name__ == "__main__":
