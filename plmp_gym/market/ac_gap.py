@@ -13,6 +13,7 @@ from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.market.quantities import magnitude
 from plmp_gym.market.solution import MEAN, std_of
 from plmp_gym.market.units import source_amounts
+from plmp_gym.progress import progress
 
 NOTABLE_GAP_PU = 0.01
 _TRIAL_GERMS = 64
@@ -53,14 +54,17 @@ def _widest_gaps(market: Market) -> FloatArray:
     """[3, step] The linear and the AC voltage where they differ most, and that bus's position."""
     feeder = market.case.feeder
     gaps = []
-    for block in market._quantities.blocks(market.case.step_range(None)):
-        for _, grid, mean in market._grid.chunks(block, MEAN):
-            linear_pu = magnitude(grid.state(mean, VOLTAGE, feeder.bus_node)[..., 0].T)
-            p_mw, q_mvar = grid.pattern @ mean[..., 0].T
-            ac_pu = power_flow(feeder, p_mw, q_mvar).voltage_pu[feeder.bus_node]
-            position = np.abs(linear_pu - ac_pu).argmax(axis=0)
-            step = np.arange(len(mean))
-            gaps.append([linear_pu[position, step], ac_pu[position, step], position])
+    steps = market.case.step_range(None)
+    with progress("Checking against AC", steps.stop) as advance:
+        for block in market._quantities.blocks(steps):
+            for _, grid, mean in market._grid.chunks(block, MEAN):
+                linear_pu = magnitude(grid.state(mean, VOLTAGE, feeder.bus_node)[..., 0].T)
+                p_mw, q_mvar = grid.pattern @ mean[..., 0].T
+                ac_pu = power_flow(feeder, p_mw, q_mvar).voltage_pu[feeder.bus_node]
+                position = np.abs(linear_pu - ac_pu).argmax(axis=0)
+                step = np.arange(len(mean))
+                gaps.append([linear_pu[position, step], ac_pu[position, step], position])
+                advance(len(mean))
     return np.concatenate(gaps, axis=1)
 
 

@@ -42,7 +42,7 @@ _BUILT_IN_COLOURS = {
     "full-dp": "#56b4e9",
     "markov-dp": "#661100",
     "mpc": GREEN,
-    "day-ahead": "#aa4499",
+    "day-ahead": "#997700",
     "lsmc": "#44aa99",
     "ppo": RED,
     "bound": "#555555",

@@ -9,7 +9,7 @@ from baselines.weights.policy_file import Network, describe
 from plmp_gym import PLMPError
 from plmp_gym.cli import main
 from plmp_gym.envs.spec import spec_of
-from plmp_gym.envs.tasks import CORE_TASKS, TASKS
+from plmp_gym.envs.tasks import TASKS
 from training.settings import load_settings
 
 
@@ -36,7 +36,10 @@ def test_a_shipped_policys_command_trains_such_a_network_there(path, tmp_path, m
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "least"),
-    [("Paper", 99.9), ("Persistent", 97), ("Envelope", 95), ("Safe", 90), ("Mover", 55)],
+    [
+        *[("Paper", 99.9), ("Persistent", 97), ("Envelope", 95), ("Safe", 90), ("Mover", 55)],
+        *[("EV", 95), ("Heater", 95), ("Home", 95), ("Memory", 95), ("MoverJumps", 87)],
+    ],
 )
 def test_the_shipped_policies_reach_their_scores(task, least):
     (scores,) = benchmark(tasks=[task]).tasks.values()
@@ -44,7 +47,7 @@ def test_the_shipped_policies_reach_their_scores(task, least):
     assert scores.rows["ppo"].score > least
 
 
-@pytest.mark.parametrize("task", CORE_TASKS)
+@pytest.mark.parametrize("task", TASKS)
 def test_each_task_has_a_shipped_policy(task):
     assert Pretrained(gym.make(task)).environment["case"] == TASKS[task].case
 
