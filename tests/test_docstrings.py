@@ -21,7 +21,6 @@ INTERNAL = {
     ]
 }
 """The other modules call these, and the API reference leaves them out."""
-STILL_TO_WRITE = set()
 
 
 def public_names(package):
@@ -63,11 +62,7 @@ def missing_sections(found):
 @pytest.mark.parametrize("package", PACKAGES)
 def test_public_docstrings_are_whole(package):
     missing = {name: missing_sections(found) for name, found in public_names(package)}
-    assert not {
-        name: sections
-        for name, sections in missing.items()
-        if sections and name.partition(".")[0] not in STILL_TO_WRITE
-    }
+    assert not {name: sections for name, sections in missing.items() if sections}
 
 
 def test_a_bare_docstring_is_found_out():
