@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -40,6 +41,7 @@ def imports(path):
 @pytest.mark.parametrize("folder", FORBIDDEN)
 def test_imports_point_one_way(folder):
     files = [path for path in (ROOT / folder).rglob("*.py") if path.parent.name != "cli"]
+    files = [path for path in files if path.name != "__main__.py"]  # It only starts the commands.
     assert files
     assert not [
         (path, name)
@@ -47,6 +49,34 @@ def test_imports_point_one_way(folder):
         for name in imports(path)
         if name.startswith(FORBIDDEN[folder])
     ]
+
+
+def run_time_imports(node):
+    """Also those inside functions, but not those for annotations alone."""
+    if isinstance(node, ast.ImportFrom):
+        yield from ((node.module, alias.name) for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from run_time_imports(child)
+
+
+def test_there_is_no_import_circle():
+    trees = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+            path.read_text(encoding="utf-8")
+        )
+        for package in ("plmp_gym", "baselines", "training")
+        for path in (ROOT / package).rglob("*.py")
+    }
+    graph = {
+        module: {
+            f"{source}.{name}" if f"{source}.{name}" in trees else source
+            for source, name in run_time_imports(tree)
+        }
+        for module, tree in trees.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("plmp_gym.problem") < order.index("baselines.dp")
 
 
 @pytest.mark.parametrize("package", PUBLIC)

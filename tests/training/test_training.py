@@ -228,7 +228,7 @@ def test_without_the_extra_only_training_fails():
         "from plmp_gym.cli import main; sys.argv[1:] = ['run']; main()"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "\nppo " in result.stdout
+    assert "\ntailored PPO " in result.stdout
     assert result.returncode == 1
     assert 'pip install ".[train]"' in result.stderr
     assert "Traceback" not in result.stderr
