@@ -111,10 +111,6 @@ class Measurements:
     held_out: BoolArray
     """[day] Whether it is a test day, to which nothing was fitted."""
 
-    def net_demand_mw(self, demand: Demand) -> FloatArray:
-        """[day, step] All loads less all PV, before any generator or curtailment."""
-        return self.weight @ demand.p_mw.sum(axis=1)
-
     def select_days(self, days: slice) -> "Measurements":
         return replace(
             self, germ=self.germ[days], weight=self.weight[days], held_out=self.held_out[days]

@@ -15,6 +15,7 @@ that mixes two.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -35,7 +36,8 @@ _SCORES = np.linspace(-_WIDEST, _WIDEST, round(2 * _WIDEST / _SPACING) + 1)
 
 ForecastAt = Callable[[slice], FloatArray]
 """Steps of the day -> the forecast at each, [series, step, episode, step ahead]. It is 0 past the
-day's end, and entries that lie there for all these steps may be left out."""
+day's end, and entries that lie there for all these steps may be left out. It is no closure,
+since an environment must pickle in mid-episode."""
 
 
 class ConditionalForecast(Protocol):
@@ -123,14 +125,13 @@ class MarkovForecast:
         self._rises = [np.diff(table, axis=0) for table in self._tables]
 
     def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
+        return partial(self._at, episodes, scores)
+
+    def _at(self, episodes: Episodes, scores: FloatArray, block: slice) -> FloatArray:
         series = self._series
-
-        def forecast_at(block: slice) -> FloatArray:
-            latest = scores[block.start - self.first_step : block.stop - self.first_step]
-            ahead = series.steps - series.first
-            return series.combine(episodes.steps[block], self._polynomials(latest), ahead)
-
-        return forecast_at
+        latest = scores[block.start - self.first_step : block.stop - self.first_step]
+        ahead = series.steps - series.first
+        return series.combine(episodes.steps[block], self._polynomials(latest), ahead)
 
     def _polynomials(self, score: FloatArray) -> Iterator[FloatArray]:
         """Scores [..., variable] -> for each term, its expectation [..., step ahead]."""
@@ -174,8 +175,12 @@ class AutoregressiveForecast:
         """[variable, age from T − 1 down to −T, step ahead]"""
 
     def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
-        score_means = self.score_means(episodes, scores)
-        return lambda block: self.expected(episodes.steps[block], score_means(block))
+        return partial(self._at, episodes, self.score_means(episodes, scores))
+
+    def _at(
+        self, episodes: Episodes, score_means: Callable[[slice], FloatArray], block: slice
+    ) -> FloatArray:
+        return self.expected(episodes.steps[block], score_means(block))
 
     def score_means(self, episodes: Episodes, scores: FloatArray) -> Callable[[slice], FloatArray]:
         """Steps of the day -> m at each, [variable, step, episode, step ahead]."""
@@ -191,16 +196,17 @@ class AutoregressiveForecast:
         # Both are [variable, step, ...]. The effects' steps count the innovations that are known.
         priors = sliding_window_view(padded_prior, steps, axis=2)[:, :, first:].swapaxes(1, 2)
         effects = sliding_window_view(self._effects, steps, axis=1)[:, ::-1].swapaxes(2, 3)
+        return partial(self._means_at, priors, innovations, effects)
 
-        def means_at(block: slice) -> FloatArray:
-            known = slice(block.start + 1 - self._delay, block.stop + 1 - self._delay)
-            most_known = known.stop - 1
-            ahead = max(steps - first - block.start, 1)
-            means = innovations[..., :most_known] @ effects[:, known, :most_known, :ahead]
-            means += priors[:, block, :, :ahead]
-            return means
-
-        return means_at
+    def _means_at(
+        self, priors: FloatArray, innovations: FloatArray, effects: FloatArray, block: slice
+    ) -> FloatArray:
+        known = slice(block.start + 1 - self._delay, block.stop + 1 - self._delay)
+        most_known = known.stop - 1
+        ahead = max(self.series.steps - self.series.first - block.start, 1)
+        means = innovations[..., :most_known] @ effects[:, known, :most_known, :ahead]
+        means += priors[:, block, :, :ahead]
+        return means
 
     def expected(self, steps: IntArray, score_means: FloatArray) -> FloatArray:
         """[series, ..., step ahead] at steps [...], from m [variable, ..., step ahead]."""

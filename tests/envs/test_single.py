@@ -20,6 +20,7 @@ import plmp_gym
 from plmp_gym import PLMPError
 from plmp_gym.envs import observation as observation_module
 from plmp_gym.envs import single
+from plmp_gym.envs.tasks import TASKS
 from tests import DATA
 from tests.feeders import random_case
 
@@ -172,6 +173,17 @@ def test_a_seed_fixes_the_episodes_and_a_pickle_continues_them():
     following = run_day(first, actions)[0]
     assert_array_equal(following, run_day(copy, actions)[0])
     assert not np.array_equal(following, run_day(second, actions, seed=7)[0])
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_pickles_in_mid_episode(task):
+    action = np.float32([0.3])
+    for env, actions in (gym.make(task), action), (gym.make_vec(task, 2), np.array([action] * 2)):
+        env.reset(seed=0)
+        env.step(actions)
+        twin = pickle.loads(pickle.dumps(env))
+        for _ in range(23):
+            assert_allclose(twin.step(actions)[0], env.step(actions)[0], atol=1e-6)
 
 
 def test_it_works_in_spawned_processes():

@@ -140,7 +140,7 @@ def test_with_nothing_binding_the_replayed_price_follows_the_measured_import(tmp
     surprise_mw = measured_mw - market.coefficients("slack_import", day)[:, 0, 0]
     delta = market.real_time(case.measurements.germ[day], day) - market.day_ahead[day]
     assert_allclose(delta[:, 3], 2 * case.slack.variance * surprise_mw / case.base_mva, atol=1e-8)
-    assert_allclose(case.measurements.net_demand_mw(case.demand)[day], measured_mw)
+    assert_allclose((case.measurements.weight @ case.demand.p_mw.sum(axis=1))[day], measured_mw)
 
 
 @pytest.mark.parametrize("own", [True, False])
@@ -210,7 +210,7 @@ def test_few_drivers_keep_the_variance_of_the_sum_of_many_independent_meters():
     loads = [{"profile_by": "index", "forecast": "history", "p_mw": 1}]
     case = load(frame, grid=net, load=loads, pv=[], drivers=2)
     total = case.demand.weights.combine(case.demand.p_mw.sum(axis=1), ALL)
-    errors = case.measurements.net_demand_mw(case.demand).ravel() - total[:, 0]
+    errors = (case.measurements.weight @ case.demand.p_mw.sum(axis=1)).ravel() - total[:, 0]
     assert np.sqrt((total[:, 1:] ** 2).sum(axis=1).mean()) == pytest.approx(errors.std(), rel=0.07)
 
 
@@ -287,7 +287,9 @@ def test_the_built_in_case_clears_replays_and_holds_its_bands_on_test_days():
     assert np.abs(market.day_ahead).max() < 110
     net_demand = np.einsum("dsgk,g->dsk", coefficients(case)[test], case.demand.p_mw.sum(axis=1))
     drawn = net_demand @ case.germ.basis(case.germ.quasi_random(1024)).T
-    below = (drawn < case.measurements.net_demand_mw(case.demand)[test][..., None]).mean(axis=-1)
+    below = (
+        drawn < (case.measurements.weight @ case.demand.p_mw.sum(axis=1))[test][..., None]
+    ).mean(axis=-1)
     assert 0.85 < np.mean((below > 0.05) & (below < 0.95)) < 0.93
 
 

@@ -27,7 +27,7 @@ def test_overnight_has_the_year_of_measured_from_noon_to_noon():
     assert str(case.time(case.example_day * 24)) == "2016-03-12 12:00:00+01:00"
     assert str(case.select_days(3, 5).time(13)) == "2016-01-19 01:00:00+01:00"
     ours, theirs = (
-        each.measurements.net_demand_mw(each.demand).ravel()
+        (each.measurements.weight @ each.demand.p_mw.sum(axis=1)).ravel()
         for each in (case, load_case("measured"))
     )
     np.testing.assert_allclose(ours, theirs[12:-12], rtol=1e-9)
