@@ -22,7 +22,7 @@ assert "site-packages" in plmp_gym.__file__
 assert gymnasium.make("PLMP-ESS-v0").reset(seed=0)[0].shape == (49,)
 """
 WITH_SCS = """
-import plmp_gym
+import plmp_gym, scs
 plmp_gym.clear(plmp_gym.load_case("mine").select_days(0, 1), method="reference", solver="scs")
 """
 
@@ -53,8 +53,8 @@ def check(source: str, folder: Path, pins: list[str]) -> None:
     run("plmp-gym", "new", "mine", "--grid", "case33bw")
     run("python", "-c", WITH_SCS)
     table = run("plmp-gym", "compare", "--episodes", "1000")
-    if "\nppo " not in table:
-        raise SystemExit(f"There is no ppo row:\n{table}")
+    if "\ntailored PPO " not in table:
+        raise SystemExit(f"There is no row of the shipped policy:\n{table}")
     run("pip", *install, f"plmp-gym[train] @ {source}")
     run("plmp-gym", "train", "--steps", "50000", "--set", "method=plain", "--out", "plain")
     output = run("plmp-gym", "run", "--steps", "200000", "--episodes", "1000", "--samples", "200")
