@@ -25,6 +25,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             members_order: source
+            docstring_options: { warn_missing_types: false }
 
 markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
