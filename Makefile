@@ -31,15 +31,11 @@ docs: $(READY)
 reports: $(READY)
 	$(BIN)/plmp-gym report balancing congestion voltage oberrhein measured
 
-pictures: $(READY)
-	$(BIN)/python scripts/concept_pictures.py
-	$(BIN)/python scripts/pictures.py
-
 study: $(READY)
 	$(BIN)/python scripts/household_study.py
 	$(BIN)/python scripts/fleet_study.py
 
-results: $(READY)
+results pictures: $(READY)
 	$(BIN)/python scripts/$@.py
 
 benchmarks: $(READY)

@@ -36,7 +36,7 @@ VARIANTS = {
     "dp within envelopes": ({"price_impact": False, "limits": "enforce"}, style.GREEN, "^-"),
 }
 MEASURES = {
-    "import_spread": "Spread of the slack's import\n(MW)",
+    "import_spread": "Standard deviation of the\nimport (MW)",
     "violations": "Steps with a grid limit\nviolated (%)",
     "profit": "Profit per MWh of storage\n(currency per day)",
     "autocorrelation": "Import's correlation with\nthe step before",
