@@ -210,9 +210,10 @@ class Benchmark:
         return lines
 
     def _names(self) -> list[str]:
-        """All rows, in the order of the task that has most."""
+        """All rows, in the order of the task that has most, and the bound last."""
         fullest = sorted(self.tasks.values(), key=lambda task: -len(task.rows))
-        return list(dict.fromkeys(name for task in fullest for name in task.rows))
+        names = dict.fromkeys(name for task in fullest for name in task.rows)
+        return sorted(names, key=lambda name: name == "bound")
 
 
 def short_name(task: str) -> str:
