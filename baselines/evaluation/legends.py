@@ -52,11 +52,16 @@ def limits(*, has_cost: bool, has_violation: bool) -> list[str]:
 def bound(settings: Mapping[str, Any]) -> str:
     who = "policy within the envelope" if settings["limits"] == "observe" else "policy"
     is_blind = settings["correlation"] and settings["forecast"] != "updated"
-    even = ', even with forecast="updated"' if is_blind else ""
-    return (
-        f"No {who} can expect more than the bound{even}. "
+    text = (
+        f"No {who} can expect more than the bound. "
         "Minus bound is the optimality gap, with a control variate against the noise."
     )
+    if is_blind:
+        text += (
+            '\nThe errors persist, and coming close to the bound takes forecast="updated" '
+            "(on the command line, -o forecast=updated)."
+        )
+    return text
 
 
 def labels(by_key: Mapping[str, str]) -> list[str]:

@@ -73,6 +73,8 @@ class Choices:
     def price_notes(self) -> Iterator[str]:
         if self.price_column:
             yield f"The upstream price follows the column {self.price_column!r}."
+        else:
+            yield "The upstream price is a placeholder: edit `[slack]`, or give --price-column."
         if self.real_time_column:
             yield f"Its real-time value follows the column {self.real_time_column!r}."
 
