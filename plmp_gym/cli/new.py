@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from plmp_gym.cli.arguments import AsJson, assignments, show
+from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
 
 _KEYS = re.compile(r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b")
@@ -79,7 +80,7 @@ def new(
             folder,
             grid=grid,
             profiles=[_profile(text) for text in profiles or []],
-            template=template,
+            template=TASKS[template].case if template in TASKS else template,
             load_column=load_column,
             pv_column=pv_column,
             price_column=price_column,

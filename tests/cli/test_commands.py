@@ -3,6 +3,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -230,6 +231,8 @@ def test_a_tasks_id_stands_for_its_case_in_every_command(cli, monkeypatch):
     assert cli("clear", "PLMP-Safe-v0", "--json")["case"] == "congestion"
     validation = cli("validate", "PLMP-Safe-v0", "--samples", 9, "--no-prosumers", "--json")
     assert validation["settings"]["case"] == "congestion"
+    cli("new", "copy", "--from", "PLMP-Safe-v0")
+    assert "rating_mva = 0.5" in Path("copy/case.toml").read_text(encoding="utf-8")
     tasks = ["PLMP-Safe-v0", "PLMP-Envelope-v0"]
     lines = cli("sweep", *tasks, *TINY, "--episodes", 9, "--workers", 1).splitlines()
     assert "congestion bus 10 limits=observe, 1 seed:" in lines
