@@ -58,7 +58,7 @@ def bound(settings: Mapping[str, Any]) -> str:
     )
     if is_blind:
         text += (
-            '\nThe errors persist, and coming close to the bound takes forecast="updated" '
+            '\nThe errors persist, so a policy may come closer with forecast="updated" '
             "(on the command line, -o forecast=updated)."
         )
     return text
