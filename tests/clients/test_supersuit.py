@@ -4,12 +4,15 @@ from numpy.testing import assert_allclose
 
 import plmp_gym
 
-supersuit = pytest.importorskip("supersuit")
+# The module gets no name here: doctest inspects every global, and its `__getattr__` raises.
+concat_vec_envs_v1 = pytest.importorskip("supersuit").concat_vec_envs_v1
+frame_stack_v1 = pytest.importorskip("supersuit").frame_stack_v1
+pettingzoo_env_to_vec_env_v1 = pytest.importorskip("supersuit").pettingzoo_env_to_vec_env_v1
 
 
 def copies(fleet, count, base_class="gymnasium"):
-    vector = supersuit.pettingzoo_env_to_vec_env_v1(fleet)
-    return supersuit.concat_vec_envs_v1(vector, count, base_class=base_class)
+    vector = pettingzoo_env_to_vec_env_v1(fleet)
+    return concat_vec_envs_v1(vector, count, base_class=base_class)
 
 
 def test_copies_play_different_episodes():
@@ -36,7 +39,7 @@ def test_the_last_steps_profit_survives_the_automatic_reset():
 def test_stable_baselines_trains_on_stacked_frames():
     from stable_baselines3 import PPO
 
-    fleet = supersuit.frame_stack_v1(plmp_gym.parallel_env(buses=[5, 10], limits="enforce"), 2)
+    fleet = frame_stack_v1(plmp_gym.parallel_env(buses=[5, 10], limits="enforce"), 2)
     model = PPO("MlpPolicy", copies(fleet, 2, "stable_baselines3"), n_steps=48, batch_size=96)
     model.learn(192)
     assert model.rollout_buffer.episode_starts.sum() == 8
