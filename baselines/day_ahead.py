@@ -3,9 +3,8 @@
 import numpy as np
 
 from baselines.planner import DayAwarePolicy
-from baselines.policy import distinct
 from baselines.solvers import perfect_foresight
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray, distinct
 from plmp_gym.envs.observation import Reading
 
 

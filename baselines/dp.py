@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.planner import Decision, Planner, stage_as_seen
-from baselines.policy import StepwisePolicy, distinct
+from baselines.policy import StepwisePolicy
 from baselines.solvers.markov import GermValue, PriceValue, markov_recursion
 from baselines.solvers.problem import DayProblem, by_day
 from baselines.solvers.value_iteration import Recursion, ValuesByDay
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray, distinct
 from plmp_gym.checks import check_number
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.observation import Reading

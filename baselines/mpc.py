@@ -17,12 +17,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from baselines.planner import Planner
-from baselines.policy import distinct
 from baselines.solvers import base_stock, price_curves
 from baselines.solvers.price_curves import Curve
 from baselines.solvers.problem import DayProblem, by_day
 from baselines.solvers.value_iteration import ValuesByDay
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray, distinct
 from plmp_gym.envs.copula import LEVELS, germ_quantiles, score_at
 from plmp_gym.envs.observation import Reading
 from plmp_gym.market.envelope import Envelope

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.wrappers import check_unwrapped
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, distinct
 from plmp_gym.envs import actions
 from plmp_gym.envs.observation import Reading, step_of
 from plmp_gym.envs.prosumer import Prosumer
@@ -93,12 +93,6 @@ class StepwisePolicy(Policy):
     @abstractmethod
     def _shares(self, seen: Reading, members: BoolArray) -> FloatArray:
         """The share of rated power to ask for. `members` marks these observations in the batch."""
-
-
-def distinct(counts: IntArray) -> tuple[IntArray, IntArray]:
-    """The distinct days or steps, and each one's place among them: `np.unique` without a sort."""
-    occurs = np.bincount(counts) > 0
-    return np.flatnonzero(occurs), (occurs.cumsum() - 1)[counts]
 
 
 def prosumer_of(env: object, agent: str | None = None) -> Prosumer:

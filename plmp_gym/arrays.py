@@ -16,3 +16,9 @@ def read_only(values: Array) -> Array:
     """Lock an array that is handed out and also kept."""
     values.flags.writeable = False
     return values
+
+
+def distinct(counts: IntArray) -> tuple[IntArray, IntArray]:
+    """The distinct days or steps, and each one's place among them: `np.unique` without a sort."""
+    occurs = np.bincount(counts) > 0
+    return np.flatnonzero(occurs), (occurs.cumsum() - 1)[counts]

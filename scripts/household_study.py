@@ -50,13 +50,8 @@ def best_actions(spec: EnvironmentSpec, episodes: Episodes) -> tuple[np.ndarray,
     saving = rollout.profit.sum(axis=0).mean()
     if saving < 1e-6 * spec.prosumers[0].reward_unit:
         # With nothing to gain, any timing is optimal, and a household would not bother.
-        return uncontrolled_actions(spec, episodes)[..., 0], 0.0
+        return spec.uncontrolled_actions(episodes)[..., 0], 0.0
     return rollout.power_mw[..., 0] / spec.power_mw[0], saving
-
-
-def uncontrolled_actions(spec: EnvironmentSpec, episodes: Episodes) -> np.ndarray:
-    shape = (spec.steps, len(episodes), len(spec))
-    return np.broadcast_to(spec.stages(episodes).cost.uncontrolled, shape)
 
 
 def measure(market: plmp_gym.Market, device: str, price: float | str, days: int) -> dict:
@@ -71,7 +66,7 @@ def measure(market: plmp_gym.Market, device: str, price: float | str, days: int)
     options = households[0] | {"device": [each["device"] for each in households] * repeats}
     street = EnvironmentSpec.create(market, [BUS] * HOUSEHOLDS, limits="observe", **options)
     plan = np.tile(np.stack(actions, axis=-1), repeats)
-    left_alone = replay(street, episodes, uncontrolled_actions(street, episodes))
+    left_alone = replay(street, episodes, street.uncontrolled_actions(episodes))
     return {
         "saving": 365 * np.mean(savings),
         "violations": 100 * replay(street, episodes, plan).violation.mean(),

@@ -62,9 +62,7 @@ def replay(spec: EnvironmentSpec, episodes: Episodes, plan: FloatArray) -> Rollo
 
 def uncontrolled_bill(spec: EnvironmentSpec, episodes: Episodes) -> FloatArray:
     """[episode, agent] The day's bill, in currency, if nobody controls the devices."""
-    shape = (spec.steps, len(episodes), len(spec))
-    plan = np.broadcast_to(spec.stages(episodes).cost.uncontrolled, shape)
-    bill = replay(spec, episodes, plan).bill
+    bill = replay(spec, episodes, spec.uncontrolled_actions(episodes)).bill
     assert bill is not None
     return bill.sum(axis=0)
 

@@ -22,7 +22,7 @@ import numpy as np
 from baselines.solvers.piecewise import Segments, bends, locate, sliding_maximum, value_at
 from baselines.solvers.price_curves import Curve, is_covered
 from baselines.solvers.state_grid import Grid
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray, distinct
 from plmp_gym.problem import Stage, StageCost, Value, clip, map_arrays, transition
 
 _FEW_CANDIDATES = 8
@@ -215,15 +215,15 @@ class ValuesByDay:
 
     def before(self, step: int, day: IntArray) -> tuple[FloatArray, IntArray]:
         """V_step [state, row], and the row [batch] of each of some days that share a grid."""
-        occurs = np.bincount(day) > 0
-        days = np.flatnonzero(occurs).tolist()
+        distinct_days, row = distinct(day)
+        days = distinct_days.tolist()
         new = [each for each in days if each not in self._values]
         if new:
             solved = self._solve(np.array(new))
             for column, each in enumerate(new):
                 self._values[each] = [values[:, column] for values in solved]
         values = np.array([self._values[each][step] for each in days])
-        return values.T.copy(), (occurs.cumsum() - 1)[day]
+        return values.T.copy(), row
 
 
 def value_by_sliding(

@@ -18,6 +18,8 @@ from plmp_gym.tariffs import Tariff
 _FEW_STEPS = 0.01
 _MOST_VARIANCE = 0.75
 """If so few of the steps hold so much of the variance, they at least double the price scale."""
+_FEWEST_STEPS = 24
+"""Among fewer, one large step is no spike."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,8 @@ class BusPrices:
 
     def _summarise(self) -> FloatArray:
         basis = fixed_basis(self.market.case.germ)
-        magnitude, chance_up = summary = np.empty((2, *self.day_ahead.shape))
+        summary = np.empty((2, *self.day_ahead.shape))
+        magnitude, chance_up = summary
         for day, coefficients in enumerate(self.delta):
             samples = coefficients @ basis
             chance_up[day] = np.count_nonzero(samples > 0, axis=1) / basis.shape[1]
@@ -126,7 +129,7 @@ def _warn_of_spikes(case: Case, bus: int, variance: FloatArray) -> None:
     """`variance` is that of the price at each [training day, step]."""
     count = max(1, int(_FEW_STEPS * variance.size))
     spikes = np.sort(variance, axis=None)[-count:]
-    if variance.size < 24 or spikes.sum() <= _MOST_VARIANCE * variance.sum():
+    if variance.size < _FEWEST_STEPS or spikes.sum() <= _MOST_VARIANCE * variance.sum():
         return
     day, step = np.unravel_index(variance.argmax(), variance.shape)
     others = (variance.sum() - spikes.sum()) / variance.size

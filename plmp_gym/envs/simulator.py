@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plmp_gym.arrays import Array, BoolArray, FloatArray
-from plmp_gym.envs.forecast import UpdatedForecast
 from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
 from plmp_gym.envs.pricing import PRICINGS, Convert, Redispatched, steps_at_once
 from plmp_gym.envs.prosumer import DayAheadData
@@ -66,6 +65,12 @@ class Simulator:
         self.episodes = episodes
         self.step = 0
         self.over = False
+        units = spec.units
+        self._power_mw = units.power_mw
+        self._step_mwh = units.step_mwh
+        self._flexibility = units.flexibility
+        self._price_scale = units.price_scale
+        self._reward_scale = units.reward_scale
         self._begin()
         self._known = self._day_ahead_data(0)
         options = spec.options
@@ -80,6 +85,8 @@ class Simulator:
         if isinstance(self._pricing, Redispatched):
             self._showing.append(self._pricing.show)
         if options.forecast == "updated":
+            from plmp_gym.envs.forecast import UpdatedForecast  # A default start is spared it.
+
             self._showing.append(UpdatedForecast(spec, episodes).show)
         self._operator = None
         if options.limits != "ignore":
@@ -202,7 +209,6 @@ class Simulator:
         self.state_of_charge = spec.initial_soc[self.episodes.day]
         self.applied = np.zeros(self.rows.shape)
         self.history = deque(maxlen=min(spec.price_delay, spec.steps))
-        self._take_units()
 
     def _day_ahead_data(self, step: int) -> DayAheadData:
         if not self.spec.varies_by_day:
@@ -218,14 +224,6 @@ class Simulator:
         observation = self.spec.table.at(step, self.rows)
         return observation, observation.transpose(2, 0, 1)
 
-    def _take_units(self) -> None:
-        units = self.spec.units
-        self._power_mw = units.power_mw
-        self._step_mwh = units.step_mwh
-        self._flexibility = units.flexibility
-        self._price_scale = units.price_scale
-        self._reward_scale = units.reward_scale
-
 
 class ScalarSimulator(Simulator):
     """One agent in one episode, in plain floats: numpy's scalars would take most of a step."""
@@ -239,8 +237,10 @@ class ScalarSimulator(Simulator):
         self.state_of_charge = self.spec.initial_soc.item(self.day, 0)
         self.applied = 0.0
         self.history = deque()  # `render` shows the whole day.
-        self._day_ahead_data = self.spec.in_floats(self.day).__getitem__  # type: ignore
-        self._take_units()
+        self._by_step = self.spec.in_floats(self.day)
+
+    def _day_ahead_data(self, step: int) -> DayAheadData:
+        return self._by_step[step]
 
     def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
         observation = self.spec.table.row(step, self.rows)

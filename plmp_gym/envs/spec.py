@@ -172,6 +172,15 @@ class EnvironmentSpec:
             cached[day] = unstack(data, self.steps)
         return cached[day]
 
+    def uncontrolled_actions(self, episodes: Episodes) -> FloatArray:
+        """[step, episode, agent] What the devices do if nobody controls them."""
+        actions = self._in_episodes(self._planned.uncontrolled, episodes)
+        return np.broadcast_to(actions, (self.steps, len(episodes), len(self)))
+
+    def _in_episodes(self, tables: _Item, episodes: Episodes) -> _Item:
+        """Nested tuples of tables [step, day, kind] -> of [step, episode, agent]."""
+        return map_arrays(lambda table: self.by_kind(table[:, episodes.day]), tables)
+
     def _simulated(self, prosumer: Prosumer) -> DayAheadData:
         return prosumer.planned if self.options.limits == "enforce" else prosumer.unlimited
 
@@ -228,8 +237,7 @@ class EnvironmentSpec:
 
         It keeps to the envelope if there is one. It has no price curves of redispatch.
         """
-        data = map_arrays(lambda table: table[:, episodes.day], self._planned)
-        data = map_arrays(self.by_kind, data)
+        data = self._in_episodes(self._planned, episodes)
         own_load = self.own_loads(episodes)
         stage = data.stage(self.delta_prices(episodes), 0.0 if own_load is None else own_load)
         if self.response is not None:
