@@ -23,6 +23,7 @@ Schedule = ArrayLike
 """A number, `[step]` or `[day, step]`."""
 BY_STEP = ("day", "step")
 BY_DAY = ("day",)
+_MINUTES_A_DAY = 24 * 60
 _LONGEST_LIST = 288
 """A longer array is described by its shape and a digest."""
 _Kind = TypeVar("_Kind")
@@ -81,6 +82,30 @@ def tabulate(name: str, values: Value, case: Case, axes: tuple[str, ...] = BY_ST
             f"{case.steps} steps. Give {_forms(axes)}."
         )
     return as_float_if_constant(np.broadcast_to(values, whole).T)
+
+
+def tabulate_local(name: str, values: Value, case: Case) -> Value:
+    """As `tabulate`, but `[step]` values keep their local time of day across a clock change."""
+    by_step = tabulate(name, values, case)
+    if np.ndim(values) != 1:
+        return by_step
+    return as_float_if_constant(on_wall_clock(values, case).T)
+
+
+def on_wall_clock(daily: FloatArray, case: Case) -> FloatArray:
+    """[day, step] Each step's mean of values that recur every day on the wall clock.
+
+    They divide the day from the hour `day_starts` on into equal parts of whole minutes, which need
+    not be the case's steps.
+    """
+    by_minute = np.repeat(daily, _MINUTES_A_DAY // len(daily))
+    wall_minutes = case.wall_clock().astype("datetime64[m]").astype(int)
+    into_day = (wall_minutes - 60 * case.day_starts) % _MINUTES_A_DAY
+    starts, start_of_step = np.unique(into_day, return_inverse=True)
+    covered = by_minute.take(starts[:, None] + np.arange(case.step_minutes), mode="wrap")
+    # Around the first minute's value, so that rounding leaves equal prices equal.
+    means = covered[:, 0] + (covered - covered[:, :1]).mean(axis=1)
+    return means[start_of_step].reshape(case.days, case.steps)
 
 
 def as_float_if_constant(values: Value) -> Value:

@@ -29,7 +29,8 @@ class Tariff:
         bill = Δt · (price · x + import_fee · x⁺ + export_fee · x⁻)
 
     A step's profit is the uncontrolled device's bill and wear, less the agent's. Each number may
-    also be an array `[step]` or `[day, step]`.
+    also be an array `[step]`, which keeps its local times of day across a clock change, or
+    `[day, step]`.
 
     Args:
         price: "real-time" or "day-ahead" for that whole price at the bus, or a flat or

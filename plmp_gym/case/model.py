@@ -4,16 +4,17 @@ import math
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray, read_only
 from plmp_gym.case.autoregression import Autoregression, empirical_scores
+from plmp_gym.case.clock import WallClock
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.weights import Steps, Weights
@@ -148,15 +149,17 @@ class Case:
     """A grid, its uncertain demand, its generators and the market's rules.
 
     Make one with `load_case`, and pass it to `clear` or as an environment's `case`. It cannot be
-    changed, and its arrays are read-only. Public are the attributes below, `select_days` and
-    `split_days`.
+    changed, and its arrays are read-only. Public are the attributes below, `select_days`,
+    `split_days` and `wall_clock`.
 
     Attributes:
         name: What messages and reports call it.
         days: The number of days.
         steps: The number of steps in a day.
         step_minutes: The length of a step, in minutes.
-        day_starts: The hour at which each day begins.
+        day_starts: The hour at which each day begins. Days keep one length, so after a clock
+            change they begin an hour off on the wall clock.
+        timezone: The IANA zone of the wall clock, if the case file or a table's entry names one.
         example_day: The day that figures show, counted from 0.
         default_bus: Where a storage stands unless `bus` is given, as the grid's own index.
         risk: ε, the accepted chance of breaking each limit.
@@ -201,6 +204,9 @@ class Case:
     """What clearing and envelopes keep free: this share of a flow limit, or p.u. of voltage."""
     inherited_autoregression: Autoregression | None = None
     """After `select_days`, that of the whole case, which the days that are left could not give."""
+    timezone: str | None = None
+    clock: WallClock = field(default=WallClock())
+    """The wall clock, beside the fixed clock of `start`."""
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 
@@ -244,9 +250,33 @@ class Case:
             terms.add(self.slack.real_time.term)
         return np.array(sorted(terms))
 
-    def time(self, index: int) -> datetime:
-        """The start of a step, counted through all days."""
-        return datetime.fromisoformat(self.start) + timedelta(minutes=self.step_minutes * index)
+    def time(self, index: int | np.integer[Any]) -> datetime:
+        """The start of a step, counted through all days, on the fixed clock of `start`."""
+        elapsed = timedelta(minutes=self.step_minutes * int(index))
+        return datetime.fromisoformat(self.start) + elapsed
+
+    @property
+    def start_seconds(self) -> int:
+        """The first step's start, in seconds since 1970 on its fixed clock."""
+        return round(self.time(0).replace(tzinfo=UTC).timestamp())
+
+    def wall_clock(self) -> NDArray[np.datetime64]:
+        """When each step starts in local time, which follows the clock changes.
+
+        Those come from the `timezone`, or else from a table's changing UTC offsets.
+
+        Returns:
+            An array [day, step] of `datetime64[s]`.
+
+        Examples:
+            >>> from plmp_gym import load_case
+            >>> case = load_case("balancing", timezone="Europe/Berlin")
+            >>> print(case.wall_clock()[[0, 180], 12])
+            ['2016-01-01T12:00:00' '2016-06-29T13:00:00']
+        """
+        elapsed = 60 * self.step_minutes * np.arange(self.days * self.steps)
+        wall = self.clock.from_fixed(self.start_seconds + elapsed)
+        return wall.astype("datetime64[s]").reshape(self.days, self.steps)
 
     def step_range(self, day: int | None) -> slice:
         """The steps of one day, or of all, counted through all days."""

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.devices.sessions import HOUR, Sessions
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.case.clock import HOUR, is_utc, zone_offsets
+from plmp_gym.devices.sessions import Sessions
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import collect_rows
@@ -49,19 +50,34 @@ def read_log(
     chosen = {table.header.find(name) for name in entry.where}
     _refuse_several_cars([columns[index] for index in labels if index not in chosen])
 
-    starts, start_offsets = _read_times(plug_in, entry)
-    ends, end_offsets = _read_times(plug_out, entry)
-    utc_offset = _fixed_offset(plug_in, start_offsets, end_offsets, int(starts.argmin()))
-    if utc_offset is not None:
-        starts = starts - start_offsets.astype(int) + utc_offset
-        ends = ends - end_offsets.astype(int) + utc_offset
+    wall, stated = np.stack([_read_times(plug_in, entry), _read_times(plug_out, entry)], axis=1)
+    wall = wall.astype(int)
+    offsets = _utc_offsets(plug_in, wall, stated, entry.timezone)
+    starts, ends = wall if offsets is None else wall - offsets
     _check_ends(plug_in, plug_out, starts, ends)
     order = np.lexsort((ends, starts))
     _refuse_overlaps(plug_in, plug_out, starts, ends, order, label_columns)
 
     energy_kwh = parse_numbers(energy, entry.decimal, Neighbours(table.sample_cells()))
     _check_energy(energy, energy_kwh, power_kw * (ends - starts) / HOUR)
-    return Sessions(starts[order], ends[order], energy_kwh[order], utc_offset)
+    if offsets is None:
+        return Sessions(starts[order], ends[order], energy_kwh[order])
+    utc = np.array([starts[order], ends[order]])
+    return _local_sessions(utc, offsets[:, order], energy_kwh[order], entry.timezone)
+
+
+def _local_sessions(
+    utc: IntArray, offsets: IntArray, energy_kwh: FloatArray, zone: str | None
+) -> Sessions:
+    """From times and their stamps' offsets, [2, session], on the clock of the first session."""
+    has_zone = zone is not None and not is_utc(zone)
+    if zone and has_zone:
+        offsets = zone_offsets(utc, zone)
+    first = int(offsets[0, 0])
+    leads = offsets - first
+    needs_leads = leads.any() or (has_zone and first == 0)
+    plug_in, plug_out = utc + first
+    return Sessions(plug_in, plug_out, energy_kwh, first, leads if needs_leads else None)
 
 
 def _find_table(
@@ -91,7 +107,7 @@ def _find_table(
 
 
 def _read_times(column: Column, entry: Entry) -> tuple[IntArray, FloatArray]:
-    """[row] The wall-clock times in seconds, and their UTC offsets, NaN where none is known."""
+    """[row] The wall-clock times in seconds, and their UTC offsets, NaN where none is stated."""
     splits = []
     for row, cell in enumerate(column.cells):
         if not (split := split_stamp(cell, entry.time_format)):
@@ -107,26 +123,44 @@ def _read_times(column: Column, entry: Entry) -> tuple[IntArray, FloatArray]:
         )
     stamps = parse_stamps(column, splits, None, entry.time_format)
     offsets = np.nan_to_num(stamps.offsets) if UTC_NAME.search(column.name) else stamps.offsets
-    if entry.timezone is not None:
-        in_zone, _ = offsets_around_change(stamps.wall, find_zone(entry.timezone))
-        offsets = np.where(np.isnan(offsets), in_zone, offsets)
     return stamps.wall, offsets
 
 
-def _fixed_offset(
-    plug_in: Column, start_offsets: FloatArray, end_offsets: FloatArray, first_row: int
-) -> int | None:
-    """The first session's UTC offset, if all times have one."""
-    unknown = np.isnan([start_offsets, end_offsets])
-    if unknown.all():
+def _utc_offsets(
+    plug_in: Column, wall: IntArray, stated: FloatArray, zone: str | None
+) -> IntArray | None:
+    """[2, row] The UTC offset of each time, if they can be known."""
+    unstated = np.isnan(stated)
+    if zone is not None:
+        around = offsets_around_change(wall.ravel(), find_zone(zone))
+        before, after = np.where(unstated, np.reshape(around, (2, *wall.shape)), stated).astype(int)
+        return np.asarray(np.where(_in_second_pass(wall, before, after), after, before))
+    if unstated.all():
         return None
-    if unknown.any():
+    if unstated.any():
         raise plug_in.fault(
-            int(unknown.any(axis=0).argmax()),
+            int(unstated.any(axis=0).argmax()),
             "a time of this session has no UTC offset, and others have one. Set `timezone` for "
             'those without, such as "Europe/Oslo".',
         )
-    return int(start_offsets[first_row])
+    return stated.astype(int)
+
+
+def _in_second_pass(wall: IntArray, before: IntArray, after: IntArray) -> BoolArray:
+    """[2, row] The times in a repeated hour whose first pass would make time run backward."""
+    is_repeated = before > after
+    first_pass = wall - before
+    # Sessions that begin within a repeated hour are in the order of the file.
+    begins = np.where(is_repeated[0], first_pass[0] // HOUR * HOUR, first_pass[0])
+    direction = 1 if wall[0, 0] <= wall[0, -1] else -1
+    rows = np.lexsort((direction * np.arange(len(begins)), begins))
+    in_second = np.zeros(wall.shape, bool)
+    latest = first_pass.min()
+    for row in rows:
+        for end in (0, 1):
+            in_second[end, row] = is_repeated[end, row] and first_pass[end, row] < latest
+            latest = wall[end, row] - (after if in_second[end, row] else before)[end, row]
+    return in_second
 
 
 def _check_ends(plug_in: Column, plug_out: Column, starts: IntArray, ends: IntArray) -> None:
@@ -136,6 +170,8 @@ def _check_ends(plug_in: Column, plug_out: Column, starts: IntArray, ends: IntAr
         cure = "Correct the time, or delete the row."
         if backward.sum() > max(len(backward) / 2, 1):
             cure = "Most rows are so: swap `plug_in` and `plug_out`."
+        elif starts[row] - ends[row] < HOUR:
+            cure += " If the clocks went back in between, set the log's `timezone`."
         raise plug_out.fault(
             row,
             f"the session ends at {plug_out.quote(row)}, before its start at "

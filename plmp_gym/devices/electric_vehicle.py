@@ -140,7 +140,8 @@ class ElectricVehicle:
             energy_kwh: The column of the energy that the meter counted, in kWh.
             **options: The car's other arguments, and `where`, `timezone`, `time_format`, `decimal`
                 and `encoding` as for profiles. `where={"user": "A"}` chooses one car of several.
-                Times with no UTC offset and no `timezone` are on the case's clock.
+                Sessions keep their local time of day: that of the log's own `timezone` or UTC
+                offsets, or else that of the case, also for a log in UTC.
 
         Returns:
             The car.

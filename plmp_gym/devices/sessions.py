@@ -1,7 +1,7 @@
 """A car's charging sessions, and how they are laid on the days and steps of a case.
 
-Sessions are drawn, or come from a log. On a case, they go through three changes, and each is
-counted in a note:
+Sessions are drawn, or come from a log. They keep their local times of day, whatever the case's zone
+and clock changes. On a case, they go through three changes, and each is counted in a note:
 
 1. *Moved.* Days beyond a log's span repeat it, a whole number of weeks away.
 2. *Split.* A session that crosses the start of a day becomes one for each day, with energy in
@@ -11,18 +11,16 @@ counted in a note:
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, timedelta
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.case.clock import DAY, zone_offsets
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError
 from plmp_gym.schedules import draw_by_date
-
-HOUR = 3600
-DAY = 24 * HOUR
 
 # The quantiles of overnight sessions in Norwegian homes (Sørensen and others, Zenodo 13896176).
 # The two ends are our own, and keep a session between one noon and the next.
@@ -41,7 +39,10 @@ class Sessions:
     energy_kwh: FloatArray
     """As metered."""
     utc_offset: int | None = None
-    """The clock's, in seconds. Without one, it is taken to be the case's clock."""
+    """The clock's, in seconds. Without one, the times are read on the case's wall clock."""
+    leads: IntArray | None = None
+    """[2, session] The local wall clock's lead over that clock, at plugging in and out. Without
+    them, the clock is the local one itself, unless it is UTC."""
 
     def __post_init__(self) -> None:
         given = vars(self)
@@ -51,6 +52,8 @@ class Sessions:
             given["energy_kwh"] = np.array(self.energy_kwh, float, ndmin=1)
             shapes = {self.plug_in.shape, self.plug_out.shape, self.energy_kwh.shape}
             is_sound = shapes == {(max(self.plug_in.size, 1),)}
+            if self.leads is not None:
+                given["leads"] = np.array(self.leads, int).reshape(2, self.plug_in.size)
         except (TypeError, ValueError):
             is_sound = False
         if not (is_sound and self._are_in_order() and (self.energy_kwh >= 0).all()):
@@ -94,50 +97,72 @@ def draw_overnight(case: Case, seed: int) -> Sessions:
     levels = draw_by_date("car", seed, evening_before, case.days + 2, 3)
     arrival_hour = np.interp(levels[:, 0], _LEVELS, _ARRIVAL_HOUR)
     departure_hour = np.interp(levels[:, 1], _LEVELS, _DEPARTURE_HOUR) + 24
-    midnights = (_start_of(case) // DAY - 1 + np.arange(len(levels))) * DAY
+    midnights = (case.start_seconds // DAY - 1 + np.arange(len(levels))) * DAY
     return Sessions(
-        plug_in=midnights + np.round(60 * arrival_hour).astype(int) * 60,
-        plug_out=midnights + np.round(60 * departure_hour).astype(int) * 60,
+        plug_in=case.clock.to_fixed(midnights + np.round(60 * arrival_hour).astype(int) * 60),
+        plug_out=case.clock.to_fixed(midnights + np.round(60 * departure_hour).astype(int) * 60),
         energy_kwh=np.interp(levels[:, 2], _LEVELS, _ENERGY_KWH),
     )
 
 
 def repeat_log(log: Sessions, case: Case) -> tuple[Sessions, int]:
-    """The sessions for all days of a case, on its clock, and how many days are beyond the log.
+    """The sessions for a case's days, on its fixed clock, and how many days are beyond the log.
 
     The log spans the days on which its sessions begin. Its whole weeks are what is repeated.
     """
-    case_offset = case.time(0).utcoffset()
-    to_case_clock = 0
-    if case_offset is not None and log.utc_offset is not None:
-        to_case_clock = round(case_offset.total_seconds()) - log.utc_offset
-    log_day = (log.plug_in + to_case_clock - _start_of(case)) // DAY
+    fixed, wall = _on_both_clocks(log, case)
+    log_day = np.maximum.accumulate((wall[0] - case.start_seconds) // DAY)
     first = int(log_day[0])
     last = int(log_day[-1])
     period = max((last - first + 1) // 7, 1) * 7
 
     # A session may reach into the case from an earlier day. It is not made up before a log begins.
+    # After a clock change, the case's last hour may belong to the wall clock's next day.
     longest_days = int((log.plug_out - log.plug_in).max()) // DAY + 1
-    days = np.arange(0 if first == 0 else -longest_days, case.days)
+    days = np.arange(0 if first == 0 else -longest_days, case.days + 1)
     is_beyond = (days < first) | (days > last)
     source_days = np.where(is_beyond, first + (days - first) % period, days)
     starts = np.searchsorted(log_day, source_days)
     stops = np.searchsorted(log_day, source_days, "right")
     chosen = np.concatenate([np.arange(*ends) for ends in zip(starts, stops, strict=True)])
-    if not chosen.size:
+    if not (stops > starts)[:-1].any():
         raise PLMPError(
             f"No session of the log falls on a day of case {case.name!r}, which begins on "
             f"{case.time(0).date()}. Use a case with more days, or a log of those days."
         )
-    shift = np.repeat((days - source_days) * DAY, stops - starts) + to_case_clock
-    moved = Sessions(
-        log.plug_in[chosen] + shift, log.plug_out[chosen] + shift, log.energy_kwh[chosen]
-    )
-    return moved, int(is_beyond[days >= 0].sum())
+    shift = np.repeat((days - source_days) * DAY, stops - starts)
+    plug_in, plug_out = _at_same_local_time(fixed[:, chosen] + shift, wall[:, chosen] + shift, case)
+    order = np.argsort(plug_in, kind="stable")
+    moved = Sessions(plug_in[order], plug_out[order], log.energy_kwh[chosen][order])
+    return moved, int(is_beyond[(days >= 0) & (days < case.days)].sum())
+
+
+def _on_both_clocks(log: Sessions, case: Case) -> tuple[IntArray, IntArray]:
+    """[2, session] A log's times on the case's fixed clock, and on the car's own wall clock."""
+    times = np.array([log.plug_in, log.plug_out])
+    wall = times if log.leads is None else times + log.leads
+    case_offset = case.time(0).utcoffset()
+    if log.utc_offset is None or case_offset is None:
+        return times, wall
+    fixed = times - log.utc_offset + round(case_offset.total_seconds())
+    if log.utc_offset != 0 or log.leads is not None:
+        return fixed, wall
+    if case.timezone is None:
+        return fixed, case.clock.from_fixed(fixed)
+    return fixed, times + zone_offsets(times, case.timezone)
+
+
+def _at_same_local_time(fixed: IntArray, wall: IntArray, case: Case) -> tuple[IntArray, IntArray]:
+    """[session] When the case's wall clock reads as the car's did, at plugging in and out."""
+    # Where the two clocks agree already, that also settles the pass of a repeated hour.
+    agree = case.clock.from_fixed(fixed) == wall
+    plug_in, plug_out = np.where(agree, fixed, case.clock.to_fixed(wall))
+    # A session within a repeated or a skipped hour keeps its length.
+    return plug_in, np.where(plug_out > plug_in, plug_out, plug_in + fixed[1] - fixed[0])
 
 
 def make_timetable(sessions: Sessions, case: Case) -> Timetable:
-    """Split and merge sessions that are on the case's clock."""
+    """Split and merge sessions that are on the case's fixed clock."""
     step_seconds = 60 * case.step_minutes
     edges = np.arange(case.steps + 1) * step_seconds
     plugged_in = np.zeros((case.days, case.steps))
@@ -168,8 +193,8 @@ class _Part(NamedTuple):
 
 def _split_by_day(sessions: Sessions, case: Case) -> tuple[list[_Part], int, float]:
     """The parts on the case's days, and `Timetable`'s `split` and `outside_kwh`."""
-    starts = (sessions.plug_in - _start_of(case)).tolist()
-    ends = (sessions.plug_out - _start_of(case)).tolist()
+    starts = (sessions.plug_in - case.start_seconds).tolist()
+    ends = (sessions.plug_out - case.start_seconds).tolist()
     kept = []
     split = 0
     outside_kwh = 0.0
@@ -189,8 +214,3 @@ def _parts(start: int, end: int, energy_kwh: float) -> Iterator[_Part]:
         own_end = min(end - day * DAY, DAY)
         share = (own_end - own_start) / (end - start) if end > start else 1
         yield _Part(day, own_start, own_end, share * energy_kwh)
-
-
-def _start_of(case: Case) -> int:
-    """The case's first step, in seconds since 1970 on its own clock."""
-    return round(case.time(0).replace(tzinfo=UTC).timestamp())

@@ -23,7 +23,15 @@ from plmp_gym.checks import check_count, check_number
 from plmp_gym.devices.device import POSITIVE, Device, DeviceModel, Rule
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.problem import unstack
-from plmp_gym.schedules import Schedule, check_schedule, draw_by_date, first_place, tabulate
+from plmp_gym.schedules import (
+    Schedule,
+    check_schedule,
+    draw_by_date,
+    first_place,
+    on_wall_clock,
+    tabulate,
+    tabulate_local,
+)
 
 WATER_KWH_PER_LITRE_KELVIN = 4.186 / 3600
 DAILY_VARIATION = 0.3
@@ -65,7 +73,8 @@ class WaterHeater:
         daily_litres: The mean of the default draws. They peak in the morning and the evening, vary
             by 30% between days, and are capped at what the heater can serve.
         draws_litres: Your own draws in each step, in their place: a number, `[step]` or
-            `[day, step]`. Step 0 begins at the case's `day_starts`.
+            `[day, step]`. Step 0 begins at the case's `day_starts`, and `[step]` values keep their
+            local times of day across a clock change.
         seed: Of the default draws. Give each heater of a fleet its own.
 
     Returns:
@@ -170,20 +179,19 @@ class WaterHeater:
     def _draws_litres(self, case: Case) -> FloatArray:
         """[day, step]"""
         if self.draws_litres is not None:
-            by_step = tabulate("draws_litres", self.draws_litres, case)
+            by_step = tabulate_local("draws_litres", self.draws_litres, case)
             return np.full((case.steps, case.days), by_step).T
         hours = (case.day_starts + (np.arange(24 * 60) + 0.5) / 60) % 24
-        by_minute = sum(
-            share / width * np.exp(-(((hours - peak) / width) ** 2) / 2)
-            for share, peak, width in _DRAW_PEAKS
-        )
-        profile = np.reshape(by_minute, (case.steps, -1)).sum(axis=1)
+        by_minute = np.zeros(len(hours))
+        for share, peak, width in _DRAW_PEAKS:
+            by_minute += share / width * np.exp(-(((hours - peak) / width) ** 2) / 2)
+        shares = on_wall_clock(by_minute / by_minute.sum(), case) * case.step_minutes
         # A lognormal factor with a mean of 1.
         levels = draw_by_date("heater", self.seed, case.time(0).date(), case.days, 1)[:, 0]
         scores = np.array([NormalDist().inv_cdf(level) for level in levels])
         sigma = math.sqrt(math.log(1 + DAILY_VARIATION**2))
         day_litres = self.daily_litres * np.exp(sigma * scores - sigma**2 / 2)
-        return np.outer(day_litres, profile / profile.sum())
+        return day_litres[:, None] * shares
 
 
 def _servable_mwh(tank: Device, draws_mwh: FloatArray, case: Case) -> FloatArray:

@@ -12,7 +12,7 @@ from plmp_gym.case.model import Case
 from plmp_gym.envs.options import Options
 from plmp_gym.errors import PLMPError, PLMPWarning, shortlist
 from plmp_gym.market.market import Market
-from plmp_gym.schedules import tabulate
+from plmp_gym.schedules import tabulate_local
 from plmp_gym.tariffs import Tariff
 
 _FEW_STEPS = 0.01
@@ -55,7 +55,7 @@ class BusPrices:
             return cls(market, int(bus), day_ahead, delta, scale)
 
         if not isinstance(tariff.price, str):
-            day_ahead.T[:] = tabulate("The tariff's price", tariff.price, case)
+            day_ahead.T[:] = tabulate_local("The tariff's price", tariff.price, case)
         if not (isinstance(tariff.price, str) and tariff.price == "real-time"):
             delta = np.zeros(delta.shape)
         usual = day_ahead[training_days]

@@ -28,7 +28,7 @@ from plmp_gym.problem import (
     feasible_range,
     map_arrays,
 )
-from plmp_gym.schedules import as_float_if_constant, tabulate
+from plmp_gym.schedules import as_float_if_constant, tabulate_local
 from plmp_gym.tariffs import Rates
 
 if TYPE_CHECKING:
@@ -162,8 +162,8 @@ class Prosumer:
             price=as_float_if_constant(day_ahead),
             charging=wear_cost,
             discharging=wear_cost,
-            import_fee=tabulate("import_fee", tariff.import_fee, self.market.case),
-            export_fee=tabulate("export_fee", tariff.export_fee, self.market.case),
+            import_fee=tabulate_local("import_fee", tariff.import_fee, self.market.case),
+            export_fee=tabulate_local("export_fee", tariff.export_fee, self.market.case),
         )
 
     @cached_property

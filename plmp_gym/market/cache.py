@@ -18,7 +18,7 @@ from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.files import PARTIAL_SUFFIX, safe_name
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 """Raise this whenever the same inputs would give another market, forecast or price response."""
 
 _OUR_FILE = re.compile(rf"\.?[\w-]+\.[0-9a-f]{{32}}\.npz(\.[0-9a-f]+{re.escape(PARTIAL_SUFFIX)})?")

@@ -22,7 +22,7 @@ from plmp_gym.errors import PLMPWarning
 from plmp_gym.files import PathLike
 from plmp_gym.market.solution import Solution
 
-FORMAT = 3
+FORMAT = 4
 _ALWAYS_STORED = ("notes", "network", "infeasible", "curtailable", "measurements")
 """The fields of a case that had a default in format 2."""
 

@@ -144,13 +144,11 @@ def test_the_capacity_grows_unless_it_is_given():
 
 
 @quiet
-def test_times_with_a_zone_are_moved_to_the_cases_clock():
+def test_a_log_in_utc_is_moved_to_the_cases_clock_and_one_with_a_zone_is_not():
     plain = car((18, 30, 12), timezone="Europe/Helsinki").to_device(market().case)
-    in_utc = log((16, 28, 12))
-    in_utc[["in", "out"]] = in_utc[["in", "out"]].apply(lambda times: times.dt.tz_localize("UTC"))
-    stated = ElectricVehicle.from_sessions(in_utc, **COLUMNS).to_device(market().case)
-    assert np.flatnonzero(plain.power_max[0]).tolist() == [*range(5, 17)]
-    assert_array_equal(stated.power_max, plain.power_max)
+    in_utc = car((17, 29, 12), timezone="UTC").to_device(market().case)
+    assert np.flatnonzero(plain.power_max[0]).tolist() == [*range(6, 18)]
+    assert_array_equal(in_utc.power_max, plain.power_max)
 
 
 EXPORT = """\

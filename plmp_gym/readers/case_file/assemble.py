@@ -111,6 +111,8 @@ def assemble(file: CaseFile) -> Case:
         curtailable=tuple(_curtailable_plants(parts, profiles)),
         measurements=measurements,
         first_test_day=first_test_day,
+        timezone=profiles.timezone,
+        clock=profiles.clock,
     )
 
 

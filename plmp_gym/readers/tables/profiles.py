@@ -10,6 +10,7 @@ import numpy as np
 
 from plmp_gym.arrays import FloatArray
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
+from plmp_gym.case.clock import WallClock, is_utc, zone_offsets
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.body import Body, into_year, join_files, read_body, refuse_typical_year
@@ -50,6 +51,9 @@ class Profiles:
     """The shortest usual step of the tables that were used."""
     longest_gap: int
     """A `fill_gaps` that is enough for all requested columns."""
+    timezone: str | None
+    clock: WallClock
+    """The wall clock, beside the fixed clock of `start`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +97,12 @@ def read_profiles(
         for group, indices in zip(groups, locate(columns, groups), strict=True)
         if indices or not columns
     ]
-    offset = _shared_offset(series)
+    timezone = _local_zone(series, defaults.get("timezone"))
+    offset = _shared_offset(series, timezone)
     window = _whole_days(series, offset, step_minutes * 60, day_starts)
     days = (window.end - window.start) // DAY
     values = {}
-    notes = _zone_notes(series[0], day_starts)
+    notes: list[str] = []
     for one in series:
         notes += [*one.notes, *_window_notes(one, window, offset)]
         for name, signal in one.signals.items():
@@ -113,6 +118,8 @@ def read_profiles(
         tuple(dict.fromkeys(notes)),
         table_step_seconds=min(usual_step(np.diff(one.timeline.edges)) for one in series),
         longest_gap=max(gaps, default=0),
+        timezone=timezone,
+        clock=_wall_clock(series, timezone, window, offset or 0),
     )
 
 
@@ -214,8 +221,32 @@ def _registers(group: TableGroup, groups: list[TableGroup]) -> set[int]:
     return {term for index in located[sheets.index(group)].values() for term in group.terms(index)}
 
 
-def _shared_offset(series: list[_Series]) -> int | None:
-    """The UTC offset that days are cut at: that of the first table's first stamp."""
+def _local_zone(series: list[_Series], case_zone: str | None) -> str | None:
+    """The case's zone, or else a table's, unless an earlier table has clock changes of its own."""
+    if case_zone and not is_utc(case_zone):
+        return case_zone
+    for one in series:
+        if one.entry.timezone and not is_utc(one.entry.timezone):
+            return one.entry.timezone
+        if one.timeline.clock.changes:
+            break
+    return None
+
+
+def _wall_clock(series: list[_Series], zone: str | None, window: Window, offset: int) -> WallClock:
+    """The zone's, or else that of the first table whose UTC offset changes."""
+    if zone:
+        return WallClock.of_zone(zone, window.start, window.end, offset)
+    for one in series:
+        clock = one.timeline.clock
+        if clock.changes:
+            changes = tuple(time + offset for time in clock.changes)
+            return WallClock(changes, tuple(lead - offset for lead in clock.leads))
+    return WallClock()
+
+
+def _shared_offset(series: list[_Series], zone: str | None) -> int | None:
+    """The UTC offset that days are cut at: the zone's at the first stamp, or else the stamp's."""
     naive = [one.name for one in series if one.timeline.offset is None]
     aware = [one.name for one in series if one.timeline.offset is not None]
     if naive and aware:
@@ -223,7 +254,10 @@ def _shared_offset(series: list[_Series]) -> int | None:
             f"{naive[0]}: its times have no UTC offset, so they cannot be joined with those of "
             f'{aware[0]}. Set `timezone` to their zone, such as "Europe/Zurich" or "UTC".'
         )
-    return series[0].timeline.offset
+    first = series[0].timeline
+    if zone and first.offset is not None:
+        return int(zone_offsets(first.instants[:1], zone)[0])
+    return first.offset
 
 
 def _whole_days(series: list[_Series], offset: int | None, step: int, day_starts: int) -> Window:
@@ -279,16 +313,3 @@ def _window_notes(series: _Series, window: Window, offset: int | None) -> Iterat
             f"{series.name}: each value is held for up to {duration(longest)}, "
             f"over steps of {duration(window.step)}."
         )
-
-
-def _zone_notes(first: _Series, day_starts: int) -> list[str]:
-    """`timezone` doesn't move stamps that have an offset, though a user may expect it to."""
-    start = to_datetime(int(first.timeline.edges[0]), first.timeline.offset)
-    zone = first.entry.timezone
-    if zone is None or start.astimezone(find_zone(zone)).utcoffset() == start.utcoffset():
-        return []
-    hour = f"{day_starts}:00" if day_starts else "midnight"
-    return [
-        f"{first.name}: days are cut at {hour} {start.tzname()}, the offset of its first time "
-        "stamp. `timezone` applies only to stamps without an offset."
-    ]

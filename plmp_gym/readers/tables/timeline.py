@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
+from plmp_gym.case.clock import WallClock
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
 from plmp_gym.readers.tables.names import Edge
 from plmp_gym.readers.tables.sheet import MAX_ROWS
@@ -36,6 +37,8 @@ class Timeline:
     """[slot] The time of each one's stamp."""
     offset: int | None
     """The first stamp's UTC offset."""
+    clock: WallClock
+    """The stamps' clock beside UTC."""
     rows: IntArray
     """[n] The table's rows, in time order."""
     slots: IntArray
@@ -86,6 +89,7 @@ def build_timeline(stamps: Stamps, values: FloatArray, entry: Entry) -> Timeline
         edges,
         instants,
         offset,
+        WallClock() if offsets is None else WallClock.from_leads(times, offsets[rows]),
         rows,
         slots=np.append(0, slots_to_next_row.cumsum()),
         is_assumed=not (entry.stamps or stamps.edge or lag.notes),

@@ -84,9 +84,9 @@ def test_unix_time(scale):
 
 
 def test_a_column_named_utc_is_in_utc_whatever_the_timezone():
-    profiles = read(lines(header="time(UTC),load"), timezone="Europe/Zurich")
-    assert_day(profiles, "2025-06-13T00:00:00+00:00")
-    assert "cut at midnight UTC" in profiles.notes[0]
+    profiles = read(lines(times(48), header="time(UTC),load"), timezone="Europe/Zurich")
+    assert profiles.start == "2025-06-14T00:00:00+02:00"
+    assert profiles.values["load"].tolist() == [[*range(22, 46)]]
 
 
 def test_plain_numbers_are_no_times_under_another_name():
