@@ -1,5 +1,7 @@
 """Germ variables from chaospy, from SciPy and from arrays."""
 
+import math
+
 import chaospy
 import numpy as np
 import pandas as pd
@@ -56,6 +58,49 @@ def test_other_distributions_keep_their_moments_and_are_drawn_from(load, given, 
     assert_allclose((drawn[:, None] <= points).mean(axis=0), twin.cdf(points), atol=0.01)
 
 
+FIVE_TOSSES = [math.comb(5, k) * 0.3**k * 0.7 ** (5 - k) for k in range(6)]
+HEADS = np.arange(6)
+RARE = ([0, 1, 40, 41], [0.5, 1e-4, 2e-6, 0.499898])
+needs_discrete_classes = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="SciPy 1.16")
+
+
+@pytest.mark.parametrize(
+    ("make", "values", "probabilities"),
+    [
+        pytest.param(
+            lambda: stats.Binomial(n=5, p=0.3), HEADS, FIVE_TOSSES, marks=needs_discrete_classes
+        ),
+        pytest.param(
+            lambda: stats.make_distribution(stats.randint)(low=-2, high=2),
+            [-2, -1, 0, 1],
+            [0.25] * 4,
+            marks=needs_discrete_classes,
+        ),
+        (lambda: stats.binom(5, 0.3, loc=0.1), HEADS + 0.1, FIVE_TOSSES),
+        (lambda: stats.rv_discrete(values=RARE), *RARE),
+        (lambda: chaospy.Binomial(5, 0.3), HEADS, FIVE_TOSSES),
+        (lambda: chaospy.Binomial(5, 0.3) + 0.5, HEADS + 0.5, FIVE_TOSSES),
+        (lambda: chaospy.J(2 * chaospy.Binomial(5, 0.3)), 2 * HEADS, FIVE_TOSSES),
+        (lambda: 3 - chaospy.Binomial(5, 0.3), 3 - HEADS[::-1], FIVE_TOSSES[::-1]),
+    ],
+)
+def test_a_discrete_distribution_keeps_its_values(load, make, values, probabilities):
+    germ = load(make(), degree=2).germ
+    assert_allclose(germ.variables[0].parameters, [values, probabilities], atol=1e-7)
+    basis = germ.basis(np.array(values, float)[:, None])
+    assert_allclose(basis.T @ np.diag(probabilities) @ basis, np.eye(3), atol=1e-4)
+    drawn = germ.sample(np.random.default_rng(0), (20_000,))
+    assert_allclose(np.isclose(drawn, values, atol=1e-6).mean(axis=0), probabilities, atol=0.01)
+
+
+def test_a_mixture_keeps_the_gap_between_its_parts(load):
+    parts = [stats.Uniform(a=0, b=1), stats.Uniform(a=5, b=6)]
+    variable = load(stats.Mixture(parts, weights=[0.3, 0.7])).germ.variables[0]
+    assert_allclose([variable.mean, variable.std**2], [4, 1 / 12 + 0.21 * 25], rtol=1e-5)
+    drawn = variable.sample(np.random.default_rng(0), (20_000,))
+    assert not ((drawn > 1) & (drawn < 5)).any()
+
+
 @pytest.mark.parametrize("kind", [np.array, list, tuple, pd.Series])
 def test_samples_are_their_own_distribution(load, kind):
     variable = load(kind([4, 1, 1, 2])).germ.variables[0]
@@ -83,6 +128,7 @@ def test_the_market_is_cached_by_the_distribution_and_opens_without_a_pickle(loa
         (stats.t(5), {"load": [LOAD | {"response": "lognormal"}]}, "too heavy for a lognormal"),
         (chaospy.J(chaospy.Normal(), chaospy.Normal()), {}, "a joint or a dependent"),
         (chaospy.Normal(chaospy.Uniform()), {}, "a joint or a dependent"),
+        (chaospy.Trunc(chaospy.Binomial(5, 0.3), upper=3), {}, "blurs .* scipy.stats.rv_discrete"),
         (stats.beta, {}, "quantiles cannot be computed"),
         (stats.beta(-1, 2), {}, "Check the distribution's parameters"),
         (stats.norm([0, 1]), {}, "Check the distribution's parameters"),
