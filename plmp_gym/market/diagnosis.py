@@ -115,7 +115,7 @@ def _overshoot(limits: Limits, row: int, excess: float) -> str:
     element, name = limits.describe(row)
     z = limits.target[row] + np.array([0, excess])
     limit, reached = limits.reading(np.array([row, row]), z)
-    after = " after `back_off`" if limits.case.back_off else ""
+    after = f" after a `back_off` of {limits.case.back_off:g}" if limits.case.back_off else ""
     if "voltage" in name:
         return (
             f"{element}: {reached:.4f} p.u., {abs(reached - limit):.3g} past its {name} limit "

@@ -18,7 +18,6 @@ _TEXT = """\
 {heading}grid = {grid}
 {keys}base_mva = {base_mva:g}  # costs apply to power in per unit of this
 network = "ac"  # or "linear", without losses
-back_off = 0.002  # kept free at each limit for the linearisation's error; large storage needs more
 infeasible = "relax"  # widens the limits at steps that cannot keep them; or "error"
 risk = 0.05  # the accepted chance of breaking each limit
 margin = "gaussian"  # or "robust", which holds for any distribution

@@ -199,7 +199,7 @@ def test_observing_changes_no_power_and_no_earlier_entry():
 
 
 def test_under_ac_each_step_has_its_own_slopes():
-    case = plmp_gym.load_case("congestion", network="ac").select_days(71, 72)
+    case = plmp_gym.load_case("congestion", network="ac", back_off=0).select_days(71, 72)
     market, buses, rated = plmp_gym.clear(case, cache=False), [10, 5], np.array([0.05, 2])
     model, amounts = market._grid.at(slice(None))
     grid, limits = Grid(market, buses), model.limits

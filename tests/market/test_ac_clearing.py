@@ -31,6 +31,7 @@ def certain_case(net, generators=(), price=50.0, quadratic=0.0, **keys):
         "profiles": pd.DataFrame({"flat": 1.0}, pd.date_range("2025-01-01", periods=24, freq="h")),
         "step_minutes": 1440,
         "network": "ac",
+        "back_off": 0,
         "base_mva": 1,
         "voltage_pu": [0.9, 1.1],
         "germ": {"demand": {"distribution": "normal"}},

@@ -57,7 +57,7 @@ def test_envelopes_keep_it_free_and_violations_count_from_the_true_limit(fleet):
 
 
 def test_only_a_case_that_needs_it_is_warned():
-    case = load_case("congestion", network="ac").select_days(0, 1)
+    case = load_case("congestion", network="ac", back_off=0).select_days(0, 1)
     for _ in "cold", "warm":
         with pytest.warns(PLMPWarning, match=r"line 8-9 .* back_off = 0\.002"):
             clear(case)
@@ -73,14 +73,20 @@ def test_envelopes_are_warned_of_where_losses_can_break_their_limit():
         return clear(case, cache=False).envelope([5, 10], 0.25)
 
     with pytest.warns(PLMPWarning, match=r"lower voltage.*back_off = 0\.002"):
-        envelope(voltage_pu=[0.965, 1.05])
+        envelope(voltage_pu=[0.965, 1.05], back_off=0)
     with warnings.catch_warnings(action="error"):
         envelope(voltage_pu=[0.965, 1.05], back_off=0.002)
         envelope(voltage_pu=[0.9, 1.05])
 
 
+def test_the_default_follows_the_network():
+    assert load_case("congestion").back_off == 0
+    assert load_case("congestion", network="ac").back_off == 0.002
+    assert load_case("congestion", network="ac", back_off=0).back_off == 0
+
+
 def test_a_percentage_is_refused():
-    with pytest.raises(PLMPError, match=r"back_off.*write 0\.002"):
+    with pytest.raises(PLMPError, match=r"back_off.*0\.2% is 0\.002"):
         load_case("congestion", back_off=0.2)
 
 

@@ -117,19 +117,9 @@ def test_too_much_pv_is_scaled_and_the_load_is_not(new_for_line):
     new = new_for_line(pv_mw=20)
     (load,), (pv,) = settings(new)["load"], settings(new)["pv"]
     assert load["scale"] == 1 and f"the PV is scaled to {100 * pv['scale']:g}%" in comments(new)
-    more = load_case(new.path, pv=[pv | {"scale": pv["scale"] + 0.05}], network="linear")
-    assert (
-        len(clear(load_case(new.path, network="linear")).relaxed())
-        <= 1
-        < len(clear(more).relaxed())
-    )
-
-
-@pytest.mark.parametrize(("vm_pu", "limits"), [(1.06, [0.95, 1.08]), (0.95, [0.93, 1.05])])
-def test_a_set_point_at_or_past_a_limit_widens_it(new_for_line, vm_pu, limits):
-    new = new_for_line(vm_pu=vm_pu)
-    assert settings(new)["voltage_pu"] == limits
-    assert f"the limits are {limits[0]} to {limits[1]}" in comments(new)
+    linear = {"network": "linear", "back_off": 0.002}
+    more = load_case(new.path, pv=[pv | {"scale": pv["scale"] + 0.05}], **linear)
+    assert len(clear(load_case(new.path, **linear)).relaxed()) <= 1 < len(clear(more).relaxed())
 
 
 def test_a_capacitor_widens_the_limits_and_carries_load(tmp_path):

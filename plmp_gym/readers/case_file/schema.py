@@ -26,6 +26,8 @@ from plmp_gym.readers.tables.entry import ProfileInput
 FORMAT = 1
 HISTORY = "history"
 PATTERN = "{}"
+AC_BACK_OFF = 0.002
+"""The default `back_off` under `network = "ac"`: room for the losses that deviations cause."""
 # No real quantity comes near these, and within them no product or square leaves a float's range.
 SMALLEST = 1e-12
 LARGEST = 1e12
@@ -367,6 +369,11 @@ class Settings(ProfileSettings):
             used.append(self.slack.real_time_column)
         return [name for name in dict.fromkeys(used) if isinstance(name, str)]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _backs_off_under_ac(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        return {"back_off": AC_BACK_OFF, **keys} if keys.get("network") == "ac" else keys
+
     @field_validator("back_off")
     @classmethod
     def _leaves_a_band(cls, back_off: float, info: ValidationInfo) -> float:
@@ -374,7 +381,7 @@ class Settings(ProfileSettings):
         if back_off > 0 and low + back_off >= high - back_off:
             raise ValueError(
                 f"{back_off:g} p.u. at each end leaves nothing of `voltage_pu`, {low:g} to "
-                f"{high:g}. It is a share, not a percentage: write 0.002 for 0.2%."
+                f"{high:g}. Widen that, or lower `back_off`. It is no percentage: 0.2% is 0.002."
             )
         return back_off
 
