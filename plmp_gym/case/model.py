@@ -163,6 +163,8 @@ class Case:
         example_day: The day that figures show, counted from 0.
         default_bus: Where a storage stands unless `bus` is given, as the grid's own index.
         risk: ε, the accepted chance of breaking each limit.
+        has_prices: False for a case with neither a grid nor a `[slack]`, such as one home's meter.
+            Its market's prices are all 0, so a tariff must give them.
         notes: What reading the case warned of.
 
     Examples:
@@ -207,6 +209,7 @@ class Case:
     timezone: str | None = None
     clock: WallClock = field(default=WallClock())
     """The wall clock, beside the fixed clock of `start`."""
+    has_prices: bool = True
     source_key: str | None = field(default=None, init=False)
     """The hash of the files that the case was read from. `replace` drops it, as it must."""
 

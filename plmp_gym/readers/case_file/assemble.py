@@ -113,6 +113,7 @@ def assemble(file: CaseFile) -> Case:
         first_test_day=first_test_day,
         timezone=profiles.timezone,
         clock=profiles.clock,
+        has_prices="slack" in file.table,
     )
 
 

@@ -137,7 +137,7 @@ def _on_single_bus(table: Keys, mistakes: Mistakes) -> Keys:
             mistakes.add(key, _NEEDS_GRID)
     if table.get("network") == "ac":
         mistakes.add("network", f'"ac" {_NEEDS_GRID}')
-    completed = {"base_mva": 1, **table}
+    completed = {"base_mva": 1, "slack": {"cost": {}}, **table}
     for kind in ("load", "pv"):
         groups = _groups(table, kind)
         for number, group in enumerate(groups, 1):

@@ -152,3 +152,12 @@ def test_a_column_that_is_no_real_time_price_is_refused(load, change, message):
 def test_mistakes_name_their_key(load, keys, message):
     with pytest.raises(PLMPError, match=message):
         load(**keys)
+
+
+def test_a_case_without_a_grid_needs_no_prices(tmp_path):
+    path = write_case(tmp_path, prices(2))
+    assert load_case(path).has_prices
+    clear(load_case(path, slack=None), cache=False).save(tmp_path / "market.npz")
+    market = Market.load(tmp_path / "market.npz")
+    assert not market.case.has_prices
+    assert not market.day_ahead.any()
