@@ -4,7 +4,6 @@ import filecmp
 import os
 import re
 import shutil
-import tempfile
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,26 +15,60 @@ from typing import BinaryIO
 from plmp_gym.errors import PLMPError, PLMPWarning
 
 PathLike = str | os.PathLike[str]
-PARTIAL_SUFFIX = ".partial"
+_PARTIAL = re.compile(r"(\..+\.[0-9a-f]{12}\.partial)(\.lock)?")
+"""The name of an unfinished file or folder, or of the lock that its writer holds."""
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once the block ends without an error."""
     path = Path(path)
-    partial = path.parent / f".{path.name}.{os.urandom(6).hex()}{PARTIAL_SUFFIX}"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with _unfinished(path) as partial:
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
     except OSError as error:
         raise _cannot_write(path, error) from error
+
+
+@contextmanager
+def _unfinished(path: Path) -> Iterator[Path]:
+    """A new hidden name beside `path`. What it names goes at the end, or with the next writer."""
+    from filelock import FileLock
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    remove_abandoned(path.parent)
+    partial = path.parent / f".{path.name}.{os.urandom(6).hex()}.partial"
+    lock = FileLock(f"{partial}.lock")
+    with suppress(OSError):  # Where there are no locks, nothing is taken for abandoned either.
+        lock.acquire()
+    try:
+        yield partial
     finally:
+        _remove(partial)
+        lock.release()
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Remove what killed writers left in a folder. The system frees a lock only with its holder."""
+    from filelock import FileLock
+
+    for path in list(folder.glob(".*.partial*")):
+        if match := _PARTIAL.fullmatch(path.name):
+            partial = folder / match[1]
+            with suppress(OSError), FileLock(f"{partial}.lock", blocking=False):
+                _remove(partial)
+
+
+def _remove(partial: Path) -> None:
+    """The file or folder, and then its lock."""
+    shutil.rmtree(partial, ignore_errors=True)
+    for path in partial, Path(f"{partial}.lock"):
         with suppress(OSError):
-            partial.unlink()
+            path.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -46,10 +79,11 @@ def write_text(path: PathLike, text: str) -> None:
 
 def check_writable(folder: Path) -> None:
     """Fail now, and not after the long work whose results are to go there."""
-    probe = folder / ".writable"
-    with atomic_write(probe):
-        pass
-    probe.unlink(missing_ok=True)
+    try:
+        with _unfinished(folder / "probe") as probe:
+            probe.touch()
+    except OSError as error:
+        raise _cannot_write(folder, error) from error
 
 
 @contextmanager
@@ -108,8 +142,9 @@ def write_keeping_earlier(
     `write` gets a scratch folder and returns its files there, so a failure moves nothing.
     """
     check_writable(folder)
-    with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", folder) as scratch:
-        written = {folder / path.name: path for path in write(Path(scratch))}
+    with _unfinished(folder / "scratch") as scratch:
+        scratch.mkdir()
+        written = {folder / path.name: path for path in write(scratch)}
         with locked(folder):
             earlier = [path for path in find_earlier() if path.is_file()]
             is_repeat = all(

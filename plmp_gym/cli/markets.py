@@ -22,7 +22,7 @@ from plmp_gym.cli.arguments import (
     show,
 )
 from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.files import write_keeping_earlier, write_one_keeping_earlier
+from plmp_gym.files import remove_abandoned, write_keeping_earlier, write_one_keeping_earlier
 from plmp_gym.market import cache as cache_folder
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.export import exported_files
@@ -162,6 +162,8 @@ def cache(
 
     Example: plmp-gym cache --clear
     """
+    if remove:
+        remove_abandoned(cache_folder.folder())
     sizes = {}
     for path in cache_folder.entries():
         try:
@@ -169,7 +171,7 @@ def cache(
             if remove:
                 path.unlink()
         except FileNotFoundError:
-            continue  # Another process has just renamed or removed it.
+            continue  # Another process has just removed it.
         except OSError as error:
             raise PLMPError(
                 f"Cannot use {path}: {error.strerror}. Check its permissions."

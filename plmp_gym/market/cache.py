@@ -1,12 +1,11 @@
 """The cache folder: markets, and arrays derived from them, in files named by their inputs' hash.
 
-Files are written atomically and equal keys mean equal contents, so processes need no locks.
+Files are written atomically and equal keys mean equal contents, so no process waits for another.
 """
 
 import hashlib
 import os
 import re
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,13 +15,12 @@ from typing import TypeVar
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.files import PARTIAL_SUFFIX, safe_name
+from plmp_gym.files import safe_name
 
 MODEL_VERSION = 4
 """Raise this whenever the same inputs would give another market, forecast or price response."""
 
-_OUR_FILE = re.compile(rf"\.?[\w-]+\.[0-9a-f]{{32}}\.npz(\.[0-9a-f]+{re.escape(PARTIAL_SUFFIX)})?")
-_ABANDONED_AFTER_S = 3600
+_OUR_FILE = re.compile(r"[\w-]+\.[0-9a-f]{32}\.npz")
 T = TypeVar("T")
 
 
@@ -47,7 +45,6 @@ def cached(
     with suppress(PLMPError):
         return load(path)
     value = build()
-    _remove_abandoned()
     try:
         save(value, path)
     except PLMPError as error:
@@ -72,17 +69,8 @@ def cached_array(label: str, key: str, build: Callable[[], Array]) -> Array:
 
 
 def entries() -> list[Path]:
-    """The cache's own files. The folder may be the user's and hold others."""
+    """The cache's own finished files. The folder may be the user's and hold others."""
     try:
         return sorted(path for path in folder().iterdir() if _OUR_FILE.fullmatch(path.name))
     except OSError:
         return []
-
-
-def _remove_abandoned() -> None:
-    """Remove what a killed process left half-written."""
-    for path in entries():
-        with suppress(OSError):
-            age_s = time.time() - path.stat().st_mtime
-            if path.suffix == PARTIAL_SUFFIX and age_s > _ABANDONED_AFTER_S:
-                path.unlink()

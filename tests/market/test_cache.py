@@ -106,11 +106,10 @@ def test_a_process_killed_while_writing_leaves_no_entry(case):
     )
     process = python(killed, case)
     process.communicate()
-    (partial,) = cache.entries()
-    assert (process.returncode, partial.suffix) == (9, ".partial")
-    os.utime(partial, (0, 0))
+    assert (process.returncode, cache.entries()) == (9, [])
+    assert list(cache.folder().glob(".*.partial"))
     assert clear(case).day_ahead[0, 0, 1] == pytest.approx(53.4578, abs=1e-4)
-    assert [path.suffix for path in cache.entries()] == [".npz"]
+    assert [path.suffix for path in cache.folder().iterdir()] == [".npz"]
 
 
 def test_many_processes_clear_one_case_at_once(case):
