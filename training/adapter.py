@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
@@ -18,6 +18,7 @@ class SB3VecEnv(VecEnv):
 
     As SB3 expects, a day's last step returns the next day's first observation, and its `info`
     has `terminal_observation` and `episode`. The other methods are those of SB3's `VecEnv`.
+    `set_options` takes `reset`'s "day" and "germ", in one dict for all copies or in one for each.
 
     Args:
         envs: What `gym.make_vec("PLMP-ESS-v0", n)` returns, in any autoreset mode.
@@ -32,9 +33,13 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, envs: VectorEnv[Any, Any, Any], *, infos: bool = True) -> None:
-        if not isinstance(envs, VectorEnv):
+        is_batched = isinstance(envs, VectorEnv)
+        if not is_batched or isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv):
             raise PLMPError(
-                'SB3VecEnv wraps a batched environment: gym.make_vec("PLMP-ESS-v0", n).'
+                'SB3VecEnv takes the native batch, which is gym.make_vec("PLMP-ESS-v0", n) with no '
+                f"`vectorization_mode`, and not a {type(envs).__name__}. For single environments, "
+                "as with wrappers of their own, use SB3's "
+                'make_vec_env("PLMP-ESS-v0", n, wrapper_class=...).'
             )
         self.envs = envs
         self._spec = spec_of(envs)
@@ -42,13 +47,29 @@ class SB3VecEnv(VecEnv):
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> FloatArray:
-        if any(options is not self._options[0] and options for options in self._options):
-            raise PLMPError("The copies share one reset. Give `set_options` a single dict.")
-        observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0])
+        observations, _ = self.envs.reset(seed=self._seeds[0], options=self._stacked_options())
         self._reset_seeds()
         self._reset_options()
         self._returns = np.zeros(self.num_envs)
         return np.asarray(observations)
+
+    def _stacked_options(self) -> dict[str, Any]:
+        """SB3 has a dict for each copy, and the batch takes one with all copies' values."""
+        if len(self._options) != self.num_envs:
+            raise PLMPError(
+                f"`set_options` got {len(self._options)} dicts for {self.num_envs} copies. Give it "
+                "one for each, or a single dict for all."
+            )
+        first = self._options[0]
+        if all(options is first for options in self._options):
+            return first
+        for copy, options in enumerate(self._options):
+            if options.keys() != first.keys():
+                raise PLMPError(
+                    f"`set_options` gives copy 0 {sorted(first)}, and copy {copy} "
+                    f"{sorted(options)}. The copies reset together, so give all the same keys."
+                )
+        return {key: [options[key] for options in self._options] for key in first}
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions

@@ -4,6 +4,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from numpy.testing import assert_allclose, assert_array_equal
 from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
 
 from plmp_gym import PLMPError
 from training import SB3VecEnv
@@ -58,3 +59,32 @@ def test_maskable_ppo_never_asks_for_a_masked_action():
     assert not continuous.has_attr("action_masks")
     with pytest.raises(PLMPError, match="Only discrete"):
         continuous.env_method("action_masks")
+
+
+def test_each_copy_gets_its_own_options():
+    envs = SB3VecEnv(gym.make_vec("PLMP-ESS-v0", 3))
+    single = gym.make("PLMP-ESS-v0")
+    germs = np.random.default_rng(0).uniform(0.2, 0.8, (3, 24, 3))
+    options = [{"day": day, "germ": germ} for day, germ in zip([4, 90, 200], germs, strict=True)]
+    envs.set_options(options)
+    assert_array_equal(envs.reset(), [single.reset(options=each)[0] for each in options])
+    envs.set_options(options[1])
+    assert_array_equal(envs.reset(), [single.reset(options=options[1])[0]] * 3)
+
+    for mistake, message in (
+        ([{"day": 4}, {}, {}], r"copy 0 \['day'\], and copy 1 \[\]"),
+        (options[:2], "2 dicts for 3 copies"),
+        ([{"day": 4}, {"day": 999}, {"day": 4}], "no day 999"),
+    ):
+        envs.set_options(mistake)
+        with pytest.raises(PLMPError, match=message):
+            envs.reset()
+
+
+def test_single_environments_are_refused_with_advice_that_works():
+    sync = gym.make_vec("PLMP-ESS-v0", 2, vectorization_mode="sync")
+    for refused in sync, gym.wrappers.vector.ClipReward(sync, 0, 1), gym.make("PLMP-ESS-v0"):
+        with pytest.raises(PLMPError, match=r"no `vectorization_mode`.*make_vec_env"):
+            SB3VecEnv(refused)
+    advised = make_vec_env("PLMP-ESS-v0", 2, wrapper_class=gym.wrappers.ClipAction)
+    assert advised.reset().shape == sync.observation_space.shape
