@@ -3,7 +3,6 @@
 import math
 import multiprocessing
 import os
-import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import (
@@ -14,6 +13,7 @@ from concurrent.futures import (
     as_completed,
 )
 from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -64,18 +64,13 @@ class LocalProcesses(ThreadPoolExecutor):
 
     def __init__(self, workers: int | None = None) -> None:
         super().__init__(workers or usable_cores())
-        self._running: set[int] = set()
+        self._watched, self._lifeline = multiprocessing.Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         def in_own_process() -> Any:
             spawn = multiprocessing.get_context("spawn")
-            with ProcessPoolExecutor(1, spawn, initializer=_end_with_parent) as process:
-                pid = process.submit(os.getpid).result()
-                self._running.add(pid)
-                try:
-                    return process.submit(fn, *args, **kwargs).result()
-                finally:
-                    self._running.discard(pid)
+            with ProcessPoolExecutor(1, spawn, _end_with, (self._watched,)) as process:
+                return process.submit(fn, *args, **kwargs).result()
 
         return super().submit(in_own_process)
 
@@ -83,19 +78,16 @@ class LocalProcesses(ThreadPoolExecutor):
         """After an error or an interrupt nobody takes the results, so don't wait for them."""
         if raised[0] is not None:
             self.shutdown(wait=False, cancel_futures=True)
-            for pid in list(self._running):
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGTERM)
+            self._lifeline.close()
         self.shutdown()
 
 
-def _end_with_parent() -> None:
-    """A killed parent cannot end its workers, so each watches for that itself."""
+def _end_with(lifeline: Connection) -> None:
+    """End this worker when the pipe's other end closes, as it does if the sweep is killed."""
 
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+        wait([lifeline])
+        os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
@@ -76,6 +77,16 @@ def test_a_killed_process_fails_only_its_own_job():
         killed, others = executor.submit(os._exit, 1), [executor.submit(abs, -i) for i in range(2)]
     assert isinstance(killed.exception(), BrokenProcessPool)
     assert [future.result() for future in others] == [0, 1]
+
+
+def test_an_interrupt_ends_the_jobs_that_run_and_starts_no_more():
+    with pytest.raises(KeyboardInterrupt), LocalProcesses(1) as executor:
+        running, waiting = (executor.submit(time.sleep, 60) for _ in range(2))
+        while not running.running():
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+    assert isinstance(running.exception(), BrokenProcessPool)
+    assert waiting.cancelled()
 
 
 def test_a_killed_sweep_leaves_no_worker():
