@@ -16,7 +16,7 @@ from baselines.lsmc import LeastSquaresMonteCarlo
 from baselines.mpc import ModelPredictive
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
-from plmp_gym.import_shim import admit as _admit
+from plmp_gym.name_clash import admit as _admit
 
 __all__ = [
     "Benchmark",
@@ -41,4 +41,4 @@ __all__ = [
     "validate",
 ]
 
-_admit(__name__)
+_admit(__name__, __path__)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from plmp_gym.errors import require as _require
-from plmp_gym.import_shim import admit as _admit
+from plmp_gym.name_clash import admit as _admit
 from training.exporting import export
 from training.ppo import Trained, train
 from training.sweeping import Sweep, sweep
@@ -24,4 +24,4 @@ def __getattr__(name: str) -> Any:
     return SB3VecEnv
 
 
-_admit(__name__)
+_admit(__name__, __path__)

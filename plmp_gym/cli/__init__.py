@@ -8,8 +8,8 @@ import unicodedata
 import warnings
 from typing import Any
 
-from plmp_gym.errors import PLMPError
-from plmp_gym.import_shim import import_ours
+from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.name_clash import put_ours_first
 
 _PLAIN_SIGNS = {
     "±": "+/-",
@@ -25,8 +25,9 @@ _PLAIN_SIGNS = {
 
 def main() -> None:
     """Run a command. A user's mistake is a short message and exit status 1."""
-    import_ours()
-    from plmp_gym.cli.app import app
+    put_ours_first()
+    with warnings.catch_warnings(action="ignore", category=PLMPWarning):  # Of hidden modules.
+        from plmp_gym.cli.app import app
 
     codecs.register_error("plmp-gym", _spell_out)
     for stream in sys.stdout, sys.stderr:

@@ -3,16 +3,21 @@
 import importlib
 import inspect
 import json
+import runpy
 import sys
 import zipfile
 from collections.abc import Callable, Collection
 from dataclasses import astuple, dataclass, replace
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import baselines
+import training
 from baselines import Wrapped
 from plmp_gym.errors import PLMPError, require, shortlist
-from plmp_gym.import_shim import with_theirs
+from plmp_gym.name_clash import NAMES, admit, clashes, theirs
 
 _ALGORITHMS = {
     "stable_baselines3": {"common": "PPO", "dqn": "DQN", "sac": "SAC", "td3": "TD3"},
@@ -26,6 +31,7 @@ _ALGORITHMS = {
     },
 }
 """SB3 saves the policy's class, not the algorithm's, so its module tells which can load it."""
+_run_once = cache(runpy.run_path)
 
 
 @dataclass(frozen=True)
@@ -144,33 +150,55 @@ def _open_model(path: str) -> Any:
         if not kinds:
             raise LookupError(f"no algorithm is known for the policies of {'.'.join(module)}")
         algorithm = getattr(importlib.import_module(module[0]), kinds[0])
-        return _among_own_modules(lambda: algorithm.load(path, device="cpu"))
+        _look_in_working_directory()
+        return algorithm.load(path, device="cpu")
     except Exception as error:
         raise PLMPError(
             f"{path} does not open as a Stable-Baselines3 model ({type(error).__name__}: {error}). "
             "Check the path, or load the model in a module of your own and pass module:Name."
+            + _clash_note()
         ) from error
 
 
 def _import(target: str, what: str) -> Any:
     module, _, attribute = target.rpartition(":")
+    _look_in_working_directory()
     try:
-        return _among_own_modules(
-            lambda: getattr(importlib.import_module(module.removesuffix(".py")), attribute)
-        )
+        return getattr(_own_module(module.removesuffix(".py")), attribute)
     except PLMPError:
         raise
     except Exception as error:
         raise PLMPError(
             f"Cannot load the {what} {target!r} ({type(error).__name__}: {error}). Write "
             "module:Name, of a module that is in the working directory or installed."
+            + _clash_note()
         ) from error
 
 
-def _among_own_modules(load: Callable[[], Any]) -> Any:
+def _own_module(name: str) -> object:
+    """One under the name of a package of ours is run from its file, which ours may hide."""
+    path = name.replace(".", "/")
+    files = theirs(f"{path}/__init__.py") + theirs(f"{path}.py")
+    if name.partition(".")[0] not in NAMES or not files:
+        return importlib.import_module(name)
+    package = name if files[0].name == "__init__.py" else name.rpartition(".")[0]
+    return SimpleNamespace(**_run_once(str(files[0]), run_name=f"{package}.__own__"))
+
+
+def _look_in_working_directory() -> None:
     if (here := str(Path.cwd())) not in sys.path[:1]:
         sys.path.insert(0, here)
-    return with_theirs(load)
+    for package in baselines, training:
+        admit(package.__name__, package.__path__)
+
+
+def _clash_note() -> str:
+    if not (clashing := clashes()):
+        return ""
+    return (
+        f" {clashing[0]} has the name of a package of plmp-gym's, so your code's imports of "
+        f"`{clashing[0].stem}` look in ours first. If they fail, rename yours."
+    )
 
 
 def _takes_env(kind: type) -> bool:

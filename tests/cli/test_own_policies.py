@@ -60,11 +60,11 @@ def test_the_models_of_sb3_contrib_open(cli, kind, policy):
     assert profit(cli, "-p", "model.zip") == expected(model)
 
 
-def python(code, folder, *arguments, path=(ROOT,)):
+def python(code, folder, *arguments, path=(ROOT,), status=0):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, path))}
     command = [sys.executable, *code, *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
     return done
 
 
@@ -74,28 +74,41 @@ def write(folder, files):
         (folder / name).write_text(text)
 
 
+def compare_beside(folder, *policies, on_path=False, status=0):
+    return python(
+        ["-P", "-c", "from plmp_gym.cli import main; main()"],
+        folder,
+        *["compare", PLAIN, "--episodes", 3, "--json", *(f"--policy={each}" for each in policies)],
+        path=[folder] * on_path + [ROOT],
+        status=status,
+    )
+
+
 @pytest.mark.parametrize("on_path", [False, True], ids=["in the folder", "first on the path"])
 def test_a_users_own_packages_are_found(tmp_path, on_path):
     write(
         tmp_path,
         {
-            "baselines/__init__.py": "from baselines.rule import mine",
-            "baselines/rule.py": "def mine(_):\n from baselines.late import HOLD\n return HOLD",
+            "baselines/__init__.py": "from .idle import mine",
+            "baselines/idle.py": "def mine(_):\n from baselines.late import HOLD\n return HOLD",
             "baselines/late.py": "HOLD = 0.0",
-            "training/ppo.py": "def agent(seen): return 0.0",
+            "training/ppo.py": "HOLD = 0.0\ndef agent(seen): return HOLD",
             "released.py": "from baselines import RuleBased",
         },
     )
-    specs = "baselines:mine", "training.ppo:agent", "released:RuleBased"
-    done = python(
-        ["-P", "-c", "from plmp_gym.cli import main; main()"],
-        tmp_path,
-        *["compare", PLAIN, "--episodes", 3, "--json", *(f"--policy={spec}" for spec in specs)],
-        path=[tmp_path] * on_path + [ROOT],
-    )
-    rows = json.loads(done.stdout)["policies"]
+    policies = "baselines:mine", "training.ppo:agent", "released:RuleBased"
+    rows = json.loads(compare_beside(tmp_path, *policies, on_path=on_path).stdout)["policies"]
     assert rows["mine"]["profit"] == rows["agent"]["profit"] == 0
     assert rows["RuleBased"] == rows["rule"] != rows["mine"]
+
+
+def test_an_import_that_ours_hides_is_explained(tmp_path):
+    write(
+        tmp_path, {"baselines.py": "def mine(_): return 0.0", "b.py": "from baselines import mine"}
+    )
+    said = compare_beside(tmp_path, "baselines:mine", "b=b:mine", on_path=True, status=1).stderr
+    assert "Cannot load the policy 'b:mine'" in said
+    assert "baselines.py has the name of a package of plmp-gym's" in said
 
 
 def test_ours_does_not_hide_a_folder_without_an_init_file(tmp_path):
