@@ -11,6 +11,7 @@
 | `market.py` | `Market`, the public face of the next two rows. |
 | `quantities.py`, `settlement.py` | Prices, flows and voltages as coefficients; payments. |
 | `frames.py`, `export.py`, `polynomial.py` | Those as tables, CSV files and chaospy objects. |
-| `envelope.py`, `sensitivity.py` | Storage's operating envelopes, and its effect on prices. |
+| `envelope.py`, `loss_room.py` | Storage's operating envelopes, and their room for losses. |
+| `sensitivity.py` | Storage's effect on prices. |
 | `redispatch/`, `operation.py` | The real-time market, and the grid's state in real time. |
 """

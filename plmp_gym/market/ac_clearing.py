@@ -12,6 +12,9 @@ price. The term vanishes at the end. What H has off its diagonal enters the cent
 
 which is the alternating direction method of multipliers with over-relaxation α (Boyd et al., 2011).
 Anderson acceleration (Walker and Ni, 2011) extrapolates from the last few updates.
+
+The losses that deviations cause are of second order, and the case's back-off leaves room for them.
+A step at which they may need more is cleared once more, with those limits narrowed by the rest.
 """
 
 from collections.abc import Callable
@@ -25,11 +28,12 @@ from plmp_gym.case.model import Case
 from plmp_gym.errors import InfeasibleError, PLMPError
 from plmp_gym.market.diagnosis import when
 from plmp_gym.market.network.ac_jacobian import AcJacobian
-from plmp_gym.market.network.cleared import steps_at_once
+from plmp_gym.market.network.cleared import ClearedGrid, steps_at_once
+from plmp_gym.market.network.curvature import Curvature
 from plmp_gym.market.network.lindistflow import LinDistFlow
 from plmp_gym.market.network.model import GridModel
 from plmp_gym.market.network.power_flow import ComplexArray
-from plmp_gym.market.solution import MEAN, Solution, Widening
+from plmp_gym.market.solution import MEAN, Solution, Widening, std_of
 from plmp_gym.market.solver.program import solved_terms
 from plmp_gym.market.solver.scale import Scale
 from plmp_gym.market.units import ProximalTerm, Units
@@ -55,6 +59,8 @@ _MEMORY = 6
 """Iterations that Anderson acceleration looks back."""
 _RIDGE = 1e-3
 """The regularisation of its least squares."""
+_HARMLESS_SIGMAS = 0.1
+"""An error below so many of z's standard deviations hardly moves its chance of breaking."""
 
 
 class LinearMethod(Protocol):
@@ -74,12 +80,40 @@ def solve(case: Case, solve_steps: LinearMethod) -> Solution:
     """Clear every step. Limits are widened as in `solve_steps`."""
     clearing = _Clearing(case, solve_steps)
     steps = clearing.lossless.steps
-    width = steps_at_once(case, clearing.lossless.pattern, len(solved_terms(case)))
-    parts: list[tuple[IntArray, Solution]] = []
-    with progress(f"Clearing {case.name} (AC)", len(steps)) as advance:
-        for chunk in np.split(steps, range(width, len(steps), width)):
-            parts += clearing.iterate(chunk, advance)
-    return Solution.join(parts)
+    solution = clearing.clear(steps, Widening())
+    narrowed = _room_for_losses(case, solution) if case.back_off else Widening()
+    if len(narrowed) == 0:
+        return solution
+
+    # A step that cannot keep the narrower limits stays as it was.
+    needy = np.unique(narrowed.step)
+    second = clearing.clear(needy, narrowed.take(needy))
+    gave_way = second.widened.step[second.widened.amount > second.widened.excess]
+    better = np.setdiff1d(np.arange(len(needy)), gave_way)
+    second = replace(second, widened=Widening()).take(better)
+    others = np.setdiff1d(steps, needy[better])
+    return Solution.join([(others, solution.take(others)), (needy[better], second)])
+
+
+def _room_for_losses(case: Case, solution: Solution) -> Widening:
+    """As negative widenings, the limits that lack room beside their back-off."""
+    cleared = ClearedGrid(case, solution)
+    limits = cleared.limits
+    steps = np.setdiff1d(np.arange(case.days * case.steps), solution.widened.step)
+    parts = []
+    for _, grid, amounts in cleared.chunks(steps, case.used_terms):
+        assert isinstance(grid, AcJacobian)
+        curvature = Curvature(grid, amounts, nodes=np.zeros(0, int), power_mw=np.zeros(0))
+        rows, _ = grid.excess(amounts, curvature.highest())
+        z = grid.values(rows, amounts)
+        std = std_of(z)
+        back_off = limits.bound[rows] - limits.target[rows]
+        needed = curvature.bound(rows).by_germ - back_off - _HARMLESS_SIGMAS * std
+        headroom = limits.target[rows] - z[..., 0] - limits.gamma[rows] * std
+        step, slot = np.nonzero(needed > np.maximum(headroom, 0))
+        amount = -needed[step, slot]
+        parts.append((grid.steps, Widening(step, rows[slot], amount, amount)))
+    return Widening.join(parts)
 
 
 class _Clearing:
@@ -90,8 +124,17 @@ class _Clearing:
         self.lossless = LinDistFlow.of(case)
         self.losses = _Losses(self.units)
 
-    def iterate(
-        self, steps: IntArray, advance: Callable[[int], None]
+    def clear(self, steps: IntArray, narrowed: Widening) -> Solution:
+        """These ascending steps, which `narrowed` and the result count from 0."""
+        width = steps_at_once(self.case, self.lossless.pattern, len(solved_terms(self.case)))
+        parts: list[tuple[IntArray, Solution]] = []
+        with progress(f"Clearing {self.case.name} (AC)", len(steps)) as advance:
+            for chunk in np.split(np.arange(len(steps)), range(width, len(steps), width)):
+                parts += self._iterate(steps[chunk], narrowed.take(chunk), advance)
+        return Solution.join(parts)
+
+    def _iterate(
+        self, steps: IntArray, narrowed: Widening, advance: Callable[[int], None]
     ) -> list[tuple[IntArray, Solution]]:
         """The steps that converge in each iteration, and their solution."""
         case = self.case
@@ -106,7 +149,7 @@ class _Clearing:
         for iteration in range(MAX_ITERATIONS):
             grid = self._linearise(steps, search, last_centre, guess)
             proximal = ProximalTerm(search.curvature(self.losses), search.centre)
-            widened = solution.widened if iteration >= _STICKY_FROM else None
+            widened = solution.widened if iteration >= _STICKY_FROM else narrowed
             solution = self.solve_steps(case, grid, proximal, widened, solution)
             solution = replace(solution, linearised_at=search.centre)
 
@@ -122,6 +165,7 @@ class _Clearing:
             steps = steps[rest]
             solution = solution.take(rest)
             search = search.take(rest)
+            narrowed = narrowed.take(rest)
             guess = grid.phasor.take(rest, axis=1)
             last_centre = search.centre
             search.advance(self.losses, means[rest])

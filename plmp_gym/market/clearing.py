@@ -93,7 +93,6 @@ def _check_method(method: str, solver: str) -> None:
 
 def _solve(case: Case, method: str, solver: str) -> Solution:
     from plmp_gym.market import ac_clearing
-    from plmp_gym.market.ac_gap import back_off_note
     from plmp_gym.market.solver import fast
 
     is_ac = case.network == "ac" and case.has_grid
@@ -111,8 +110,6 @@ def _solve(case: Case, method: str, solver: str) -> Solution:
     else:
         solution = fast.solve(case, may_refuse=case.infeasible != "relax")
     refuse_if_widened(case, solution)
-    if is_ac:
-        notes.append(back_off_note(Market(case, solution)))
     return replace(solution, notes=tuple(filter(None, notes)))
 
 

@@ -9,13 +9,15 @@ The *firm* envelope has the headroom target − z_0 − γσ, which is known a d
 has target − z(ξ). The wider of the two is in force. A target is the true limit less the back-off.
 Generators follow their cleared response, and the slack supplies the storage.
 
+Under AC power flow, losses grow with the square of the power. The share then leaves room for them
+as well: see `loss_room.py`.
+
 Few of a grid's limits can be reached at any one step. So those *near limits* are found once, and
 an environment's step then looks at them alone.
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,8 +28,11 @@ import numpy as np
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_list, check_number, for_each_bus
-from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.market.network.limits import ROUNDING, SUGGESTED_BACK_OFF
+from plmp_gym.errors import PLMPError
+from plmp_gym.market.loss_room import LossRoom
+from plmp_gym.market.network.ac_jacobian import AcJacobian
+from plmp_gym.market.network.curvature import Curvature, ErrorBound
+from plmp_gym.market.network.limits import ROUNDING
 from plmp_gym.market.network.model import GridModel
 from plmp_gym.market.solution import std_of
 
@@ -41,6 +46,8 @@ _NO_SLOPE = 1e-12
 _TINY = 1e-100
 """Stands for 0 in a divisor."""
 _STEPS_AT_ONCE = 512
+_AC_NUMBERS_AT_ONCE = 1_000_000
+"""Steps × nodes × sites. Under AC power flow, each site has its own slopes at each step."""
 
 
 class ClearedMarket(Protocol):
@@ -110,9 +117,7 @@ class Envelopes:
                 near = self._find_near_limits(np.unique(samples), extent)
         headroom = Headroom(near, samples, sites, basis)
 
-        place = samples[:, None]
-        if len(self._nodes) > 1:
-            place = place * len(self._nodes) + sites
+        place = samples[:, None] * len(self._nodes) + sites
         firm = self.firm.reshape(2, -1).take(place, axis=1)
         wider = np.maximum(firm, headroom.envelope(), out=firm)
         return wider.reshape(2, *steps.shape, -1), headroom
@@ -137,27 +142,7 @@ class Envelopes:
         if self._usual is not None:
             germs = np.linspace(self._usual[0], self._usual[1], 1001)
             extent = 1.01 * _extent(self._basis(germs))
-        near = self._find_near_limits(np.arange(case.days * case.steps), extent)
-        if case.network == "ac" and not case.back_off:
-            self._warn_if_without_margin(near)
-        return near
-
-    def _warn_if_without_margin(self, near: NearLimits) -> None:
-        """Storage at the edge of its envelope leaves no margin for losses of second order."""
-        limits = self.market._grid.limits
-        reach = near.table[:, 0]
-        cuts_envelope = (reach > ROUNDING) & (near.firm_headroom < reach)
-        rows = near.row[cuts_envelope & limits.is_harmed_by_losses(near.row)]
-        if len(rows):
-            element, limit = limits.describe(int(np.bincount(rows).argmax()))
-            warnings.warn(
-                f"Case {limits.case.name!r}: storage within its envelope can take {element} "
-                f"({limit}) right to its limit, and the AC power flow is then often just past it. "
-                f"To leave room for the linearisation's error, put back_off = {SUGGESTED_BACK_OFF} "
-                "at the top of the case file. Large storage needs more.",
-                PLMPWarning,
-                stacklevel=2,
-            )
+        return self._find_near_limits(np.arange(case.days * case.steps), extent)
 
     def _basis(self, germ: FloatArray) -> list[FloatArray]:
         """For each term, Ψ [sample]."""
@@ -166,36 +151,53 @@ class Envelopes:
     def _find_near_limits(self, steps: IntArray, extent: FloatArray) -> NearLimits:
         """At these ascending steps, while each term's Ψ is within `extent`."""
         cleared = self.market._grid
+        case = cleared.case
+        width = _STEPS_AT_ONCE
+        if case.network == "ac":
+            width = 1 + _AC_NUMBERS_AT_ONCE // (len(case.feeder) * len(self._nodes))
         parts = []
+        errors = []
         directions = 0
-        for block in np.split(steps, range(_STEPS_AT_ONCE, len(steps), _STEPS_AT_ONCE)):
+        for block in np.split(steps, range(width, len(steps), width)):
             for _, grid, amounts in cleared.chunks(block):
-                part = self._near_entries(grid, amounts[..., [0, *self._terms]], extent)
+                part, error = self._near_entries(grid, amounts[..., [0, *self._terms]], extent)
                 parts.append(part._replace(direction=directions + part.direction))
                 directions += len(part.slopes)
+                errors.append(error)
         found = _NearEntries(*map(np.concatenate, zip(*parts, strict=True)))
 
-        case = cleared.case
         limits = cleared.limits
         reach = (np.abs(found.slopes) @ self._power_mw).clip(_TINY)[found.direction]
+        back_off = limits.bound[found.row] - limits.target[found.row]
+        loss_room = None
+        if case.network == "ac":
+            error = ErrorBound(*map(np.concatenate, zip(*errors, strict=True)))
+            loss_room = LossRoom.of(error, found.slopes * self._power_mw, back_off)
         return NearLimits(
             extent=extent,
             count=np.bincount(found.step, minlength=case.days * case.steps),
             row=found.row,
             table=np.column_stack([reach, found.headroom, found.z[:, 1:]]),
             firm_headroom=found.firm_headroom,
-            back_off=limits.bound[found.row] - limits.target[found.row] if case.back_off else None,
+            back_off=back_off if case.back_off else None,
             direction=found.direction,
             slopes=found.slopes,
+            loss_room=loss_room,
         )
 
     def _near_entries(
         self, grid: GridModel, amounts: FloatArray, extent: FloatArray
-    ) -> _NearEntries:
+    ) -> tuple[_NearEntries, ErrorBound | None]:
+        """Those of a grid's steps, and under AC the error of each."""
         # First the rows that may be near at any of the steps. z(ξ) − z_0 is at most ‖Ψ‖·σ.
         sigmas = float(np.linalg.norm(np.abs(extent).max(axis=0)))
         size = np.stack([self._power_mw, np.zeros(len(self._nodes))])
-        rows, excess = grid.excess(amounts, grid.reach(self._nodes, size), sigmas)
+        farthest = grid.reach(self._nodes, size)
+        curvature = None
+        if isinstance(grid, AcJacobian):
+            curvature = Curvature(grid, amounts, self._nodes, self._power_mw)
+            farthest += curvature.highest()
+        rows, excess = grid.excess(amounts, farthest, sigmas)
         rows = rows[(excess > 0).any(axis=0)]
 
         # Then the steps at which each of them is.
@@ -207,12 +209,16 @@ class Envelopes:
         headroom = grid.limits.target[rows] - z[..., 0]
         margin = grid.limits.gamma[rows] * std_of(z)
         by_germ = np.maximum(z[..., 1:], 0) @ extent[1] + np.minimum(z[..., 1:], 0) @ extent[0]
-        is_near = headroom - np.maximum(by_germ, margin) < np.abs(slopes) @ self._power_mw
+        reach = np.abs(slopes) @ self._power_mw
+        error = curvature.bound(rows) if curvature else None
+        if error:
+            reach += error.by_germ + (error.linear + error.quadratic).sum(axis=2)
+        is_near = headroom - np.maximum(by_germ, margin) < reach
         step, slot = np.nonzero(is_near)
 
         # Where slopes are the same at all steps, a row's entries share one direction.
         used, direction = np.unique(step % len(slopes) * len(rows) + slot, return_inverse=True)
-        return _NearEntries(
+        entries = _NearEntries(
             step=grid.steps[step],
             row=rows[slot],
             headroom=headroom[is_near],
@@ -221,6 +227,7 @@ class Envelopes:
             direction=direction,
             slopes=slopes.reshape(-1, len(self._nodes))[used],
         )
+        return entries, error and ErrorBound(*(part[is_near] for part in error))
 
 
 class _NearEntries(NamedTuple):
@@ -255,6 +262,8 @@ class NearLimits:
     """[entry] Its row of `slopes`."""
     slopes: FloatArray
     """[direction, site] The slope of z in the power, per MW."""
+    loss_room: LossRoom | None
+    """Under AC power flow."""
 
     @cached_property
     def harmed_by(self) -> IntArray:
@@ -309,6 +318,8 @@ class Headroom:
 
     def envelope(self) -> FloatArray:
         """[(charge, discharge), sample, site]"""
+        if self._near.loss_room is not None:
+            return self._envelope_with_losses(self._near.loss_room)
         share = np.maximum(self._headroom, 0) / self._reach
         least = np.ones((len(self._sites), 3, self._samples))
         np.minimum.at(least[0].ravel(), self._first_sites_slots, share)
@@ -336,6 +347,14 @@ class Headroom:
         slopes = self._near.slopes[self._direction[entries, None], self._sites]
         is_over = np.einsum("ns,ns->n", slopes, power_mw[sample]) > self._to_violation(entries)
         return np.bincount(sample[is_over], minlength=len(power_mw)) > 0
+
+    def _envelope_with_losses(self, room: LossRoom) -> FloatArray:
+        share = room.share(self._entry, self._headroom)
+        least = np.ones((len(self._sites), 2, self._samples))
+        for by_direction, site in zip(least, self._sites, strict=True):
+            for out, free in zip(by_direction, room.free_share[site], strict=True):
+                np.minimum.at(out, self._sample, np.maximum(share, free.take(self._entry)))
+        return least.transpose(1, 2, 0)
 
     def _to_violation(self, entries: slice) -> FloatArray:
         """[entry] How far z may rise before the true limit counts as broken."""

@@ -198,22 +198,6 @@ def test_observing_changes_no_power_and_no_earlier_entry():
     assert 0 < max(costs) <= 1
 
 
-def test_under_ac_each_step_has_its_own_slopes():
-    case = plmp_gym.load_case("congestion", network="ac", back_off=0).select_days(71, 72)
-    market, buses, rated = plmp_gym.clear(case, cache=False), [10, 5], np.array([0.05, 2])
-    model, amounts = market._grid.at(slice(None))
-    grid, limits = Grid(market, buses), model.limits
-    rows = np.flatnonzero(np.isfinite(limits.bound[: limits.grid_rows]))
-    assert_allclose(model.values(rows, amounts), grid.z, atol=1e-7)
-    by_step = model.demand_slopes(rows, np.array([case.feeder.node(bus) for bus in buses]))[:, :, 0]
-    published = market.envelope(buses, rated)[0]
-    for step, slopes in enumerate(by_step):
-        grid.slopes = slopes.round(12)
-        charge, discharge = grid.shares(grid.firm_room[step], rated) * rated
-        assert_allclose(published[step], np.c_[-discharge, charge], atol=1e-4)
-    assert np.ptp(by_step, axis=0).max() > 1e-3
-
-
 def test_only_limits_within_reach_are_kept():
     fleet = gym.make("PLMP-Envelope-v0").unwrapped._spec
     assert fleet.envelopes._near.count.max() == 2

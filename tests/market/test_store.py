@@ -48,8 +48,7 @@ def test_a_market_of_format_3_opens_whole_and_its_case_clears_to_the_same():
     expected = json.loads((NEWEST / "market.json").read_text(encoding="utf-8"))
     stored = Market.load(NEWEST / "market.npz")
     case = stored.case
-    with pytest.warns(PLMPWarning, match=r"back_off = 0\.002"):
-        cleared = clear(case, cache=False)
+    cleared = clear(case, cache=False)
     for market, atol in (stored, 1e-6), (cleared, 2e-3):
         found = {
             "evening_price": market.active_price[0, 4, 4],

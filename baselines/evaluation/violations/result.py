@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from plmp_gym.arrays import FloatArray
-from plmp_gym.market.network.limits import SUGGESTED_BACK_OFF
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -148,15 +147,11 @@ class Validation:
         for run in self.overall.index.intersection(["without", "enveloped"]):
             promised = np.maximum(on_grid["linear" + RUNS[run]], settings["risk"])
             surplus = max([surplus, *(on_grid["ac" + RUNS[run]] - promised)])
-        if surplus <= _NOTABLE_SURPLUS:
+        if surplus <= _NOTABLE_SURPLUS or (settings["network"] == "ac" and settings["back_off"]):
             return []
-        cure = f"back_off = {max(SUGGESTED_BACK_OFF, 2 * settings['back_off']):g}"
-        if settings["network"] == "linear":
-            cure = f'network = "ac" and {cure}'
         return [
             "The AC power flow breaks a limit far more often than the market's model does.",
-            f"To leave room for that error, put {cure}",
-            "in the case file. Larger storage needs a larger back_off.",
+            'To leave room for that error, set network = "ac", and leave out back_off.',
         ]
 
     def _voltage_lines(self) -> list[str]:

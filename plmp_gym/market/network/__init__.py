@@ -7,5 +7,6 @@
 | `lindistflow.py` | The lossless model, which is the same at all steps. |
 | `power_flow.py` | The AC power flow. |
 | `ac_jacobian.py` | The AC power flow, linearised at each step. |
+| `curvature.py` | A bound on what that linearisation leaves out. |
 | `cleared.py` | The grid of a cleared market, a chunk of steps at a time. |
 """

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.case.model import Case
 from plmp_gym.market.units import Units
 
@@ -22,8 +22,6 @@ ROUNDING = 1e-7
 """An excess below this, in MW or p.u.², is no violation."""
 OVERLOAD_PRICE = 1000.0
 """Per MWh. The least default price at which redispatch may exceed a grid limit."""
-SUGGESTED_BACK_OFF = 0.002
-"""Enough for the linearisation's error on the built-in cases, with a few hundred kW of storage."""
 
 _AXES = ("P downstream", "Q downstream", "P upstream", "Q upstream")
 _FLOW_SHAPES = {
@@ -81,11 +79,6 @@ class Limits:
         on_grid = (rows >= 0) & (rows < self.grid_rows)
         side, node = np.divmod(rows * on_grid, self.nodes)
         return node, self.weights[side] * on_grid[..., None]
-
-    def is_harmed_by_losses(self, rows: IntArray) -> BoolArray:
-        """[row] Whether more losses raise z: they lower voltages, and add to downstream flows."""
-        _, weights = self.on_state(rows)
-        return weights @ np.array([-1, 1, 1]) > 0
 
     def size(self, rows: IntArray) -> FloatArray:
         """[row] The scale of a grid row's z: its bound for a flow, and half the band for v."""

@@ -93,7 +93,7 @@ class LiteralModel:
             self.steered.append(self._given_up(lambda at: -self.available(at)))
         self._add_grid()
 
-        self.widening = cp.Parameter(grid.limits.grid_rows, nonneg=True)
+        self.widening = cp.Parameter(grid.limits.grid_rows)
         """[grid row] What is added to each bound."""
         limits = self._grid_limits(self.widening)
         self.cones += limits

@@ -70,7 +70,7 @@ def solve_steps(
         case: What is cleared.
         grid: Its grid, at the steps to clear.
         proximal: An added cost.
-        widened: Limits that are wider from the start. They grow only if they must.
+        widened: Limits that are wider from the start, or narrower. They grow only if they must.
         start: The solution of a similar problem, which saves time.
     """
     units = Units(case)

@@ -189,10 +189,15 @@ class Program:
             injection = per_scalar * (power_mw * u[:, None, None, curtailed])
             steered[unknowns.plant_sources[:, curtailed]] = injection.transpose(1, 3, 2, 0)
 
-        rows, excess = self.grid.take(at).excess(amounts.transpose(2, 0, 1))
-        if len(self.widened):
-            excess = excess - (self.target(at, rows) - self.limits.target[rows])
-        return rows, excess
+        grid = self.grid.take(at)
+        amounts = amounts.transpose(2, 0, 1)
+        if len(self.widened) == 0:
+            return grid.excess(amounts)
+        # A negative widening narrows a limit, so the grid must look out for it that much sooner.
+        narrowed = np.zeros(self.limits.grid_rows)
+        np.maximum.at(narrowed, self.widened.row, -self.widened.amount)
+        rows, excess = grid.excess(amounts, narrowed)
+        return rows, excess - narrowed[rows] - (self.target(at, rows) - self.limits.target[rows])
 
     def normals(self, at: IntArray, rows: IntArray) -> FloatArray:
         """[row, source] The rows' slopes in what can move, at the first of these steps."""

@@ -117,8 +117,8 @@ def test_envelopes_keep_the_limits_that_free_prosumers_break():
     assert overall.at["with", "ac"] == pytest.approx(own)
     assert "within envelopes" in str(result)
     assert max(map(len, str(result).splitlines())) <= 80
-    assert 'network = "ac" and back_off = 0.002' in str(result)
-    cured = plmp_gym.load_case("congestion", network="ac", back_off=0.002).select_days(71, 72)
+    assert 'set network = "ac"' in str(result)
+    cured = plmp_gym.load_case("congestion", network="ac").select_days(71, 72)
     assert "back_off" not in str(validate(cured, samples=300, buses=[10]))
 
 
