@@ -102,7 +102,6 @@ def _room_for_losses(case: Case, solution: Solution) -> Widening:
     steps = np.setdiff1d(np.arange(case.days * case.steps), solution.widened.step)
     parts = []
     for _, grid, amounts in cleared.chunks(steps, case.used_terms):
-        assert isinstance(grid, AcJacobian)
         curvature = Curvature(grid, amounts, nodes=np.zeros(0, int), power_mw=np.zeros(0))
         rows, _ = grid.excess(amounts, curvature.highest())
         z = grid.values(rows, amounts)

@@ -17,7 +17,6 @@ from plmp_gym.errors import PLMPError, PLMPWarning, suggest
 from plmp_gym.files import PathLike
 from plmp_gym.market import store
 from plmp_gym.market.cache import cached
-from plmp_gym.market.diagnosis import refuse_if_widened, relaxation_note
 from plmp_gym.market.market import Market
 from plmp_gym.market.solution import Solution
 from plmp_gym.readers.case_file.document import CaseFile
@@ -78,7 +77,11 @@ def clear(
 
     key = f"{_key(source)} {method} {solver}" if cache else None
     loaded, solution = build() if key is None else cached(source.name, key, build, load, save)
-    _warn([relaxation_note(loaded, solution), *solution.notes])
+    if len(solution.widened):
+        from plmp_gym.market.diagnosis import relaxation_note
+
+        _warn([relaxation_note(loaded, solution)])
+    _warn(solution.notes)
     return Market(loaded, solution, key)
 
 
@@ -93,6 +96,7 @@ def _check_method(method: str, solver: str) -> None:
 
 def _solve(case: Case, method: str, solver: str) -> Solution:
     from plmp_gym.market import ac_clearing
+    from plmp_gym.market.diagnosis import refuse_if_widened
     from plmp_gym.market.solver import fast
 
     is_ac = case.network == "ac" and case.has_grid
@@ -113,8 +117,8 @@ def _solve(case: Case, method: str, solver: str) -> Solution:
     return replace(solution, notes=tuple(filter(None, notes)))
 
 
-def _warn(notes: Iterable[str | None]) -> None:
-    for note in filter(None, notes):
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
         warnings.warn(note, PLMPWarning, stacklevel=3)
 
 

@@ -45,10 +45,8 @@ def refuse_if_widened(case: Case, solution: Solution) -> None:
         raise refusal(case, solution.widened, solution.widened.step)
 
 
-def relaxation_note(case: Case, solution: Solution) -> str | None:
+def relaxation_note(case: Case, solution: Solution) -> str:
     """The warning for a market whose limits were widened."""
-    if len(solution.widened) == 0:
-        return None
     limits = Limits(case)
     worst = _worst_step(limits, solution.widened)
     note = (

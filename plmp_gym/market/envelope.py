@@ -29,15 +29,14 @@ from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_list, check_number, for_each_bus
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.loss_room import LossRoom
-from plmp_gym.market.network.ac_jacobian import AcJacobian
-from plmp_gym.market.network.curvature import Curvature, ErrorBound
 from plmp_gym.market.network.limits import ROUNDING
-from plmp_gym.market.network.model import GridModel
 from plmp_gym.market.solution import std_of
 
 if TYPE_CHECKING:
+    from plmp_gym.market.loss_room import LossRoom
     from plmp_gym.market.network.cleared import ClearedGrid
+    from plmp_gym.market.network.curvature import ErrorBound
+    from plmp_gym.market.network.model import GridModel
 
 _HARMLESS, _CHARGING, _DISCHARGING = range(3)
 """The direction of a storage's power that harms a limit."""
@@ -163,7 +162,7 @@ class Envelopes:
                 part, error = self._near_entries(grid, amounts[..., [0, *self._terms]], extent)
                 parts.append(part._replace(direction=directions + part.direction))
                 directions += len(part.slopes)
-                errors.append(error)
+                errors += [error] if error else []
         found = _NearEntries(*map(np.concatenate, zip(*parts, strict=True)))
 
         limits = cleared.limits
@@ -171,8 +170,9 @@ class Envelopes:
         back_off = limits.bound[found.row] - limits.target[found.row]
         loss_room = None
         if case.network == "ac":
-            error = ErrorBound(*map(np.concatenate, zip(*errors, strict=True)))
-            loss_room = LossRoom.of(error, found.slopes * self._power_mw, back_off)
+            from plmp_gym.market.loss_room import LossRoom
+
+            loss_room = LossRoom.of(errors, found.slopes * self._power_mw, back_off)
         return NearLimits(
             extent=extent,
             count=np.bincount(found.step, minlength=case.days * case.steps),
@@ -194,7 +194,9 @@ class Envelopes:
         size = np.stack([self._power_mw, np.zeros(len(self._nodes))])
         farthest = grid.reach(self._nodes, size)
         curvature = None
-        if isinstance(grid, AcJacobian):
+        if not grid.is_constant:
+            from plmp_gym.market.network.curvature import Curvature
+
             curvature = Curvature(grid, amounts, self._nodes, self._power_mw)
             farthest += curvature.highest()
         rows, excess = grid.excess(amounts, farthest, sigmas)
@@ -227,7 +229,7 @@ class Envelopes:
             direction=direction,
             slopes=slopes.reshape(-1, len(self._nodes))[used],
         )
-        return entries, error and ErrorBound(*(part[is_near] for part in error))
+        return entries, error.take(is_near) if error else None
 
 
 class _NearEntries(NamedTuple):

@@ -30,8 +30,12 @@ class LossRoom(NamedTuple):
     """[site, (charge, discharge), entry] 0 in the direction that harms the limit at once."""
 
     @classmethod
-    def of(cls, error: ErrorBound, charged: FloatArray, back_off: FloatArray) -> Self:
-        """`charged` [entry, site] is the linearised change of z by charging at rated power."""
+    def of(cls, errors: list[ErrorBound], charged: FloatArray, back_off: FloatArray) -> Self:
+        """From the entries' errors, in chunks, and their back-off [entry].
+
+        `charged` [entry, site] is the linearised change of z by charging at rated power.
+        """
+        error = ErrorBound(*map(np.concatenate, zip(*errors, strict=True)))
         reserve = np.maximum(error.by_germ - back_off, 0)
         slope = (np.abs(charged) + error.linear).sum(axis=1).clip(_NO_ERROR)
         curvature = error.quadratic.sum(axis=1)

@@ -1,4 +1,7 @@
-"""A cleared market, and what can be read from it."""
+"""A cleared market, and what can be read from it.
+
+What derives prices and tables is imported on first use. An environment on a warm cache needs none.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +18,8 @@ from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_list, check_number
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
-from plmp_gym.market import frames, store
+from plmp_gym.market import store
 from plmp_gym.market.cache import cached_array
-from plmp_gym.market.envelope import firm_power
-from plmp_gym.market.quantities import Label, Quantities, draw_germs
 from plmp_gym.market.solution import MEAN, Solution
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from plmp_gym.market.network.cleared import ClearedGrid
+    from plmp_gym.market.quantities import Label, Quantities
 
 _FEW_COEFFICIENTS = 10_000_000
 
@@ -67,7 +69,6 @@ class Market:
         self.case = case
         self._solution = solution
         self._key = key
-        self._quantities = Quantities(case, solution)
         self._memo: dict[str, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -294,6 +295,8 @@ class Market:
             >>> clear("congestion").sample("voltage", 100, day=71, seed=0).shape
             (100, 24, 15)
         """
+        from plmp_gym.market.quantities import draw_germs
+
         check_count("count", count)
         germ = draw_germs(self.case, count, seed, "count", results=len(self.elements(quantity)))
         return self._quantities.at_germ(quantity, day, germ)
@@ -315,7 +318,7 @@ class Market:
             >>> print(clear("congestion").mean("active_flow", day=71)["line 8-9"].max().round(2))
             0.32
         """
-        return frames.statistic(self._quantities, quantity, self.case.step_range(day), "mean")
+        return self._statistic(quantity, day, "mean")
 
     def std(self, quantity: str = "active_price", day: int | None = None) -> pd.DataFrame:
         """A quantity's standard deviation.
@@ -332,7 +335,7 @@ class Market:
             >>> print(clear("congestion").std("slack_import", day=71)["slack"].max().round(1))
             1.8
         """
-        return frames.statistic(self._quantities, quantity, self.case.step_range(day), "std")
+        return self._statistic(quantity, day, "std")
 
     def quantile(self, quantity: str, level: float, day: int | None = None) -> pd.DataFrame:
         """A quantity's quantile, from a fixed quasi-random set of germs.
@@ -351,7 +354,7 @@ class Market:
             0.97
         """
         level = check_number("level", level, "between 0 and 1", lambda value: 0 <= value <= 1)
-        return frames.statistic(self._quantities, quantity, self.case.step_range(day), level)
+        return self._statistic(quantity, day, level)
 
     def binding(self, day: int | None = None) -> pd.DataFrame:
         """The limits that bind.
@@ -369,7 +372,9 @@ class Market:
             >>> len(on_lines), set(on_lines["element"])
             (11, {'line 8-9'})
         """
-        return frames.binding(self._quantities, self.case.step_range(day))
+        from plmp_gym.market.frames import binding
+
+        return binding(self._quantities, self.case.step_range(day))
 
     def relaxed(self, day: int | None = None) -> pd.DataFrame:
         """The limits that `infeasible = "relax"` widened.
@@ -389,7 +394,9 @@ class Market:
             >>> clear("congestion").relaxed().empty
             True
         """
-        return frames.relaxed(self._quantities, self.case.step_range(day))
+        from plmp_gym.market.frames import relaxed
+
+        return relaxed(self._quantities, self.case.step_range(day))
 
     def settlement(self, day: int | None = None) -> pd.DataFrame:
         """What each party expects to pay the operator.
@@ -407,7 +414,9 @@ class Market:
             >>> print(clear("congestion").settlement(day=71)["surplus"].sum().round())
             112.0
         """
-        return frames.settlement(self._quantities, self.case.step_range(day))
+        from plmp_gym.market.frames import settlement
+
+        return settlement(self._quantities, self.case.step_range(day))
 
     def missed_variance(self) -> dict[str, float]:
         """How much of the demand's variance the polynomials leave out.
@@ -471,6 +480,8 @@ class Market:
             array([[-0.25,  0.25],
                    [-0.25,  0.  ]])
         """
+        from plmp_gym.market.envelope import firm_power
+
         return firm_power(self, buses, power_mw)
 
     # Files
@@ -525,9 +536,20 @@ class Market:
         """
         return cls(*store.load(path))
 
+    @cached_property
+    def _quantities(self) -> Quantities:
+        from plmp_gym.market.quantities import Quantities
+
+        return Quantities(self.case, self._solution)
+
     @property
     def _grid(self) -> ClearedGrid:
         return self._quantities.grid
+
+    def _statistic(self, quantity: str, day: int | None, which: str | float) -> pd.DataFrame:
+        from plmp_gym.market.frames import statistic
+
+        return statistic(self._quantities, quantity, self.case.step_range(day), which)
 
     def _by_day(self, values: FloatArray, day: int | None) -> FloatArray:
         """Split the step axis into days and steps, if all days were asked for."""

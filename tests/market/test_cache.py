@@ -34,6 +34,15 @@ def test_a_warm_cache_solves_nothing(case, monkeypatch):
     assert_array_equal(clear(plmp_gym.load_case(case)).active_price, first.active_price)
 
 
+def test_a_warm_cache_loads_nothing_that_solves_or_derives(case):
+    clear(case)
+    code = "import sys, plmp_gym; plmp_gym.clear(sys.argv[1]); print(*sys.modules)"
+    loaded = python(code, case).communicate()[0].split()
+    assert "plmp_gym.market.store" in loaded
+    unused = "solver", "diagnosis", "quantities", "frames", "network.ac_jacobian"
+    assert not {"filelock", *(f"plmp_gym.market.{name}" for name in unused)} & set(loaded)
+
+
 def test_cache_false_leaves_no_file(case):
     clear(case, cache=False).price_response([1])
     assert not cache.folder().exists()

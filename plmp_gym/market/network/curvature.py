@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.market.network.ac_jacobian import AcJacobian
 from plmp_gym.market.network.limits import VOLTAGE
+from plmp_gym.market.network.model import GridModel
 
 _EXTRA_SIGMAS = 1.5
 """The germ's swing counts up to Γ and this many standard deviations, which it seldom passes."""
@@ -40,13 +41,17 @@ class ErrorBound(NamedTuple):
     quadratic: FloatArray
     """[..., site]"""
 
+    def take(self, chosen: BoolArray) -> "ErrorBound":
+        return ErrorBound(self.by_germ[chosen], self.linear[chosen], self.quadratic[chosen])
+
 
 class Curvature:
     """The error's bound at a grid's steps, for storage of `power_mw` [site] at `nodes` [site]."""
 
     def __init__(
-        self, grid: AcJacobian, amounts: FloatArray, nodes: IntArray, power_mw: FloatArray
+        self, grid: GridModel, amounts: FloatArray, nodes: IntArray, power_mw: FloatArray
     ) -> None:
+        assert isinstance(grid, AcJacobian), "LinDistFlow has no losses."
         self._grid = grid
         by_term = np.tensordot(grid.pattern, amounts[..., 1:].transpose(1, 2, 0), 1)
         sigmas = grid.limits.case.gamma + _EXTRA_SIGMAS
