@@ -28,6 +28,12 @@ def files_in_checkout():
     return found
 
 
+def pytest_configure(config):
+    """Workers and later runs share the compiled solvers."""
+    if hasattr(config, "cache"):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(config.cache.mkdir("numba")))
+
+
 def pytest_sessionstart(session):
     session.stash[AT_START] = files_in_checkout()
 

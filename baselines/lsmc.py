@@ -1,29 +1,23 @@
-"""`lsmc`: the reference when errors have a memory; see `solvers.regression` for the method."""
+"""`lsmc`: the reference for errors with a memory, and for several stores; see `solvers.regression`."""
 
 import numpy as np
 
-from baselines.planner import Planner
-from baselines.solvers.problem import by_day
-from baselines.solvers.regression import DayWeights, Knowledge, Regression
-from baselines.solvers.value_iteration import Recursion
-from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.prosumer import Prosumer
+from baselines.planner import Planner, Situation, check_delay
+from baselines.solvers import merit_order
+from baselines.solvers.horizon import Horizon
+from baselines.solvers.regression import Fit, Regression
+from plmp_gym.arrays import FloatArray
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
-from plmp_gym.problem import Value
-
-_MOST_CACHED_WEIGHTS = 50_000_000
-"""Beyond so many, which take 400 MB, it forgets the days that are not being played."""
 
 
-class LeastSquaresMonteCarlo(Planner):
+class LeastSquaresMonteCarlo(Planner[Fit]):
     """The row `lsmc`: dynamic programming with a value function that is fitted to drawn days.
 
-    For each day, it regresses the value of each state of charge on a few features of the expected
-    prices and own load (Longstaff and Schwartz, 2001). The days are drawn from the environment's
-    `correlation`, also where it replays measurements. Without `forecast="updated"` it has only the
-    latest price and own load to go by.
+    It regresses the value of each store's energy on a few features of the expected prices and own
+    load (Longstaff and Schwartz, 2001). Several stores then share the meter in the order of those
+    values. The days are drawn from the environment's `correlation`, also where it replays
+    measurements. Without `forecast="updated"` it has only the latest price and own load to go by.
 
     Args:
         env: The environment that it plays, without wrappers that change its spaces.
@@ -46,50 +40,41 @@ class LeastSquaresMonteCarlo(Planner):
 
     def __init__(self, env: object, *, agent: str | None = None) -> None:
         super().__init__(env, agent=agent)
-        if reason := regression_unsupported_reason(self._prosumer):
+        check_delay(self._spec)
+        if reason := regression_unsupported_reason(self._spec):
             raise PLMPError(reason)
-        if self._prosumer.options.price_delay != self._delay:
-            raise PLMPError(
-                "It plans for a price_delay only in the single and vector environments."
-            )
-        self._regression = Regression(EnvironmentSpec([self._prosumer]))
-        self._weights: dict[int, DayWeights] = {}
+        self._regression = Regression(self._spec, self._problem)
 
-    def _recursion(self, day: int) -> Recursion:
-        return self._regression.recursion(day)
+    def _solve(self, horizon: Horizon) -> Fit:
+        return self._regression.fit(horizon)
 
-    def _value_after(self, seen: Reading, day: IntArray) -> tuple[FloatArray, IntArray]:
-        features = self._regression.features(day, seen.step, Knowledge.read(seen))
-        after = np.empty((len(self._recursion(day[0]).grid[seen.step + 1]), len(day)))
-        for each, part in by_day(day):
-            after[:, part] = self._fitted(each).value[seen.step] @ features[part].T
-        return after, np.arange(len(day))
-
-    def _expected_now(self, seen: Reading, day: IntArray) -> tuple[FloatArray, Value]:
-        if self._regression.sees_forecast:
-            return super()._expected_now(seen, day)
-        known = Knowledge.read(seen)
-        features = self._regression.features(day, seen.step, known)
-        now = np.empty(known.series.shape[:2])
-        for each, part in by_day(day):
-            now[:, part] = self._fitted(each).now[seen.step] @ features[part].T
-        return now[0] * self._prices.scale, now[1] if len(now) > 1 else None
-
-    def _fitted(self, day: int) -> DayWeights:
-        if day not in self._weights:
-            weights = self._regression.fit(day)
-            if len(self._weights) * sum(each.size for each in weights.value) > _MOST_CACHED_WEIGHTS:
-                played = set(self._days.tolist())
-                self._weights = {d: kept for d, kept in self._weights.items() if d in played}
-            self._weights[day] = weights
-        return self._weights[day]
+    def _powers(self, now: Situation[Fit]) -> FloatArray:
+        regression = self._regression
+        known = regression.read(now.seen)
+        outcomes = self._this_step(now)
+        energy = now.seen.energy
+        power = np.empty(energy.shape)
+        for group in now.groups:
+            fit = group.plan
+            part = group.part
+            step = now.step - group.start
+            features = regression.features(fit, step, known.at(part), energy[part])
+            faced = regression.expected_now(fit, step, features) if fit.now else outcomes.take(part)
+            after = fit.after(step, features)
+            if fit.recursion is not None:
+                power[part, 0] = fit.recursion.best_powers(step, energy[part, 0], faced, after)
+            else:
+                power[part], _ = merit_order.clear(*fit.clearing(step, faced, energy[part], after))
+        return power
 
 
-def regression_unsupported_reason(prosumer: Prosumer) -> str | None:
+def regression_unsupported_reason(spec: EnvironmentSpec) -> str | None:
     """Why no value function can be regressed, if none can."""
-    if prosumer.options.price_impact == "redispatch":
+    if spec.options.price_impact == "redispatch":
         return (
             'lsmc draws no price curves, so it does not take price_impact="redispatch". Compare '
             "with markov-dp and hindsight."
         )
+    if spec.options.has_peak_charge:
+        return "Under a peak charge, a value for each store adds too little. Compare with mpc."
     return None

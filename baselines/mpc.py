@@ -1,42 +1,47 @@
 """`mpc`: plan on the expected prices, take the first step, and plan again.
 
 This is certainty-equivalent model predictive control. With independent steps the expected delta
-price is zero, and `forecast="updated"` shows it. Otherwise each germ variable's normal score z is
-AR(1), so its Hermite polynomials decay exactly (Mehler's formula):
-
-    E[He_n(z later by j) | z] = ρ^(n·j) · He_n(z)
-
-Every price is expanded in them, and their means are taken over the quantile bin in which the
-observed price lies.
+price is zero, and `forecast="updated"` shows it. Otherwise it is the mean of that same forecast over
+the germs whose price lies in the quantile bin of the observed one.
 """
 
-import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
 
-from baselines.planner import Planner
-from baselines.solvers import base_stock, price_curves
+from baselines.planner import Group, Planner, Situation, check_delay
+from baselines.solvers import foresight, price_impact
+from baselines.solvers.horizon import Horizon
 from baselines.solvers.price_curves import Curve
-from baselines.solvers.problem import DayProblem, by_day
-from baselines.solvers.value_iteration import ValuesByDay
-from plmp_gym.arrays import FloatArray, IntArray, distinct
-from plmp_gym.envs.copula import LEVELS, germ_quantiles, score_at
-from plmp_gym.envs.observation import Reading
-from plmp_gym.market.envelope import Envelope
-from plmp_gym.problem import Stage, Value
+from baselines.solvers.problem import Problem
+from baselines.solvers.program import Program
+from baselines.solvers.value_iteration import Menus, Recursion
+from plmp_gym.arrays import Array, FloatArray, IntArray, distinct
+from plmp_gym.envs.copula import score_at
+from plmp_gym.envs.forecast import Forecast, History, MarkovForecast
 
 _BINS = 32
-_ORDERS = np.arange(1, 9)
 _TYPICAL_GERMS = 128
 """The first so many of the fixed germs give the expected envelopes and redispatched prices."""
-_MOST_CACHED_SHAPES = 10_000
-_SHORT_DAY = 48
-"""In steps. The recursion's time grows with their square, if it is redone at each."""
+_MOST_CACHED_SHAPES = 2_000
 
 
-class ModelPredictive(Planner):
+@dataclass(eq=False)
+class _Expectation:
+    """What is expected of a horizon before any of its errors are known."""
+
+    outcomes: Array
+    """[step]"""
+    recursion: Recursion | None
+    """With discrete actions or redispatch, where plans are made on a grid."""
+    curve_fits: FloatArray | None
+    """[step, 1 + variable, level] Under redispatch, the prices' regression on the scores."""
+    values: list[FloatArray] | None = None
+    """With independent steps the forecast never changes, so one recursion serves the horizon."""
+
+
+class ModelPredictive(Planner[_Expectation]):
     """The row `mpc`: plans on what it expects of the later steps, as if that were certain.
 
     It expects the prices given the germ, where `forecast="updated"` shows it, and else given the
@@ -64,168 +69,159 @@ class ModelPredictive(Planner):
 
     def __init__(self, env: object, *, agent: str | None = None) -> None:
         super().__init__(env, agent=agent)
+        check_delay(self._spec)
         self._persists = bool(self._prosumer.correlation.any())
-        self._forecast = PriceForecast(self._problem)
-        self._values_at_means = ValuesByDay(self._solve_at_means)
-        self._typical: dict[int, FloatArray] = {}
+        self._needs_program = self._spec.devices > 1 or self._spec.options.has_peak_charge
+        self._by_price = PriceForecast(self._problem)
 
-    def _choose(self, seen: Reading, day: IntArray) -> FloatArray:
-        if not self._uses_base_stock:
-            return super()._choose(seen, day)
-        price, own_load, row = self._expected(seen, day)
-        price = price[:, row]
-        if not self._delay:
-            price = np.vstack([seen.price * self._prices.scale, price])
-        if "own_load" in seen.layout:
-            own_load = self._own_load_from_now(seen, own_load)
-        envelope = None
-        if self._problem.reads_envelope:
-            shares = self._typical_of(day).T[:, seen.step :]
-            shares[:, 0] = seen.envelope
-            envelope = Envelope(*shares)
-        step = self._problem.steps[seen.step :, None]
-        stages = self._problem.stage(day, step, price, own_load, envelope)
-        action, is_sound = base_stock.first_action(stages, seen.state_of_charge)
-        if not is_sound.all():
-            unsound = np.flatnonzero(~is_sound)
-            for alike, part in self._problem.by_grid(day[unsound]):
-                rows = unsound[part]
-                own = stages.select(np.s_[:, rows])
-                action[rows] = self._recursion(alike).first_action(own, seen.state_of_charge[rows])
-        return action
+    def _solve(self, horizon: Horizon) -> _Expectation:
+        problem = self._problem
+        outcomes = problem.at_means(horizon)
+        if problem.reads_envelope:
+            envelope = problem.envelope(horizon, problem.germs[None, :_TYPICAL_GERMS])
+            outcomes["up"], outcomes["down"] = envelope.mean(axis=2)
+        curve_fits = recursion = None
+        if problem.curves is not None:
+            curve = problem.curves.at(horizon.market_times[:, None], problem.germs[:_TYPICAL_GERMS])
+            terms = np.insert(problem.scores[:_TYPICAL_GERMS], 0, 1, axis=1)
+            curve_fits = np.linalg.pinv(terms) @ curve.price
+        if problem.curves is not None or (self._spec.discrete and not self._needs_program):
+            recursion = problem.recursion(horizon, discrete=self._spec.discrete)
+        return _Expectation(outcomes, recursion, curve_fits)
 
-    @cached_property
-    def _uses_base_stock(self) -> bool:
-        """The recursion is quicker only where episodes share a plan, or steps do."""
-        prosumer = self._prosumer
-        if prosumer.discrete or prosumer.redispatch is not None:
-            return False
-        if self._sees_germ or prosumer.has_envelope or prosumer.options.has_bill:
-            return True
-        return self._persists and prosumer.impact is None and prosumer.steps > _SHORT_DAY
+    def _powers(self, now: Situation[_Expectation]) -> FloatArray:
+        seen = now.seen
+        outcomes = self._this_step(now)
+        curves = self._curves(now)
+        energy = seen.energy
+        price = seen.price
+        expected = {}
+        if self._sees_germ and self._persists:
+            expected["price"] = seen["expected"] * self._prosumer.prices.scale
+            if "own_load" in seen.layout:
+                expected["own_load"] = seen.power_mw("expected_own_load")
 
-    def _own_load_from_now(self, seen: Reading, expected: FloatArray | None) -> FloatArray:
-        """[step from now, batch]"""
-        own_load = seen["mean_own_load"].T
-        if expected is not None:
-            own_load[len(own_load) - len(expected) :] = expected
-        if not self._delay:
-            own_load[0] = seen["own_load"][:, 0]
-        return own_load
+        power = np.empty(energy.shape)
+        for group in now.groups:
+            part = group.part
+            step = now.step - group.start
+            own = {name: values[part] for name, values in expected.items()}
+            row = np.arange(len(part)) * bool(own)
+            if self._persists and not own and now.step >= self._delay:
+                times = group.horizon.market_times[step + 1 - self._delay :][
+                    : seen.left - 1 + self._delay
+                ]
+                own["price"], row = self._by_price.after(
+                    now.times[part[0]] - self._delay, times, price[part]
+                )
+            plans = self._expected(group, step, own)
+            faced = plans[row, 0] if self._delay else outcomes.take(part)
+            if group.plan.recursion is not None:
+                after = self._values(group, step, plans)
+                after = after[row] if len(after) > 1 and curves is None else after
+                own_curves = curves and curves.at(part)
+                power[part, 0] = group.plan.recursion.best_powers(
+                    step, energy[part, 0], faced, after, own_curves
+                )
+            else:
+                power[part] = self._first_powers(
+                    group.horizon, step, plans, row, faced, energy[part], seen.peak_mw[part]
+                )
+        return power
 
     def _expected(
-        self, seen: Reading, day: IntArray
-    ) -> tuple[FloatArray, FloatArray | None, IntArray]:
-        """The delta prices and own loads [step not yet shown, row], and the rows [batch]."""
-        if self._sees_germ:
-            own_load = seen["expected_own_load"].T if "own_load" in seen.layout else None
-            return seen["expected"].T * self._prices.scale, own_load, np.arange(len(day))
-        latest = seen.step - self._delay
-        price, row = self._forecast.after(latest, day, seen.price * self._prices.scale)
-        return price, None, row
+        self, group: Group[_Expectation], step: int, known: dict[str, FloatArray]
+    ) -> Array:
+        """[row, step from now] The outcomes, with what is `known` [row, step] of the next day."""
+        rows = len(known["price"]) if known else 1
+        plans = np.tile(group.plan.outcomes[step:], (rows, 1))
+        first = 1 - self._delay
+        for name, values in known.items():
+            plans[name][:, first : first + values.shape[1]] = values
+        if "own_load" in known and "own_pv" in self._spec.layout:
+            plans["curtailable"] = np.maximum(plans["curtailable"], -plans["own_load"])
+        return plans
 
-    def _expected_now(self, seen: Reading, day: IntArray) -> tuple[FloatArray, Value]:
-        price, own_load, row = self._expected(seen, day)
-        return price[0, row], None if own_load is None else own_load[0]
+    def _first_powers(
+        self,
+        horizon: Horizon,
+        step: int,
+        plans: Array,
+        row: IntArray,
+        faced: Array,
+        energy: FloatArray,
+        peak_mw: FloatArray,
+    ) -> FloatArray:
+        """[batch, device] For continuous actions, where each episode expects its `row` of `plans`."""
+        stages = horizon.one_store[step:]
+        if not (self._needs_program or self._problem.price_impact):
+            order = np.argsort(row, kind="stable")
+            power = np.empty(energy.shape)
+            later = plans[:, 1:].copy()
+            salvage = horizon.salvage.item()
+            power[order, 0] = foresight.first_powers(
+                stages, salvage, later, row[order], faced.take(order), energy[order, 0]
+            )
+            return power
+        plans = plans[row]
+        plans[:, 0] = faced
+        if self._problem.price_impact:
+            return price_impact.plan(stages, plans, energy[:, 0].copy(), 1)
+        program = Program(horizon.stages[step:], horizon.salvage)
+        episodes = zip(plans, energy, peak_mw, strict=True)
+        return np.array(
+            [program.solve(*each, peak_mw=peak, acts_now=True).power[0] for *each, peak in episodes]
+        )
 
-    def _value_after(self, seen: Reading, day: IntArray) -> tuple[FloatArray, IntArray]:
+    def _values(self, group: Group[_Expectation], step: int, plans: Array) -> FloatArray:
+        """V_{step+1} [row, state] on the grid. Under redispatch the rows are the group's episodes."""
+        plan = group.plan
+        assert plan.recursion is not None
         if not self._persists:
-            return self._values_at_means.before(seen.step + 1, day)
-        if self._problem.inference is not None:
-            stages = self._expected_curves(seen.step, day, self._problem.inference.germ)
-            row: IntArray = np.arange(len(day))
-        else:
-            price, own_load, row = self._expected(seen, day)
-            day_of_row = np.empty(price.shape[1], int)
-            day_of_row[row] = day
-            later = slice(self._delay, None)
-            own_load = None if own_load is None else own_load[later]
-            stages = self._later_stages(seen.step, day_of_row, price[later], own_load)
-        return self._recursion(day[0]).values(stages.select(np.s_[:, None]))[0], row
+            if plan.values is None:
+                plan.values = plan.recursion.foreseen(
+                    *self._on_curves(group, -1, plan.outcomes[:, None])
+                )
+            return plan.values[step + 1]
+        return plan.recursion.foreseen(*self._on_curves(group, step, plans[:, 1:].T))[0]
 
-    def _solve_at_means(self, days: IntArray) -> list[FloatArray]:
-        """With independent steps the forecast never changes, so one recursion serves the day."""
-        if self._problem.inference is not None:
-            stages = self._expected_curves(-1, days, None)
-        else:
-            stages = self._later_stages(-1, days, np.zeros((self._prosumer.steps, len(days))), None)
-        return self._recursion(days[0]).values(stages.select(np.s_[:, None]))
-
-    def _later_stages(self, step: int, day: IntArray, price: FloatArray, own_load: Value) -> Stage:
-        """[later step, row]"""
-        envelope = None
-        if self._problem.reads_envelope:
-            envelope = Envelope(*self._typical_of(day).T[:, step + 1 :])
-        later = self._problem.steps[step + 1 :, None]
-        return self._problem.stage(day, later, price, own_load, envelope)
-
-    def _expected_curves(self, step: int, day: IntArray, germ: FloatArray | None) -> Stage:
-        """[later step, row] Under redispatch, given this step's germs [row, variable] if any."""
-        days, which = distinct(day)
-        fits = self._typical_of(days)[:, step + 1 :]
-        price = fits[which, :, 0].swapaxes(0, 1)
-        if germ is not None:
-            lag = np.arange(1, len(price) + 1)[:, None, None]
-            score = score_at(self._prosumer.market, germ) * self._prosumer.correlation**lag
-            for place, part in by_day(which):
-                price[:, part] += score[:, part] @ fits[place, :, 1:]
-        curve = Curve.without_jumps(price_curves.sampled_actions(self._prosumer), price)
-        return price_curves.with_curve(self._later_stages(step, day, price[..., 0], None), curve)
-
-    def _typical_of(self, day: IntArray) -> FloatArray:
-        """Mean envelopes [row, step, way], or the curves' fits [row, step, 1 + variable, level]."""
-        days, which = distinct(day)
+    def _on_curves(
+        self, group: Group[_Expectation], step: int, later: Array
+    ) -> tuple[Array, Menus | None]:
+        """The outcomes [later step, row] as they are, or under redispatch with their curves."""
         problem = self._problem
-        germ = problem.germs[:_TYPICAL_GERMS]
-        for each in set(days.tolist()) - set(self._typical):
-            market_step = each * len(problem.steps) + problem.steps[:, None]
-            if problem.reads_envelope:
-                envelope = self._prosumer.envelope(market_step, germ)
-                self._typical[each] = np.stack(envelope, axis=2).mean(axis=1)
-            else:
-                curve = price_curves.curves(self._prosumer, market_step, germ)
-                terms = np.insert(problem.scores[:_TYPICAL_GERMS], 0, 1, axis=1)
-                self._typical[each] = np.linalg.pinv(terms) @ curve.price
-        return np.stack([self._typical[each] for each in days.tolist()])[which]
+        fits = group.plan.curve_fits
+        if fits is None or problem.inference is None or problem.curves is None:
+            return later, None
+        price = fits[step + 1 :, :1]
+        if self._persists:
+            lag = np.arange(1, len(price) + 1)[:, None, None]
+            score = score_at(self._spec.market, problem.inference.germ[group.part])
+            price = price + (score * self._prosumer.correlation**lag) @ fits[step + 1 :, 1:]
+        return problem.on_curves(Curve.without_jumps(problem.curves.actions, price))
 
 
 class PriceForecast:
     """The expected later delta prices, given only the latest one."""
 
-    def __init__(self, problem: DayProblem) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._delta = problem.prosumer.prices.delta
-        self._correlation = problem.prosumer.correlation
         self._bins_by_shape: dict[bytes, tuple[FloatArray, FloatArray]] = {}
 
-    def after(self, step: int, day: IntArray, price: FloatArray) -> tuple[FloatArray, IntArray]:
-        """The prices [later step, row] given this step's [batch], and the rows [batch].
+    def after(self, time: int, later: IntArray, price: FloatArray) -> tuple[FloatArray, IntArray]:
+        """The prices [row, lag] at the next times, given this time's [batch], and the rows [batch].
 
-        Episodes share a row if their day and their price's bin are the same. Step −1 tells nothing.
+        Episodes share a row if their price's bin is the same.
         """
-        days, which = distinct(day)
-        later = self._delta[days, step + 1 :]
-        if step < 0 or not self._correlation.any():
-            return np.zeros(later.shape[1::-1]), which
-
-        size = np.linalg.norm(self._delta[days, step], axis=1, keepdims=True)
-        shapes = (self._delta[days, step] / size.clip(1e-300)).round(12)
-        edges, means = map(np.array, zip(*map(self._bins, shapes), strict=True))
-        own_bin = (price[:, None] > (edges * size)[which]).sum(axis=1)
-        cases, row = distinct(which * _BINS + own_bin)
-        of_day, of_bin = np.divmod(cases, _BINS)
-
-        hermite_means = means[of_day, of_bin]
-        decay = self._decay[: later.shape[1]]
-        expected = np.zeros((later.shape[1], len(cases)))
-        for term in np.flatnonzero(later.any(axis=(0, 1))):
-            expected += later[of_day, :, term].T * (
-                decay @ (hermite_means * self._expansion[term]).T
-            )
-        return expected, row
+        size = float(np.linalg.norm(self._delta[time]))
+        edges, terms = self._bins((self._delta[time] / max(size, 1e-300)).round(12))
+        bins, row = distinct(np.searchsorted(edges * size, price))
+        own_terms = terms[:, None, bins, : len(later)]
+        return self._forecast.combine(own_terms, later[None, None], 0 * bins)[0, 0], row
 
     def _bins(self, shape: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """For a price's coefficients: its bins' edges, and their Hermite means [bin, term]."""
+        """For a price's coefficients: its bins' edges, and their mean terms [term, bin, lag]."""
         known = self._bins_by_shape
         key = shape.tobytes()
         if key not in known:
@@ -233,38 +229,23 @@ class PriceForecast:
                 known.clear()
             samples = shape @ self._problem.basis
             members = samples.argsort().reshape(_BINS, -1)
-            means = self._hermite_at_germs[members].mean(axis=1) * shape.any()
-            known[key] = samples[members[1:, 0]], means
+            means = self._terms_at_germs.take(members, axis=0).mean(axis=1) * shape.any()
+            known[key] = samples[members[1:, 0]], means.swapaxes(0, 1)
         return known[key]
 
     @cached_property
-    def _decay(self) -> FloatArray:
-        """[lag − 1, variable·order] ρ^(n·j)"""
-        lag = self._problem.steps[:, None, None] + 1
-        return (self._correlation[:, None] ** (lag * _ORDERS)).reshape(len(lag), -1)
+    def _forecast(self) -> Forecast:
+        prosumer = self._problem.prosumer
+        series = np.pad(self._delta, [(0, 0), (1, 0)])[None]
+        lags = np.arange(1, prosumer.case.steps + 1)
+        return MarkovForecast(prosumer.market, series, lags, 0, prosumer.correlation)
 
     @cached_property
-    def _hermite_at_germs(self) -> FloatArray:
-        """[point, variable·order]"""
-        scores = self._problem.scores
-        return _hermite(scores).reshape(len(scores), -1)
-
-    @cached_property
-    def _expansion(self) -> FloatArray:
-        """[k ≥ 1, variable·order] No price has a term that mixes two variables."""
-        from scipy.special import ndtri
-
-        market = self._problem.prosumer.market
-        germ = market.case.germ
-        quantiles = germ_quantiles(market)
-        at_levels = _hermite(ndtri((np.arange(LEVELS) + 0.5) / LEVELS))
-        expansion = np.zeros((len(germ.terms) - 1, len(quantiles), len(_ORDERS)))
-        for i, variable in enumerate(germ.variables):
-            for degree, psi in enumerate(variable.polynomials(quantiles[i]), 1):
-                expansion[germ.term(i, degree) - 1, i] = psi @ at_levels / LEVELS
-        return expansion.reshape(len(expansion), -1)
-
-
-def _hermite(score: FloatArray) -> FloatArray:
-    """[..., order] The orthonormal Hermite polynomials."""
-    return hermevander(score, _ORDERS[-1])[..., 1:] / np.sqrt([math.factorial(n) for n in _ORDERS])
+    def _terms_at_germs(self) -> FloatArray:
+        """[point, term, lag]"""
+        history = History(self._problem.scores.T[:, None])
+        lags = len(self._forecast.lags)
+        terms = [each[0] for each in self._forecast.terms(history, slice(0, 1), lags)]
+        return (
+            np.reshape(terms, (len(terms), len(self._problem.scores), lags)).swapaxes(0, 1).copy()
+        )

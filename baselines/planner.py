@@ -1,42 +1,84 @@
-"""What the policies share that read the day's market, and so must be told the day."""
+"""What the policies share that plan on the market: following episodes, and the rolling horizon.
 
-import warnings
+A planner solves one horizon at each publication; see `solvers.horizon`. What it keeps of that is its
+*plan*. Until the next publication, it acts on the plan and on what it observes.
+"""
+
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.policy import StepwisePolicy
-from baselines.solvers.price_curves import with_curve
-from baselines.solvers.problem import DayProblem
-from baselines.solvers.value_iteration import Recursion
-from plmp_gym.arrays import BoolArray, FloatArray, IntArray
-from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.prosumer import Prosumer
+from baselines.following import Follower
+from baselines.policy import Policy
+from baselines.reading import Reading
+from baselines.solvers.horizon import Horizon, horizon_of, publications
+from baselines.solvers.problem import Problem
+from baselines.solvers.value_iteration import Menus, Recursion
+from plmp_gym.arrays import Array, FloatArray, IntArray, grouped
+from plmp_gym.checks import check_count
+from plmp_gym.envs.actions import from_shares
+from plmp_gym.envs.scenarios import check_first_days
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.problem import Stage, Value
+from plmp_gym.errors import PLMPError
 
-_AFTER_RESET = 'After each reset, call begin_episodes(info["day"]).'
+_MOST_KEPT_BYTES = 300_000_000
+"""Beyond so many in its plans, a planner forgets those that it has not used for longest."""
+PlanT = TypeVar("PlanT")
 
 
-class DayAwarePolicy(StepwisePolicy):
-    """A policy that is told each episode's day, and checks it against the observations."""
+@dataclass(eq=False)
+class Group(Generic[PlanT]):
+    """Those of some observations that share their horizon."""
+
+    part: IntArray
+    horizon: Horizon
+    plan: PlanT
+    start: int
+    """The episode's step at which the horizon begins."""
+    memo: Any = None
+    """What a planner wants to remember of these very episodes, until the next publication."""
+
+
+class Situation(NamedTuple, Generic[PlanT]):
+    """The observations of one step."""
+
+    members: IntArray
+    """Where they stand in the batch."""
+    seen: Reading
+    step: int
+    times: IntArray
+    """[batch]"""
+    groups: list[Group[PlanT]]
+
+
+class Planner(Policy, Generic[PlanT]):
+    """A policy that is told each episode's first day, and plans on the market as it is published."""
+
+    _must_be_told = True
 
     def __init__(self, env: object, *, agent: str | None = None) -> None:
         super().__init__(env, agent=agent)
-        self._prices = self._prosumer.prices
-        self._problem = DayProblem(self._prosumer)
-        self._days = np.empty(0, int)
-        self._next_step = -1
+        self._problem = Problem(self._prosumer)
+        self._delay = self._spec.layout.delay
+        self._sees_germ = "score" in self._spec.layout
+        self._follower = Follower(
+            self._prosumer, type(self).__name__, must_be_told=self._must_be_told
+        )
+        self._plans: dict[object, tuple[PlanT, int]] = {}
+        """By horizon: the plan, and its size in bytes."""
+        self._publications: dict[int, IntArray] = {}
+        self._latest: tuple[object, list[Group[PlanT]]] = (None, [])
 
-    def begin_episodes(self, days: ArrayLike) -> None:
+    def begin_episodes(self, days: ArrayLike, length: int | None = None) -> None:
         """Tell the policy which days begin. Call this after each reset.
 
         Args:
             days: `info["day"]`: one day, or one for each observation of a batch.
+            length: The episodes' number of days, if it is not that of the policy's environment.
 
         Examples:
             >>> import gymnasium as gym
@@ -48,11 +90,20 @@ class DayAwarePolicy(StepwisePolicy):
             >>> policy.predict(observation)[0].shape
             (1,)
         """
-        self._days = self._prosumer.market.case.check_days(days).ravel()
-        self._next_step = -1
+        length = self._spec.options.days if length is None else length
+        check_count("length", length)
+        self._follower.begin(check_first_days(self._spec.market, days, length).ravel(), length)
+        self._latest = (None, [])
+
+    @abstractmethod
+    def _solve(self, horizon: Horizon) -> PlanT: ...
+
+    @abstractmethod
+    def _powers(self, now: Situation[PlanT]) -> FloatArray:
+        """[batch, device] The powers to ask for, in MW."""
 
     def _check_fit(self, spec: EnvironmentSpec) -> None:
-        own = self._prices
+        own = self._prosumer.prices
         for other in {each.prices for each in spec.prosumers}:
             if own.delta.shape != other.delta.shape or not np.allclose(own.delta, other.delta):
                 raise PLMPError(
@@ -60,129 +111,145 @@ class DayAwarePolicy(StepwisePolicy):
                     "are not those played here. Pass its own `case` and `bus`."
                 )
 
-    def _shares(self, seen: Reading, members: BoolArray) -> FloatArray:
-        return self._choose(seen, self._days_of(seen, members))
+    def _actions(self, observations: FloatArray) -> Array:
+        power = np.zeros((len(observations), self._spec.devices))
+        for now in self._situations(observations):
+            power[now.members] = self._powers(now)
+        return from_shares(power / self._prosumer.power_mw, self._spec.discrete)
 
-    @abstractmethod
-    def _choose(self, seen: Reading, day: IntArray) -> FloatArray:
-        """[batch] The share of rated power to ask for, on these days [batch]."""
+    def _situations(self, observations: FloatArray) -> Iterator[Situation[PlanT]]:
+        follower = self._follower
+        under_way = follower.follow(observations)
+        for step, members in grouped(np.where(under_way, follower.steps, -1)):
+            if step >= 0:
+                own = observations if len(members) == len(observations) else observations[members]
+                first_days = follower.first_days[members]
+                groups = self._groups(first_days, follower.days, step)
+                times = first_days * self._spec.case.steps + step
+                yield Situation(members, Reading(own, self._prosumer), step, times, groups)
 
-    def _days_of(self, seen: Reading, members: BoolArray) -> IntArray:
-        if len(self._days) != len(members):
-            raise PLMPError(
-                f"{type(self).__name__} reads the day's market, and knows {len(self._days)} days "
-                f"for {len(members)} observations. {_AFTER_RESET}"
+    def _groups(self, first_days: IntArray, days: int, step: int) -> list[Group[PlanT]]:
+        """The plans in force at a step of some episodes."""
+        if days not in self._publications:
+            self._publications[days] = publications(self._spec.case, days)
+        starts = self._publications[days]
+        place = np.searchsorted(starts, step, "right")
+        steps = range(starts[place - 1], starts[place])
+        key = (steps, days, first_days.tobytes())
+        if self._latest[0] != key:
+            distinct_days, parts = zip(*grouped(first_days), strict=True)
+            envelope_price = self._problem.envelope_price
+            horizons = horizon_of(
+                self._prosumer, np.array(distinct_days), days, steps, envelope_price
             )
-        day = self._days[members]
-        if seen.step != self._next_step or not members.all():
-            self._next_step = -1
-            self._check_days(seen, day)
-        self._next_step = seen.step + 1
-        return day
+            by_horizon = zip(parts, horizons, strict=True)
+            groups = [Group(part, each, self._plan(each), steps.start) for part, each in by_horizon]
+            self._latest = (key, groups)
+        return self._latest[1]
 
-    def _check_days(self, seen: Reading, day: IntArray) -> None:
-        """An episode that does not simply go on must show the forecasts of the day that is held."""
-        published = self._prosumer.layout.published
-        shown = seen.observations[:, published]
+    def _plan(self, horizon: Horizon) -> PlanT:
+        kept = self._plans
+        if horizon.key in kept:
+            kept[horizon.key] = kept.pop(horizon.key)
+        else:
+            while sum(size for _, size in kept.values()) > _MOST_KEPT_BYTES:
+                del kept[next(iter(kept))]
+            plan = self._solve(horizon)
+            kept[horizon.key] = (plan, _size_of(plan) + 2 * horizon.stages.nbytes)
+        return kept[horizon.key][0]
 
-        def differs(days: IntArray, entries: FloatArray) -> BoolArray:
-            expected = self._prosumer.table.at(seen.step, days)[:, published]
-            return np.abs(expected - entries).max(axis=1) > 1e-5
+    def _as_seen(self, now: Situation[PlanT]) -> Array:
+        """[batch] The outcomes that are shown, which under a delay are those of an earlier step."""
+        seen = now.seen
+        envelope = seen.envelope if self._problem.reads_envelope else None
+        outcomes = self._problem.outcomes(now.times, seen.price, seen.own_load, envelope)
+        if "own_pv" in seen.layout:
+            outcomes["curtailable"] = seen.power_mw("own_pv")[:, 0]
+        return outcomes
 
-        is_wrong = differs(day, shown)
-        if not is_wrong.any():
-            return
-        name = type(self).__name__
-        first = is_wrong.argmax()
-        fitting = np.flatnonzero(~differs(np.arange(self._prosumer.market.case.days), shown[first]))
-        if len(fitting):
-            raise PLMPError(
-                f"{name} plans for day {day[first]}, and the observation is of day {fitting[0]}. "
-                f"{_AFTER_RESET}"
-            )
-        warnings.warn(
-            f"{name} got forecasts that are not those of any day at its own bus and options. It "
-            "plans on its own market all the same. Make it from the environment that it plays.",
-            PLMPWarning,
-            stacklevel=6,
-        )
+    def _this_step(self, now: Situation[PlanT]) -> Array:
+        """[batch] Its outcomes, or under a delay what the observation lets one expect of them."""
+        seen = now.seen
+        if not self._delay:
+            return self._as_seen(now)
+        if not self._sees_germ:
+            return self._problem.outcomes(now.times, 0.0)
+        price = seen["expected"][:, 0] * self._prosumer.prices.scale
+        own_load = seen.power_mw("expected_own_load")[:, 0] if "own_load" in seen.layout else None
+        return self._problem.outcomes(now.times, price, own_load)
+
+    def _curves(self, now: Situation[PlanT]) -> Menus | None:
+        """[batch, option] Under redispatch, this step's prices as far as they can be inferred."""
+        if self._problem.inference is None:
+            return None
+        return self._problem.inference.curve(now.seen, now.times).menus(self._prosumer.unit_mw)
 
 
 class Decision(NamedTuple):
-    """One step of a batch of episodes that share a state grid, as `Recursion` takes it."""
+    """One step of one store in some episodes, as `Recursion` takes it."""
 
     step: int
-    soc: FloatArray
-    stage: Stage
+    energy: FloatArray
+    outcomes: Array
     after: FloatArray
-    row: IntArray
+    curves: Menus | None
 
 
-class Planner(DayAwarePolicy):
-    """Takes the action that is best by this step's stage and a value of the next state."""
+class ValuePlanner(Planner[PlanT]):
+    """Takes one store's power that is best by this step's cost and a value of the next energy."""
 
-    def __init__(self, env: object, *, agent: str | None = None) -> None:
-        super().__init__(env, agent=agent)
-        if reason := delay_unsupported_reason(self._prosumer):
-            raise PLMPError(reason)
-        self._sees_germ = "score" in self._prosumer.layout
-        self._delay = self._prosumer.layout.delay
+    def _known(self, now: Situation[PlanT]) -> FloatArray | None:
+        """[batch, ...] What the value depends on, beside the energy."""
+        return None
 
     @abstractmethod
-    def _value_after(self, seen: Reading, day: IntArray) -> tuple[FloatArray, IntArray]:
-        """E V_{step+1} [state, row], and the row [batch] for each, on days that share a grid."""
+    def _value_after(
+        self, plan: PlanT, step: int, known: Any, outcomes: Array
+    ) -> tuple[Recursion, FloatArray, Array]:
+        """The recursion, E V_{step+1} [batch or 1, state], and the outcomes to act on."""
 
-    def _recursion(self, day: int) -> Recursion:
-        return self._problem.recursion(day)
+    def _powers(self, now: Situation[PlanT]) -> FloatArray:
+        power = np.empty((len(now.members), 1))
+        for part, recursion, decision in self._decisions(now):
+            power[part, 0] = recursion.best_powers(*decision)
+        return power
 
-    def _expected_now(self, seen: Reading, day: IntArray) -> tuple[FloatArray, Value]:
-        """With a delay: this step's delta price and own load [batch]. None is the mean load."""
-        if not self._sees_germ:
-            return np.zeros(len(day)), None
-        own_load = seen["expected_own_load"][:, 0] if "own_load" in seen.layout else None
-        return seen["expected"][:, 0] * self._prices.scale, own_load
-
-    def _choose(self, seen: Reading, day: IntArray) -> FloatArray:
-        shares = np.empty(len(day))
-        for part, recursion, decision in self._decisions(seen, day):
-            shares[part] = recursion.best_action(*decision)
-        return shares
-
-    def _decisions(
-        self, seen: Reading, day: IntArray
-    ) -> Iterator[tuple[IntArray | slice, Recursion, Decision]]:
-        """For each state grid among the days: where its episodes stand, and what they face."""
-        stage = self._stage(seen, day)
-        for alike, part in self._problem.by_grid(day):
-            own = seen if isinstance(part, slice) else Reading(seen.observations[part], seen.layout)
-            after, row = self._value_after(own, day[part])
-            decision = Decision(seen.step, own.state_of_charge, stage.select(part), after, row)
-            yield part, self._recursion(alike), decision
-
-    def _stage(self, seen: Reading, day: IntArray) -> Stage:
-        """[batch] This step's."""
-        problem = self._problem
-        if self._delay:
-            return problem.stage(day, seen.step, *self._expected_now(seen, day))
-        stage = stage_as_seen(problem, seen, day)
-        if problem.inference is None:
-            return stage
-        return with_curve(stage, problem.inference.curve(seen, day))
+    def _decisions(self, now: Situation[PlanT]) -> Iterator[tuple[IntArray, Recursion, Decision]]:
+        outcomes = self._this_step(now)
+        curves = self._curves(now)
+        known = self._known(now)
+        energy = now.seen.energy[:, 0]
+        for group in now.groups:
+            part = group.part
+            step = now.step - group.start
+            own = None if known is None else known[part]
+            recursion, after, faced = self._value_after(group.plan, step, own, outcomes.take(part))
+            yield (
+                part,
+                recursion,
+                Decision(step, energy[part], faced, after, curves and curves.at(part)),
+            )
 
 
-def stage_as_seen(problem: DayProblem, seen: Reading, day: IntArray) -> Stage:
-    """[batch] This step's stage at the price, the own load and the envelope that are shown."""
-    delta_price = seen.price * problem.prosumer.prices.scale
-    own_load = seen["own_load"][:, 0] if "own_load" in seen.layout else None
-    envelope = seen.envelope if problem.reads_envelope else None
-    return problem.stage(day, seen.step, delta_price, own_load, envelope)
-
-
-def delay_unsupported_reason(prosumer: Prosumer) -> str | None:
-    """Why a planner cannot act under this prosumer's `price_delay`, if it cannot."""
-    delay = prosumer.layout.delay
+def check_delay(spec: EnvironmentSpec) -> None:
+    """Refuse a `price_delay` under which a planner cannot act on the expected price."""
+    delay = spec.layout.delay
     if delay > 1:
-        return f"It acts on the expected price only for price_delay=1, not {delay}."
-    if delay and (prosumer.has_envelope or prosumer.options.price_impact):
-        return "With price_delay, it plans only for a price taker without `limits`."
-    return None
+        raise PLMPError(f"It acts on the expected price only for price_delay=1, not {delay}.")
+    if delay and (spec.options.limits != "ignore" or spec.options.price_impact):
+        raise PLMPError("With price_delay, it plans only for a price taker without `limits`.")
+
+
+def check_one_store(spec: EnvironmentSpec) -> None:
+    """Refuse a site whose state is more than one store's energy."""
+    if spec.devices > 1 or spec.options.has_peak_charge:
+        raise PLMPError(
+            "A dynamic program needs one device and no peak charge. Use mpc, or for several devices "
+            "lsmc."
+        )
+
+
+def _size_of(plan: object) -> int:
+    """The bytes in the arrays that it holds, alone or in lists."""
+    held = [each if isinstance(each, list) else [each] for each in vars(plan).values()]
+    return sum(getattr(item, "nbytes", 0) for items in held for item in items)

@@ -1,16 +1,13 @@
 """What the built-in policies share: SB3's `predict`, for one observation or a batch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.wrappers import check_unwrapped
-from plmp_gym.arrays import Array, BoolArray, FloatArray, distinct
+from plmp_gym.arrays import Array, FloatArray
 from plmp_gym.envs import actions
-from plmp_gym.envs.observation import Reading, step_of
-from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.errors import PLMPError, suggest
 
@@ -20,8 +17,9 @@ class Policy(ABC):
 
     def __init__(self, env: object, *, agent: str | None = None) -> None:
         check_unwrapped(env, type(self).__name__)
-        self._prosumer = prosumer_of(env, agent)
-        self.action_space = actions.space(self._prosumer.discrete)
+        self._spec = _spec_of_agent(env, agent)
+        self._prosumer = self._spec.prosumers[0]
+        self.action_space = actions.space(self._spec.discrete, self._spec.devices)
 
     def predict(
         self,
@@ -34,7 +32,7 @@ class Policy(ABC):
 
         Args:
             observation: One `[feature]`, or a batch `[batch, feature]`.
-            state: Not used: these policies have no memory.
+            state: Not used.
             episode_start: Not used.
             deterministic: Not used: they always are.
 
@@ -72,33 +70,12 @@ class Policy(ABC):
         """[batch, feature] -> actions of the environment's space."""
 
 
-class StepwisePolicy(Policy):
-    """A policy that reasons about one step of the day at a time."""
-
-    def _actions(self, observations: FloatArray) -> Array:
-        shares = np.zeros(len(observations))
-        for seen, members in self._by_step(observations):
-            shares[members] = self._shares(seen, members)
-        return actions.from_shares(shares, self._prosumer.discrete)
-
-    def _by_step(self, observations: FloatArray) -> Iterator[tuple[Reading, BoolArray]]:
-        """The observations of each step, and where they stand. A day that is over has none."""
-        steps = step_of(observations, self._prosumer.steps)
-        under_way = (steps >= 0) & (steps < self._prosumer.steps)
-        for step in distinct(steps[under_way])[0]:
-            members = steps == step
-            own = observations if members.all() else observations[members]
-            yield Reading(own, self._prosumer.layout), members
-
-    @abstractmethod
-    def _shares(self, seen: Reading, members: BoolArray) -> FloatArray:
-        """The share of rated power to ask for. `members` marks these observations in the batch."""
-
-
-def prosumer_of(env: object, agent: str | None = None) -> Prosumer:
+def _spec_of_agent(env: object, agent: str | None = None) -> EnvironmentSpec:
+    """That of the one prosumer that a policy plays."""
     spec = spec_of(env)
-    if agent is None and len(set(spec.prosumers)) > 1:
+    if agent is None and len(spec.kinds) > 1:
         raise PLMPError('The prosumers differ in bus or size. Name one, as in agent="prosumer_0".')
     if agent is not None and agent not in spec.agents:
         raise PLMPError(f"There is no agent {agent!r}. {suggest(agent, spec.agents)}")
-    return spec.prosumers[0 if agent is None else spec.agents.index(agent)]
+    prosumer = spec.prosumers[0 if agent is None else spec.agents.index(agent)]
+    return spec if len(spec) == 1 else EnvironmentSpec([prosumer])

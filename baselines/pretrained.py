@@ -81,7 +81,7 @@ class Pretrained(Policy):
         if misfits := self._network.misfits(describe(spec), strict=self._strict):
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
-                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Play it there, or "
+                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Pass those options, or "
                 "train one for this environment with `plmp-gym train`."
             )
 

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, VectorRewardWrapper
 
-from plmp_gym.envs import actions, observation
+from plmp_gym.envs import actions
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
@@ -56,7 +56,7 @@ def own_spec(env: Any) -> EnvironmentSpec | None:
 def days_of(env: Any) -> list[int] | None:
     """The days that an environment draws from, behind any wrappers. None if it does not say."""
     samplers = _innermost(env, "_sampler")
-    return sorted({int(day) for sampler in samplers for day in sampler.days}) or None
+    return sorted({int(day) for sampler in samplers for day in sampler.split_days}) or None
 
 
 def _innermost(env: Any, attribute: str) -> list[Any]:
@@ -144,8 +144,8 @@ def was_normalised(model: Any, spec: EnvironmentSpec) -> bool | None:
     last = getattr(model, "_last_obs", None)
     features = spec.layout.features
     if isinstance(last, np.ndarray) and last.shape[-1] % features == 0:
-        step = (last[..., observation.TIME - features] + 1) * spec.steps / 2
-        return not np.allclose(step, step.round().clip(0, spec.steps), rtol=0, atol=1e-3)
+        step = (last[..., spec.layout["time"].start - features] + 1) * spec.case.steps / 2
+        return not np.allclose(step, step.round().clip(0, spec.case.steps), rtol=0, atol=1e-3)
     # Loading with an environment clears the last observation.
     return True if last is None and lost_vec_normalize(model) else None
 
@@ -161,7 +161,7 @@ def lost_vec_normalize(model: Any) -> bool:
 
 
 def bare_spaces(spec: EnvironmentSpec) -> Spaces:
-    return spec.layout.space(), actions.space(spec.discrete)
+    return spec.layout.space(), actions.space(spec.discrete, spec.devices)
 
 
 def spaces_of(holder: Any) -> Spaces:

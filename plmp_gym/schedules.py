@@ -1,7 +1,7 @@
 """The arguments of devices and tariffs: numbers that may vary by step and day, and their tables.
 
-A user writes a schedule as a number, `[step]` or `[day, step]`. The problem's tables are
-`[step, day]`, since the simulator and the solvers go through a day step by step.
+A user writes a schedule as a number, `[step]` or `[day, step]`. On a case it becomes a series over
+the case's one time axis.
 """
 
 import hashlib
@@ -14,10 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plmp_gym.arrays import BoolArray, FloatArray, read_only
+from plmp_gym.arrays import BoolArray, FloatArray, Number, read_only
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist, suggest
-from plmp_gym.problem import Value
 
 Schedule = ArrayLike
 """A number, `[step]` or `[day, step]`."""
@@ -33,9 +32,9 @@ def check_schedule(
     name: str,
     given: object,
     wanted: str = "finite",
-    holds: Callable[[Value], Value] = np.isfinite,
+    holds: Callable[[Any], Any] = np.isfinite,
     axes: tuple[str, ...] = BY_STEP,
-) -> Value:
+) -> Number:
     """A user's schedule as a float, or as a locked copy with some of the last `axes`."""
     try:
         if isinstance(given, str | bytes) or given is None:
@@ -62,7 +61,7 @@ def first_place(wrong: BoolArray, axes: tuple[str, ...] = BY_STEP) -> str:
     return " at " + ", ".join(f"{axis} {at}" for axis, at in named)
 
 
-def check_same_shape(schedules: Mapping[str, Value]) -> None:
+def check_same_shape(schedules: Mapping[str, Number]) -> None:
     """Refuse schedules that cannot be for the same days and steps."""
     shapes = {name: np.shape(values) for name, values in schedules.items() if np.ndim(values)}
     longest = max(shapes.values(), key=len, default=())
@@ -71,25 +70,22 @@ def check_same_shape(schedules: Mapping[str, Value]) -> None:
         raise PLMPError(f"These shapes differ: {listed}. Give each as {_forms(BY_STEP)}.")
 
 
-def tabulate(name: str, values: Value, case: Case, axes: tuple[str, ...] = BY_STEP) -> Value:
-    """A checked schedule for a case: a float if it never varies, else [step, day] or [day]."""
-    if not np.ndim(values):
-        return values
+def tabulate(name: str, values: Any, case: Case, axes: tuple[str, ...] = BY_STEP) -> FloatArray:
+    """[time], or [day] for `BY_DAY`: a checked schedule on a case."""
     whole = (case.days, case.steps)[: len(axes)]
-    if values.shape != whole[-values.ndim :]:
+    if np.ndim(values) and values.shape != whole[-values.ndim :]:
         raise PLMPError(
             f"{name} has shape {values.shape}, and case {case.name!r} has {case.days} days of "
             f"{case.steps} steps. Give {_forms(axes)}."
         )
-    return as_float_if_constant(np.broadcast_to(values, whole).T)
+    return np.broadcast_to(values, whole).ravel()
 
 
-def tabulate_local(name: str, values: Value, case: Case) -> Value:
-    """As `tabulate`, but `[step]` values keep their local time of day across a clock change."""
-    by_step = tabulate(name, values, case)
-    if np.ndim(values) != 1:
-        return by_step
-    return as_float_if_constant(on_wall_clock(values, case).T)
+def tabulate_local(name: str, values: Any, case: Case) -> FloatArray:
+    """[time] As `tabulate`, but `[step]` values, or 24 hourly ones, follow the wall clock."""
+    if np.shape(values) in ((case.steps,), (24,)):
+        return on_wall_clock(values, case).ravel()
+    return tabulate(name, values, case)
 
 
 def on_wall_clock(daily: FloatArray, case: Case) -> FloatArray:
@@ -106,12 +102,6 @@ def on_wall_clock(daily: FloatArray, case: Case) -> FloatArray:
     # Around the first minute's value, so that rounding leaves equal prices equal.
     means = covered[:, 0] + (covered - covered[:, :1]).mean(axis=1)
     return means[start_of_step].reshape(case.days, case.steps)
-
-
-def as_float_if_constant(values: Value) -> Value:
-    """A plain float is quicker to compute with, and tells a solver that the datum never varies."""
-    first = np.asarray(values).flat[0]
-    return float(first) if np.all(values == first) else values
 
 
 def draw_by_date(purpose: str, seed: int, first: date, days: int, count: int) -> FloatArray:
@@ -145,7 +135,8 @@ def describe_arguments(made: Any) -> dict[str, Any]:
     described = {}
     for field in fields(made):
         value = _as_json(getattr(made, field.name))
-        if field.init and (field.default is MISSING or value != _as_json(field.default)):
+        is_first_seed = field.name == "seed" and not value
+        if field.default is MISSING or not (value == _as_json(field.default) or is_first_seed):
             described[field.name] = value
     return described
 

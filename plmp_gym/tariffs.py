@@ -1,43 +1,49 @@
-"""How a prosumer is paid: the paper's settlement or a bill, and the stage cost that follows."""
+"""`Tariff`: what a prosumer pays at its meter, and its prices on the steps of a case."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
+from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.case.model import Case
+from plmp_gym.checks import check_number
 from plmp_gym.errors import PLMPError, suggest
-from plmp_gym.problem import Kink, StageCost, Value, by_sign
 from plmp_gym.schedules import (
     Schedule,
-    check_same_shape,
     check_schedule,
     first_place,
     from_arguments,
+    tabulate_local,
 )
 
 _MARKET_PRICES = ("real-time", "day-ahead")
+_SCHEDULES = ("price", "import_fee", "export_fee", "export_price")
 
 
 @dataclass(frozen=True, eq=False)
 class Tariff:
     """What a prosumer pays for the power x at its meter, positive when it buys.
 
-    The meter reads the device's power, plus the prosumer's own load, less its PV output. In a step
+    The meter reads the devices' power, plus the prosumer's own load, less its PV output. In a step
     of Δt hours,
 
-        bill = Δt · (price · x + import_fee · x⁺ + export_fee · x⁻)
+        bill = Δt · ((price + import_fee) · x⁺ − (price − export_fee) · x⁻)
 
-    A step's profit is the uncontrolled device's bill and wear, less the agent's. Each number may
-    also be an array `[step]`, which keeps its local times of day across a clock change, or
-    `[day, step]`.
+    A step's profit is the uncontrolled devices' bill and wear, less the agent's. Each price and fee
+    may be a number, an array `[step]` or 24 hourly values, which keep their local times of day
+    across a clock change, an array `[day, step]`, or a pandas Series indexed by time.
 
     Args:
-        price: "real-time" or "day-ahead" for that whole price at the bus, or a flat or
-            time-of-use price, in currency per MWh.
+        price: "real-time" or "day-ahead" for that whole price at the bus, or your own, in currency
+            per MWh.
         import_fee: In currency for each MWh bought, such as network charges and taxes.
-        export_fee: In currency for each MWh sold. A feed-in premium is negative, and may be at
-            most the import fee.
+        export_fee: In currency for each MWh sold. A feed-in premium is negative.
+        export_price: What an exported MWh earns, in place of `price − export_fee`. It may exceed
+            the import price.
+        peak_price: In currency for each MW of a calendar month's highest import in a step. An
+            episode that covers part of a month pays that part's share.
 
     Returns:
         A tariff for the `tariff` option of an environment, `compare` or `train`.
@@ -45,7 +51,7 @@ class Tariff:
     Examples:
         >>> import gymnasium as gym
         >>> import plmp_gym
-        >>> env = gym.make("PLMP-ESS-v0", tariff=plmp_gym.Tariff(price=80, import_fee=20))
+        >>> env = gym.make("PLMP-ESS-v0", tariff=plmp_gym.Tariff(price=100, export_price=30))
         >>> observation, info = env.reset(seed=0)
         >>> env.step([1.0])[4]["bill"]  # a quarter of a MWh at 100
         25.0
@@ -54,26 +60,40 @@ class Tariff:
     price: Literal["real-time", "day-ahead"] | Schedule = "real-time"
     import_fee: Schedule = 0.0
     export_fee: Schedule = 0.0
+    export_price: Schedule | None = None
+    peak_price: float = 0.0
 
     def __post_init__(self) -> None:
         given = vars(self)
-        names = ["import_fee", "export_fee"]
-        if not isinstance(self.price, str):
-            names.append("price")
-        elif self.price not in _MARKET_PRICES:
+        if isinstance(self.price, str) and self.price not in _MARKET_PRICES:
             raise PLMPError(
                 f"There is no tariff price {self.price!r}. {suggest(self.price, _MARKET_PRICES)} "
                 "A flat price is a number, as in Tariff(price=80)."
             )
-        for name in names:
-            given[name] = check_schedule(name, given[name])
-        check_same_shape({name: given[name] for name in names})
-        pays_twice = np.add(self.import_fee, self.export_fee) < 0
-        if pays_twice.any():
-            raise PLMPError(
-                f"import_fee + export_fee is negative{first_place(pays_twice)}, so selling would "
-                "earn more than buying costs. Raise one of the two."
-            )
+        for name in _SCHEDULES:
+            is_market = name == "price" and not self.has_own_price
+            is_unset = name == "export_price" and self.export_price is None
+            if not (is_market or is_unset):
+                given[name] = _checked(name, given[name])
+        peak_price = check_number("peak_price", self.peak_price, "of 0 or more", lambda x: x >= 0)
+        given["peak_price"] = peak_price
+        if self.export_price is not None and self._has("export_fee"):
+            raise PLMPError("export_price takes the place of export_fee. Give only one of the two.")
+
+    @property
+    def has_own_price(self) -> bool:
+        """Whether the price is the tariff's own, and not the market's."""
+        return not isinstance(self.price, str)
+
+    @property
+    def leaves_export_open(self) -> bool:
+        """Whether it names a retail price alone, which an export hardly ever earns."""
+        has_fee = self._has("import_fee") or self._has("export_fee")
+        return self.has_own_price and self.export_price is None and not has_fee
+
+    def _has(self, fee: str) -> bool:
+        value = getattr(self, fee)
+        return bool(np.any(value.values if isinstance(value, _Dated) else value))
 
 
 TariffLike = Tariff | str | Mapping[str, Any]
@@ -94,44 +114,81 @@ def as_tariff(given: TariffLike) -> Tariff:
     )
 
 
-class Rates(NamedTuple):
-    """What is known a day ahead of a step's cost, per MWh."""
-
-    price: Value
-    """What is paid beside the delta price. The paper's settlement pays nothing else."""
-    charging: Value
-    discharging: Value
-    """The costs of the device's own power each way: wear and, without a bill, its losses."""
-    import_fee: Value
-    export_fee: Value
-
-    @classmethod
-    def of_delta_settlement(cls, day_ahead: Value, efficiency: float, wear_cost: float) -> "Rates":
-        """The paper's. The energy that a battery loses is paid at the day-ahead price."""
-        if efficiency == 1:
-            return cls(0.0, wear_cost, wear_cost, 0.0, 0.0)
-        one_way = efficiency**0.5
-        charging = wear_cost + (1 - one_way) * day_ahead
-        discharging = wear_cost + (1 / one_way - 1) * day_ahead
-        return cls(0.0, charging, discharging, 0.0, 0.0)
-
-    def stage_cost(self, delta_price: Value, own_load: Value, uncontrolled: Value) -> StageCost:
-        """The cost at a step's price and own net load, which is a share of the rated power."""
-        kinks = []
-        if _either(self.charging, self.discharging):
-            kinks.append(Kink(0.0, self.charging, self.discharging))
-        if _either(self.import_fee, self.export_fee):
-            kinks.append(Kink(-own_load, self.import_fee, self.export_fee))
-        return StageCost(self.price + delta_price, tuple(kinks), uncontrolled)
-
-    def bill(self, delta_price: Value, meter: Value) -> Value:
-        """The bill, in the units of the stage cost, for the meter's power as a share."""
-        energy = (self.price + delta_price) * meter
-        if _either(self.import_fee, self.export_fee):
-            return energy + by_sign(meter, self.import_fee, -self.export_fee)
-        return energy
+def own_series(tariff: Tariff, case: Case) -> dict[str, FloatArray]:
+    """[time] By name, the prices and fees that the tariff itself gives."""
+    series = {}
+    for name in _SCHEDULES:
+        value = getattr(tariff, name)
+        if isinstance(value, _Dated):
+            series[name] = value.on(case, name)
+        elif not isinstance(value, str | None):
+            series[name] = tabulate_local(f"The tariff's {name}", value, case)
+    pays_twice = series["import_fee"] + series["export_fee"] < 0
+    if pays_twice.any() and tariff.export_price is None:
+        place = "" if pays_twice.all() else first_place(pays_twice.reshape(case.days, -1))
+        raise PLMPError(
+            f"import_fee + export_fee is negative{place}, so selling would earn more than buying "
+            "costs. Raise one of the two. If that is meant, give `export_price`."
+        )
+    return series
 
 
-def _either(first: Value, second: Value) -> bool:
-    """Whether one of two rates may be other than 0. Only those that vary are arrays."""
-    return not (type(first) is type(second) is float and first == second == 0)
+@dataclass(frozen=True, eq=False)
+class _Dated:
+    """A Series. Each value holds until the next one's time, and the last as long as the one before."""
+
+    seconds: IntArray
+    """Since 1970: in UTC if it `has_zone`, and else on the wall clock."""
+    values: FloatArray
+    has_zone: bool
+    local_seconds: IntArray
+    """On its own wall clock, for a case that knows no UTC offset."""
+
+    def on(self, case: Case, name: str) -> FloatArray:
+        """[time] Each step's mean."""
+        offset = case.time(0).utcoffset()
+        step_seconds = 60 * case.step_minutes
+        if self.has_zone and offset is not None:
+            stamps = self.seconds
+            first = case.start_seconds - round(offset.total_seconds())
+            starts = first + step_seconds * np.arange(case.days * case.steps)
+        else:
+            stamps = np.maximum.accumulate(self.local_seconds)
+            starts = case.wall_clock().astype(int).ravel()
+        ends = np.append(stamps[1:], 2 * stamps[-1] - stamps[-2])
+        is_outside = (starts < stamps[0]) | (starts + step_seconds > ends[-1])
+        if is_outside.any():
+            raise PLMPError(
+                f"The tariff's {name} has no value at {case.time(int(is_outside.argmax()))}, which "
+                f"is a step of case {case.name!r}. Extend the Series, or cut the case's days."
+            )
+        edges = np.append(stamps[0], ends)
+        area = np.append(0, np.cumsum(self.values * np.diff(edges)))
+        covered = np.interp(starts + step_seconds, edges, area) - np.interp(starts, edges, area)
+        # A step within one value takes it exactly, so that rounding leaves equal prices equal.
+        held = np.searchsorted(ends, starts, "right")
+        is_within = starts + step_seconds <= ends[held]
+        return np.where(is_within, self.values[held], covered / step_seconds)
+
+
+def _checked(name: str, given: Any) -> Any:
+    """A schedule, or a Series that is indexed by time."""
+    if isinstance(given, _Dated):
+        return given
+    index = getattr(given, "index", None)
+    if not hasattr(index, "tz_localize"):
+        return check_schedule(name, given)
+    series = given.sort_index(kind="stable")
+    if series.ndim != 1 or len(series) < 2 or series.index.hasnans:
+        raise PLMPError(f"{name} must be a Series with two or more values, each at a time.")
+    if series.isna().any():
+        raise PLMPError(f"{name} is NaN at {series.isna().idxmax()}. Fill it, as with `.ffill()`.")
+    if series.index.has_duplicates:
+        raise PLMPError(
+            f"{name} has {series.index[series.index.duplicated()][0]} twice. Drop one of the two, "
+            "or give the index its time zone if a clock change repeats that hour."
+        )
+    values = np.asarray(check_schedule(name, series.to_numpy()))
+    seconds = series.index.as_unit("s").asi8
+    local_seconds = series.index.tz_localize(None).as_unit("s").asi8
+    return _Dated(seconds, values, series.index.tz is not None, local_seconds)

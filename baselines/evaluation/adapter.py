@@ -1,31 +1,27 @@
 """The policy adapter: a policy of any make, checked against an environment and run in it."""
 
-import inspect
 import os
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from baselines import wrappers
-from baselines.evaluation.rollout import Rollout, parts_by_day, replay, roll_out
+from baselines.evaluation.calling import Answered, PolicyCall
 from baselines.evaluation.wrapped import (
     Pipeline,
     Wrapped,
     WrappedCopies,
     check_learned,
 )
-from baselines.planner import DayAwarePolicy
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
+from baselines.rollout import Rollout, replay, roll_out
 from baselines.weights.policy_file import Network
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray
 from plmp_gym.envs.actions import to_shares
-from plmp_gym.envs.options import BATTERY_OPTIONS
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.single import DiscreteStorageEnv, StorageEnv
@@ -35,9 +31,13 @@ from plmp_gym.files import PathLike
 
 TAILORED_PPO = "tailored PPO"
 _COPIES_AT_ONCE = 256
-_KEYWORDS = ("deterministic", "state", "episode_start", "action_masks")
+_EPISODES_TRIED = 5
+_ELSEWHERE = (
+    "If it was trained on a task or with other options, pass the task's id or its environment as "
+    "`case`."
+)
 _CURE = (
-    "Play it with the options that it was trained with, and pass its wrappers: "
+    "If it was trained under wrappers, pass those: "
     "baselines.Wrapped(model, wrappers=FUNCTION or WRAPPED_ENV, normalize='vecnormalize.pkl', "
     "frame_stack=N), or on the command line --wrapper, --normalize and --frame-stack."
 )
@@ -57,14 +57,15 @@ PolicyLike = Model | Callable[..., Any] | Wrapped | PathLike
 class PolicyAdapter:
     """One policy that all of an environment's agents follow.
 
-    It gets whole batches. If it has `batched = False`, or cannot answer the first, it gets one
-    observation at a time, episode after episode, so that a memory of its own stays in step.
+    `calling` says how it is called.
 
     Attributes:
         owner: The object behind the policy, which has its spaces and its memory.
         wrapped: The policy as it was given, if that was with its wrappers.
         is_discrete: Whether its actions are discharge, hold and charge.
     """
+
+    may_play_in_parts = True
 
     def __init__(
         self, name: str, policy: PolicyLike, spec: EnvironmentSpec, *, parallel: bool = False
@@ -73,10 +74,10 @@ class PolicyAdapter:
         self.name = name
         self.wrapped = policy if isinstance(policy, Wrapped) else None
         self._spec = spec
-        self._has_answered = False
+        self._is_settled = False
         try:
             bare = self.wrapped.policy if self.wrapped else policy
-            self._call = _PolicyCall(_opened(bare, spec))
+            self._call = PolicyCall(_opened(bare, spec))
             self.owner = self._call.owner
             _, action_space = wrappers.spaces_of(self.owner)
             self.is_discrete = spec.discrete
@@ -90,16 +91,24 @@ class PolicyAdapter:
 
     def roll_out(self, episodes: Episodes) -> Rollout:
         """The first call also finds out how the policy wants to be called."""
-        if self._has_answered:
-            return self._roll_out_in_parts(episodes)
+        if self._is_settled:
+            return self._roll_out(self._call, episodes)
         faults: dict[bool, list[PLMPError]] = {}
-        for _ in self._call.conventions(may_unbatch=len(self._spec) == 1):
+        for call in self._call.conventions(may_unbatch=len(self._spec) == 1):
             try:
-                return self._roll_out_in_parts(episodes)
+                if trial := call.on_a_copy():
+                    with suppress(Answered):
+                        self._roll_out(trial, episodes[:_EPISODES_TRIED])
+                    call.has_answered = True
+                self._call = call
+                rollout = self._roll_out(call, episodes)
             except PLMPError as error:
-                if self._has_answered:
+                if call.has_answered:
                     raise
-                faults.setdefault(self._call.batched, []).append(error)
+                faults.setdefault(call.batched, []).append(error)
+            else:
+                self._is_settled = True
+                return rollout
         fault, *given_batch = (_most_telling(errors) for errors in reversed(faults.values()))
         more = "".join(f" Given a batch: {_describe(each.__cause__)}" for each in given_batch)
         raise PLMPError(f"{fault}{more}") from fault.__cause__
@@ -144,8 +153,7 @@ class PolicyAdapter:
 
             return WrappedCopies(FleetEnv(spec, "all"), self._pipeline.wrap)
         kind = DiscreteStorageEnv if spec.discrete else StorageEnv
-        bare = kind(spec.market, spec.buses[0], split="all", **_arguments(spec))
-        return WrappedCopies(bare, self._pipeline.wrap)
+        return WrappedCopies(kind._of(spec), self._pipeline.wrap)
 
     def _check_fit(self) -> None:
         """Apply an attached `VecNormalize`, and refuse inputs that it was not trained on."""
@@ -176,7 +184,7 @@ class PolicyAdapter:
         if self._pipeline.statistics and is_unbounded:
             observations = Box(-np.inf, np.inf, observations.shape)  # As in NormalizeObservation.
         if fault := wrappers.misfit(own, (self._pipeline.shown_space(observations), actions)):
-            raise PLMPError(f"Its spaces differ: {fault}. {_CURE}")
+            raise PLMPError(f"Its spaces differ: {fault}. {_ELSEWHERE} {_CURE}")
 
     def _check_statistics(self) -> None:
         statistics = self._pipeline.statistics
@@ -192,16 +200,9 @@ class PolicyAdapter:
         if statistics and self.training_steps != 0:
             check_learned(statistics.mean)
 
-    def _roll_out_in_parts(self, episodes: Episodes) -> Rollout:
-        parts = parts_by_day(episodes) if isinstance(self.owner, DayAwarePolicy) else []
-        if len(parts) < 2:
-            return self._roll_out_in_batches(episodes)
-        rollout = Rollout.join([self._roll_out_in_batches(episodes[part]) for part in parts])
-        return rollout.select(np.argsort(np.concatenate(parts)))
-
-    def _roll_out_in_batches(self, episodes: Episodes) -> Rollout:
+    def _roll_out(self, call: PolicyCall, episodes: Episodes) -> Rollout:
         size = len(episodes)
-        if not self._call.batched:
+        if not call.batched:
             if len(self._spec) > 1:
                 raise PLMPError(f"Policy {self.name!r} must take batches to serve a fleet.")
             size = 1
@@ -211,38 +212,39 @@ class PolicyAdapter:
             size -= 2  # In a square batch, one row would pass for one answer per row.
         run = self._run_in_copies if self._copies else self._run_in_simulator
         try:
-            return Rollout.join([run(part) for part in episodes.parts(size)])
+            return Rollout.join([run(call, part) for part in episodes.parts(size)])
         except Exception as error:
             raise PLMPError(f"Policy {self.name!r} failed: {_describe(error)}") from error
 
-    def _run_in_simulator(self, episodes: Episodes) -> Rollout:
+    def _run_in_simulator(self, call: PolicyCall, episodes: Episodes) -> Rollout:
+        spec = self._spec
         frames: list[Array] = []
-        self._call.begin(episodes.day.repeat(len(self._spec)))
+        call.begin(episodes.day.repeat(len(spec)), episodes.days)
 
         def choose(simulator: Simulator) -> FloatArray:
-            observations = simulator.observe().reshape(simulator.rows.size, -1)
+            observations = simulator.observe().reshape(-1, spec.layout.features)
             batch = self._pipeline.show(observations, frames)
-            answer = self._call.actions(batch, lambda: self._masks(simulator))
-            shares = to_shares(answer, len(batch), self.is_discrete)
+            answer = call.actions(batch, lambda: self._masks(simulator))
+            shares = to_shares(answer, len(batch), self.is_discrete, spec.layout.devices)
             if np.asarray(answer).dtype.kind != "f" and (shares == 2).any():
                 raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
-            self._has_answered = True
-            return shares.reshape(simulator.rows.shape)
+            call.accept()
+            return shares.reshape(len(episodes), -1)
 
-        return roll_out(self._spec, episodes, choose)
+        return roll_out(spec, episodes, choose)
 
-    def _run_in_copies(self, episodes: Episodes) -> Rollout:
+    def _run_in_copies(self, call: PolicyCall, episodes: Episodes) -> Rollout:
         copies = self._copies
         assert copies is not None
         frames: list[Array] = []
-        self._call.begin(episodes.day.repeat(len(self._spec)))
+        call.begin(episodes.day.repeat(len(self._spec)), episodes.days)
 
         def choose(observations: Any) -> Any:
-            return self._call.actions(self._pipeline.show(observations, frames), copies.masks)
+            return call.actions(self._pipeline.show(observations, frames), copies.masks)
 
         power_mw = copies.power_mw(episodes, choose)
-        self._has_answered = True
-        return replay(self._spec, episodes, power_mw / self._spec.power_mw)
+        call.accept()
+        return replay(self._spec, episodes, power_mw)
 
     def _masks(self, simulator: Simulator) -> BoolArray | None:
         return simulator.action_masks().reshape(-1, 3) if self.is_discrete else None
@@ -252,7 +254,7 @@ def adapt_all(
     policies: Mapping[str, PolicyLike] | None,
     spec: EnvironmentSpec,
     *,
-    reserved: Sequence[str],
+    reserved: Sequence[str | None],
     parallel: bool = False,
 ) -> dict[str, PolicyAdapter]:
     """A user's policies, by name."""
@@ -262,95 +264,14 @@ def adapt_all(
         raise PLMPError('Give the policies by name, as in {"mine": model}.')
     for name in policies:
         if not isinstance(name, str) or name in reserved:
-            raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
+            raise PLMPError(
+                f"A policy cannot be named {name!r}: a name is text, and not that of a row that "
+                "others are measured against. Give it another name."
+            )
     return {
         name: PolicyAdapter(name, policy, spec, parallel=parallel)
         for name, policy in policies.items()
     }
-
-
-class _PolicyCall:
-    """Calls a model, a bound `predict` or a function, with those of SB3's keywords that it takes.
-
-    Attributes:
-        owner: The object behind it.
-        batched: Whether it gets whole batches, or one observation at a time.
-        drops_state: Whether it has returned a state that it does not take back.
-    """
-
-    def __init__(self, policy: Any) -> None:
-        self._function = getattr(policy, "predict", policy)
-        if not callable(self._function) or inspect.isclass(policy):
-            raise PLMPError(
-                f"It is {policy!r}. Give an SB3 model, an object with `predict`, a function of the "
-                "observation, or the path of a policy's .npz file."
-            )
-        method = policy.func if isinstance(policy, partial) else policy
-        is_predict = getattr(method, "__name__", "") == "predict"
-        self.owner = getattr(method, "__self__", policy) if is_predict else policy
-        self.batched = getattr(policy, "batched", getattr(self.owner, "batched", True))
-        self.drops_state = False
-        self._keyword_choices = _keyword_choices(self._function)
-        self._keywords = self._keyword_choices[0]
-
-    def conventions(self, *, may_unbatch: bool) -> Iterator[None]:
-        """Take up each way of calling it in turn, undoing what the last did to its attributes."""
-        attributes = getattr(self.owner, "__dict__", {})
-        containers = list | dict | set | deque | np.ndarray
-        memory = dict(attributes)
-        for batched in [True, False] if self.batched and may_unbatch else [self.batched]:
-            for keywords in self._keyword_choices:
-                self.batched = batched
-                self._keywords = keywords
-                untouched = {k: copy(v) for k, v in memory.items() if isinstance(v, containers)}
-                yield
-                memory |= untouched
-                if isinstance(attributes, dict):
-                    attributes.clear()
-                    attributes.update(memory)
-
-    def begin(self, days: IntArray) -> None:
-        self._state: object = None
-        self._starting = np.ones(len(days), bool)
-        if hasattr(self.owner, "begin_episodes"):
-            self.owner.begin_episodes(days)
-
-    def actions(self, batch: Any, masks: Callable[[], BoolArray | None]) -> Any:
-        """For a batch of observations, which is of one unless it is `batched`."""
-        offered = {"deterministic": True, "state": self._state, "episode_start": self._starting}
-        if "action_masks" in self._keywords and (allowed := masks()) is not None:
-            offered["action_masks"] = allowed if self.batched else allowed[0]
-        if not self.batched:
-            batch = {k: v[0] for k, v in batch.items()} if isinstance(batch, dict) else batch[0]
-        taken = {name: value for name, value in offered.items() if name in self._keywords}
-        answer = self._function(batch, **taken)
-        if isinstance(answer, tuple) and len(answer) == 2:
-            answer, self._state = answer
-            self.drops_state |= self._state is not None and "state" not in self._keywords
-        self._starting = np.zeros_like(self._starting)
-        return answer
-
-
-def _keyword_choices(function: Callable[..., Any]) -> list[set[str]]:
-    """The sets of keywords to try, the fullest first: what `**kwargs` passes on may take fewer."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return [set()]
-    free = set(_KEYWORDS) - set(getattr(function, "keywords", ()))
-    free -= {first.name for first in parameters[:1]}
-    # A default other than None binds something of the caller's own to that name.
-    free -= {each.name for each in parameters if each.name == "state" and not _is_unset(each)}
-    named = free & {each.name for each in parameters}
-    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
-        return [named]
-    counts = range(len(_KEYWORDS), -1, -1)
-    choices = [frozenset(named | (free & set(_KEYWORDS[:count]))) for count in counts]
-    return [set(each) for each in dict.fromkeys(choices)]
-
-
-def _is_unset(parameter: inspect.Parameter) -> bool:
-    return parameter.default is None or parameter.default is parameter.empty
 
 
 def _opened(policy: PolicyLike, spec: EnvironmentSpec) -> PolicyLike:
@@ -358,12 +279,6 @@ def _opened(policy: PolicyLike, spec: EnvironmentSpec) -> PolicyLike:
         return policy
     discrete = Network.load(policy).environment["discrete"]
     return Pretrained(spec.changed(discrete), policy)
-
-
-def _arguments(spec: EnvironmentSpec) -> dict[str, Any]:
-    """The options that make its environment. A device takes none of the built-in battery's."""
-    omitted = BATTERY_OPTIONS if spec.options.device is not None else ()
-    return {name: value for name, value in vars(spec.options).items() if name not in omitted}
 
 
 def _most_telling(faults: list[PLMPError]) -> PLMPError:

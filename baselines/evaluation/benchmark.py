@@ -2,44 +2,35 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from baselines import bound
 from baselines.evaluation.adapter import PolicyAdapter
-from baselines.evaluation.intervals import over_episodes, within_groups
-from baselines.evaluation.notes import notes_on
-from baselines.evaluation.rollout import check_episodes
-from baselines.evaluation.rows import BuiltInRows, at_zero_cost, check_row_names
+from baselines.evaluation.intervals import Estimate, in_percent, over_groups, over_seeds_and
+from baselines.evaluation.notes import knows_training_days, notes_on
+from baselines.evaluation.references import CANDIDATES, Outcome, References, outcomes_of
+from baselines.evaluation.rows import check_row_names
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
+from baselines.evaluation.tally import Played, Tally, check_episodes
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.checks import check_choice
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.envs.tasks import CORE_TASKS, TASKS
+from plmp_gym.envs.tasks import SUITE, TASKS
 from plmp_gym.errors import PLMPError, suggest
-from plmp_gym.progress import progress
 
 _SEED = 2024
-_EPISODES = 2100
-"""With the seed, these fix the test episodes. Changing either needs new task ids."""
+"""With a task's number of episodes, it fixes the test episodes. Changing either needs new ids."""
 _MAX_EPISODES = 200_000
 _UNNAMED = "yours"
-_CANDIDATES = ("rule", "dp", "full-dp", "markov-dp", "mpc")
-"""Where the best baseline is 100%, it is the best of these. No user's policy takes their names."""
+_RESERVED = (*CANDIDATES, "safe-dp", "bound", "hindsight")
+_PARTS_OF_A_TASK = 100
 
 Seeds = dict[str, list[PolicyAdapter]]
 """By row, a policy for each training seed."""
-
-
-class _Outcomes(NamedTuple):
-    """A row's profit and cost, each [seed, episode], and the steps of its longest training."""
-
-    profit: FloatArray
-    cost: FloatArray | None = None
-    steps: int | None = None
 
 
 def benchmark(
@@ -55,15 +46,15 @@ def benchmark(
     Args:
         policies: `{name: {task: policy}}`, where a list of policies has one for each training
             seed. A policy is anything that `compare` takes. `{task: policy}` is one row, "yours",
-            and `{name: policy}` runs the same policy on the six core tasks, or on those of `tasks`.
+            and `{name: policy}` runs the same policy on the suite's eight tasks, or on those of `tasks`.
             The scores keep a policy's `training_steps`, or an SB3 model's `num_timesteps`.
         tasks: Ids, such as "PLMP-Paper-v0", or "paper" for short, or "all". By default those for
-            which you give a policy, or else the six core tasks.
+            which you give a policy, or else the suite.
         episodes: Another number than the protocol's, for a quick look. It is rounded up to whole
             rounds of the days, and the result says that it is not the protocol's.
         split: "test", or "train" to score on the training days, for tuning.
-        baselines: The built-in rows to run where they apply, as in `compare`. A task's reference
-            always runs. "safe-dp" is the best policy at the cost that `PLMP-Safe-v0` allows.
+        baselines: The built-in rows to run where they apply, as in `compare`. `mpc` and a task's
+            reference always run. Their results are cached.
 
     Returns:
         Each row's profit on each task, in percent of the task's reference. Print it for the table.
@@ -82,8 +73,8 @@ def benchmark(
     if baselines is not None:
         baselines = check_row_names(baselines)
     named = task_ids(tasks) if tasks else []
-    entries = _by_task(policies, named or list(CORE_TASKS))
-    chosen = named or task_ids(list(entries or CORE_TASKS))
+    entries = _by_task(policies, named or list(SUITE))
+    chosen = named or task_ids(list(entries or SUITE))
     running = {name for task in chosen for name in entries.get(task, ())}
     if idle := {name for own in entries.values() for name in own} - running:
         raise PLMPError(f"{min(idle)!r} has a policy for none of the tasks. Leave `tasks` out.")
@@ -94,16 +85,21 @@ def benchmark(
     results = {}
     notes = []
     labels: dict[str, set[str | None]] = {}
-    with progress("Scoring", len(chosen)) as advance:
-        for task, spec in specs.items():
-            rows = _built_in(task, spec, baselines, own[task]) | own[task]
-            batch = _fixed_episodes(spec, split, episodes or _EPISODES)
-            results[task] = _score_task(task, spec, rows, batch)
-            for name, seeds in rows.items():
-                labels.setdefault(name, set()).update(adapter.label for adapter in seeds)
-            for seeds in own[task].values():
-                notes += [f"{short_name(task)}: {note}" for note in notes_on(seeds, spec, split)]
-            advance(1)
+    for number, (task, spec) in enumerate(specs.items(), 1):
+        batches = _fixed_episodes(spec, split, episodes or TASKS[task].episodes)
+        title = f"Scoring {short_name(task)}, task {number} of {len(specs)}"
+        references = References.of(task, spec, batches, baselines, title)
+        rows = references.rows | _own_rows(spec, own[task], batches, references)
+        results[task] = _score_task(task, rows, references.days, sum(map(len, batches)))
+        for name, row in rows.items():
+            labels.setdefault(name, set()).add(row.label)
+        for seeds in own[task].values():
+            notes += [f"{short_name(task)}: {note}" for note in notes_on(seeds, spec, split)]
+
+    for name in dict.fromkeys(name for rows in own.values() for name in rows):
+        seeds = [adapter for rows in own.values() for adapter in rows.get(name, ())]
+        if any(not knows_training_days(each) and not each.training_steps for each in seeds):
+            notes.append(f"{name} does not say on which days it was trained or tuned, if on any.")
     notes += _protocol_notes(results, episodes, split)
     return Benchmark(
         results,
@@ -153,8 +149,11 @@ def _by_task(
 
     entries: dict[str, dict[str, list[Any]]] = {}
     for name, entry in policies.items():
-        if not isinstance(name, str) or name in (*_CANDIDATES, "bound"):
-            raise PLMPError(f"A policy cannot be named {name!r}. Give it another name, as text.")
+        if not isinstance(name, str) or name in _RESERVED:
+            raise PLMPError(
+                f"A policy cannot be named {name!r}: a name is text, and not that of a row that "
+                "others are measured against. Give it another name."
+            )
         by_task = entry if isinstance(entry, Mapping) else dict.fromkeys(every_task, entry)
         for task, given in by_task.items():
             seeds = list(given.values()) if isinstance(given, Mapping) else given
@@ -175,92 +174,65 @@ def _adapted(task: str, spec: EnvironmentSpec, own: Mapping[str, list[Any]]) -> 
         raise PLMPError(f"{task}: {error}") from error
 
 
-def _built_in(task: str, spec: EnvironmentSpec, chosen: Sequence[str] | None, own: Seeds) -> Seeds:
-    if chosen is not None:
-        reference = TASKS[task].reference
-        chosen = [*chosen, *(_CANDIDATES if reference == "best" else [reference])]
-    adapters = BuiltInRows(spec, chosen, taken=own, must_apply=False).adapters
-    return {name: [adapter] for name, adapter in adapters.items()}
-
-
-def _fixed_episodes(spec: EnvironmentSpec, split: str, count: int) -> Episodes:
+def _fixed_episodes(spec: EnvironmentSpec, split: str, count: int) -> list[Episodes]:
     """Every day of the split equally often, and a measured one once."""
     sampler = spec.sampler(split)
-    if spec.options.errors == "measured":
-        return sampler.each_day()
-    days = np.tile(sampler.days, math.ceil(count / len(sampler.days)))
-    return sampler.draw(np.random.default_rng(_SEED), len(days), {"day": days})
+    rounds = math.ceil(count * spec.options.days / len(sampler.split_days))
+    is_measured = spec.options.errors == "measured"
+    return sampler.each_day(np.random.default_rng(_SEED), rounds=1 if is_measured else rounds)
 
 
-def _score_task(task: str, spec: EnvironmentSpec, rows: Seeds, episodes: Episodes) -> TaskScores:
-    reference = TASKS[task].reference
-    outcomes = _run(spec, rows, episodes, with_bound=reference == "bound")
-    if reference == "best":
-        reference = max(_CANDIDATES, key=lambda name: outcomes[name].profit.mean())
-    reference_profit = outcomes[reference].profit[0]
-    day = None if spec.options.errors == "measured" else episodes.day
-    scores = {
-        name: _score(row, reference_profit, day, TASKS[task].max_cost)
-        for name, row in outcomes.items()
-    }
-    return TaskScores(reference, len(episodes), scores)
+def _own_rows(
+    spec: EnvironmentSpec, own: Seeds, batches: Sequence[Episodes], references: References
+) -> dict[str, Outcome]:
+    rows = {}
+    for name, seeds in own.items():
+        tally = Tally(spec)
+        for batch, penalties in zip(batches, references.penalties, strict=True):
+            rollouts = {str(seed): adapter.roll_out(batch) for seed, adapter in enumerate(seeds)}
+            tally.add(batch, Played(rollouts, penalties, None))
+        by_seed = outcomes_of(tally, {str(seed): adapter for seed, adapter in enumerate(seeds)})
+        rows[name] = Outcome.of_seeds(list(by_seed.values()))
+    return rows
 
 
-def _run(
-    spec: EnvironmentSpec, rows: Seeds, episodes: Episodes, *, with_bound: bool
-) -> dict[str, _Outcomes]:
-    """Where the errors' distribution is known, a control variate is taken off each profit."""
-    rollouts = {
-        name: [adapter.roll_out(episodes) for adapter in seeds] for name, seeds in rows.items()
-    }
-    states = {
-        f"{seed} {name}": rollout.state_of_charge[..., 0]
-        for name, by_seed in rollouts.items()
-        for seed, rollout in enumerate(by_seed)
-    }
-    control_variates: Mapping[str, FloatArray] = {}
-    if with_bound:
-        upper_bound, control_variates = bound.assess(at_zero_cost(spec), episodes, states)
-    elif bound.penalty_unsupported_reason(spec) is None:
-        control_variates = bound.control_variates(at_zero_cost(spec), episodes, states)
+def _score_task(
+    task: str, rows: Mapping[str, Outcome], days: IntArray, episodes: int
+) -> TaskScores:
+    name = TASKS[task].reference
+    if name == "best":
+        name = max(CANDIDATES, key=lambda candidate: rows[candidate].profit.mean())
+    reference = rows[name].profit[0]
+    mpc = rows["mpc"].profit[0]
+    over_weeks = partial(over_groups, group=days // 7)
+    max_cost = TASKS[task].max_cost
 
-    outcomes = {}
-    for name, by_seed in rollouts.items():
-        profit = [
-            rollout.profit.sum(axis=(0, 2)) - control_variates.get(f"{seed} {name}", 0)
-            for seed, rollout in enumerate(by_seed)
-        ]
-        cost = [each.cost.sum(axis=(0, 2)) for each in by_seed if each.cost is not None]
-        steps = [each.training_steps for each in rows[name] if each.training_steps is not None]
-        outcomes[name] = _Outcomes(
-            np.array(profit), np.array(cost) if cost else None, max(steps, default=None)
+    def share(profit: FloatArray, zero: FloatArray) -> Estimate:
+        """Of the way from `zero` to the reference, for profits [seed, day]."""
+        to_percent = partial(in_percent, reference=reference - zero, estimate=over_weeks)
+        return over_seeds_and(to_percent, profit - zero)
+
+    scores = {}
+    for row_name, row in rows.items():
+        score = share(row.profit, 0 * mpc)
+        beyond = share(row.profit, mpc)
+        scores[row_name] = Score(
+            score=score.mean,
+            score_ci95=_if_known(score.half_width),
+            profit=float(row.profit.mean()),
+            cost=None if row.cost is None else float(np.mean(row.cost)),
+            counts=max_cost is None or row.cost is None or max(row.cost) <= max_cost,
+            by_seed=(100 * row.profit.mean(axis=1) / reference.mean()).tolist(),
+            steps=row.steps,
+            beyond_mpc=_if_known(beyond.mean),
+            beyond_mpc_ci95=_if_known(beyond.half_width),
+            by_day=[float(f"{each:.9g}") for each in row.profit.mean(axis=0)],
         )
-    if with_bound:
-        outcomes["bound"] = _Outcomes(upper_bound[None])
-    return outcomes
+    return TaskScores(name, episodes, scores, days.tolist())
 
 
-def _score(
-    row: _Outcomes, reference: FloatArray, day: IntArray | None, max_cost: float | None
-) -> Score:
-    """`day` is given where days recur, and the interval is for the mean on those days."""
-    by_seed = 100 * row.profit.mean(axis=1) / reference.mean()
-    # To first order, the ratio's error is that of this residual's mean.
-    residual = (100 * row.profit.mean(axis=0) - by_seed.mean() * reference) / reference.mean()
-    estimate = over_episodes(residual) if day is None else within_groups(residual, day)
-    half_width = estimate.half_width
-    if len(by_seed) > 1:
-        half_width = math.hypot(half_width, over_episodes(by_seed).half_width)
-    cost = None if row.cost is None else row.cost.mean(axis=1)
-    return Score(
-        score=float(by_seed.mean()),
-        score_ci95=None if math.isnan(half_width) else half_width,
-        profit=float(row.profit.mean()),
-        cost=None if cost is None else float(cost.mean()),
-        counts=max_cost is None or cost is None or bool(cost.max() <= max_cost),
-        by_seed=by_seed.tolist(),
-        steps=row.steps,
-    )
+def _if_known(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def _protocol_notes(results: dict[str, TaskScores], episodes: int | None, split: str) -> list[str]:
@@ -270,8 +242,8 @@ def _protocol_notes(results: dict[str, TaskScores], episodes: int | None, split:
         for task, scores in results.items()
         if not all(score.counts for score in scores.rows.values())
     ]
-    if episodes not in (None, _EPISODES):
-        notes.append(f"These are not the protocol's {_EPISODES:,} episodes. Don't cite the scores.")
+    if episodes is not None and any(TASKS[task].episodes != episodes for task in results):
+        notes.append("These are not the protocol's numbers of episodes. Don't cite the scores.")
     if split == "train":
         notes.append("These are the training days. Tune on them, and cite the scores on test days.")
     return notes

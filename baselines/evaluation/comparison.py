@@ -10,43 +10,48 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.evaluation import legends
+from baselines.evaluation.bills import daily_bills, side_by_side, yearly_bills
 from baselines.evaluation.intervals import (
     NO_ESTIMATE,
+    Estimate,
     Estimates,
     Estimator,
     estimate_all,
-    estimate_bills,
     format_bills,
     format_table,
-    over_episodes,
+    in_percent,
     over_groups,
     to_frame,
 )
+from baselines.weights.policy_file import migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 3
+FORMAT = 4
 _BY_POLICY = ("profit", "cumulative_regret", "state_of_charge")
-_BY_POLICY_IF_ANY = ("luck", "cost", "violation", "bill")
+_BY_POLICY_IF_ANY = ("luck", "cost", "violation", "bill", "peak_mw", "excess_mwh", "curtailed_mwh")
+_IN_KILO = {"peak_mw": "peak_kw", "excess_mwh": "excess_kwh", "curtailed_mwh": "curtailed_kwh"}
+_REPLAY = "replay/"
 _SHARED_IF_ANY = ("bound", "uncontrolled_bill")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Policies on the same episodes. Money is in the case's currency, per episode of one day.
+    """Policies on the same episodes. Money is in the case's currency, and all sums are per day.
 
     Attributes:
         profit: By policy, [episode].
-        cumulative_regret: By policy, [step]: the mean regret up to and with each step.
+        cumulative_regret: By policy, [step]: the mean regret up to and with each step of a day.
         state_of_charge: By policy, [step + 1]: the mean share of the capacity through the day.
-        day: [episode]
-        settings: The case, bus, options, split, seed and `reward_unit`, the profit that is a
-            reward of 1.
+        day: [episode] The first.
+        days: [episode] Its number of days, by which means weigh it.
+        settings: The case, bus, options, split, seed, the `reference` row of the score, and
+            `reward_unit`, the profit that is a reward of 1.
         notes: What a reader of the table must know.
         bound: [episode] No policy that is blind to the future can expect more than its mean.
         luck: With the bound, by policy, [episode]: a control variate, of expectation 0, that takes
@@ -58,6 +63,12 @@ class Comparison:
         bill: With a tariff, by policy, [episode]: what the prosumer pays.
         uncontrolled_bill: With a tariff, [episode]: what it pays if nobody controls the device.
         labels: What tables and figures call a row, where that is not its key.
+        peak_mw, excess_mwh, curtailed_mwh: On a site, by policy, [episode]: the highest import, and
+            the energy that passed a limit or was curtailed.
+        per_year: By policy, the bill and the saving of 365 days, each with its 95% half-width. They
+            come from the replay where there is one, and are left out unless the days cover the
+            seasons.
+        replay: On a case with measurements, the same comparison on the measured days.
 
     Examples:
         >>> from baselines import compare
@@ -70,6 +81,7 @@ class Comparison:
     cumulative_regret: dict[str, FloatArray]
     state_of_charge: dict[str, FloatArray]
     day: IntArray
+    days: IntArray
     settings: dict[str, Any]
     notes: tuple[str, ...] = ()
     bound: FloatArray | None = None
@@ -80,6 +92,11 @@ class Comparison:
     bill: dict[str, FloatArray] | None = None
     uncontrolled_bill: FloatArray | None = None
     labels: dict[str, str] = field(default_factory=dict)
+    peak_mw: dict[str, FloatArray] | None = None
+    excess_mwh: dict[str, FloatArray] | None = None
+    curtailed_mwh: dict[str, FloatArray] | None = None
+    per_year: Estimates = field(default_factory=dict)
+    replay: Comparison | None = None
 
     @property
     def regret(self) -> dict[str, FloatArray]:
@@ -98,14 +115,16 @@ class Comparison:
 
         Args:
             over: Intervals over "episodes" cover the mean on the split's own days. Those over
-                "days" count each day as one draw, and cover the mean on other days like them. On
-                measured days the two are the same.
+                "days" or "weeks" count each of those as one draw, and cover the mean on others like
+                them. An episode counts for the one in which it begins.
 
         Returns:
             By policy, in currency per day: `profit`, `regret`, and the paired difference
-            `minus_dp`. A bound is one more row, and adds `minus_bound`, the optimality gap with the
-            control variate taken off. `limits` add `cost` and `violation`. A tariff adds `bill` and
-            `saving`, and both for 365 such days, as `bill_per_year` and `saving_per_year`.
+            `minus_dp`. Where the optimum or the bound is known, `gap` is the distance from it and
+            `score` the percentage of it. A bound is one more row, and adds `minus_bound`, the gap's
+            negative. `limits` add `cost` and `violation`. A tariff adds `bill`, `saving`,
+            `bill_per_year` and `saving_per_year`, and a site `peak_kw`, `excess_kwh` and
+            `curtailed_kwh`.
 
         Examples:
             >>> from baselines import compare
@@ -115,23 +134,30 @@ class Comparison:
         """
         estimate = self._estimator(over)
         rows = self._estimates(estimate)
-        if bills := self._bills(estimate):
-            blank = dict.fromkeys(bills["hindsight"], NO_ESTIMATE)
-            rows = {name: columns | bills.get(name, blank) for name, columns in rows.items()}
-        return to_frame(rows)
+        joined = side_by_side(rows, self._bills(estimate))
+        return to_frame({name: joined[name] for name in rows})
 
     def __str__(self) -> str:
         settings = self.settings
+        is_measured = settings["errors"] == "measured"
         title = f"{legends.setting(settings)}: currency per day, over "
-        lines = [title + legends.episodes(settings, self.day)]
-        lines.append(format_table(self._estimates(over_episodes), self.labels))
-        if bills := self._bills(over_episodes):
-            lines += ["", format_bills(bills, self.labels), legends.BILL]
+        lines = [title + legends.episodes(settings, self.day, self.days)]
+        lines += self._tables(with_year=self.replay is None)
+        if self.replay is not None:
+            replayed = legends.episodes(self.replay.settings, self.replay.day, self.replay.days)
+            lines += ["", f"Replayed on {replayed}, with intervals for other days like them:"]
+            lines += self.replay._tables(with_year=True)
+        if self.bill is not None:
+            is_replayed = is_measured or self.replay is not None
+            lines += [
+                legends.BILL,
+                legends.year(settings, is_known=bool(self.per_year), is_replayed=is_replayed),
+            ]
         if len(self.day) > 1:
-            scope = legends.scope(is_measured=settings.get("errors") == "measured")
-            lines.append(f"{scope}; differences from dp are paired.")
-        if self.bound is not None:
-            lines.append(legends.bound(settings))
+            paired = "; differences from dp are paired" if "dp" in self.profit else ""
+            lines.append(f"{legends.scope(is_measured=is_measured)}{paired}.")
+        if settings.get("reference"):
+            lines.append(legends.reference(settings))
         lines += legends.limits(
             has_cost=self.cost is not None, has_violation=self.violation is not None
         )
@@ -149,16 +175,11 @@ class Comparison:
             >>> from baselines import compare
             >>> compare(episodes=5, baselines=[]).save("results.npz")
         """
-        names = list(self.profit)
-        arrays: dict[str, Any] = {"day": self.day}
-        for key in (*_BY_POLICY, *_BY_POLICY_IF_ANY):
-            if (values := getattr(self, key)) is not None:
-                arrays[key] = np.array([values[name] for name in names])
-        for key in _SHARED_IF_ANY:
-            if (values := getattr(self, key)) is not None:
-                arrays[key] = values
-        header = {key: getattr(self, key) for key in ("settings", "notes", "command", "labels")}
-        write_archive(path, "comparison", FORMAT, {"policies": names, **header}, arrays)
+        header, arrays = self._stored()
+        if self.replay is not None:
+            header["replay"], replayed = self.replay._stored()
+            arrays |= {_REPLAY + key: values for key, values in replayed.items()}
+        write_archive(path, "comparison", FORMAT, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> Comparison:
@@ -178,45 +199,108 @@ class Comparison:
         """
         header, arrays = read_archive(path, "comparison", FORMAT)
         try:
-            fields: dict[str, Any] = {key: arrays.get(key) for key in _SHARED_IF_ANY}
-            for key in (*_BY_POLICY, *arrays.keys() & _BY_POLICY_IF_ANY):
-                fields[key] = dict(zip(header["policies"], arrays[key], strict=True))
-            return cls(
-                day=arrays["day"],
-                settings=header["settings"],
-                notes=tuple(header["notes"]),
-                command=header.get("command", ""),
-                labels=header.get("labels", {}),
-                **fields,
-            )
+            replay = None
+            if "replay" in header:
+                own = {
+                    k.removeprefix(_REPLAY): x for k, x in arrays.items() if k.startswith(_REPLAY)
+                }
+                replay = cls(**_fields(header["replay"], own))
+            return cls(**_fields(header, arrays), replay=replay)
         except (LookupError, TypeError, ValueError) as error:
             raise damaged(path, "comparison") from error
 
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        names = list(self.profit)
+        arrays: dict[str, Any] = {"day": self.day, "days": self.days}
+        for key in (*_BY_POLICY, *_BY_POLICY_IF_ANY):
+            if (values := getattr(self, key)) is not None:
+                arrays[key] = np.array([values[name] for name in names])
+        for key in _SHARED_IF_ANY:
+            if (values := getattr(self, key)) is not None:
+                arrays[key] = values
+        keys = ("settings", "notes", "command", "labels", "per_year")
+        return {"policies": names} | {key: getattr(self, key) for key in keys}, arrays
+
     def _estimator(self, over: str) -> Estimator:
-        estimators: Mapping[str, Estimator] = {
-            "episodes": over_episodes,
-            "days": partial(over_groups, group=self.day),
-        }
-        if over not in estimators:
-            raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, estimators)}")
-        return estimators[over]
+        groups = {"episodes": np.arange(len(self.day)), "days": self.day, "weeks": self.day // 7}
+        if over not in groups:
+            raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, groups)}")
+        return partial(over_groups, group=groups[over], days=self.days)
+
+    def _tables(self, *, with_year: bool) -> list[str]:
+        estimate = self._estimator("episodes")
+        rows = self._estimates(estimate)
+        for columns in rows.values():
+            columns.pop("minus_bound", None)
+        tables = [format_table(rows, self.labels)]
+        if bills := self._bills(estimate, with_year=with_year):
+            tables += ["", format_bills(bills, self.labels)]
+        return tables
 
     def _estimates(self, estimate: Estimator) -> Estimates:
         profit = dict(self.profit)
+        bound_row = (
+            "bound" if "bound" not in profit else "the bound"
+        )  # A stored policy may have it.
         if self.bound is not None:
-            row = "bound" if "bound" not in profit else "the bound"  # A user's policy came first.
-            profit |= {row: self.bound, "hindsight": profit.pop("hindsight")}
+            profit |= {bound_row: self.bound, "hindsight": profit.pop("hindsight")}
+        steady = {name: values - (self.luck or {}).get(name, 0) for name, values in profit.items()}
+        reference = self.settings.get("reference")
+        best = (
+            None if reference is None else steady[bound_row if reference == "bound" else reference]
+        )
+
         rows = estimate_all(profit, estimate)
         for name, columns in rows.items():
+            paired = {"minus_dp": columns.pop("minus_dp")} if "minus_dp" in columns else {}
+            if best is not None and reference != "hindsight":
+                columns["gap"] = estimate(best - steady[name])
+            if best is not None:
+                columns["score"] = in_percent(steady[name], best, estimate)
+            columns |= paired
             if self.bound is not None:
-                control_variate = (self.luck or {}).get(name, 0)
-                columns["minus_bound"] = estimate(profit[name] - control_variate - self.bound)
+                columns["minus_bound"] = estimate(steady[name] - self.bound)
             for key, values in ("cost", self.cost), ("violation", self.violation):
                 if values is not None:
                     columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
         return rows
 
-    def _bills(self, estimate: Estimator) -> Estimates:
+    def _bills(self, estimate: Estimator, *, with_year: bool = True) -> Estimates:
         if self.bill is None or self.uncontrolled_bill is None:
             return {}
-        return estimate_bills(self.bill, self.uncontrolled_bill, estimate)
+        at_meter = {
+            name: {
+                column: estimate(1000 * getattr(self, key)[name])
+                for key, column in _IN_KILO.items()
+                if getattr(self, key)
+            }
+            for name in self.bill
+        }
+        daily = daily_bills(self.bill, self.uncontrolled_bill, estimate)
+        return side_by_side(daily, self.per_year if with_year else {}, at_meter)
+
+
+def _fields(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """A comparison's, from a file of any format."""
+    day = arrays["day"]
+    fields: dict[str, Any] = {key: arrays.get(key) for key in _SHARED_IF_ANY}
+    for key in (*_BY_POLICY, *arrays.keys() & _BY_POLICY_IF_ANY):
+        fields[key] = dict(zip(header["policies"], arrays[key], strict=True))
+    settings = migrated(header["settings"])
+    per_year = {
+        name: {column: Estimate(*figure) for column, figure in columns.items()}
+        for name, columns in header.get("per_year", {}).items()
+    }
+    if "days" not in arrays:  # Formats 1 to 3.
+        settings["reference"] = "bound" if "bound" in arrays else None
+        if "bill" in arrays:
+            per_year = yearly_bills(fields["bill"], fields["uncontrolled_bill"], day, day // 7)
+    return fields | {
+        "day": day,
+        "days": arrays.get("days", np.ones(len(day), int)),
+        "settings": settings,
+        "notes": tuple(header["notes"]),
+        "command": header.get("command", ""),
+        "labels": header.get("labels", {}),
+        "per_year": per_year,
+    }

@@ -37,8 +37,9 @@ class Diagnosis:
         optimal_action: [episode, step] What the optimum would have applied in that state.
         state_of_charge: [episode, step] Before the step, as a share of the capacity.
         price: [episode, step] Per MWh: the delta price, or under a tariff the whole price.
-        profit: [episode] The policy's, in currency.
-        optimal_profit: [episode] What the optimum expects at the first step, in currency.
+        profit: [episode] The policy's, in currency a day.
+        optimal_profit: [episode] What the optimum expects at the first step. Over several days, it
+            is the policy's profit plus its loss.
         day: [episode]
         settings: The case, bus, options, split and seed.
         notes: What a reader must know about the policy.
@@ -74,7 +75,7 @@ class Diagnosis:
         """Where the loss falls.
 
         Args:
-            by: "step", "state_of_charge" in fifths of the capacity, or "mistake". Resting where the
+            by: "step" of the day, "state_of_charge" in fifths of the capacity, or "mistake". Resting where the
                 optimum acts is too little, and acting where it rests is too much.
 
         Returns:
@@ -103,12 +104,12 @@ class Diagnosis:
     def __str__(self) -> str:
         settings = self.settings
         optimum = float(self.optimal_profit.mean())
-        total = over_episodes(self.loss.sum(axis=1))
+        total = over_episodes(self.loss.sum(axis=1) / self._days)
         style = f".{decimals_for(optimum)}f"
         share = f", or {total.mean / optimum:.1%}" if optimum > 0 else ""
         lines = [
             f"{legends.setting(settings)}: currency per day, over "
-            + legends.episodes(settings, self.day),
+            + legends.episodes(settings, self.day, np.full(len(self.day), self._days)),
             f"The optimum expects {optimum:{style}}. The policy loses {total.text(style)}{share}.",
         ]
         groupings = {
@@ -126,14 +127,18 @@ class Diagnosis:
 
     __repr__ = __str__
 
+    @property
+    def _days(self) -> int:
+        return int(self.settings["days"])
+
     def _summary(self, groups: Groups) -> dict[Any, tuple[Estimate, float, float]]:
         """By label: the loss a day, and the shares of all loss and of all steps."""
         labels, place = groups
-        total = self.loss.sum(axis=1).mean() or 1.0
+        total = self.loss.sum(axis=1).mean() / self._days or 1.0
         rows = {}
         for index, label in enumerate(labels):
             is_member = place == index
-            loss = over_episodes(self.loss.sum(axis=1, where=is_member))
+            loss = over_episodes(self.loss.sum(axis=1, where=is_member) / self._days)
             rows[label] = (loss, loss.mean / total, float(is_member.mean()))
         return rows
 
@@ -147,14 +152,13 @@ class Diagnosis:
         return labels, np.minimum(place, _CHARGE_BINS - 1)
 
     def _by_step(self) -> Groups:
-        steps = np.arange(self.loss.shape[1])
-        return steps.tolist(), np.broadcast_to(steps, self.loss.shape)
+        steps = np.arange(self.loss.shape[1] // self._days)
+        return steps.tolist(), np.broadcast_to(np.tile(steps, self._days), self.loss.shape)
 
     def _by_period(self) -> Groups:
         """By the time at which a step begins."""
-        steps = self.loss.shape[1]
+        steps, step_of_day = self._by_step()
         hours = 24 // _PRINTED_PERIODS
         starts = (np.arange(0, 24, hours) + self.settings["day_starts"]) % 24
         labels = [f"{start:02}:00 to {(start + hours) % 24:02}:00" for start in starts]
-        place = np.arange(steps) * _PRINTED_PERIODS // steps
-        return labels, np.broadcast_to(place, self.loss.shape)
+        return labels, step_of_day * _PRINTED_PERIODS // len(steps)

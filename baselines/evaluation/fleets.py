@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from baselines.evaluation import legends
 from baselines.evaluation.adapter import PolicyLike, adapt_all
+from baselines.evaluation.bills import daily_bills, side_by_side
 from baselines.evaluation.intervals import (
     Estimates,
-    estimate_bills,
     format_bills,
     format_table,
     over_episodes,
     to_frame,
 )
 from baselines.evaluation.notes import REWARD_ADVICE, notes_on
-from baselines.evaluation.rollout import (
-    Rollout,
-    check_episodes,
-    replay,
-    roll_out,
-    uncontrolled_bill,
-)
 from baselines.evaluation.rows import (
     ROWS,
     ZERO_COST_NOTE,
@@ -33,7 +29,10 @@ from baselines.evaluation.rows import (
     replacement_note,
     with_summary,
 )
-from baselines.hindsight import best_profits, equilibrium, joint_optimum
+from baselines.evaluation.tally import SHARED, Played, Tally, check_episodes
+from baselines.hindsight import best_responses, equilibrium, joint_optimum
+from baselines.planner import Planner
+from baselines.rollout import Rollout, follow, roll_out
 from baselines.wrappers import check_unwrapped, reward_wrappers
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.checks import seeded
@@ -46,6 +45,7 @@ from plmp_gym.progress import progress
 if TYPE_CHECKING:
     import pandas as pd
 
+_USUAL_DAYS = 200
 _BUILT_IN = ("rule", "day-ahead", "dp")
 _REFERENCES = {"equilibrium": equilibrium, "joint": joint_optimum}
 _MAX_AGENT_STEPS = 50_000_000
@@ -54,14 +54,15 @@ _MAX_AGENT_STEPS = 50_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FleetComparison:
-    """Policies on the same episodes. Money is in the case's currency, per episode of one day.
+    """Policies on the same episodes. Money is in the case's currency, and all sums are per day.
 
     Attributes:
         profit: By policy, [episode, agent].
         regret: By policy, [episode, agent]: what an agent would have gained by its best response,
             with perfect foresight.
-        power_mw: By policy, [episode, step, agent].
-        day: [episode]
+        power_mw: By policy, [episode, step, agent]. A shorter episode ends in NaN, as `germ` does.
+        day: [episode] The first.
+        days: [episode] Its number of days.
         germ: [episode, step, variable] With `day`, what `reset` needs to replay an episode.
         cost: With `limits`, by policy, [episode, agent]: the day's sum of `info["cost"]`.
         violation: With `limits` or redispatch, by policy, [episode]: the share of steps that break
@@ -70,6 +71,7 @@ class FleetComparison:
         notes: What a reader of the table must know.
         bill: With a tariff, by policy, [episode, agent]: what each prosumer pays.
         uncontrolled_bill: With a tariff, [episode, agent]: the same if nobody controls the devices.
+        per_year: As that of a `Comparison`. On a case with measurements it needs measured errors.
 
     Examples:
         >>> import plmp_gym
@@ -81,6 +83,7 @@ class FleetComparison:
     regret: dict[str, FloatArray]
     power_mw: dict[str, FloatArray]
     day: IntArray
+    days: IntArray
     germ: FloatArray
     cost: dict[str, FloatArray] | None = None
     violation: dict[str, FloatArray] | None = None
@@ -88,6 +91,7 @@ class FleetComparison:
     notes: tuple[str, ...] = ()
     bill: dict[str, FloatArray] | None = None
     uncontrolled_bill: FloatArray | None = None
+    per_year: Estimates = field(default_factory=dict)
 
     def table(self) -> pd.DataFrame:
         """The means of the fleet's totals, each with its 95% half-width in a column `..._ci95`.
@@ -107,7 +111,7 @@ class FleetComparison:
 
     def __str__(self) -> str:
         is_measured = self.errors == "measured"
-        count = len(self.day)
+        count = int(self.days.sum()) if is_measured else len(self.day)
         episodes = f"{count:,} {'measured day' if is_measured else 'episode'}{'s' * (count > 1)}"
         lines = [f"The fleet's total, in currency per day, over {episodes}"]
         lines.append(format_table(self._estimates()))
@@ -127,20 +131,23 @@ class FleetComparison:
         for key in "profit", "regret", "cost", "violation":
             for name, values in (getattr(self, key) or {}).items():
                 total = values.reshape(len(self.day), -1).sum(axis=1)
-                rows[name][key] = over_episodes(total)
+                rows[name][key] = over_episodes(total, self.days)
         return rows
 
     def _bills(self) -> Estimates:
         if self.bill is None or self.uncontrolled_bill is None:
             return {}
         totals = {name: bill.sum(axis=1) for name, bill in self.bill.items()}
-        return estimate_bills(totals, self.uncontrolled_bill.sum(axis=1), over_episodes)
+        estimate = partial(over_episodes, days=self.days)
+        return side_by_side(
+            daily_bills(totals, self.uncontrolled_bill.sum(axis=1), estimate), self.per_year
+        )
 
 
 def compare_fleet(
     env: Any,
     policies: Mapping[str, PolicyLike] | None = None,
-    episodes: int = 200,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     split: str | Sequence[int] = "test",
@@ -154,12 +161,13 @@ def compare_fleet(
         env: What `plmp_gym.parallel_env` returns, with any of its options.
         policies: By name, as for `compare`. All agents share a policy, which gets their
             observations as one batch, episode by episode and agent by agent.
-        episodes: How many days to draw. With `errors="measured"`, each day runs once instead.
+        episodes: How many to draw; by default those of 200 days. With `errors="measured"`, each
+            day runs once instead.
         seed: Fixes the episodes.
         split: The days to draw from: "test", "train", "all" or a list of day numbers.
 
     Returns:
-        Each agent's profit and regret, in currency per episode. Print it for the fleet's totals.
+        Each agent's profit and regret, in currency per day. Print it for the fleet's totals.
 
     Examples:
         >>> import plmp_gym
@@ -169,29 +177,35 @@ def compare_fleet(
     """
     check_unwrapped(env, "compare_fleet")
     spec = spec_of(env)
-    check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.steps))
+    if episodes is None:
+        episodes = math.ceil(_USUAL_DAYS / spec.options.days)
+    check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.length))
     sampler = spec.sampler(split)
     rng = seeded(seed)
     is_measured = spec.options.errors == "measured"
-    batch = sampler.each_day() if is_measured else sampler.draw(rng, episodes)
+    batches = sampler.each_day() if is_measured else [sampler.draw(rng, episodes)]
     own = adapt_all(policies, spec, reserved=list(_REFERENCES), parallel=True)
     built_in = [name for name in _BUILT_IN if name in ROWS and ROWS[name].is_default(spec)]
     reference_spec = with_summary(at_zero_cost(spec))
 
-    rollouts = {name: roll_out_built_in(spec, batch, name) for name in built_in if name not in own}
-    rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
-    rollouts |= _references(reference_spec, batch)
-    profit = _daily_sums(rollouts, "profit")
-    regret: dict[str, FloatArray] = {}
-    with progress("Finding best responses", len(rollouts)) as advance:
-        for name, rollout in rollouts.items():
-            regret[name] = best_profits(reference_spec, batch, rollout.power_mw) - profit[name]
-            advance(1)
-    violation = {
-        name: rollout.violation.mean(axis=(0, 2))
-        for name, rollout in rollouts.items()
-        if rollout.violation is not None
-    }
+    tally = Tally(spec)
+    best = defaultdict(list)
+    power_mw = defaultdict(list)
+    for batch in batches:
+        rollouts = {
+            name: roll_out_built_in(spec, batch, name) for name in built_in if name not in own
+        }
+        rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
+        rollouts |= _references(reference_spec, batch)
+        tally.add(batch, Played(rollouts, [], None))
+        with progress("Finding best responses", len(rollouts)) as advance:
+            for name, rollout in rollouts.items():
+                # Price takers have the same best response to anything.
+                against = rollout if spec.options.price_impact else rollouts["equilibrium"]
+                best[name].append(best_profits(reference_spec, batch, against) / batch.days)
+                power_mw[name].append(rollout.power_mw.swapaxes(0, 1))
+                advance(1)
+    profit = tally.by_episode("profit")
 
     notes = [ZERO_COST_NOTE] if spec.options.limits == "observe" else []
     notes += [replacement_note(name) for name in built_in if name in own]
@@ -200,17 +214,32 @@ def compare_fleet(
     notes += notes_on(own.values(), spec, split)
     return FleetComparison(
         profit=profit,
-        regret=regret,
-        power_mw={name: rollout.power_mw.swapaxes(0, 1) for name, rollout in rollouts.items()},
-        day=batch.day,
-        germ=batch.germ,
-        cost=_daily_sums(rollouts, "cost") or None,
-        violation=violation or None,
+        regret={name: np.concatenate(best[name]) - profit[name] for name in profit},
+        power_mw={name: _padded(parts) for name, parts in power_mw.items()},
+        day=tally.first_days,
+        days=tally.days,
+        germ=_padded([batch.germ for batch in batches]),
+        cost=tally.by_episode("cost") or None,
+        violation={name: x[:, 0] for name, x in tally.by_episode("violation").items()} or None,
         errors=spec.options.errors,
         notes=tuple(notes),
-        bill=_daily_sums(rollouts, "bill") or None,
-        uncontrolled_bill=uncontrolled_bill(spec, batch) if spec.options.has_bill else None,
+        bill=tally.by_episode("bill") or None,
+        uncontrolled_bill=tally.by_episode("uncontrolled_bill").get(SHARED),
+        per_year=tally.per_year() if is_measured or spec.case.measurements is None else {},
     )
+
+
+def best_profits(spec: EnvironmentSpec, episodes: Episodes, rollout: Rollout) -> FloatArray:
+    """[episode, agent] Each one's best profit under price impact, while the others keep their play.
+
+    Without price impact, the rollout must be the best one already.
+    """
+    played = rollout.profit.sum(axis=0)
+    if not spec.options.price_impact:
+        return played
+    _, best = best_responses(spec, episodes, rollout.power_mw.swapaxes(0, 1))
+    # Under redispatch the best response is found on a grid, so an agent's own play counts as one.
+    return best if spec.redispatch is None else np.maximum(best, played)
 
 
 def roll_out_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Rollout:
@@ -220,13 +249,13 @@ def roll_out_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> R
     for kind, prosumer in enumerate(spec.kinds):
         agents = np.flatnonzero(spec.kind == kind)
         policy = ROWS[name].policy(EnvironmentSpec([prosumer]))
-        if hasattr(policy, "begin_episodes"):
-            policy.begin_episodes(episodes.day.repeat(len(agents)))
+        if isinstance(policy, Planner):
+            policy.begin_episodes(episodes.day.repeat(len(agents)), episodes.days)
         groups.append((policy, agents))
 
     def choose(simulator: Simulator) -> FloatArray:
         observations = simulator.observe()
-        shares = np.empty(simulator.rows.shape)
+        shares = np.empty((len(episodes), len(spec)))
         for policy, agents in groups:
             batch = observations[:, agents].reshape(-1, spec.layout.features)
             actions, _ = policy.predict(batch)
@@ -242,11 +271,14 @@ def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Rollout]
     if spec.options.price_impact == "redispatch":
         return {}
     return {
-        name: replay(spec, episodes, plan(spec, episodes)) for name, plan in _REFERENCES.items()
+        name: follow(spec, episodes, plan(spec, episodes)) for name, plan in _REFERENCES.items()
     }
 
 
-def _daily_sums(rollouts: Mapping[str, Rollout], key: str) -> dict[str, FloatArray]:
-    """By policy, [episode, agent]. Empty if the environment does not report that value."""
-    by_step = {name: getattr(rollout, key) for name, rollout in rollouts.items()}
-    return {name: values.sum(axis=0) for name, values in by_step.items() if values is not None}
+def _padded(batches: Sequence[FloatArray]) -> FloatArray:
+    """[episode, step, ...] One after another. The first is the longest, and the others end in NaN."""
+    missing = (batches[0].shape[1] - each.shape[1] for each in batches)
+    widths = ([(0, 0), (0, steps), (0, 0)] for steps in missing)
+    return np.concatenate(
+        [np.pad(x, w, constant_values=np.nan) for x, w in zip(batches, widths, strict=True)]
+    )

@@ -29,82 +29,65 @@ NO_ESTIMATE = Estimate(math.nan, math.nan)
 _LINE_WIDTH = 80
 _COLUMN_GAP = 3
 _ROUNDING = 1e-11
-_STYLES = {"cost": ".3f", "violation": ".2%"}
+_STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"}
+_STYLES |= dict.fromkeys(("peak_kw", "excess_kwh", "curtailed_kwh"), ".2f")
 """Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
 """By policy and column."""
 Estimator = Callable[[FloatArray], Estimate]
 """From values [episode]."""
-_DAYS_PER_YEAR = 365
 
 
-def over_episodes(values: FloatArray) -> Estimate:
+def over_episodes(values: FloatArray, days: IntArray | None = None) -> Estimate:
     """For the mean on these days: each episode is a draw of one of them and of a germ."""
-    return over_groups(values, np.arange(len(values)))
+    return over_groups(values, np.arange(len(values)), days)
 
 
-def over_groups(values: FloatArray, group: IntArray) -> Estimate:
-    """For the mean over other groups like these, such as days, each counting as one draw."""
+def over_groups(values: FloatArray, group: IntArray, days: IntArray | None = None) -> Estimate:
+    """For the mean over other groups like these, such as weeks, each counting as one draw.
+
+    A value that is the mean of several `days` weighs as many.
+    """
     from scipy.special import stdtrit
 
-    mean = float(values.mean())
+    weight = np.ones(len(values)) if days is None else days
+    mean = float(np.average(values, weights=weight))
     _, member = np.unique(group, return_inverse=True)
-    totals = np.bincount(member, values - mean)
+    totals = np.bincount(member, (values - mean) * weight)
     count = len(totals)
     if count < 2:
         return Estimate(mean, float("nan"))
-    error = np.sqrt(count / (count - 1) * (totals**2).sum()) / len(values)
+    error = np.sqrt(count / (count - 1) * (totals**2).sum()) / weight.sum()
     return Estimate(mean, float(stdtrit(count - 1, 0.975) * error))
 
 
-def within_groups(values: FloatArray, group: IntArray) -> Estimate:
-    """For the mean on these very groups, such as days, when each has a set number of draws."""
-    from scipy.special import stdtrit
-
-    _, member, size = np.unique(group, return_inverse=True, return_counts=True)
-    if size.min() < 2:
-        return over_episodes(values)  # This also counts the groups' differences, so it is wider.
-    group_mean = np.bincount(member, values) / size
-    deviation = values - group_mean[member]
-    error = np.sqrt((deviation**2 * (size / (size - 1))[member]).sum()) / len(values)
-    return Estimate(float(values.mean()), float(stdtrit(len(values) - len(size), 0.975) * error))
-
-
-def over_seeds_and_days(values: FloatArray, day: IntArray) -> Estimate:
-    """From values [seed, episode], for another training seed on other days like these."""
-    by_day = over_groups(values.mean(axis=0), day)
+def over_seeds_and(estimate: Estimator, values: FloatArray) -> Estimate:
+    """From values [seed, episode], for another training seed as well."""
+    pooled = estimate(values.mean(axis=0))
     if len(values) == 1:
-        return by_day
-    by_seed = over_episodes(values.mean(axis=1))
-    return Estimate(by_day.mean, float(np.hypot(by_day.half_width, by_seed.half_width)))
+        return pooled
+    by_seed = over_episodes(np.array([estimate(own).mean for own in values]))
+    return Estimate(pooled.mean, math.hypot(pooled.half_width, by_seed.half_width))
+
+
+def in_percent(values: FloatArray, reference: FloatArray, estimate: Estimator) -> Estimate:
+    """One mean in percent of another, over the same draws. The other must be above 0."""
+    whole = estimate(reference).mean
+    if not whole > _ROUNDING:
+        return NO_ESTIMATE
+    share = estimate(values).mean / whole
+    # To first order, the ratio's error is that of this residual's mean.
+    return Estimate(100 * share, 100 * estimate(values - share * reference).half_width / whole)
 
 
 def estimate_all(profit: Mapping[str, FloatArray], estimate: Estimator) -> Estimates:
-    """Each policy's profit, its regret, and its paired difference from `dp`."""
-    return {
-        name: {
-            "profit": estimate(own),
-            "regret": estimate(profit["hindsight"] - own),
-            "minus_dp": estimate(own - profit["dp"]),
-        }
-        for name, own in profit.items()
-    }
-
-
-def estimate_bills(
-    bills: Mapping[str, FloatArray], uncontrolled: FloatArray, estimate: Estimator
-) -> Estimates:
-    """Each policy's bill and saving, a day and a year, after those of the uncontrolled device."""
-    first_row = "uncontrolled" if "uncontrolled" not in bills else "the uncontrolled device"
-    return {
-        name: {
-            "bill": estimate(bill),
-            "saving": estimate(uncontrolled - bill),
-            "bill_per_year": estimate(_DAYS_PER_YEAR * bill),
-            "saving_per_year": estimate(_DAYS_PER_YEAR * (uncontrolled - bill)),
-        }
-        for name, bill in {first_row: uncontrolled, **bills}.items()
-    }
+    """Each policy's profit, its regret, and its paired difference from `dp` where that runs."""
+    rows = {}
+    for name, own in profit.items():
+        rows[name] = {"profit": estimate(own), "regret": estimate(profit["hindsight"] - own)}
+        if "dp" in profit:
+            rows[name]["minus_dp"] = estimate(own - profit["dp"])
+    return rows
 
 
 def to_frame(rows: Estimates) -> pd.DataFrame:
@@ -124,16 +107,16 @@ def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> st
 
 def format_bills(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with about three digits for the largest saving, a day and a year."""
-    styles: dict[str, str] = {}
-    for period in "", "_per_year":
-        largest = max(row[f"saving{period}"].mean for row in rows.values())
-        style = f".{decimals_for(largest, digits=3)}f"
-        styles |= {f"bill{period}": style, f"saving{period}": style}
+    styles = {}
+    for column in next(iter(rows.values())):
+        saving = column.replace("bill", "saving")
+        largest = max(row[saving].mean for row in rows.values())
+        styles[column] = _STYLES.get(column, f".{decimals_for(largest, digits=3)}f")
     return _format(rows, styles, labels or {})
 
 
 def _format(rows: Estimates, styles: Mapping[str, str], labels: Mapping[str, str]) -> str:
-    cells = [["policy", *(column.replace("_", " ") for column in styles)]]
+    cells = [["policy", *(column.replace("_", " ").replace(" kw", " kW") for column in styles)]]
     for name, row in rows.items():
         texts = [row[column].text(style) for column, style in styles.items()]
         cells.append([labels.get(name, name), *texts])

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from baselines.weights.policy_file import completed
 from plmp_gym.arrays import IntArray
-from plmp_gym.envs.options import BATTERY_OPTIONS
+from plmp_gym.envs.options import BATTERY_OPTIONS, BY_AGENT, Options
 
-BILL = "A saving is on the uncontrolled device's bill, before wear. A year is 365 such days."
+BILL = "A saving is on the uncontrolled bill, before wear and excess."
 _LONGEST_LIST = 8
 
 
 def setting(settings: Mapping[str, Any]) -> str:
     """The case, the bus and the options that are not at their defaults."""
-    defaults = completed({"network": "linear", "correlation": 0.0})
+    defaults = Options().data() | {"network": "linear"}
     implied = {"errors", *(BATTERY_OPTIONS if settings.get("device") else ())}
+    if site := settings.get("site"):
+        implied |= {*BATTERY_OPTIONS, *BY_AGENT}
+        settings = dict(settings) | {"site": site | {"devices": len(site["devices"])}}
     words = [
         f"{name}={_brief(settings[name])}"
         for name, default in defaults.items()
@@ -25,19 +27,33 @@ def setting(settings: Mapping[str, Any]) -> str:
     return ", ".join([settings["case"], f"bus {settings['bus']}", *words])
 
 
-def episodes(settings: Mapping[str, Any], day: IntArray) -> str:
+def episodes(settings: Mapping[str, Any], day: IntArray, days: IntArray) -> str:
     """Such as "1,000 episodes on 70 test days"."""
-    count = len(np.unique(day))
+    count = len(
+        {first + on for first, length in set(zip(day, days, strict=True)) for on in range(length)}
+    )
     split = settings["split"] if isinstance(settings["split"], str) else "listed"
-    days = f"{split} day{'s' * (count > 1)}"
+    named = f"{split} day{'s' * (count > 1)}"
     if settings.get("errors") == "measured":
-        return f"{count} measured {days}"
-    return f"{len(day):,} episodes on {count} {days}"
+        return f"{count} measured {named}"
+    return f"{len(day):,} episodes on {count} {named}"
 
 
 def scope(*, is_measured: bool) -> str:
     covered = "other days like these" if is_measured else "these days"
     return f"± is a 95% interval for the mean on {covered}"
+
+
+def year(settings: Mapping[str, Any], *, is_known: bool, is_replayed: bool) -> str:
+    has_peak = "peak_price" in (settings.get("tariff") or {})
+    period = "months" if has_peak else "weeks"
+    if not is_known:
+        days = "whole months" if has_peak else "days"
+        return (
+            f'There is no figure for a year: it takes {days} of all seasons, as with split="all".'
+        )
+    source = "measured" if is_replayed else "drawn"
+    return f"A year is 365 of the {source} days, with its interval over whole {period}."
 
 
 def limits(*, has_cost: bool, has_violation: bool) -> list[str]:
@@ -49,14 +65,20 @@ def limits(*, has_cost: bool, has_violation: bool) -> list[str]:
     return lines
 
 
-def bound(settings: Mapping[str, Any]) -> str:
+def reference(settings: Mapping[str, Any]) -> str:
+    name = settings["reference"]
+    if name == "hindsight":
+        return "Score is the profit in percent of hindsight's."
+    if name != "bound":
+        return (
+            f"{name} is the optimum. Gap is the distance from it, and score the percentage of it."
+        )
     who = "policy within the envelope" if settings["limits"] == "observe" else "policy"
-    is_blind = settings["correlation"] and settings["forecast"] != "updated"
     text = (
-        f"No {who} can expect more than the bound. "
-        "Minus bound is the optimality gap, with a control variate against the noise."
+        f"No {who} can expect more than the bound. Gap is the distance from it, and score the "
+        "percentage of it, both with a control variate against the noise."
     )
-    if is_blind:
+    if settings["correlation"] and settings["forecast"] != "updated":
         text += (
             '\nThe errors persist, so a policy may come closer with forecast="updated" '
             "(on the command line, -o forecast=updated)."

@@ -6,8 +6,9 @@ import numpy as np
 
 from baselines import wrappers
 from baselines.evaluation.adapter import PolicyAdapter
+from baselines.policy import Policy
 from baselines.pretrained import Pretrained
-from baselines.weights.policy_file import describe, is_same
+from baselines.weights.policy_file import describe, differences, is_same
 from plmp_gym.envs.spec import EnvironmentSpec
 
 REWARD_ADVICE = (
@@ -39,14 +40,6 @@ def _on_environment(adapter: PolicyAdapter, spec: EnvironmentSpec) -> Iterator[s
     own = wrappers.own_spec(adapter.training_env)
     if own and (other := _differences(own, spec)):
         yield f"The environment of {adapter.name} is not the one played: it has {other}."
-    if isinstance(adapter.owner, Pretrained):
-        trained_with = adapter.owner.environment.get("overload_price")
-        here = spec.options.overload_price
-        if spec.redispatch is not None and not is_same(trained_with or here, here):
-            yield (
-                f"{adapter.name} was trained with overload_price={trained_with:g}, and is scored "
-                f"with {here:g}. Pass overload_price={trained_with:g}, or train it again."
-            )
 
 
 def _on_wrappers(adapter: PolicyAdapter) -> Iterator[str]:
@@ -74,8 +67,12 @@ def _on_training_days(
         return  # No day was meant to be held out.
     if _learned_on_another_case(adapter, spec):
         return
-    recorded = getattr(adapter.owner, "training_days", None) or ()
-    learned_on = [*recorded, *(wrappers.days_of(adapter.training_env) or ())]
+    learned_on = _training_days(adapter)
+    if not learned_on and adapter.training_steps:
+        yield (
+            f"{adapter.name} does not say on which days it was trained. Its score holds only if "
+            "those were none of these. Set its `training_days` to have that checked."
+        )
     scored = np.unique(case.split_days(split))
     seen = np.isin(scored, learned_on).sum()
     if seen:
@@ -83,6 +80,20 @@ def _on_training_days(
             f"{adapter.name} was trained on {seen} of the {len(scored)} days that it is scored on, "
             'so its score may be too high. Train it on other days, as with split="train".'
         )
+
+
+def knows_training_days(adapter: PolicyAdapter) -> bool:
+    """Whether it says on which days it learned. A built-in policy that does not learn needs none."""
+    is_untrained = isinstance(adapter.owner, Policy) and not isinstance(adapter.owner, Pretrained)
+    return is_untrained or bool(_training_days(adapter))
+
+
+def _training_days(adapter: PolicyAdapter) -> list[int]:
+    recorded = getattr(adapter.owner, "training_days", None)
+    return [
+        *(() if recorded is None else recorded),
+        *(wrappers.days_of(adapter.training_env) or ()),
+    ]
 
 
 def _learned_on_another_case(adapter: PolicyAdapter, spec: EnvironmentSpec) -> bool:
@@ -101,7 +112,9 @@ def _differences(own: EnvironmentSpec, scored_in: EnvironmentSpec) -> str:
     """Such as "case 'voltage', not 'balancing'"."""
     theirs = describe(own)
     here = describe(scored_in.changed(own.discrete))
-    different = [name for name in here if not is_same(theirs[name], here[name])]
+    different = differences(theirs, here)
+    if different and theirs["case"] != here["case"]:
+        different.insert(0, "case")
     arguments = [name for name in different if name not in _DERIVED]
     listed = "; ".join(f"{name} {theirs[name]!r}, not {here[name]!r}" for name in arguments)
     return listed or ("other prices" if different else "")

@@ -31,7 +31,18 @@ def _on_request(spec: EnvironmentSpec) -> bool:
 
 def _studies_persistence(spec: EnvironmentSpec) -> bool:
     """Rows that take long come unasked only where persistent errors are the subject."""
-    return spec.options.forecast == "updated" or spec.market.case.measurements is not None
+    return (
+        spec.options.forecast == "updated" or spec.case.measurements is not None or spec.devices > 1
+    )
+
+
+def _is_one_store(spec: EnvironmentSpec) -> bool:
+    """Whether the state is one store's energy, as the dynamic programs need."""
+    return spec.devices == 1 and not spec.options.has_peak_charge
+
+
+def _needs_regression(spec: EnvironmentSpec) -> bool:
+    return (spec.options.is_autoregressive or spec.devices > 1) and not spec.options.has_peak_charge
 
 
 @dataclass(frozen=True)
@@ -55,15 +66,20 @@ class Row:
 
 ROWS = {
     "rule": Row(RuleBased),
-    "day-ahead": Row(DayAheadPlan, lambda spec: spec.options.has_bill, keeps_envelope=True),
-    "dp": Row(DynamicProgramming),
-    "full-dp": Row(FullDynamicProgramming, keeps_envelope=True),
+    "day-ahead": Row(
+        DayAheadPlan, lambda spec: spec.options.tariff is not None, keeps_envelope=True
+    ),
+    "dp": Row(DynamicProgramming, _is_one_store),
+    "full-dp": Row(FullDynamicProgramming, _is_one_store, keeps_envelope=True),
     "markov-dp": Row(
-        MarkovDynamicProgramming, _studies_persistence, keeps_envelope=True, reads_updates=True
+        MarkovDynamicProgramming,
+        lambda spec: _is_one_store(spec) and _studies_persistence(spec),
+        keeps_envelope=True,
+        reads_updates=True,
     ),
     "lsmc": Row(
         LeastSquaresMonteCarlo,
-        lambda spec: spec.options.is_autoregressive,
+        _needs_regression,
         keeps_envelope=True,
         reads_updates=True,
     ),
@@ -96,14 +112,15 @@ class BuiltInRows:
 
         If they `must_apply`, one that does not is an error.
         """
-        names = _default_names(spec) if chosen is None else check_row_names(chosen)
+        names = default_row_names(spec) if chosen is None else check_row_names(chosen)
         self.adapters: dict[str, PolicyAdapter] = {}
         self.notes: list[str] = []
         for name in ROWS:
-            if name not in names and name != "dp":
+            is_yardstick = name == "dp" and _is_one_store(spec)
+            if name not in names and not is_yardstick:
                 continue
             if name not in taken:
-                self._add(name, spec, is_required=must_apply or name == "dp")
+                self._add(name, spec, is_required=must_apply or is_yardstick)
             elif name != "ppo" or _has_shipped_policy(spec):
                 self.notes.append(replacement_note(name))
 
@@ -111,7 +128,7 @@ class BuiltInRows:
         if "bound" in names:
             unsupported = bound.unsupported_reason(spec)
             self.has_bound = unsupported is None
-            if unsupported and (chosen is not None or spec.options.errors == "drawn"):
+            if unsupported and (must_apply or spec.options.errors == "drawn"):
                 self.notes.append(f"There is no bound row. {unsupported}")
         if spec.options.limits == "observe":
             self.notes.append(ZERO_COST_NOTE)
@@ -162,9 +179,10 @@ def with_summary(spec: EnvironmentSpec) -> EnvironmentSpec:
     return spec.changed(spec.discrete, forecast="summary")
 
 
-def _default_names(spec: EnvironmentSpec) -> list[str]:
+def default_row_names(spec: EnvironmentSpec) -> list[str]:
     names = [name for name, row in ROWS.items() if row.is_default(spec)]
-    return [*names, "bound"] if _studies_persistence(spec) else names
+    has_bound = _studies_persistence(spec) and not spec.options.has_peak_charge
+    return [*names, "bound"] if has_bound else names
 
 
 def check_row_names(chosen: Sequence[str]) -> list[str]:

@@ -9,7 +9,7 @@ import math
 
 from baselines.dp import FullDynamicProgramming
 from baselines.evaluation.adapter import PolicyAdapter
-from baselines.evaluation.rollout import Rollout
+from baselines.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import ALLOWED_COST
@@ -24,6 +24,8 @@ _MOST_TRIALS = 16
 
 class SafeOptimum(PolicyAdapter):
     """It is a reference, so it sets λ on the first episodes that it is scored on."""
+
+    may_play_in_parts = False
 
     def __init__(self, name: str, policy: FullDynamicProgramming, spec: EnvironmentSpec) -> None:
         if spec.options.limits != "observe":
@@ -46,7 +48,7 @@ class SafeOptimum(PolicyAdapter):
             adapter = PolicyAdapter(self.name, policy, self._spec)
             rollout = adapter.roll_out(episodes)
             assert rollout.cost is not None
-            cost = float(rollout.cost.sum(axis=0).mean())
+            cost = float(rollout.cost.sum(axis=0).mean()) / episodes.days
             if cost > ALLOWED_COST:
                 too_low = (price, cost)
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,14 +12,21 @@ from typing import TYPE_CHECKING, Any
 from baselines.evaluation import legends
 from baselines.evaluation.intervals import Estimate, align
 from plmp_gym.archive import damaged
-from plmp_gym.envs.tasks import CORE_TASKS
+from plmp_gym.envs.tasks import SUITE
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 2
+FORMAT = 3
+_NUMBER_IN_LIST = re.compile(r"\n +(-?\d)")
+_NOT_BEYOND = ("rule", "day-ahead", "dp", "mpc", "bound", "hindsight")
+"""The rows that the printed table of `beyond_mpc` leaves out."""
+_FIRST_SUITE = tuple(
+    f"PLMP-{name}-v0" for name in ("Paper", "Persistent", "Measured", "Envelope", "Safe", "Mover")
+)
+"""The tasks of the overall score in formats 1 and 2."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,11 @@ class Score:
     """The score of each."""
     steps: int | None = None
     """The environment steps of the longest training, if the policies say."""
+    beyond_mpc: float | None = None
+    """In percent, how much of the distance from `mpc` to the reference it closes."""
+    beyond_mpc_ci95: float | None = None
+    by_day: list[float] = field(default_factory=list)
+    """Its mean profit on each of the task's `days`, for paired tests."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,8 @@ class TaskScores:
     """The row that is 100%."""
     episodes: int
     rows: dict[str, Score]
+    days: list[int] = field(default_factory=list)
+    """Those of the case that were played."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,12 +70,13 @@ class Benchmark:
     """Scores on the benchmark's tasks, in percent of each task's reference.
 
     Attributes:
-        tasks: By id: the `reference` row, the number of `episodes`, and the `rows` by name.
+        tasks: By id: the `reference` row, the number of `episodes`, the `days`, and the `rows`.
         release: Of plmp-gym.
         notes: What a reader of the table must know.
         command: The command that made it, if one did.
         split: "test", or "train" for scores that are only for tuning.
         labels: What the printed table calls a row, where that is not its key.
+        suite: The tasks that make up the overall score.
 
     Examples:
         >>> from baselines import benchmark
@@ -75,16 +91,17 @@ class Benchmark:
     command: str = ""
     split: str = "test"
     labels: dict[str, str] = field(default_factory=dict)
+    suite: tuple[str, ...] = tuple(SUITE)
 
     @property
     def overall(self) -> dict[str, Estimate]:
-        """The mean score and its 95% half-width, of each row that has all six core tasks.
+        """The mean score and its 95% half-width, of each row that has all tasks of the suite.
 
         A score that does not count, or is negative, enters as 0, which a battery at rest earns.
         """
-        if not self.tasks.keys() >= CORE_TASKS.keys():
+        if not self.tasks.keys() >= set(self.suite):
             return {}
-        core = [self.tasks[task] for task in CORE_TASKS]
+        core = [self.tasks[task] for task in self.suite]
         means = {}
         for name in self._names():
             if all(name in task.rows for task in core):
@@ -99,14 +116,14 @@ class Benchmark:
         """All scores.
 
         Returns:
-            By task and policy: `score` and `score_ci95` in percent, `profit` in currency per day,
-            `cost`, `counts`, `seeds`, and the `steps` of training.
+            By task and policy: `score` and `beyond_mpc` in percent, each with its `..._ci95`,
+            `profit` in currency per day, `cost`, `counts`, `seeds`, and the `steps` of training.
 
         Examples:
             >>> from baselines import benchmark
             >>> table = benchmark(tasks=["paper"], episodes=70, baselines=[]).table()
             >>> table.loc["PLMP-Paper-v0"].index.tolist()
-            ['dp', 'full-dp']
+            ['dp', 'full-dp', 'mpc']
         """
         import pandas as pd
 
@@ -115,9 +132,11 @@ class Benchmark:
             for task, scores in self.tasks.items()
             for name, score in scores.rows.items()
         ]
-        columns = ["score", "score_ci95", "profit", "cost", "counts", "seeds", "steps"]
-        frame = pd.DataFrame(rows).set_index(["task", "policy"])[columns]
-        return frame.astype({"score_ci95": float, "cost": float, "steps": float})
+        numbers = ["score", "score_ci95", "beyond_mpc", "beyond_mpc_ci95", "profit", "cost"]
+        frame = pd.DataFrame(rows).set_index(["task", "policy"])[
+            [*numbers, "counts", "seeds", "steps"]
+        ]
+        return frame.astype(dict.fromkeys([*numbers, "steps"], float))
 
     def cells(self) -> list[list[str]]:
         """The printed table, for a layout of your own.
@@ -133,7 +152,7 @@ class Benchmark:
         overall = self.overall
         cells = [["policy", *map(short_name, self.tasks)]]
         if overall:
-            cells[0].append("mean" if len(self.tasks) == len(CORE_TASKS) else "mean of first six")
+            cells[0].append("mean" if len(self.tasks) == len(self.suite) else "mean of the suite")
         for name in self._names():
             line = [self.labels.get(name, name)]
             line += [_cell(task.rows.get(name)) for task in self.tasks.values()]
@@ -144,9 +163,14 @@ class Benchmark:
         return [line + [""] * (len(cells[0]) - len(line)) for line in cells]
 
     def __str__(self) -> str:
-        title = "Profit in percent of each task's reference. ± is a 95% interval."
-        legend = [*self._budgets(), *legends.labels(self.labels)]
-        return "\n".join([title, align(self.cells()), *legend, *self.notes])
+        title = (
+            "Profit in percent of each task's reference. ± is a 95% interval over weeks and seeds."
+        )
+        lines = [title, align(self.cells())]
+        if len(beyond := self._beyond_mpc()) > 1:
+            lines += ["", "Beyond mpc: how much of the way from mpc to the reference, in percent."]
+            lines.append(align(beyond))
+        return "\n".join([*lines, *self._budgets(), *legends.labels(self.labels), *self.notes])
 
     __repr__ = __str__
 
@@ -160,7 +184,13 @@ class Benchmark:
             >>> Benchmark({}, "1.0").save("scores.json")
         """
         content = {"kind": "benchmark", "version": FORMAT, **asdict(self)}
-        write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+        write_text(
+            path,
+            _NUMBER_IN_LIST.sub(
+                r"\1", json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
+            )
+            + "\n",
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> Benchmark:
@@ -184,7 +214,9 @@ class Benchmark:
             tasks = {}
             for task, stored in content["tasks"].items():
                 rows = {name: _read_score(score) for name, score in stored["rows"].items()}
-                tasks[task] = TaskScores(stored["reference"], stored["episodes"], rows)
+                tasks[task] = TaskScores(
+                    stored["reference"], stored["episodes"], rows, stored.get("days", [])
+                )
             return cls(
                 tasks,
                 content["release"],
@@ -192,11 +224,27 @@ class Benchmark:
                 content["command"],
                 split=content.get("split", "test"),
                 labels=dict(content.get("labels", {})),
+                suite=tuple(content.get("suite", _FIRST_SUITE)),
             )
         except FileNotFoundError as error:
             raise PLMPError(f"{path}: there is no such file. Check the path.") from error
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise damaged(path, "benchmark") from error
+
+    def _beyond_mpc(self) -> list[list[str]]:
+        """[line, column]"""
+        cells = [["policy", *map(short_name, self.tasks)]]
+        for name in self._names():
+            scores = [task.rows.get(name) for task in self.tasks.values()]
+            line = [
+                Estimate(each.beyond_mpc, each.beyond_mpc_ci95 or math.nan).text(".0f")
+                if each and each.counts and each.beyond_mpc is not None
+                else ""
+                for each in scores
+            ]
+            if any(line) and name not in _NOT_BEYOND:
+                cells.append([self.labels.get(name, name), *line])
+        return cells
 
     def _budgets(self) -> list[str]:
         """A line for each row that has learned."""
@@ -213,7 +261,7 @@ class Benchmark:
         """All rows, in the order of the task that has most, and the bound last."""
         fullest = sorted(self.tasks.values(), key=lambda task: -len(task.rows))
         names = dict.fromkeys(name for task in fullest for name in task.rows)
-        return sorted(names, key=lambda name: name == "bound")
+        return sorted(names, key=lambda name: name in ("bound", "hindsight"))
 
 
 def short_name(task: str) -> str:
@@ -224,7 +272,11 @@ def short_name(task: str) -> str:
 def _read_score(stored: dict[str, Any]) -> Score:
     """A file that was edited must fail here, and not when it is printed."""
     score = Score(**stored)
-    optional = [each for each in (score.score_ci95, score.cost, score.steps) if each is not None]
+    optional = [
+        each
+        for each in (score.score_ci95, score.cost, score.steps, score.beyond_mpc)
+        if each is not None
+    ]
     if not all(map(math.isfinite, [score.score, score.profit, *score.by_seed, *optional])):
         raise ValueError("A number is not finite.")
     return score if score.steps is None else replace(score, steps=int(score.steps))

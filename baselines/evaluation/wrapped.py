@@ -191,8 +191,8 @@ class _Copy:
     """A wrapped copy of an environment, with a log of what the bare one did in this episode."""
 
     def __init__(self, bare: Any, wrap: Callable[[Any], Any]) -> None:
-        self.power_mw: list[list[float]] = []
-        """[step, agent]"""
+        self.power_mw: list[FloatArray] = []
+        """[step][device]"""
         self.added_reward = 0.0
         """What the wrappers have added to the bare environment's rewards."""
         inner = copy(bare)
@@ -215,7 +215,7 @@ class _Copy:
         result = self._bare_step(action)
         _, reward, _, _, info = result
         infos = info.values() if self._is_parallel else [info]
-        self.power_mw.append([each["power_mw"] for each in infos])
+        self.power_mw.append(np.ravel([each["power_mw"] for each in infos]))
         self.added_reward -= self._total(reward)
         return result
 
@@ -249,11 +249,11 @@ class WrappedCopies:
         self._scales_reward = any(isinstance(w, gym.wrappers.NormalizeReward) for w in wrappers)
 
     def power_mw(self, episodes: Episodes, choose: Callable[[Any], Any]) -> FloatArray:
-        """[step, episode, agent] As applied, when `choose` gives the actions for observations."""
+        """[step, episode, device] As applied, when `choose` gives the actions for observations."""
         while len(self._copies) < len(episodes):
             self._copies.append(self._new_copy())
         self._running = running = self._copies[: len(episodes)]
-        steps = episodes.germ.shape[1]
+        steps = episodes.length
         observations = [each.reset(episodes.reset_options(i)) for i, each in enumerate(running)]
 
         # A wrapper may take several steps for one action, so days need not end together.

@@ -8,11 +8,11 @@ the mean of those that the prices allow.
 
 import numpy as np
 
-from baselines.solvers.price_curves import LEAST_JUMP, Curve, curves, prices
+from baselines.reading import Reading
+from baselines.solvers.price_curves import LEAST_JUMP, Curve, Curves
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
 from plmp_gym.envs.copula import germ_at
-from plmp_gym.envs.observation import BOUND, Reading
-from plmp_gym.envs.prosumer import Prosumer
+from plmp_gym.envs.layout import BOUND
 
 _SHOWN_ACTIONS = np.array([-1.0, 0.0, 1.0])
 _STARTS = 128
@@ -28,14 +28,15 @@ _TRAPEZOID = np.array([0.5, *[1] * 15, 0.5])
 class CurveInference:
     """For a prosumer that is alone.
 
-    Steps are counted through all days. Germs are raw, and their shifts in standard deviations.
+    Germs are raw, and their shifts in standard deviations.
 
     Attributes:
         germ: [batch, variable] As found for the last observations.
     """
 
-    def __init__(self, prosumer: Prosumer) -> None:
-        self._prosumer = prosumer
+    def __init__(self, curves: Curves) -> None:
+        self._curves = curves
+        self._prosumer = prosumer = curves.prosumer
         self._price_scale = prosumer.prices.scale
         self._starts = prosumer.market.case.germ.quasi_random(_STARTS)
         self._mean = self._starts.mean(axis=0)
@@ -46,42 +47,41 @@ class CurveInference:
         self._direction = direction / np.linalg.norm(direction)
         self.germ: FloatArray = np.empty((0, len(self._mean)))
 
-    def curve(self, seen: Reading, day: IntArray) -> Curve:
-        """[batch] For observations of one step, on days [batch]."""
-        steps = day * seen.steps + seen.step
+    def curve(self, seen: Reading, times: IntArray) -> Curve:
+        """[batch] For observations at these times [batch]."""
         shown = np.hstack([seen["price_discharging"], seen["price"], seen["price_charging"]])
         shown *= self._price_scale
         if "score" in seen.layout:
             start = germ_at(self._prosumer.market, seen["score"])
         else:
-            start = self._nearest_start(steps, shown)
-        self.germ, unfitted = self._newton(steps, start, shown)
+            start = self._nearest_start(times, shown)
+        self.germ, unfitted = self._newton(times, start, shown)
 
-        curve = self.curve_at(steps, self.germ)
+        curve = self.curve_at(times, self.germ)
         # With no germ that fits, any trade may have to pay the price of a full one.
         curve.price[unfitted] = shown[unfitted][:, np.sign(curve.actions).astype(int) + 1]
         curve.breakpoint[unfitted] = 0
         return curve
 
-    def curve_at(self, steps: IntArray, germ: FloatArray) -> Curve:
-        """[sample] As well as an observation tells it, at steps [sample] and their germs."""
-        curve = curves(self._prosumer, steps, germ)
+    def curve_at(self, times: IntArray, germ: FloatArray) -> Curve:
+        """[sample] As well as an observation tells it, at times [sample] and their germs."""
+        curve = self._curves.at(times, germ)
         rows = np.flatnonzero(curve.breakpoint.any(axis=1))
         if "score" in self._prosumer.layout or not len(rows):
             return curve
-        steps = steps[rows]
+        times = times[rows]
         germ = germ[rows]
-        shown = self._shown(steps, germ)
-        jacobian = self._jacobian(steps, germ, shown)
+        shown = self._shown(times, germ)
+        jacobian = self._jacobian(times, germ, shown)
         null_space = np.eye(len(self._mean)) - self._pseudo_inverse(jacobian) @ jacobian
-        is_loose = self._loose_breakpoints(steps, germ, null_space, curve, rows)
+        is_loose = self._loose_breakpoints(times, germ, null_space, curve, rows)
 
         for direction in (-1, 1):
             levels = direction * curve.actions > 0
             slots = direction * curve.breakpoint[rows] > 0
             doubtful = (is_loose & slots).any(axis=1)
             if doubtful.any():
-                known = steps[doubtful], germ[doubtful], null_space[doubtful], shown[doubtful]
+                known = times[doubtful], germ[doubtful], null_space[doubtful], shown[doubtful]
                 mean = self._mean_prices(curve.actions[levels], *known)
                 curve.price[np.ix_(rows[doubtful], levels)] = mean
                 curve.breakpoint[rows[doubtful]] *= ~slots[doubtful]
@@ -89,10 +89,10 @@ class CurveInference:
 
     # Finding a germ.
 
-    def _shown(self, steps: IntArray, germ: FloatArray) -> FloatArray:
+    def _shown(self, times: IntArray, germ: FloatArray) -> FloatArray:
         """[..., 3] The prices as far as an observation can show them."""
         most = BOUND * self._price_scale
-        found = prices(self._prosumer, steps, germ, _SHOWN_ACTIONS)
+        found = self._curves.prices(times, germ, _SHOWN_ACTIONS)
         return np.moveaxis(found.clip(-most, most), 0, -1)
 
     def _agree(self, found: FloatArray, shown: FloatArray) -> BoolArray:
@@ -100,35 +100,35 @@ class CurveInference:
         tolerance = 1e-6 * (self._price_scale + np.abs(found))
         return (np.abs(found - shown) - tolerance).max(axis=-1) <= 0
 
-    def _nearest_start(self, steps: IntArray, shown: FloatArray) -> FloatArray:
+    def _nearest_start(self, times: IntArray, shown: FloatArray) -> FloatArray:
         """Of the fixed germs, the one whose prices are nearest, and so on the same linear piece."""
-        distinct, which = np.unique(steps, return_inverse=True)
+        distinct, which = np.unique(times, return_inverse=True)
         at_starts = self._shown(distinct[:, None], self._starts).astype(np.float32)
-        distance = np.zeros((len(steps), _STARTS), np.float32)
+        distance = np.zeros((len(times), _STARTS), np.float32)
         for entry, price in enumerate(shown.T.astype(np.float32)):
             distance += np.abs(at_starts[..., entry][which] - price[:, None])
         return self._starts[distance.argmin(axis=1)]
 
     def _newton(
-        self, steps: IntArray, germ: FloatArray, shown: FloatArray
+        self, times: IntArray, germ: FloatArray, shown: FloatArray
     ) -> tuple[FloatArray, IntArray]:
         """Germs that show these prices, and the rows for which none was found."""
         germ = germ.copy()
         left = np.arange(len(germ))
         for attempt in range(_NEWTON_STEPS + 1):
-            found = self._shown(steps[left], germ[left])
+            found = self._shown(times[left], germ[left])
             misses = ~self._agree(found, shown[left])
             left = left[misses]
             if attempt == _NEWTON_STEPS or not len(left):
                 break
-            jacobian = self._jacobian(steps[left], germ[left], found[misses])
+            jacobian = self._jacobian(times[left], germ[left], found[misses])
             shift = np.matvec(self._pseudo_inverse(jacobian), shown[left] - found[misses])
             germ[left] += shift * self._std
         return germ, left
 
-    def _jacobian(self, steps: IntArray, germ: FloatArray, shown: FloatArray) -> FloatArray:
+    def _jacobian(self, times: IntArray, germ: FloatArray, shown: FloatArray) -> FloatArray:
         """[batch, 3, variable] Of the prices that these germs show."""
-        nudged = self._shown(steps[:, None], germ[:, None] + _DIFFERENCE * np.diag(self._std))
+        nudged = self._shown(times[:, None], germ[:, None] + _DIFFERENCE * np.diag(self._std))
         return (nudged - shown[:, None]).mT / _DIFFERENCE
 
     def _pseudo_inverse(self, jacobian: FloatArray) -> FloatArray:
@@ -142,7 +142,7 @@ class CurveInference:
 
     def _loose_breakpoints(
         self,
-        steps: IntArray,
+        times: IntArray,
         germ: FloatArray,
         null_space: FloatArray,
         curve: Curve,
@@ -155,14 +155,14 @@ class CurveInference:
         shift = null_space[row] @ self._direction * self._std
         is_loose = np.zeros((len(rows), curve.breakpoint.shape[1]), bool)
         for other in (germ[row] + shift, germ[row] - shift):
-            found = prices(self._prosumer, steps[row], other, action[None])[0]
+            found = self._curves.prices(times[row], other, action[None])[0]
             is_loose[row, slot] |= np.abs(found - price) > LEAST_JUMP * self._price_scale
         return is_loose
 
     def _mean_prices(
         self,
         actions: FloatArray,
-        steps: IntArray,
+        times: IntArray,
         germ: FloatArray,
         null_space: FloatArray,
         shown: FloatArray,
@@ -172,36 +172,36 @@ class CurveInference:
         They are taken on the one line along which the curve moves most, and as normal on it.
         """
         standardised = (germ - self._mean) / self._std
-        unit_line = self._steepest_line(actions, steps, germ, null_space)
+        unit_line = self._steepest_line(actions, times, germ, null_space)
         place = np.vecdot(unit_line, standardised)
         line = unit_line * self._std
 
         # Across the line, the germ is moved to its likeliest value if that keeps the prices.
         likeliest = germ - np.matvec(null_space, standardised) * self._std
         likeliest += place[:, None] * line
-        keeps_prices = self._agree(self._shown(steps, likeliest), shown)
+        keeps_prices = self._agree(self._shown(times, likeliest), shown)
         germ = np.where(keeps_prices[:, None], likeliest, germ)
 
-        back, forth = self._extent(steps, germ, shown, line, place)
+        back, forth = self._extent(times, germ, shown, line, place)
         moves = np.linspace(back, forth, len(_TRAPEZOID))
         squared = (place + moves).T ** 2
         weight = _TRAPEZOID * np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
-        found = prices(self._prosumer, steps, germ + moves[..., None] * line, actions)
+        found = self._curves.prices(times, germ + moves[..., None] * line, actions)
         return np.vecmat(weight, found.T) / weight.sum(axis=1, keepdims=True)
 
     def _steepest_line(
-        self, actions: FloatArray, steps: IntArray, germ: FloatArray, null_space: FloatArray
+        self, actions: FloatArray, times: IntArray, germ: FloatArray, null_space: FloatArray
     ) -> FloatArray:
         """[batch, variable] The unseen shift of length 1 that moves these actions' prices most."""
         probes = germ[:, None] + np.concatenate([null_space, -null_space], axis=1) * self._std
-        total = prices(self._prosumer, steps[:, None], probes, actions).sum(axis=0)
+        total = self._curves.prices(times[:, None], probes, actions).sum(axis=0)
         up, down = np.hsplit(total, 2)
         line = np.matvec(null_space, up - down)
         return line / np.linalg.norm(line, axis=1, keepdims=True).clip(1e-100)
 
     def _extent(
         self,
-        steps: IntArray,
+        times: IntArray,
         germ: FloatArray,
         shown: FloatArray,
         line: FloatArray,
@@ -212,6 +212,6 @@ class CurveInference:
         ends = np.zeros_like(width)
         for _ in range(_BISECTIONS):
             width /= 2
-            found = self._shown(steps, germ + (ends + width)[..., None] * line)
+            found = self._shown(times, germ + (ends + width)[..., None] * line)
             ends += width * self._agree(found, shown)
         return ends

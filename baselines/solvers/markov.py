@@ -1,8 +1,8 @@
-"""One day's value functions when the errors persist: on the germ's scores, or on the price's.
+"""A horizon's value functions when the errors persist: on the germ's scores, or on the price's.
 
 Each score z is AR(1), so it joins the state:
 
-    V_t(s, z) = max_a  profit_t(a, z) + E[V_{t+1}(s after a, z′) | z]
+    V_t(e, z) = max_p  profit_t(p, z) + E[V_{t+1}(e after p, z′) | z]
 
 With a price delay of one step, z is the score of the step before, and the stage is taken at the
 price and the own load that it lets one expect.
@@ -13,18 +13,17 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from baselines.solvers.price_curves import Curve
-from baselines.solvers.problem import DayProblem
+from baselines.solvers.horizon import Horizon
+from baselines.solvers.problem import Problem, Scenarios
 from baselines.solvers.score_grid import ScoreGrid, normal_weights, transition_matrix
 from baselines.solvers.value_iteration import Recursion
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.envs.copula import germ_at
-from plmp_gym.problem import Stage
 
 _CELLS = 32
 """Of the state grid, where no small one is exact."""
 _VALUES_A_DAY = 240_000
-_LEAST_POINTS = 1000
+_LEAST_POINTS = 500
 _LEAST_INDEPENDENT_POINTS = 400
 _LEAST_POINTS_A_DAY = 38_400
 """Summed over the steps. It lowers the two above on a day of many."""
@@ -36,103 +35,101 @@ _PRICE_BINS = 64
 _LOAD_BINS = 4
 
 
-def markov_recursion(problem: DayProblem, day: int, *, discrete: bool) -> Recursion:
-    """Losses and wear add a bend wherever an envelope leaves the device, and get more cells."""
-    device = problem.prosumer.device.device
-    has_losses = np.any(device.charge_efficiency != 1) or device.discharge_efficiency < 1
-    has_bends = problem.keeps_envelope and (has_losses or device.wear_cost > 0)
-    return problem.recursion(day, cells=2 * _CELLS if has_bends else _CELLS, discrete=discrete)
-
-
 class GermValue:
-    """V_t(state of charge, the germ's scores), before acting at step t.
+    """V_t(energy, the germ's scores), before acting at step t.
 
     Attributes:
-        values: [step + 1][state, point] In single precision, to keep many days in memory.
+        values: [used step + 1][point, state] In single precision, to keep many days in memory.
     """
 
     def __init__(
-        self, problem: DayProblem, day: int, recursion: Recursion, *, delayed: bool = False
+        self, problem: Problem, horizon: Horizon, *, discrete: bool, delayed: bool
     ) -> None:
         market = problem.prosumer.market
         correlation = problem.prosumer.correlation
+        self.recursion = recursion = _recursion(problem, horizon, discrete=discrete)
         axes = np.eye(len(correlation))
         probes = _PROBE * np.vstack([axes, -axes, 0 * axes[0]])
-        probed = problem.at_germs(day, germ_at(market, probes))
-        points = _POINTS_WITH_CURVES if probed.cost.curve else _points(recursion, correlation)
-        self.grid = ScoreGrid.fitted(_influence(probed), correlation, points)
+        probed = problem.at_germs(horizon, germ_at(market, probes)[None])
+        points = _POINTS_WITH_CURVES if probed.curves else _points(problem, recursion)
+        self.grid = ScoreGrid.fitted(_influence(horizon, probed), correlation, points)
 
-        germ = germ_at(market, self.grid.scores)
+        outcomes, curves = problem.at_germs(horizon, germ_at(market, self.grid.scores)[None])
         if delayed:
-            price, load = problem.price_and_load(day, germ)
-            expected_load = None if load is None else self.grid.step_back(load)
-            step = problem.steps[:, None]
-            stages = problem.stage(day, step, self.grid.step_back(price), expected_load)
-        else:
-            stages = problem.at_germs(day, germ)
+            price = self.grid.step_back(outcomes["price"].T).T
+            own_load = self.grid.step_back(outcomes["own_load"].T).T
+            outcomes = problem.outcomes(horizon.market_times[:, None], price, own_load)
 
-        value: FloatArray = np.zeros((1, len(germ)))
-        values = [value]
-        for index in reversed(problem.steps.tolist()):
-            value = recursion.backup(index, self.grid.step_back(value), stages.select(index))
-            values.append(value.astype(np.float32))
+        value = recursion.last_values.repeat(outcomes.shape[1], axis=0)
+        values = [value.astype(np.float32)] * (horizon.used == len(horizon))
+        for step in reversed(range(len(horizon))):
+            after = self.grid.step_back(value)
+            value = recursion.backup(step, after, outcomes[step], curves and curves.at(step))
+            if step <= horizon.used:
+                values.append(value.astype(np.float32))
         self.values = values[::-1]
 
     def after(self, step: int, score: FloatArray) -> FloatArray:
-        """[state, batch] E V_{step+1}, given the latest scores [batch, variable]."""
+        """[batch, state] E V_{step+1}, given the latest scores [batch, variable]."""
         return self.grid.expected(self.values[step + 1], score)
 
-    def penalty(self, step: int, score: FloatArray) -> FloatArray:
-        """[state, episode] V_step less its mean a step before, at scores [episode, step, ...].
+    def penalty(self, step: int, score: FloatArray, before: FloatArray | None) -> FloatArray:
+        """[batch, state] V_step at these scores, less its mean given those a step before, if any.
 
         Its mean is 0 at every state, however far V is from the truth.
         """
         values = self.values[step]
-        if step:
-            mean = self.after(step - 1, score[:, step - 1])
-        else:
-            mean = self.grid.expected_at_first(values)
-        return self.grid.at(values, score[:, step]) - mean
+        if before is None:
+            return self.grid.at(values, score) - self.grid.expected_at_first(values)
+        return self.grid.at(values, score) - self.grid.expected(values, before)
 
 
 class PriceValue:
-    """V_t(state of charge, the price's normal score), as if that score were AR(1).
+    """V_t(energy, the price's normal score), as if that score were AR(1).
 
     The score is taken as the combination of the germ's scores that fits it best. It is stored as
     one of some equally likely bins of the price.
 
     Attributes:
-        values: [step + 1][state, bin]
+        values: [used step + 1][bin, state]
     """
 
     def __init__(
-        self, problem: DayProblem, day: int, recursion: Recursion, *, delayed: bool = False
+        self, problem: Problem, horizon: Horizon, *, discrete: bool, delayed: bool
     ) -> None:
+        self.recursion = recursion = _recursion(problem, horizon, discrete=discrete)
         load_bins = 1 if problem.prosumer.own_load is None else _LOAD_BINS
-        bins = problem.bins(day, _PRICE_BINS, load_bins, members=True)
-        assert bins.members is not None
-        stages = problem.in_bins(day, bins)
-        self._delay = int(delayed)
-        self._price = bins.delta_price.mean(axis=2)
-        self._load = 0 * self._price if bins.own_load is None else bins.own_load.mean(axis=2)
-        self._correlation = _price_correlation(problem, bins.members, self._price)
+        (outcomes, curves), members = problem.in_bins(horizon, _PRICE_BINS, load_bins)
+        by_bin = outcomes.reshape(len(horizon), _PRICE_BINS, -1)
+        self._price = by_bin["price"].mean(axis=2)
+        self._load = by_bin["own_load"].mean(axis=2)
+        correlation = _price_correlation(problem, members, self._price)
+        self._known = self._price
+        """[step, bin] The prices of the latest step that is shown."""
+        self._kept = correlation
+        """[step] Its correlation with the one after it."""
+        if delayed:
+            # The step before a horizon is taken to be like its first. Before an episode is nothing.
+            self._known = np.vstack([self._price[0], self._price[:-1]])
+            self._kept = [correlation[0] * (not horizon.starts_episode), *correlation[:-1]]
 
-        value = np.zeros((1, _PRICE_BINS))
+        value = recursion.last_values.repeat(_PRICE_BINS, axis=0)
         values = [value]
-        for step in reversed(problem.steps.tolist()):
-            # With a delay, step 0 takes the last entry: no correlation, since nothing is known.
-            matrix = _bin_transitions(self._correlation[step - self._delay])
-            stage = stages.select(step)
+        for step in reversed(range(len(horizon))):
+            matrix = _bin_transitions(self._kept[step])
+            own = outcomes[step]
             if delayed:
-                price = matrix @ self._price[step, :, None]
-                stage = problem.stage(day, step, price, matrix @ self._load[step, :, None])
-            value = recursion.backup(step, (value @ matrix.T)[..., None], stage).mean(axis=2)
+                expected = (matrix @ self._price[step], matrix @ self._load[step])
+                own = problem.outcomes(horizon.market_times[step], *expected)
+            after = (matrix @ value).repeat(len(own) // _PRICE_BINS, axis=0)
+            value = recursion.backup(step, after, own, curves and curves.at(step))
+            value = value.reshape(_PRICE_BINS, -1, value.shape[1]).mean(axis=1)
             values.append(value.astype(np.float32))
-        self.values = values[::-1]
+        self.values = values[::-1][: horizon.used + 1]
 
     def after(self, step: int, price: FloatArray) -> FloatArray:
-        """[state, batch] E V_{step+1}, given the latest delta prices [batch]."""
-        return self.values[step + 1] @ self._next_bins(step, price).T
+        """[batch, state] E V_{step+1}, given the latest delta prices [batch]."""
+        return self._next_bins(step, price) @ self.values[step + 1]
 
     def expected(self, step: int, price: FloatArray) -> tuple[FloatArray, FloatArray]:
         """With a delay: this step's delta price and own load, given the last prices [batch]."""
@@ -141,10 +138,18 @@ class PriceValue:
 
     def _next_bins(self, step: int, price: FloatArray) -> FloatArray:
         """[batch, bin] The weights of the bins at the step after that of the latest price."""
-        known = self._price[step - self._delay]
-        correlation = self._correlation[step - self._delay]
+        known = self._known[step]
+        correlation = self._kept[step]
         score = np.interp(price, _extended(known), _extended(_BIN_SCORES))
         return normal_weights(_BIN_SCORES, correlation * score, np.sqrt(1 - correlation**2))
+
+
+def _recursion(problem: Problem, horizon: Horizon, *, discrete: bool) -> Recursion:
+    """Losses and wear add a bend wherever an envelope leaves the device, and get more cells."""
+    stages = horizon.one_store
+    has_losses = (stages["gain"] != stages["loss"]).any() or stages["wear_cost"].any()
+    cells = 2 * _CELLS - 1 if problem.keeps_envelope and has_losses else _CELLS
+    return problem.recursion(horizon, cells, discrete=discrete)
 
 
 def _bin_scores() -> FloatArray:
@@ -169,7 +174,7 @@ def _extended(means: FloatArray) -> FloatArray:
     return np.concatenate([[first], means, [last]])
 
 
-def _price_correlation(problem: DayProblem, members: IntArray, price: FloatArray) -> list[float]:
+def _price_correlation(problem: Problem, members: IntArray, price: FloatArray) -> list[float]:
     """[step] Of the price's score with that of the next step, and 0 for the last."""
     steps = len(price)
     rank = np.linspace(-1, 1, _PRICE_BINS) * 3**0.5
@@ -182,33 +187,33 @@ def _price_correlation(problem: DayProblem, members: IntArray, price: FloatArray
     return [*correlation.tolist(), 0.0]
 
 
-def _points(recursion: Recursion, correlation: FloatArray) -> int:
+def _points(problem: Problem, recursion: Recursion) -> int:
     """How many the grid of scores may have."""
-    steps = len(recursion.grid) - 1
-    least = _LEAST_POINTS if correlation.any() else _LEAST_INDEPENDENT_POINTS
-    least = min(least, _LEAST_POINTS_A_DAY // steps)
-    return max(_VALUES_A_DAY // sum(map(len, recursion.grid)), least)
+    steps = problem.prosumer.case.steps
+    least = _LEAST_POINTS if problem.prosumer.correlation.any() else _LEAST_INDEPENDENT_POINTS
+    states_a_day = steps * sum(map(len, recursion.grid)) // len(recursion.grid)
+    return max(_VALUES_A_DAY // states_a_day, min(least, _LEAST_POINTS_A_DAY // steps))
 
 
-def _influence(probed: Stage) -> FloatArray:
-    """[variable, variable] How much the scores move the day's costs and bounds, per MWh.
+def _influence(horizon: Horizon, probed: Scenarios) -> FloatArray:
+    """[variable, variable] How much the scores move the costs and bounds, per MWh.
 
-    The stages [step, point] are with each score raised, with each lowered, and with none moved.
+    The outcomes [step, point] are with each score raised, with each lowered, and with none moved.
     """
-    _, bounds, cost = probed
+    stages = horizon.stages
+    outcomes, curves = probed
+    price = outcomes["price"]
+    typical_price = np.abs(price + stages["buy"]).max(axis=1, keepdims=True) / _PROBE
+    rated_mw = max(stages["power_max"].max(), -stages["power_min"].min(), 1e-100)
+    spread = np.abs(stages["buy"] - stages["sell"] * (stages["export_limit"] > 0))
+    moved = [price, spread * outcomes["own_load"] / rated_mw]
+    moved += [
+        typical_price * outcomes[way] / (outcomes[way].mean() + 1e-100) for way in ("up", "down")
+    ]
+    if curves is not None:
+        moved += [curves.prices[..., 1], curves.prices[..., 2]]
 
-    def is_uncertain(values: FloatArray) -> bool:
-        return np.shape(values) == cost.price.shape
-
-    moved = [cost.price]
-    typical_price = np.abs(cost.price).max(axis=1, keepdims=True) / _PROBE
-    for power in filter(is_uncertain, bounds[:2]):
-        moved.append(typical_price * power / (np.abs(power).mean() + 1e-100))
-    moved += [(k.above + k.below) * k.at for k in cost.kinks if is_uncertain(k.at)]
-    if isinstance(cost.curve, Curve):
-        moved += [cost.curve.price[..., 0], cost.curve.price[..., -1]]
-
-    variables = cost.price.shape[1] // 2
+    variables = price.shape[1] // 2
     up, down, middle = np.split(np.vstack(moved), [variables, 2 * variables], axis=1)
     slope = up - down
     curvature = up + down - 2 * middle

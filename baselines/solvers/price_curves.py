@@ -6,18 +6,17 @@ nearest large jumps are found by bisection, and the *breakpoint* before each is 
 choose from.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from baselines.solvers.value_iteration import Menus
+from plmp_gym.arrays import FloatArray, IntArray, Number
 from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.problem import Stage
 
 LEAST_JUMP = 0.02
 """In the price scale, the least jump that is worth finding."""
@@ -29,7 +28,6 @@ _NEAR = 50
 """In least jumps, a move of the price that still leaves a trade worth making."""
 _TRIALS = 256
 _HALVINGS = 18
-_usable_shares: WeakKeyDictionary[Prosumer, float] = WeakKeyDictionary()
 
 PriceAt = Callable[[IntArray, FloatArray], FloatArray]
 """Rows [n], and actions [alternative, n or 1] -> prices [alternative, n]."""
@@ -84,44 +82,24 @@ class Curve:
     def price_at_rest(self) -> FloatArray:
         return self.price[..., len(self.actions) // 2]
 
-    def map_arrays(self, function: Callable[[Array], Array]) -> Self:
-        """With the leading axes changed."""
-        arrays = (self.price, self.breakpoint, self.breakpoint_price)
-        return type(self)(self.actions, *map(function, arrays))
-
     def reshape(self, *shape: int) -> Self:
-        return self.map_arrays(lambda values: values.reshape(*shape, values.shape[-1]))
+        arrays = (self.price, self.breakpoint, self.breakpoint_price)
+        return type(self)(self.actions, *(x.reshape(*shape, x.shape[-1]) for x in arrays))
 
-    def level_of(self, action: FloatArray) -> IntArray:
-        """The nearest level that trades at least as much."""
-        zero = len(self.actions) // 2
-        beyond = np.searchsorted(self.actions[zero:-1], np.abs(action) - 1e-9)
-        return zero + np.where(action > 0, beyond, -beyond)
-
-    def at(self, action: FloatArray) -> FloatArray:
-        """A price for actions [candidate, ...] that is no better than the true one."""
-        level = self.level_of(action)[..., None]
-        table = self.price.reshape(*[1] * (level.ndim - self.price.ndim), *self.price.shape)
-        price = np.take_along_axis(table, level, -1)[..., 0]
-        for limit, paid in self.breakpoints():
-            is_better = is_covered(action, limit) & (action * paid < action * price)
-            price = np.where(is_better, paid, price)
-        return price
-
-    def breakpoints(self) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """Each slot's actions [...], with their prices."""
-        actions = np.moveaxis(self.breakpoint, -1, 0)
-        return zip(actions, np.moveaxis(self.breakpoint_price, -1, 0), strict=True)
+    def menus(self, rated_mw: float) -> Menus:
+        """[..., option] The sampled powers and the breakpoints."""
+        order = menu_order(len(self.actions))
+        actions = np.broadcast_to(self.actions[order], self.price.shape)
+        powers = np.concatenate([actions, self.breakpoint], axis=-1) * rated_mw
+        return Menus(
+            powers, np.concatenate([self.price[..., order], self.breakpoint_price], axis=-1)
+        )
 
 
-def with_curve(stage: Stage, curve: Curve) -> Stage:
-    """The stages [...] of the paper's settlement, priced along these curves [...]."""
-    return stage._replace(cost=stage.cost._replace(price=curve.price_at_rest, curve=curve))
-
-
-def is_covered(action: FloatArray, limit: FloatArray) -> BoolArray:
-    """Whether the action lies between zero and a breakpoint."""
-    return (action * limit > 0) & (np.abs(action) <= np.abs(limit) + 1e-9)
+def menu_order(levels: int) -> IntArray:
+    """Of ascending actions: rest, the two ends, and then the others."""
+    first = [levels // 2, 0, levels - 1]
+    return np.concatenate([first, np.delete(np.arange(levels), first)])
 
 
 def action_grid(small_action: float, usable: float = 1.0) -> FloatArray:
@@ -179,94 +157,88 @@ def _jumps(actions: FloatArray, price: FloatArray, least: float) -> IntArray:
     return np.array([rank, rows[which], cell[rank, which]])
 
 
-# A prosumer's curves. Steps are counted through all days, and germs are raw.
+class Curves:
+    """The curves of one agent. Times are on the case's axis, and germs are raw."""
 
+    def __init__(self, spec: EnvironmentSpec, agent: int = 0) -> None:
+        assert spec.redispatch is not None
+        self.prosumer = spec.prosumers[agent]
+        self._redispatch = spec.redispatch
+        self._bus = spec.bus_place[agent]
+        self._rated_mw = spec.at_bus[agent] * spec.power_mw[agent]
 
-def prices(
-    prosumer: Prosumer, steps: IntArray, germ: FloatArray, actions: FloatArray
-) -> FloatArray:
-    """[alternative, ...] At steps [...] and germs [..., variable].
+    def prices(self, times: IntArray, germ: FloatArray, actions: FloatArray) -> FloatArray:
+        """[alternative, ...] With the others at rest, at times [...] and germs [..., variable].
 
-    `actions` are [alternative], or [alternative, sample] for one axis of samples.
-    """
-    assert prosumer.redispatch is not None
-    steps, germ, shape = _as_samples(steps, germ)
-    power_mw = actions.reshape(len(actions), -1, 1) * prosumer.power_mw
-    return prosumer.redispatch.solve(steps, germ, power_mw).delta_price.reshape(-1, *shape)
+        `actions` are [alternative], or [alternative, sample] for one axis of samples.
+        """
+        times, germ, shape = _as_samples(times, germ)
+        return self._price(times, germ, actions.reshape(len(actions), -1), 0.0).reshape(-1, *shape)
 
+    def at(self, times: IntArray, germ: FloatArray, others_mw: FloatArray | None = None) -> Curve:
+        """[...] While the other agents keep their power [..., bus], by default 0."""
+        times, germ, shape = _as_samples(times, germ)
 
-def curves(prosumer: Prosumer, steps: IntArray, germ: FloatArray) -> Curve:
-    """[...] For a prosumer that is alone, at steps [...] and germs [..., variable]."""
-    steps, germ, shape = _as_samples(steps, germ)
+        def price_at(row: IntArray, actions: FloatArray) -> FloatArray:
+            others = 0.0 if others_mw is None else others_mw.reshape(len(times), -1)[row]
+            return self._price(times[row], germ[row], actions, others)
 
-    def price_at(row: IntArray, actions: FloatArray) -> FloatArray:
-        return prices(prosumer, steps[row], germ[row], actions)
+        least_jump = LEAST_JUMP * self.prosumer.prices.scale
+        return Curve.trace(self.actions, price_at, len(times), least_jump).reshape(*shape)
 
-    return _traced(prosumer, price_at, shape)
+    @cached_property
+    def actions(self) -> FloatArray:
+        """[level] Those at which the curves are sampled."""
+        return action_grid(self.small_action, steps_to_fill(self.prosumer))
 
+    @cached_property
+    def small_action(self) -> float:
+        """The least share of rated power that is worth resolving.
 
-def curves_among(
-    spec: EnvironmentSpec, agent: int, steps: IntArray, germ: FloatArray, power_mw: FloatArray
-) -> Curve:
-    """[...] For one agent, while the others keep their power [..., agent]."""
-    redispatch = spec.redispatch
-    assert redispatch is not None
-    steps, germ, shape = _as_samples(steps, germ)
-    is_other = np.arange(len(spec)) != agent
-    others_mw = (power_mw * is_other).reshape(len(steps), -1) @ spec.at_site
-    rated_mw = spec.at_site[agent] * spec.power_mw[agent]
+        A typical hour's price sensitivity tells it, unless the trades run into a limit first.
+        """
+        prosumer = self.prosumer
+        impact = np.median(prosumer.market.price_response([prosumer.prices.bus]))
+        by_sensitivity = small_action(prosumer, float(impact))
+        return min(by_sensitivity, self.usable / 5) if self.usable < 1 else by_sensitivity
 
-    def price_at(row: IntArray, actions: FloatArray) -> FloatArray:
-        at_site = others_mw[row] + actions[..., None] * rated_mw
-        return redispatch.solve(steps[row], germ[row], at_site).delta_price[..., spec.site[agent]]
+    @cached_property
+    def usable(self) -> float:
+        """How much of the rated power the market can take: four times a typical trade, up to 1.
 
-    return _traced(spec.prosumers[agent], price_at, shape)
-
-
-def sampled_actions(prosumer: Prosumer) -> FloatArray:
-    """[level] The actions at which its curves are sampled."""
-    return action_grid(small_action(prosumer), 1 / prosumer.device.dynamics.rise)
-
-
-def small_action(prosumer: Prosumer) -> float:
-    """The least share of rated power that is worth resolving.
-
-    A typical hour's price sensitivity tells it, unless the battery's trades run into a limit first.
-    """
-    impact = np.median(prosumer.market.price_response([prosumer.prices.bus])) * prosumer.power_mw
-    by_sensitivity = float(0.1 * prosumer.prices.scale / (impact + 1e-100))
-    usable = usable_share(prosumer)
-    return min(by_sensitivity, usable / 5) if usable < 1 else by_sensitivity
-
-
-def usable_share(prosumer: Prosumer) -> float:
-    """How much of the rated power the market can take: four times a typical trade, up to 1.
-
-    Those are the trades of a battery that never fills, at the marginal value that balances them.
-    """
-    if prosumer not in _usable_shares:
-        case = prosumer.market.case
-        steps = np.random.default_rng(0).integers(case.days * case.steps, size=_TRIALS)
+        Those are the trades of a battery that never fills, at the marginal value that balances them.
+        """
+        case = self.prosumer.case
+        times = np.random.default_rng(0).integers(case.days * case.steps, size=_TRIALS)
         sizes = 0.5 ** np.arange(_HALVINGS)
         actions = np.concatenate([[0], sizes, -sizes])
-        price = prices(prosumer, steps, case.germ.quasi_random(_TRIALS), actions)
+        price = self.prices(times, case.germ.quasi_random(_TRIALS), actions)
         marginal_value = np.linspace(np.quantile(price[0], 0.02), np.quantile(price[0], 0.98), 65)
         earned = actions[:, None] * (marginal_value[:, None, None] - price)
         # By duality, the value at which the best trades earn least is the one that balances them.
         balancing = earned.max(axis=1).sum(axis=1).argmin()
         trades = actions[earned[balancing].argmax(axis=0)]
-        _usable_shares[prosumer] = min(4 * float(np.abs(trades).mean()), 1.0) or 1.0
-    return _usable_shares[prosumer]
+        return min(4 * float(np.abs(trades).mean()), 1.0) or 1.0
+
+    def _price(
+        self, times: IntArray, germ: FloatArray, actions: FloatArray, others_mw: Number
+    ) -> FloatArray:
+        power_mw = others_mw + actions[..., None] * self._rated_mw
+        return self._redispatch.solve(times, germ, power_mw).delta_price[..., self._bus]
 
 
-def _traced(prosumer: Prosumer, price_at: PriceAt, shape: tuple[int, ...]) -> Curve:
-    least_jump = LEAST_JUMP * prosumer.prices.scale
-    curve = Curve.trace(sampled_actions(prosumer), price_at, math.prod(shape), least_jump)
-    return curve.reshape(*shape)
+def small_action(prosumer: Prosumer, impact: float) -> float:
+    """At a price π the best power is about π / (2 · impact). This is a fifth of that, as a share."""
+    return 0.1 * prosumer.prices.scale / (impact * prosumer.unit_mw + 1e-100)
 
 
-def _as_samples(steps: IntArray, germ: FloatArray) -> tuple[IntArray, FloatArray, tuple[int, ...]]:
-    """Steps [sample] and germs [sample, variable], and the shape that the two broadcast to."""
-    shape = np.broadcast_shapes(np.shape(steps), germ.shape[:-1])
+def steps_to_fill(prosumer: Prosumer) -> float:
+    """At rated power, for a battery without losses."""
+    return float(prosumer.capacity_mwh[0]) / prosumer.unit_mw * prosumer.case.steps / 24
+
+
+def _as_samples(times: IntArray, germ: FloatArray) -> tuple[IntArray, FloatArray, tuple[int, ...]]:
+    """Times [sample] and germs [sample, variable], and the shape that the two broadcast to."""
+    shape = np.broadcast_shapes(np.shape(times), germ.shape[:-1])
     germ = np.broadcast_to(germ, (*shape, germ.shape[-1])).reshape(-1, germ.shape[-1])
-    return np.broadcast_to(steps, shape).ravel(), germ, shape
+    return np.broadcast_to(times, shape).ravel(), germ, shape

@@ -11,17 +11,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from plmp_gym.arrays import FloatArray
+from baselines.solvers.compiled import kernel
+from plmp_gym.arrays import FloatArray, Number
 
 _MOST_AXES = 4
 _MOST_KNOTS = 65
+_REACH = 6.5
+"""In standard deviations. Beyond it, a hinge's mean is its value to ten digits."""
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreGrid:
-    """Values are [function, point], with the points in the order of `scores`."""
+    """Values are [point, function], with the points in the order of `scores`."""
 
     correlation: FloatArray
     """[variable] ρ"""
@@ -57,23 +60,25 @@ class ScoreGrid:
         return np.stack([each.ravel() for each in mesh], axis=1) @ self.directions.T
 
     def at(self, values: FloatArray, score: FloatArray) -> FloatArray:
-        """[function, batch] At scores [batch, variable]."""
+        """[batch, function] At scores [batch, variable]."""
         return self._mean(values, score, 0 * self._innovation)
 
     def expected(self, values: FloatArray, before: FloatArray) -> FloatArray:
-        """[function, batch] The exact mean, given the scores [batch, variable] a step before."""
+        """[batch, function] The exact mean, given the scores [batch, variable] a step before."""
         return self._mean(values, before * self.correlation, self._innovation)
 
     def expected_at_first(self, values: FloatArray) -> FloatArray:
-        """[function, 1] The exact mean at the day's first step."""
+        """[1, function] The exact mean at an episode's first step."""
         return self._mean(values, np.zeros((1, len(self.correlation))), np.ones(len(self.knots)))
 
     def step_back(self, values: FloatArray) -> FloatArray:
-        """[function, point] About `expected` at the grid's own points, for the induction."""
-        functions = len(values)
-        for matrix in reversed(self._transitions):
-            values = matrix @ values.reshape(-1, len(matrix)).T
-        return values.reshape(-1, functions).T.copy()
+        """[point, function] About `expected` at the grid's own points, for the induction."""
+        shape = values.shape
+        outer = 1
+        for matrix in self._transitions:
+            values = matrix @ values.reshape(outer, len(matrix), -1)
+            outer *= len(matrix)
+        return values.reshape(shape)
 
     @cached_property
     def _innovation(self) -> FloatArray:
@@ -86,19 +91,13 @@ class ScoreGrid:
         return [transition_matrix(*each) for each in zip(self.knots, persistence, strict=True)]
 
     def _mean(self, values: FloatArray, score: FloatArray, deviation: FloatArray) -> FloatArray:
-        """[function, batch] Over normal combinations around the scores', with deviations [axis]."""
+        """[batch, function] Over normal combinations around the scores', with deviations [axis]."""
         by_axis = zip(self.knots, (score @ self.directions).T, deviation, strict=True)
-        first, *others = (normal_weights(*each) for each in by_axis)
-        rest = np.ones((len(score), 1))
+        first, *others = (normal_weights(*each).astype(values.dtype) for each in by_axis)
+        means = first @ values.reshape(first.shape[1], -1)
         for weights in others:
-            rest = (rest[:, :, None] * weights[:, None]).reshape(len(score), -1)
-        values = values.reshape(len(values), first.shape[1], -1)
-        if first.shape[1] > rest.shape[1]:
-            # The longer sum goes to the matrix product, which is quicker than the batched one.
-            first, rest = rest, first
-            values = values.mT
-        summed = rest @ values.reshape(-1, rest.shape[1]).T
-        return (summed.reshape(len(score), len(values), -1) @ first[..., None])[..., 0].T
+            means = (weights[:, None] @ means.reshape(*weights.shape, -1))[:, 0]
+        return means
 
 
 def _normal_knots(count: int) -> FloatArray:
@@ -106,27 +105,34 @@ def _normal_knots(count: int) -> FloatArray:
     return math.sqrt(3) * ndtri((np.arange(count) + 0.5) / count)
 
 
-def normal_weights(
-    knots: FloatArray, mean: FloatArray, deviation: float | FloatArray
-) -> FloatArray:
+def normal_weights(knots: FloatArray, mean: FloatArray, deviation: Number) -> FloatArray:
     """[batch, knot] Those that give E f(Y) for a normal Y, from f at the knots.
 
     f is a line plus a hinge (Y − x)⁺ at each inner knot x, and each hinge's mean is known.
     """
-    hinge = mean[:, None] - knots
-    inner = hinge[:, 1:-1]
-    if np.any(deviation):
-        scale = np.maximum(np.reshape(deviation, (-1, 1)), 1e-12)
-        reach = inner / scale
-        density = np.exp(-(reach**2) / 2) / math.sqrt(2 * math.pi)
-        inner[:] = inner * ndtr(reach) + scale * density
-    else:
-        inner[:] = inner.clip(0)
-    hinge[:, -1] = 0
-    beyond = np.zeros((len(mean), len(knots) + 1))
-    beyond[:, 0] = 1
-    beyond[:, 1:-1] = (hinge[:, :-1] - hinge[:, 1:]) / np.diff(knots)
-    return beyond[:, :-1] - beyond[:, 1:]
+    return _normal_weights(knots, np.array(mean), np.full(len(mean), deviation))
+
+
+@kernel
+def _normal_weights(knots: FloatArray, means: FloatArray, deviations: FloatArray) -> FloatArray:
+    weights = np.empty((len(means), len(knots)))
+    for row in range(len(means)):
+        hinge = means[row] - knots[0]
+        beyond = 1.0
+        for knot in range(1, len(knots)):
+            distance = means[row] - knots[knot]
+            next_hinge = max(distance, 0.0) if knot < len(knots) - 1 else 0.0
+            if abs(distance) < _REACH * deviations[row] and knot < len(knots) - 1:
+                reach = distance / deviations[row]
+                density = math.exp(-reach * reach / 2) / math.sqrt(2 * math.pi)
+                chance = math.erfc(-reach / math.sqrt(2)) / 2
+                next_hinge = distance * chance + deviations[row] * density
+            next_beyond = (hinge - next_hinge) / (knots[knot] - knots[knot - 1])
+            weights[row, knot - 1] = beyond - next_beyond
+            hinge = next_hinge
+            beyond = next_beyond
+        weights[row, -1] = beyond
+    return weights
 
 
 def transition_matrix(knots: FloatArray, correlation: float) -> FloatArray:

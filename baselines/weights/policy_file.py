@@ -9,7 +9,7 @@ import numpy as np
 
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
-from plmp_gym.envs.options import BY_AGENT, Options
+from plmp_gym.envs.options import BATTERY_OPTIONS, BY_AGENT, Options
 from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
@@ -70,71 +70,114 @@ class Network:
             layers = tuple(
                 (arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays) // 2)
             )
+            header["environment"] = migrated(header["environment"])
             network = cls(layers, **header)
             network.actions(np.zeros((1, network.environment["features"]), np.float32))
-            if layers[-1][1].shape != (3 if network.environment["discrete"] else 1,):
+            site = network.environment["site"]
+            outputs = 3 if network.environment["discrete"] else len(site["devices"]) if site else 1
+            if layers[-1][1].shape != (outputs,):
                 raise ValueError("The last layer is missing.")
         except (LookupError, TypeError, ValueError) as error:
             raise damaged(path, "policy") from error
         return network
 
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of the single environment that it was trained in.
+
+        Long arrays are stored only as digests, so an option that has any is left out.
+        """
+        saved = self.environment
+        omitted = [*BATTERY_OPTIONS] * bool(saved["device"] or saved["site"])
+        omitted += [*BY_AGENT] * bool(saved["site"])
+        omitted += ["overload_price"] * (saved["price_impact"] != "redispatch")
+        names = [name for name in Options().data() if name not in (*omitted, "errors")]
+        return {name: saved[name] for name in names if "array (" not in str(saved[name])}
+
     def misfits(self, here: Mapping[str, Any], *, strict: bool = True) -> list[str]:
         """How an environment, as `describe` gives it, differs from the one it was trained in."""
-        saved = completed(self.environment)
-        # Its prices tell a case apart, so a renamed copy fits and an edited one does not. Measured
-        # days are there to try a policy on, wherever it learned. The default overload price depends
-        # on the case, and was once always 1000, so a difference there only gets a note.
-        names = [name for name in here if name not in ("case", "errors", "overload_price")]
-        if not (here["price_impact"] or here["tariff"]) and here["limits"] == "ignore":
-            names.remove("capacity_mwh")  # Neither the observations nor the rewards have a size.
+        saved = self.environment
+        names = differences(saved, here)
         if not strict:
-            names = ["discrete", "features", "steps", "forecast"]
-        different = [name for name in names if not is_same(saved.get(name), here[name])]
-        # Another device or tariff changes sizes and scales too, so it is named first.
-        causes = [name for name in different if name in ("device", "tariff")]
-        return [
-            f"{name} {saved.get(name)!r:.120}, not {here[name]!r:.120}"
-            for name in (*causes, *(name for name in different if name not in causes))
-        ]
+            names = [
+                name for name in names if name in ("discrete", "features", "steps", "forecast")
+            ]
+        return [f"{name} {saved[name]!r:.120}, not {here[name]!r:.120}" for name in names]
 
 
 def describe(spec: EnvironmentSpec) -> dict[str, Any]:
     """An environment as JSON data. What differs by agent is a list if there are several."""
 
-    def by_agent(values: Any) -> Any:
-        plain = [each.item() if isinstance(each, np.generic) else each for each in values]
-        return plain if len(spec) > 1 else plain[0]
+    def by_agent(value: Callable[[Prosumer], Any]) -> Any:
+        by_kind = [
+            np.asarray(x).item() if isinstance(x, np.generic) else x for x in map(value, spec.kinds)
+        ]
+        return [by_kind[kind] for kind in spec.kind] if len(spec) > 1 else by_kind[0]
 
-    options = [each.options.data() for each in spec.prosumers]
     return {
-        "case": spec.market.case.name,
-        "bus": by_agent([each.prices.bus for each in spec.prosumers]),
+        "case": spec.case.name,
+        "bus": by_agent(lambda each: each.prices.bus),
         "discrete": spec.discrete,
         **spec.options.data(),
-        **{name: by_agent([each[name] for each in options]) for name in BY_AGENT},
-        "capacity_mwh": by_agent(spec.capacity_mwh),
-        "c_rate": by_agent([_c_rate(each) for each in spec.prosumers]),
+        **{name: by_agent(lambda each, name=name: each.options.data()[name]) for name in BY_AGENT},  # type: ignore[misc]
+        "capacity_mwh": by_agent(lambda each: each.capacity_mwh.sum()),
+        "c_rate": by_agent(_c_rate),
         "ramp_limit": spec.ramp_limit,
-        "steps": spec.steps,
+        "steps": spec.case.steps,
         "features": spec.layout.features,
-        "spread": by_agent(spec.price_scale),
-        "mean_day_ahead": by_agent([each.prices.day_ahead.mean() for each in spec.prosumers]),
-        "mean_chance_up": by_agent([each.prices.forecast()[1].mean() for each in spec.prosumers]),
+        "spread": by_agent(lambda each: each.prices.scale),
+        "mean_day_ahead": by_agent(lambda each: each.prices.day_ahead.mean()),
+        "mean_chance_up": by_agent(lambda each: each.prices.forecast()[1].mean()),
     }
 
 
 def _c_rate(prosumer: Prosumer) -> float:
-    if prosumer.options.device is None:
+    if prosumer.options.device is None and prosumer.options.site is None:
         return prosumer.options.c_rate
-    return prosumer.power_mw / prosumer.device.device.capacity_mwh
+    return float(prosumer.power_mw.sum() / prosumer.capacity_mwh.sum())
 
 
-def completed(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored description, with the options that came after it at their defaults."""
+def differences(trained: Mapping[str, Any], here: Mapping[str, Any]) -> list[str]:
+    """The entries of two descriptions that differ in a way that matters to a policy.
+
+    Its prices tell a case apart, so a renamed copy is the same and an edited one is not. Measured
+    days are there to try a policy on, and all episodes of several days look alike.
+    """
+    ignored = {"case", "errors"}
+    if trained["days"] > 1 and here["days"] > 1:
+        ignored.add("days")
+    if not (here["price_impact"] or here["tariff"]) and here["limits"] == "ignore":
+        ignored.add("capacity_mwh")  # Neither the observations nor the rewards have a size.
+    if here["price_impact"] != "redispatch":
+        ignored.add("overload_price")
+    if is_same(_with_export_price(trained["tariff"]), _with_export_price(here["tariff"])):
+        ignored.add("tariff")
+    names = [
+        name for name in here if name not in ignored and not is_same(trained[name], here[name])
+    ]
+    # Another device or tariff changes sizes and scales too, so it is named first.
+    return sorted(names, key=lambda name: name not in ("site", "device", "tariff"))
+
+
+def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored description of any release. Options that came after it were as in the paper."""
     defaults = Options().data()
-    if isinstance(saved.get("bus"), list):
-        defaults |= {name: [defaults[name]] * len(saved["bus"]) for name in BY_AGENT}
-    return defaults | dict(saved)
+    if isinstance(stored.get("bus"), list):
+        defaults |= {name: [defaults[name]] * len(stored["bus"]) for name in BY_AGENT}
+    described = dict(stored) | {name: x for name, x in defaults.items() if name not in stored}
+    if "days" not in stored:  # An export then earned the price, unless a fee was given.
+        described["tariff"] = _with_export_price(described["tariff"])
+    return described
+
+
+def _with_export_price(tariff: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A tariff of its own price alone is the same as one that also pays it for exports."""
+    if (
+        tariff is None
+        or tariff.keys() != {"price"}
+        or tariff["price"] in ("real-time", "day-ahead")
+    ):
+        return tariff
+    return tariff | {"export_price": tariff["price"]}
 
 
 def is_same(saved: Any, here: Any) -> bool:

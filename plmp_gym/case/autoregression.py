@@ -8,7 +8,7 @@ is the day's level. With steps of under an hour, whole hours enter as means, and
 three. σ is not the residual's: it is set for a stationary variance of 1, which keeps every step's
 published distribution.
 
-Within a day, the scores are what the past predicts plus the responses to the day's innovations,
+In an episode, the scores are what the past predicts plus the responses to its own innovations,
 
     z[t] = prior[t] + Σ_{s ≤ t} ψ[t − s] · ε[s],
 
@@ -74,71 +74,84 @@ class Autoregression:
         """The same model, for a case that begins after these days [day, step, variable]."""
         return replace(self, past=self._with_past(scores)[-len(self.past) :])
 
-    def measured_priors(self, scores: FloatArray) -> FloatArray:
-        """[day, step, variable] What the real past predicts for each of the case's days."""
+    def measured_past(self, scores: FloatArray, days: IntArray) -> FloatArray:
+        """[variable, lag, day] The real scores before each of these days, the latest last."""
         windows = sliding_window_view(self._with_past(scores), len(self.past), axis=0)
-        before_each_day = windows[: -1 : self.steps]
-        return np.einsum("dvp,vtp->dtv", before_each_day, self._prediction)
+        return windows[days * self.steps].transpose(1, 2, 0)
+
+    def run(self, past: FloatArray, innovations: FloatArray) -> FloatArray:
+        """[variable, step, n] The scores of whole days, after a past [variable, lag, n]."""
+        lags = len(self.past)
+        series = np.concatenate([past, innovations], axis=1)
+        for start in range(lags, series.shape[1], self.steps):
+            day = series[:, start : start + self.steps]
+            day[:] = self._day_prediction @ series[:, start - lags : start] + self.colouring @ day
+        return series[:, lags:]
+
+    def prediction(self, steps: int) -> FloatArray:
+        """[variable, step, lag] The next scores' means, as a linear function of the past."""
+        variables, lags = self.coefficients.shape
+        return self._continue(np.broadcast_to(np.eye(lags), (variables, lags, lags)), steps)
+
+    def impulse_response(self, steps: int) -> FloatArray:
+        """[variable, lag] ψ, for the lags 0 to `steps`. ψ[0] is σ."""
+        lags = self.coefficients.shape[1]
+        explained = (self.coefficients * self.autocorrelation[:, 1 : lags + 1]).sum(axis=1)
+        impulse = np.zeros((len(explained), lags, 1))
+        impulse[:, -1] = 1
+        to_unit_impulse = np.insert(self._continue(impulse, steps)[..., 0], 0, 1, axis=1)
+        return np.sqrt(1 - explained)[:, None] * to_unit_impulse
 
     @cached_property
     def autocorrelation(self) -> FloatArray:
         """[variable, lag] From lag 0 to at least a day."""
         known = np.array([_yule_walker(phi) for phi in self.coefficients])
-        later = self._continue(known[:, 1:, None])[..., 0]
+        later = self._continue(known[:, 1:, None], self.steps)[..., 0]
         return np.hstack([known, later])
 
     @cached_property
-    def impulse_response(self) -> FloatArray:
-        """[variable, lag] ψ, for the lags 0 to a day's length. ψ[0] is σ."""
-        lags = self.coefficients.shape[1]
-        explained = (self.coefficients * self.autocorrelation[:, 1 : lags + 1]).sum(axis=1)
-        to_unit_impulse = np.insert(self._prediction[:, :, -1], 0, 1, axis=1)
-        return np.sqrt(1 - explained)[:, None] * to_unit_impulse
-
-    @cached_property
     def colouring(self) -> FloatArray:
-        """[variable, step, step] The lower triangular L in  z = prior + L ε."""
-        return np.tril(self.impulse_response[:, self._lag_between_steps])
-
-    @cached_property
-    def whitening(self) -> FloatArray:
-        """[variable, step, step] L⁻¹, which gives a day's innovations."""
-        return np.tril(np.linalg.inv(self.colouring))
+        """[variable, step, step] The lower triangular L in a day's  z = prior + L ε."""
+        return np.tril(self.impulse_response(self.steps)[:, _lags_between(self.steps)])
 
     @cached_property
     def prior_root(self) -> FloatArray:
-        """[variable, step, step] The square root of the prior's covariance, for a stationary past.
-
-        It is the symmetric root, which is unique, so a seed draws the same days everywhere.
-        """
-        of_scores = self.autocorrelation[:, self._lag_between_steps]
-        of_innovations = self.colouring @ self.colouring.swapaxes(1, 2)
-        variances, axes = np.linalg.eigh(of_scores - of_innovations)
-        variances[variances < 1e-10] = 0
-        return axes * np.sqrt(variances)[:, None] @ axes.swapaxes(1, 2)
+        """[variable, step, step] The root of a day's prior's covariance, for a stationary past."""
+        of_scores = self.autocorrelation[:, _lags_between(self.steps)]
+        return _symmetric_root(of_scores - self.colouring @ self.colouring.swapaxes(1, 2))
 
     @cached_property
-    def _prediction(self) -> FloatArray:
-        """[variable, step, past step] The prior, as a linear function of the past."""
-        variables, lags = self.coefficients.shape
-        return self._continue(np.broadcast_to(np.eye(lags), (variables, lags, lags)))
+    def past_root(self) -> FloatArray:
+        """[variable, lag, lag] The root of a stationary past's covariance."""
+        return _symmetric_root(self.autocorrelation[:, _lags_between(len(self.past))])
 
-    def _continue(self, past: FloatArray) -> FloatArray:
-        """Run the recursion for a day, with no innovations: [variable, step, n] in and out."""
+    @cached_property
+    def _day_prediction(self) -> FloatArray:
+        return self.prediction(self.steps)
+
+    def _continue(self, past: FloatArray, steps: int) -> FloatArray:
+        """Run the recursion with no innovations: [variable, step, n] in and out."""
         variables, lags, columns = past.shape
-        series = np.concatenate([past, np.zeros((variables, self.steps, columns))], axis=1)
+        series = np.concatenate([past, np.zeros((variables, steps, columns))], axis=1)
         oldest_first = self.coefficients[:, None, ::-1].copy()
-        for step in range(self.steps):
+        for step in range(steps):
             series[:, lags + step] = (oldest_first @ series[:, step : step + lags])[:, 0]
         return series[:, lags:]
 
-    @property
-    def _lag_between_steps(self) -> IntArray:
-        step = np.arange(self.steps)
-        return np.abs(step[:, None] - step)
-
     def _with_past(self, scores: FloatArray) -> FloatArray:
         return np.vstack([self.past, *scores])
+
+
+def _lags_between(steps: int) -> IntArray:
+    step = np.arange(steps)
+    return np.abs(step[:, None] - step)
+
+
+def _symmetric_root(covariance: FloatArray) -> FloatArray:
+    """It is unique, so a seed draws the same days everywhere."""
+    variances, axes = np.linalg.eigh(covariance)
+    variances[variances < 1e-10] = 0
+    return axes * np.sqrt(variances)[:, None] @ axes.swapaxes(1, 2)
 
 
 def empirical_scores(variable: Variable, values: FloatArray) -> FloatArray:

@@ -396,15 +396,16 @@ class Case:
             self.step_range(day)
         return np.array(days, int)
 
-    def check_germ(self, germ: object) -> FloatArray:
-        """A user's raw germ as an array [..., step, variable]."""
+    def check_germ(self, germ: object, days: int = 1) -> FloatArray:
+        """A user's raw germ for so many days, as an array [..., step, variable]."""
+        steps = days * self.steps
         names = [variable.name for variable in self.germ.variables]
-        wanted = f"finite numbers shaped [..., {self.steps} steps, {len(names)} variables {names}]"
+        wanted = f"finite numbers shaped [..., {steps} steps, {len(names)} variables {names}]"
         try:
             values = np.asarray(germ, float)
         except (TypeError, ValueError) as error:
             raise PLMPError(f"The germ must be {wanted}: {error}") from error
-        if values.shape[-2:] != (self.steps, len(names)) or not np.isfinite(values).all():
+        if values.shape[-2:] != (steps, len(names)) or not np.isfinite(values).all():
             raise PLMPError(f"The germ, of shape {values.shape}, must be {wanted}.")
         return values
 

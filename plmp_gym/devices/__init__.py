@@ -2,38 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
-from plmp_gym.case.model import Case
+from plmp_gym.devices.battery import Battery
 from plmp_gym.devices.device import Device
 from plmp_gym.devices.electric_vehicle import ElectricVehicle
 from plmp_gym.devices.water_heater import WaterHeater
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.schedules import describe_arguments, from_arguments
 
-
-@runtime_checkable
-class Appliance(Protocol):
-    """A frozen dataclass in a household's terms, which builds a `Device` for any case."""
-
-    def to_device(self, case: Case) -> Device: ...
-
-
-DeviceLike = Device | Appliance | str | Mapping[str, Any]
+AnyDevice = Device | Battery | ElectricVehicle | WaterHeater
+"""Each has `_on(span)`. That gives a `Device` whose "days" are the span's episodes, and a note on
+what had to be changed to fit them."""
+DeviceLike = AnyDevice | str | Mapping[str, Any]
 """A device, an appliance's name, or a table of arguments, with the appliance as its "name"."""
-APPLIANCES: dict[str, type[Any]] = {"ev": ElectricVehicle, "water-heater": WaterHeater}
+APPLIANCES: dict[str, type[Any]] = {
+    "battery": Battery,
+    "ev": ElectricVehicle,
+    "water-heater": WaterHeater,
+}
 
 
-def as_device(given: DeviceLike) -> Device | Appliance:
+def as_device(given: DeviceLike) -> AnyDevice:
     """What the `device` option stands for."""
-    if isinstance(given, Device | Appliance) and not isinstance(given, type):
+    if isinstance(given, AnyDevice):
         return given
     if isinstance(given, str):
         given = {"name": given}
     if not isinstance(given, Mapping):
         raise PLMPError(
             f"device must be a plmp_gym.Device, a name or a table of arguments, not {given!r:.80}. "
-            "Only the parallel environment takes a list."
+            "Several devices behind one meter are a `site`."
         )
     arguments = dict(given)
     name = arguments.pop("name", None)
@@ -44,7 +43,7 @@ def as_device(given: DeviceLike) -> Device | Appliance:
     return from_arguments(APPLIANCES[name], arguments)
 
 
-def describe_device(device: Device | Appliance) -> str | dict[str, Any]:
+def describe_device(device: AnyDevice) -> str | dict[str, Any]:
     """The device as JSON data: its name, or a table of its arguments."""
     arguments = describe_arguments(device)
     for name, kind in APPLIANCES.items():
@@ -54,7 +53,10 @@ def describe_device(device: Device | Appliance) -> str | dict[str, Any]:
 
 
 def _kind_with(arguments: Mapping[str, Any]) -> type[Any]:
-    """`Device`, unless the arguments fit exactly one appliance and not a `Device`."""
+    """The kind of device that a table without a name describes."""
     kinds: list[type[Any]] = [Device, *APPLIANCES.values()]
     fitting = [kind for kind in kinds if arguments.keys() <= {field.name for field in fields(kind)}]
+    if len(fitting) > 1 and Device not in fitting:
+        names = [name for name, kind in APPLIANCES.items() if kind in fitting]
+        raise PLMPError(f"These arguments fit {' and '.join(names)}. Add the device's `name`.")
     return fitting[0] if len(fitting) == 1 else Device

@@ -7,27 +7,28 @@ only its timing is free.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_count, check_flag, check_number
-from plmp_gym.devices.device import POSITIVE, Device, Rule
+from plmp_gym.devices.device import EFFICIENCY, NOT_NEGATIVE, POSITIVE, Device, Rule, for_each_day
 from plmp_gym.devices.sessions import (
     Sessions,
-    Stay,
+    Stays,
     Timetable,
     draw_overnight,
     make_timetable,
     repeat_log,
 )
-from plmp_gym.errors import PLMPError, PLMPWarning
+from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.schedules import from_arguments
+from plmp_gym.timeline import Span
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +36,10 @@ if TYPE_CHECKING:
 USUAL_CAPACITY_KWH = 60
 _NUMBERS: dict[str, Rule] = {
     "power_kw": POSITIVE,
-    "efficiency": ("above 0 and at most 1", lambda x: 0 < x <= 1),
-    "departure_soc": ("above 0 and at most 1", lambda x: 0 < x <= 1),
+    "efficiency": EFFICIENCY,
+    "departure_soc": EFFICIENCY,
     "min_soc": ("from 0 to 1", lambda x: 0 <= x <= 1),
-    "wear_cost": ("of 0 or more", lambda x: x >= 0),
+    "wear_cost": NOT_NEGATIVE,
 }
 _COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
 _READING_KEYS = ("where", "timezone", "time_format", "decimal", "encoding")
@@ -66,8 +67,8 @@ class ElectricVehicle:
     """A car that charges at home, and may feed back. Its name is "ev".
 
     By default it has one overnight session a day, drawn from real quantiles of arrival, departure
-    and energy. Use it with a case whose days start at noon, such as "overnight": a session that
-    crosses the start of a day is split, with a warning. Uncontrolled, it charges on arrival.
+    and energy. A session that crosses an episode's start or end is split, with a warning, so a case
+    whose days start at noon suits it best. Uncontrolled, it charges on arrival.
 
     Args:
         capacity_kwh: The battery's. By default 60, or more if the largest session needs it.
@@ -77,7 +78,7 @@ class ElectricVehicle:
         min_soc: It is never discharged below this, nor in a session at which it arrives with less.
         v2g: Whether it may discharge into the grid (vehicle to grid).
         wear_cost: In currency for each MWh charged or discharged.
-        seed: Of the drawn sessions. Give each car of a fleet its own.
+        seed: Of the drawn sessions. By default 0, and in a `Site` another for each car.
         sessions: Those of `from_sessions`, or a table of that method's `file`, three columns and
             options for reading.
 
@@ -101,7 +102,7 @@ class ElectricVehicle:
     min_soc: float = 0.2
     v2g: bool = False
     wear_cost: float = 0.0
-    seed: int = 0
+    seed: int | None = None
     sessions: Sessions | Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -111,7 +112,8 @@ class ElectricVehicle:
         for name, rule in _NUMBERS.items():
             given[name] = check_number(name, given[name], *rule)
         check_flag("v2g", self.v2g)
-        check_count("seed", self.seed, least=0)
+        if self.seed is not None:
+            check_count("seed", self.seed, least=0)
         if self.v2g and self.min_soc > self.departure_soc:
             raise PLMPError("min_soc is above departure_soc. Lower the one or raise the other.")
         if self.sessions is not None and not isinstance(self.sessions, Sessions):
@@ -164,7 +166,7 @@ class ElectricVehicle:
         return from_arguments(cls, arguments | {"sessions": log})
 
     def to_device(self, case: Case) -> Device:
-        """The car on the days and steps of a case. An environment calls this itself.
+        """The car on the days and steps of a case, with each day as an episode.
 
         Args:
             case: Its dates choose the sessions.
@@ -178,54 +180,65 @@ class ElectricVehicle:
             >>> device.capacity_mwh, device.power_max.shape
             (0.06, (351, 24))
         """
-        if isinstance(self.sessions, Sessions):
-            sessions, moved_days = repeat_log(self.sessions, case)
-            largest_kwh = float(self.sessions.energy_kwh.max())
-        else:
-            sessions = draw_overnight(case, self.seed)
+        return for_each_day(self._on, case)
+
+    def _on(self, span: Span) -> tuple[Device, str]:
+        case = span.case
+        sessions, moved_days, capacity_kwh = self._on_case(case)
+        timetable = make_timetable(sessions, span)
+        row, first_step, last_step, wanted_kwh = timetable.stays
+
+        # A stay gets no more energy than the charger gives and the battery takes.
+        hours_so_far = np.pad(timetable.plugged_in, [(0, 0), (1, 0)]).cumsum(axis=1)
+        hours_so_far *= 24 / case.steps
+        hours = hours_so_far[row, last_step + 1] - hours_so_far[row, first_step]
+        from_empty_kwh = capacity_kwh * self.departure_soc / self.efficiency
+        energy_kwh = np.minimum(wanted_kwh, self.power_kw * hours).clip(max=from_empty_kwh)
+
+        stays = timetable.stays._replace(energy_kwh=energy_kwh)
+        device = self._device(stays, timetable.plugged_in, capacity_kwh, 24 / case.steps)
+        return device, _note(span, timetable, energy_kwh, moved_days)
+
+    def _on_case(self, case: Case) -> tuple[Sessions, int, float]:
+        """The sessions, how many days lie beyond their log, and the capacity in kWh."""
+        if not isinstance(self.sessions, Sessions):
+            sessions = draw_overnight(case, self.seed or 0)
             moved_days = 0
             largest_kwh = 0.0
-        timetable = make_timetable(sessions, case)
-        largest_kwh = max([largest_kwh, *(stay.energy_kwh for stay in timetable.stays)])
+        else:
+            sessions, moved_days = repeat_log(self.sessions, case)
+            largest_kwh = float(self.sessions.energy_kwh.max())
+        unsplit = make_timetable(sessions, Span.every(case, case.days)).stays
+        largest_kwh = unsplit.energy_kwh.max(initial=largest_kwh)
         needed_kwh = largest_kwh * self.efficiency / self.departure_soc
-        capacity_kwh = self.capacity_kwh or max(USUAL_CAPACITY_KWH, needed_kwh)
+        return sessions, moved_days, self.capacity_kwh or max(USUAL_CAPACITY_KWH, needed_kwh)
 
-        stays = [self._deliverable(stay, timetable, capacity_kwh) for stay in timetable.stays]
-        if note := self._note(case, timetable, stays, moved_days):
-            warnings.warn(note, PLMPWarning, stacklevel=2)
-        return self._device(replace(timetable, stays=stays), capacity_kwh)
+    def _device(
+        self, stays: Stays, plugged_in: FloatArray, capacity_kwh: float, step_hours: float
+    ) -> Device:
+        row, first_step, last_step, energy_kwh = stays
+        stored_kwh = self.efficiency * energy_kwh
 
-    def _deliverable(self, stay: Stay, timetable: Timetable, capacity_kwh: float) -> Stay:
-        """The stay with no more energy than the charger gives and the battery takes."""
-        shares = timetable.plugged_in[stay.day]
-        hours = shares[stay.first_step : stay.last_step + 1].sum() * 24 / len(shares)
-        from_empty_kwh = capacity_kwh * self.departure_soc / self.efficiency
-        return replace(stay, energy_kwh=min(stay.energy_kwh, self.power_kw * hours, from_empty_kwh))
-
-    def _device(self, timetable: Timetable, capacity_kwh: float) -> Device:
-        plugged_in = timetable.plugged_in
-        power_min = np.zeros(plugged_in.shape)
-        soc_min = np.zeros(plugged_in.shape)
-        soc_max = np.ones(plugged_in.shape)
+        # The trip is over a step early if one is free, so that the agent sees what is needed.
+        follows_another = np.diff(row, prepend=-1) == 0
+        first_free = np.where(follows_another, np.roll(last_step, 1) + 1, 0)
         trips_kwh = np.zeros(plugged_in.shape)
-        before = None
-        for stay in timetable.stays:
-            stored_kwh = self.efficiency * stay.energy_kwh
-            # The trip is over a step early if one is free, so that the agent sees what is needed.
-            first_free = before.last_step + 1 if before and before.day == stay.day else 0
-            trips_kwh[stay.day, max(stay.first_step - 1, first_free)] = stored_kwh
-            steps = stay.day, slice(stay.first_step, stay.last_step + 1)
-            if self.v2g and self.departure_soc - stored_kwh / capacity_kwh >= self.min_soc:
-                power_min[steps] = -plugged_in[steps]
-                soc_min[steps] = self.min_soc
-            soc_min[stay.day, stay.last_step] = self.departure_soc
-            soc_max[stay.day, stay.last_step] = self.departure_soc
-            before = stay
-        step_hours = 24 / plugged_in.shape[1]
+        trips_kwh[row, np.maximum(first_step - 1, first_free)] = stored_kwh
+
+        feeds_back = self.v2g & (self.departure_soc - stored_kwh / capacity_kwh >= self.min_soc)
+        marks = np.zeros((len(plugged_in), plugged_in.shape[1] + 1), int)
+        marks[row, first_step] += feeds_back
+        marks[row, last_step + 1] -= feeds_back
+        may_discharge = marks.cumsum(axis=1)[:, :-1] > 0
+
+        soc_min = np.where(may_discharge, self.min_soc, 0.0)
+        soc_max = np.ones(plugged_in.shape)
+        soc_min[row, last_step] = self.departure_soc
+        soc_max[row, last_step] = self.departure_soc
         return Device(
             capacity_kwh / 1000,
             self.power_kw / 1000,
-            power_min=power_min,
+            power_min=np.where(may_discharge, -plugged_in, 0.0),
             power_max=plugged_in,
             soc_min=soc_min,
             soc_max=soc_max,
@@ -236,35 +249,35 @@ class ElectricVehicle:
             wear_cost=self.wear_cost,
         )
 
-    def _note(self, case: Case, wanted: Timetable, stays: list[Stay], moved_days: int) -> str:
-        """What was changed to fit the sessions to the case, if anything."""
-        changes = []
-        if moved_days:
-            changes.append(
-                f"Days beyond the log, which repeat it whole weeks away: {moved_days:,}."
-            )
-        if wanted.split:
-            changes.append(
-                f"Sessions split where a day starts, at {case.day_starts}:00, with energy in "
-                f"proportion to time: {wanted.split:,}."
-            )
-        if wanted.outside_kwh:
-            changes.append(f"That leaves {wanted.outside_kwh:,.2f} kWh outside the case's days.")
-        if wanted.split and not 9 <= case.day_starts <= 15:
-            changes.append('To keep nights whole, use case="overnight", or set `day_starts = 12`.')
-        if wanted.merged:
-            changes.append(f"Sessions merged with one that shares a step: {wanted.merged:,}.")
-        wanted_kwh = np.array([stay.energy_kwh for stay in wanted.stays])
-        short_kwh = wanted_kwh - [stay.energy_kwh for stay in stays]
-        if short := np.count_nonzero(short_kwh > 1e-9):
-            changes.append(
-                f"Sessions that cannot get all their energy: {short:,}, which lack "
-                f"{short_kwh.sum():,.2f} kWh in all. Raise `power_kw` or `capacity_kwh`."
-            )
-        if not changes:
-            return ""
-        total = f"On case {case.name!r}, the car's sessions ask for {wanted_kwh.sum():,.2f} kWh."
-        return " ".join([total, *changes])
+
+def _note(span: Span, wanted: Timetable, delivered_kwh: FloatArray, moved_days: int) -> str:
+    """What was changed to fit the sessions to the episodes, if anything."""
+    case = span.case
+    changes = []
+    if moved_days:
+        changes.append(f"Days beyond the log, which repeat it whole weeks away: {moved_days:,}.")
+    if wanted.split:
+        changes.append(
+            f"Sessions split where an episode starts or ends, at {case.day_starts}:00, with energy "
+            f"in proportion to time: {wanted.split:,}."
+        )
+    if wanted.outside_kwh > 1e-9:
+        changes.append(f"That leaves {wanted.outside_kwh:,.2f} kWh outside the episodes' days.")
+    if wanted.split and not 9 <= case.day_starts <= 15:
+        changes.append('To keep nights whole, use case="overnight", or set `day_starts = 12`.')
+    if wanted.merged:
+        changes.append(f"Sessions merged with one that shares a step: {wanted.merged:,}.")
+    wanted_kwh = wanted.stays.energy_kwh
+    short_kwh = wanted_kwh - delivered_kwh
+    if short := np.count_nonzero(short_kwh > 1e-9):
+        changes.append(
+            f"Sessions that cannot get all their energy: {short:,}, which lack "
+            f"{short_kwh.sum():,.2f} kWh in all. Raise `power_kw` or `capacity_kwh`."
+        )
+    if not changes:
+        return ""
+    total = f"On case {case.name!r}, the car's sessions ask for {wanted_kwh.sum():,.2f} kWh."
+    return " ".join([total, *changes])
 
 
 def _as_sessions(table: object, power_kw: float) -> Sessions:

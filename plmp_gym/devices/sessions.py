@@ -4,12 +4,11 @@ Sessions are drawn, or come from a log. They keep their local times of day, what
 and clock changes. On a case, they go through three changes, and each is counted in a note:
 
 1. *Moved.* Days beyond a log's span repeat it, a whole number of weeks away.
-2. *Split.* A session that crosses the start of a day becomes one for each day, with energy in
-   proportion to time, since every day is an episode of its own.
+2. *Split.* Of a session that crosses an episode's start or end, the episode has its own part, with
+   energy in proportion to time.
 3. *Merged.* Sessions that share a step become one, since a step has one power.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from plmp_gym.case.clock import DAY, zone_offsets
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError
 from plmp_gym.schedules import draw_by_date
+from plmp_gym.timeline import Span
 
 # The quantiles of overnight sessions in Norwegian homes (Sørensen and others, Zenodo 13896176).
 # The two ends are our own, and keep a session between one noon and the next.
@@ -66,27 +66,26 @@ class Sessions:
         return bool((np.diff(self.plug_in) >= 0).all() and (self.plug_in <= self.plug_out).all())
 
 
-@dataclass(frozen=True)
-class Stay:
-    """A session within one day of a case."""
+class Stays(NamedTuple):
+    """[stay] The sessions as they lie on the steps of a span's episodes, in the order of time."""
 
-    day: int
-    first_step: int
-    last_step: int
-    energy_kwh: float
+    row: IntArray
+    first_step: IntArray
+    last_step: IntArray
+    energy_kwh: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Timetable:
-    """When a car is at its charger on the days of a case."""
+    """When a car is at its charger in the episodes of a span."""
 
-    stays: list[Stay]
+    stays: Stays
     plugged_in: FloatArray
-    """[day, step] The share of each step's time."""
+    """[row, step] The share of each step's time."""
     split: int
     """How many sessions were split."""
     outside_kwh: float
-    """The energy of their parts before the case's first step or after its last."""
+    """The energy of their parts that lie in no episode."""
     merged: int
     """How many were merged into the one before."""
 
@@ -161,56 +160,51 @@ def _at_same_local_time(fixed: IntArray, wall: IntArray, case: Case) -> tuple[In
     return plug_in, np.where(plug_out > plug_in, plug_out, plug_in + fixed[1] - fixed[0])
 
 
-def make_timetable(sessions: Sessions, case: Case) -> Timetable:
+def make_timetable(sessions: Sessions, span: Span) -> Timetable:
     """Split and merge sessions that are on the case's fixed clock."""
-    step_seconds = 60 * case.step_minutes
-    edges = np.arange(case.steps + 1) * step_seconds
-    plugged_in = np.zeros((case.days, case.steps))
-    stays: list[Stay] = []
-    merged = 0
-    parts, split, outside_kwh = _split_by_day(sessions, case)
-    for day, start, end, energy_kwh in sorted(parts):
-        plugged_in[day] += np.diff(edges.clip(start, end)) / step_seconds
-        stay = Stay(day, start // step_seconds, max(end - 1, start) // step_seconds, energy_kwh)
-        if stays and stays[-1].day == day and stays[-1].last_step >= stay.first_step:
-            before = stays.pop()
-            last_step = max(before.last_step, stay.last_step)
-            stay = Stay(day, before.first_step, last_step, before.energy_kwh + energy_kwh)
-            merged += 1
-        stays.append(stay)
+    step_seconds = 60 * span.case.step_minutes
+    row, session, start, end = _parts(sessions, span)
+    duration = (sessions.plug_out - sessions.plug_in)[session]
+    share = np.where(duration > 0, (end - start) / np.maximum(duration, 1), 1)
+    energy_kwh = share * sessions.energy_kwh[session]
+    split = np.unique(session[share < 1])
+    outside_kwh = sessions.energy_kwh[split].sum() - energy_kwh[np.isin(session, split)].sum()
+
+    # A part adds its seconds to each step from its start on, and takes them off from its end on.
+    changes = np.zeros((len(span.first_days), span.length + 2), int)
+    for seconds, sign in (start, 1), (end, -1):
+        step, into_step = np.divmod(seconds, step_seconds)
+        np.add.at(changes, (row, step), sign * (step_seconds - into_step))
+        np.add.at(changes, (row, step + 1), sign * into_step)
     # Where a log is repeated, its last session may overlap its first.
-    return Timetable(stays, plugged_in.clip(max=1), split, outside_kwh, merged)
+    plugged_in = (changes.cumsum(axis=1)[:, :-2] / step_seconds).clip(max=1)
+
+    # Counted through all rows, a stay begins where no earlier part has reached its step.
+    first = row * span.length + start // step_seconds
+    last = row * span.length + np.maximum(end - 1, start) // step_seconds
+    reached = np.maximum.accumulate(np.append(-1, last))
+    begins = np.flatnonzero(first > reached[:-1])
+    stays = Stays(
+        row=row[begins],
+        first_step=first[begins] % span.length,
+        last_step=reached[np.append(begins, len(first))[1:]] % span.length,
+        energy_kwh=np.add.reduceat(energy_kwh, begins),
+    )
+    return Timetable(stays, plugged_in, len(split), float(outside_kwh), len(row) - len(begins))
 
 
-class _Part(NamedTuple):
-    """What a session has of one day. Times are in seconds since that day's start."""
-
-    day: int
-    start: int
-    end: int
-    energy_kwh: float
-
-
-def _split_by_day(sessions: Sessions, case: Case) -> tuple[list[_Part], int, float]:
-    """The parts on the case's days, and `Timetable`'s `split` and `outside_kwh`."""
-    starts = (sessions.plug_in - case.start_seconds).tolist()
-    ends = (sessions.plug_out - case.start_seconds).tolist()
-    kept = []
-    split = 0
-    outside_kwh = 0.0
-    for start, end, energy_kwh in zip(starts, ends, sessions.energy_kwh.tolist(), strict=True):
-        parts = list(_parts(start, end, energy_kwh))
-        in_case = [part for part in parts if 0 <= part.day < case.days]
-        kept += in_case
-        if in_case and len(parts) > 1:
-            split += 1
-            outside_kwh += sum(part.energy_kwh for part in parts if part not in in_case)
-    return kept, split, outside_kwh
-
-
-def _parts(start: int, end: int, energy_kwh: float) -> Iterator[_Part]:
-    for day in range(start // DAY, max(end - 1, start) // DAY + 1):
-        own_start = max(start - day * DAY, 0)
-        own_end = min(end - day * DAY, DAY)
-        share = (own_end - own_start) / (end - start) if end > start else 1
-        yield _Part(day, own_start, own_end, share * energy_kwh)
+def _parts(sessions: Sessions, span: Span) -> tuple[IntArray, IntArray, IntArray, IntArray]:
+    """Each [part]: its row, its session, and its two ends in seconds since its episode's start."""
+    row_starts = span.case.start_seconds + span.first_days * DAY
+    duration = span.days * DAY
+    last_second = np.maximum(sessions.plug_out - 1, sessions.plug_in)
+    first = np.searchsorted(np.maximum.accumulate(last_second), row_starts)
+    stop = np.searchsorted(sessions.plug_in, row_starts + duration)
+    session = np.concatenate([np.arange(*ends) for ends in zip(first, stop, strict=True)])
+    row = np.arange(len(first)).repeat(np.maximum(stop - first, 0))
+    reaches_in = last_second[session] >= row_starts[row]
+    row = row[reaches_in]
+    session = session[reaches_in]
+    start = (sessions.plug_in[session] - row_starts[row]).clip(0, duration)
+    end = (sessions.plug_out[session] - row_starts[row]).clip(0, duration)
+    return row, session, start, end

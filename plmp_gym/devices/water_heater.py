@@ -11,27 +11,27 @@ rest, UA · (T_min − T_room), is a constant demand.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray
+from plmp_gym.arrays import FloatArray, Number
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_count, check_number
-from plmp_gym.devices.device import POSITIVE, Device, DeviceModel, Rule
-from plmp_gym.errors import PLMPError, PLMPWarning
-from plmp_gym.problem import unstack
+from plmp_gym.devices.device import NOT_NEGATIVE, POSITIVE, Device, Rule, for_each_day
+from plmp_gym.devices.tables import DeviceTables
+from plmp_gym.errors import PLMPError
 from plmp_gym.schedules import (
     Schedule,
     check_schedule,
     draw_by_date,
-    first_place,
     on_wall_clock,
     tabulate,
     tabulate_local,
 )
+from plmp_gym.store import by_step, change, idle
+from plmp_gym.timeline import Span
 
 WATER_KWH_PER_LITRE_KELVIN = 4.186 / 3600
 DAILY_VARIATION = 0.3
@@ -47,8 +47,8 @@ _NUMBERS: dict[str, Rule] = {
     "initial_celsius": _CELSIUS,
     "room_celsius": ("from -50 to 50", lambda x: -50 <= x <= 50),
     "inlet_celsius": _CELSIUS,
-    "loss_watts_per_kelvin": ("of 0 or more", lambda x: x >= 0),
-    "daily_litres": ("of 0 or more", lambda x: x >= 0),
+    "loss_watts_per_kelvin": NOT_NEGATIVE,
+    "daily_litres": NOT_NEGATIVE,
 }
 
 
@@ -57,7 +57,7 @@ class WaterHeater:
     """An electric hot-water tank, resistive or with a heat pump. Its name is "water-heater".
 
     The state of charge runs from 0 at `min_celsius` to 1 at `max_celsius`. Uncontrolled, it holds
-    `initial_celsius`. Draws are known when the day begins.
+    `initial_celsius`. Draws are known ahead.
 
     Args:
         volume_litres: The tank's.
@@ -66,7 +66,7 @@ class WaterHeater:
             array `[step]` or `[day, step]`.
         min_celsius: The lowest temperature of the tank, and the one at which water is drawn.
         max_celsius: The highest.
-        initial_celsius: The one at which each day starts and ends.
+        initial_celsius: The one at which each episode starts and ends.
         room_celsius: Around the tank.
         inlet_celsius: Of the cold water.
         loss_watts_per_kelvin: The tank's heat loss to the room.
@@ -75,7 +75,7 @@ class WaterHeater:
         draws_litres: Your own draws in each step, in their place: a number, `[step]` or
             `[day, step]`. Step 0 begins at the case's `day_starts`, and `[step]` values keep their
             local times of day across a clock change.
-        seed: Of the default draws. Give each heater of a fleet its own.
+        seed: Of the default draws. By default 0, and in a `Site` another for each heater.
 
     Returns:
         A device for the `device` option of an environment, `compare` or `train`.
@@ -101,7 +101,7 @@ class WaterHeater:
     loss_watts_per_kelvin: float = 2.2
     daily_litres: float = 150.0
     draws_litres: Schedule | None = None
-    seed: int = 0
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         given = vars(self)
@@ -111,7 +111,8 @@ class WaterHeater:
         if self.draws_litres is not None:
             draws = check_schedule("draws_litres", self.draws_litres, "0 or more", lambda x: x >= 0)
             given["draws_litres"] = draws
-        check_count("seed", self.seed, least=0)
+        if self.seed is not None:
+            check_count("seed", self.seed, least=0)
         if not self.inlet_celsius < self.min_celsius < self.max_celsius:
             raise PLMPError(
                 "inlet_celsius, min_celsius and max_celsius must rise in this order, and they are "
@@ -124,7 +125,7 @@ class WaterHeater:
             )
 
     def to_device(self, case: Case) -> Device:
-        """The heater on the days and steps of a case. An environment calls this itself.
+        """The heater on the days and steps of a case, with each day as an episode.
 
         Args:
             case: Its dates choose the default draws.
@@ -138,28 +139,33 @@ class WaterHeater:
             >>> round(1000 * device.capacity_mwh, 2)  # kWh
             5.81
         """
+        return for_each_day(self._on, case)
+
+    def _on(self, span: Span) -> tuple[Device, str]:
+        case = span.case
         tabulate("cop", self.cop, case)  # To refuse a wrong shape under this name.
-        tank = self._tank()
+        tank, _ = self._tank()._on(span)
         mwh_per_litre = WATER_KWH_PER_LITRE_KELVIN * (self.min_celsius - self.inlet_celsius) / 1000
-        wanted_litres = self._draws_litres(case)
-        litres = _servable_mwh(tank, wanted_litres * mwh_per_litre, case) / mwh_per_litre
+        wanted_litres = self._draws_litres(case)[span.times.T]
+        litres = _servable_mwh(tank, wanted_litres * mwh_per_litre, span) / mwh_per_litre
         is_short = litres < wanted_litres - 1e-6
+        note = ""
         if is_short.any() and self.draws_litres is not None:
+            row, step = np.argwhere(is_short)[0]
             raise PLMPError(
-                f"draws_litres is {wanted_litres[is_short][0]:g}{first_place(is_short)}, and the "
-                f"heater can serve {litres[is_short][0]:.4g} there, if it is to end the day at "
+                f"draws_litres is {wanted_litres[row, step]:g} at {span.place(step, row)}, and the "
+                f"heater can serve {litres[row, step]:.4g} there, if it is to end the episode at "
                 f"{self.initial_celsius:g} °C. Lower it, or raise power_kw or volume_litres."
             )
         if is_short.any():
-            warnings.warn(
-                f"The heater cannot serve all draws on {is_short.any(axis=1).sum():,} days, so "
+            days = is_short.reshape(-1, case.steps).any(axis=1).sum()
+            note = (
+                f"The heater cannot serve all draws on {days:,} days, so "
                 f"{1 - litres.sum() / wanted_litres.sum():.2%} of the water is left out. Raise "
-                "power_kw or volume_litres, or lower daily_litres.",
-                PLMPWarning,
-                stacklevel=2,
+                "power_kw or volume_litres, or lower daily_litres."
             )
         draws_mw = litres * mwh_per_litre / (24 / case.steps)
-        return replace(tank, demand_mw=draws_mw + np.asarray(tank.demand_mw))
+        return replace(tank, demand_mw=draws_mw + np.asarray(tank.demand_mw)), note
 
     def _tank(self) -> Device:
         """The heater with no draws."""
@@ -177,38 +183,36 @@ class WaterHeater:
         )
 
     def _draws_litres(self, case: Case) -> FloatArray:
-        """[day, step]"""
+        """[time]"""
         if self.draws_litres is not None:
-            by_step = tabulate_local("draws_litres", self.draws_litres, case)
-            return np.full((case.steps, case.days), by_step).T
+            tabulate("draws_litres", self.draws_litres, case)  # Litres are by step, never by hour.
+            return tabulate_local("draws_litres", self.draws_litres, case)
         hours = (case.day_starts + (np.arange(24 * 60) + 0.5) / 60) % 24
         by_minute = np.zeros(len(hours))
         for share, peak, width in _DRAW_PEAKS:
             by_minute += share / width * np.exp(-(((hours - peak) / width) ** 2) / 2)
         shares = on_wall_clock(by_minute / by_minute.sum(), case) * case.step_minutes
         # A lognormal factor with a mean of 1.
-        levels = draw_by_date("heater", self.seed, case.time(0).date(), case.days, 1)[:, 0]
+        levels = draw_by_date("heater", self.seed or 0, case.time(0).date(), case.days, 1)[:, 0]
         scores = np.array([NormalDist().inv_cdf(level) for level in levels])
         sigma = math.sqrt(math.log(1 + DAILY_VARIATION**2))
         day_litres = self.daily_litres * np.exp(sigma * scores - sigma**2 / 2)
-        return day_litres[:, None] * shares
+        return (day_litres[:, None] * shares).ravel()
 
 
-def _servable_mwh(tank: Device, draws_mwh: FloatArray, case: Case) -> FloatArray:
-    """[day, step] The draws, each cut to what full power can serve and still end the day right."""
+def _servable_mwh(tank: Device, draws_mwh: FloatArray, span: Span) -> FloatArray:
+    """[row, step] The draws, each cut to what full power can serve and still end right."""
     try:
-        model = DeviceModel.create(tank, case)
+        tables = DeviceTables.create({"": tank}, span)
     except PLMPError as error:
         raise PLMPError(
             "The heater cannot hold initial_celsius, even with no draws. Raise power_kw, or check "
             "loss_watts_per_kelvin and room_celsius."
         ) from error
-    served = np.empty(draws_mwh.shape)
-    hottest = np.full(case.days, model.initial_soc)
-    steps = unstack((model.dynamics, model.bounds), case.steps)
-    for step, (dynamics, bounds) in enumerate(steps):
-        heated = dynamics.idle(hottest) + dynamics.change(1.0)
-        spare = np.maximum(heated - bounds.soc_min, 0)
-        served[:, step] = np.minimum(draws_mwh[:, step], spare * tank.capacity_mwh)
-        hottest = np.minimum(heated - served[:, step] / tank.capacity_mwh, 1)
-    return served
+    served = np.empty((*draws_mwh.T.shape, 1))
+    hottest: Number = tables.initial
+    for step, store in enumerate(by_step(tables.store, span.length)):
+        heated = idle(store, hottest) + change(store, store.power_max)
+        served[step] = np.clip(heated - store.energy_min, 0, draws_mwh[:, step, None])
+        hottest = np.minimum(heated - served[step], tank.capacity_mwh)
+    return served[..., 0].T

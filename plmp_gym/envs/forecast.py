@@ -1,4 +1,4 @@
-"""The updated forecast: what the errors so far say about the later prices and own load.
+"""The updated forecast: what the errors so far say about later prices, load and PV.
 
 Given the past, a variable's later normal score is normal, with a mean m that follows the errors and
 a deviation s that depends on the horizon alone. So the expectation of one of its polynomials is
@@ -9,223 +9,242 @@ that mixes two.
 | errors | m, j steps after the score z[t] | s² |
 |---|---|---|
 | AR(1) | ρ^j · z[t] | 1 − ρ^2j |
-| autoregressive | prior[t + j] + Σ_{u ≤ t} ψ[t + j − u] · ε[u] | Σ_{i < j} ψ[i]² |
+| autoregressive | the prior, plus what the scores' distances from it predict | Σ_{i < j} ψ[i]² |
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.envs.copula import germ_at, level_of, score_of
-from plmp_gym.envs.observation import BOUND
-from plmp_gym.envs.pricing import steps_at_once
-from plmp_gym.envs.scenarios import Episodes, normal_scores
-
-if TYPE_CHECKING:
-    from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Episodes, normal_scores
+from plmp_gym.market.market import Market
 
 _WIDEST = 4.4
 _SPACING = 0.02
 _SCORES = np.linspace(-_WIDEST, _WIDEST, round(2 * _WIDEST / _SPACING) + 1)
-
-ForecastAt = Callable[[slice], FloatArray]
-"""Steps of the day -> the forecast at each, [series, step, episode, step ahead]. It is 0 past the
-day's end, and entries that lie there for all these steps may be left out. It is no closure,
-since an environment must pickle in mid-episode."""
+_LONGEST_DELAY_DAYS = 7
+NEVER = -1
+"""The time of a step past the episode's end, at which every forecast is 0."""
 
 
-class ConditionalForecast(Protocol):
-    """The expectations of `ForecastSeries` under one model of the errors."""
+class History(NamedTuple):
+    """The errors of a batch of episodes, each [variable, step, episode]."""
 
-    first_step: int
-    """The first step of a day at which anything is known of its errors."""
-
-    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
-        """The forecasts in these episodes, whose normal scores are [step, episode, variable]."""
-
-
-def conditional_forecast(spec: EnvironmentSpec) -> ConditionalForecast:
-    """The forecast that an environment shows."""
-    series = ForecastSeries(spec)
-    if spec.options.is_autoregressive:
-        return AutoregressiveForecast(series, spec.price_delay)
-    return MarkovForecast(series, spec.prosumers[0].correlation, spec.price_delay)
+    scores: FloatArray
+    prior: FloatArray | None = None
+    """Under the autoregression. It goes on for a day past the episode's end."""
+    distances: FloatArray | None = None
+    """The scores less the prior, after as many zeros as the lags and the delay reach back."""
 
 
-class ForecastSeries:
-    """What is forecast: each site's delta price, then each kind's own load, as they are shown.
+class Forecast(ABC):
+    """The expectations of some series under one model of the errors.
 
-    Attributes:
-        first: The forecast begins so many steps after the present one.
-        variables: [term] The variable of each polynomial that the series use.
-        polynomials: [term][score] Their values on the grid of scores.
+    Args:
+        market: With the germ.
+        series: [series, time, k] The coefficients of what is forecast.
+        lags: [lag] The steps ahead at which it is, ascending.
+        delay: The age in steps of the latest scores that are known.
     """
 
-    def __init__(self, spec: EnvironmentSpec) -> None:
-        self.market = spec.market
-        self.steps = spec.steps
-        self.first = 0 if spec.layout.delay else 1
-        zero_mean = [(0, 0), (0, 0), (1, 0)]
-        series = [np.pad(each.delta / each.scale, zero_mean) for each in spec.sites]
-        series += [each.own_load for each in spec.kinds if each.own_load is not None]
-        coefficients = np.stack(series)
+    first_step: int
+    """The first step of an episode at which anything is known of its errors."""
 
-        germ = spec.market.case.germ
-        used = np.flatnonzero(coefficients.any(axis=(0, 1, 2))).tolist()
+    def __init__(self, market: Market, series: FloatArray, lags: IntArray, delay: int) -> None:
+        self.market = market
+        self.lags = lags
+        self.delay = delay
+        self._horizons = min(delay, _LONGEST_DELAY_DAYS * market.case.steps) + lags
+        germ = market.case.germ
+        used = np.flatnonzero(series.any(axis=(0, 1))).tolist()
         terms = [k for k in used if len(germ.terms[k]) == 1]
-        self.variables = [next(iter(germ.terms[k])) for k in terms]
-        raw = germ_at(spec.market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
-        self.polynomials = list(germ.evaluate(raw, terms))
+        self._variables = [next(iter(germ.terms[k])) for k in terms]
+        raw = germ_at(market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
+        self._polynomials = list(germ.evaluate(raw, terms))
 
-        # Each day is followed by one of zeros, so that a window past its end reads 0.
-        by_term = np.moveaxis(coefficients[..., [0, *terms]], 3, 0).astype(np.float32)
-        padded = np.pad(by_term, [(0, 0)] * 3 + [(0, self.steps)])
-        self._padded = np.ascontiguousarray(padded).reshape(len(by_term), len(series), -1)
-        """[the mean and each term, series, day · 2T]"""
-        self._has_mean = by_term[0].any(axis=(1, 2))
+        padded = np.pad(series[..., [0, *terms]], [(0, 0), (0, 1), (0, 0)]).astype(np.float32)
+        self._series = len(series)
+        self._coefficients = [
+            {place: own.copy() for place, own in enumerate(by_series) if own.any()}
+            for by_series in padded.transpose(2, 0, 1)
+        ]
+        """For the mean and each term, by series that has it, [time]. `NEVER` reads 0."""
 
-    def combine(self, steps: IntArray, expected: Iterable[FloatArray], ahead: int) -> FloatArray:
-        """[series, ..., step ahead], from each term's expected polynomial [..., step ahead].
+    def history(self, episodes: Episodes) -> History:
+        scores = normal_scores(self.market, episodes).T
+        if episodes.score is not None:
+            scores = score_of(level_of(scores))  # As the germ was, so that its replay is the same.
+        return History(scores)
 
-        The present steps [...] are counted through all days.
+    def terms(
+        self, history: History, steps: slice, count: int, latest: FloatArray | None = None
+    ) -> Iterator[FloatArray]:
+        """For each term, its expected polynomial [step, episode, lag] at the first `count` lags.
+
+        `latest` [variable, step, episode] takes the place of each step's latest known scores.
         """
-        means, *windows = sliding_window_view(self._padded, ahead, axis=2)
-        start = steps + steps // self.steps * self.steps + self.first
-        totals = np.zeros((len(means), *steps.shape, ahead), np.float32)
-        for series in np.flatnonzero(self._has_mean):
-            totals[series] = means[series][start]
-        for by_series, polynomial in zip(windows, expected, strict=True):
-            for total, window in zip(totals, by_series, strict=True):
-                total += window[start] * polynomial
+        for expected in self._terms(history, steps, count, latest):
+            expected[: max(self.first_step - steps.start, 0)] = 0
+            yield expected
+
+    def combine(self, terms: Iterable[FloatArray], times: IntArray, row: IntArray) -> FloatArray:
+        """[series, step, episode, lag] From `terms`, for the times [step, row, lag] that are forecast.
+
+        `row` [episode] is each episode's place among those.
+        """
+        totals = np.zeros((self._series, len(times), len(row), times.shape[2]), np.float32)
+        for by_series, expected in zip(self._coefficients, chain([None], terms), strict=True):
+            for series, coefficients in by_series.items():
+                at_times = coefficients.take(times)
+                if times.shape[1] > 1:
+                    at_times = at_times.take(row, axis=1)
+                totals[series] += at_times if expected is None else at_times * expected
         return totals
 
+    @abstractmethod
+    def next_scores(self, history: History) -> tuple[FloatArray, FloatArray]:
+        """Each score's mean and deviation [variable, step, episode or 1], given those before."""
 
-class MarkovForecast:
-    """Under AR(1) errors, where the latest scores say all. They are `delay` steps old."""
+    @abstractmethod
+    def _terms(
+        self, history: History, steps: slice, count: int, latest: FloatArray | None
+    ) -> Iterator[FloatArray]: ...
 
-    def __init__(self, series: ForecastSeries, correlation: FloatArray, delay: int) -> None:
+
+class MarkovForecast(Forecast):
+    """Under AR(1) errors, where the latest scores say all."""
+
+    def __init__(
+        self,
+        market: Market,
+        series: FloatArray,
+        lags: IntArray,
+        delay: int,
+        correlation: FloatArray,
+    ) -> None:
+        super().__init__(market, series, lags, delay)
         self.first_step = delay
-        self._series = series
-        horizons = min(delay, series.steps) + np.arange(series.first, series.steps)
+        self._correlation = correlation
         self._tables = []
-        """[term][score, step ahead]"""
-        for polynomial, rho in zip(series.polynomials, correlation[series.variables], strict=True):
+        """[term][score, lag]"""
+        for polynomial, rho in zip(self._polynomials, correlation[self._variables], strict=True):
             by_horizon = [
                 np.interp(kept * _SCORES, _SCORES, _expectation(polynomial, np.sqrt(1 - kept**2)))
-                for kept in rho**horizons
+                for kept in rho**self._horizons
             ]
             table = np.array(by_horizon) - _tabulated_mean(polynomial)
             self._tables.append(table.T.astype(np.float32))
         self._rises = [np.diff(table, axis=0) for table in self._tables]
 
-    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
-        return partial(self._at, episodes, scores)
+    def next_scores(self, history: History) -> tuple[FloatArray, FloatArray]:
+        kept = np.outer(self._correlation, np.arange(history.scores.shape[1]) > 0)[..., None]
+        return kept * np.roll(history.scores, 1, axis=1), np.sqrt(1 - kept**2)
 
-    def _at(self, episodes: Episodes, scores: FloatArray, block: slice) -> FloatArray:
-        series = self._series
-        latest = scores[block.start - self.first_step : block.stop - self.first_step]
-        ahead = series.steps - series.first
-        return series.combine(episodes.steps[block], self._polynomials(latest), ahead)
-
-    def _polynomials(self, score: FloatArray) -> Iterator[FloatArray]:
-        """Scores [..., variable] -> for each term, its expectation [..., step ahead]."""
-        position = (score.clip(-_WIDEST, _WIDEST - 1e-9) + _WIDEST) / _SPACING
+    def _terms(
+        self, history: History, steps: slice, count: int, latest: FloatArray | None
+    ) -> Iterator[FloatArray]:
+        if latest is None:
+            known = np.arange(steps.start, steps.stop) - self.delay
+            latest = history.scores.take(known, axis=1, mode="clip")
+        position = (latest.clip(-_WIDEST, _WIDEST - 1e-9) + _WIDEST) / _SPACING
         node = position.astype(np.intp)
         beyond = (position - node).astype(np.float32)
-        for term, variable in enumerate(self._series.variables):
-            expected = self._rises[term].take(node[..., variable], axis=0)
-            expected *= beyond[..., variable, None]
-            expected += self._tables[term].take(node[..., variable], axis=0)
+        for table, rises, variable in zip(self._tables, self._rises, self._variables, strict=True):
+            expected = rises[:, :count].take(node[variable], axis=0)
+            expected *= beyond[variable, ..., None]
+            expected += table[:, :count].take(node[variable], axis=0)
             yield expected
 
 
-class AutoregressiveForecast:
-    """Under the case's autoregression, from all scores that are at least `delay` steps old."""
+class AutoregressiveForecast(Forecast):
+    """Under the case's autoregression, from all scores that are known."""
 
-    def __init__(self, series: ForecastSeries, delay: int) -> None:
-        # Yesterday is known in full one step before today's first score is.
+    def __init__(self, market: Market, series: FloatArray, lags: IntArray, delay: int) -> None:
+        super().__init__(market, series, lags, delay)
+        # The day before is known in full one step before the episode's first score is.
         self.first_step = max(delay - 1, 0)
-        self.series = series
-        self._delay = delay
-        self._model = series.market.case.autoregression
-        steps = series.steps
-        response = self._model.impulse_response
-        horizons = np.minimum(min(delay, steps) + np.arange(series.first, steps), steps)
+        model = market.case.autoregression
+        longest = int(self._horizons[-1])
+        self._lags_back = len(model.past)
+        prediction = model.prediction(longest)
+        self._next_step = prediction[:, 0]
+        self._prediction = prediction[:, self._horizons - 1].swapaxes(1, 2).astype(np.float32)
+        """[variable, past step, lag]"""
+        deviations = np.sqrt(np.cumsum(model.impulse_response(longest) ** 2, axis=1))
+        self._innovation = deviations[:, 0]
 
-        deviations = np.sqrt(np.cumsum(response**2, axis=1))[:, horizons - 1]
         self._tables = []
-        """[term][step ahead · score]"""
-        for polynomial, variable in zip(series.polynomials, series.variables, strict=True):
-            by_horizon = [_expectation(polynomial, each) for each in deviations[variable]]
+        """[term][lag · score]"""
+        for polynomial, variable in zip(self._polynomials, self._variables, strict=True):
+            by_horizon = [
+                _expectation(polynomial, s) for s in deviations[variable, self._horizons - 1]
+            ]
             table = np.array(by_horizon) - _tabulated_mean(polynomial)
             self._tables.append(table.astype(np.float32).ravel())
         self._rises = [np.diff(table) for table in self._tables]
-        self._row_starts = np.arange(len(horizons)) * len(_SCORES)
+        self._row_starts = np.arange(len(lags)) * len(_SCORES)
 
-        # An innovation's effect depends on its age alone, and is 0 while it is still to come.
-        ages = np.arange(steps - 1, -steps - 1, -1)[:, None]
-        effects = response[:, (ages + horizons).clip(0, steps)] * (ages >= 0)
-        self._effects = effects.astype(np.float32)
-        """[variable, age from T − 1 down to −T, step ahead]"""
-
-    def along(self, episodes: Episodes, scores: FloatArray) -> ForecastAt:
-        return partial(self._at, episodes, self.score_means(episodes, scores))
-
-    def _at(
-        self, episodes: Episodes, score_means: Callable[[slice], FloatArray], block: slice
-    ) -> FloatArray:
-        return self.expected(episodes.steps[block], score_means(block))
-
-    def score_means(self, episodes: Episodes, scores: FloatArray) -> Callable[[slice], FloatArray]:
-        """Steps of the day -> m at each, [variable, step, episode, step ahead]."""
-        steps = self.series.steps
-        first = self.series.first
-        prior: FloatArray = np.zeros(scores.shape[::-1])
+    def history(self, episodes: Episodes) -> History:
+        scores = super().history(episodes).scores
+        variables, length, count = scores.shape
+        prior = np.zeros((variables, length + self.market.case.steps, count), np.float32)
         if episodes.prior is not None:
-            prior = episodes.prior.transpose(2, 0, 1)
-        whitened = (scores.T - prior) @ self._model.whitening.swapaxes(1, 2)
-        innovations = whitened.astype(np.float32)[:, None]
-        padded_prior = np.zeros((*prior.shape[:2], 2 * steps), np.float32)
-        padded_prior[..., :steps] = prior
-        # Both are [variable, step, ...]. The effects' steps count the innovations that are known.
-        priors = sliding_window_view(padded_prior, steps, axis=2)[:, :, first:].swapaxes(1, 2)
-        effects = sliding_window_view(self._effects, steps, axis=1)[:, ::-1].swapaxes(2, 3)
-        return partial(self._means_at, priors, innovations, effects)
+            prior[:, :length] = episodes.prior.T
+        padding = self._lags_back + min(self.delay, length)
+        distances = np.zeros((variables, padding + length, count), np.float32)
+        distances[:, padding:] = scores - prior[:, :length]
+        return History(scores, prior, distances)
 
-    def _means_at(
-        self, priors: FloatArray, innovations: FloatArray, effects: FloatArray, block: slice
-    ) -> FloatArray:
-        known = slice(block.start + 1 - self._delay, block.stop + 1 - self._delay)
-        most_known = known.stop - 1
-        ahead = max(self.series.steps - self.series.first - block.start, 1)
-        means = innovations[..., :most_known] @ effects[:, known, :most_known, :ahead]
-        means += priors[:, block, :, :ahead]
-        return means
+    def next_scores(self, history: History) -> tuple[FloatArray, FloatArray]:
+        assert history.prior is not None and history.distances is not None
+        length = history.scores.shape[1]
+        before = sliding_window_view(history.distances, self._lags_back, axis=1)[
+            :, -length - 1 : -1
+        ]
+        mean = history.prior[:, :length] + np.einsum("vsep,vp->vse", before, self._next_step)
+        return mean, np.broadcast_to(self._innovation[:, None, None], (*mean.shape[:2], 1))
 
-    def expected(self, steps: IntArray, score_means: FloatArray) -> FloatArray:
-        """[series, ..., step ahead] at steps [...], from m [variable, ..., step ahead]."""
-        return self.series.combine(steps, self._polynomials(score_means), score_means.shape[-1])
-
-    def _polynomials(self, score_means: FloatArray) -> Iterator[FloatArray]:
-        row_starts = self._row_starts[: score_means.shape[-1]]
-        for term, variable in enumerate(self.series.variables):
-            position = score_means[variable] * (1 / _SPACING)
+    def _terms(
+        self, history: History, steps: slice, count: int, latest: FloatArray | None
+    ) -> Iterator[FloatArray]:
+        assert history.prior is not None and history.distances is not None
+        windows = sliding_window_view(history.distances, self._lags_back, axis=1)
+        known = windows[:, steps.start + 1 : steps.stop + 1]
+        later = np.arange(steps.start, steps.stop)[:, None] + self.lags[:count]
+        for table, rises, variable in zip(self._tables, self._rises, self._variables, strict=True):
+            prediction = self._prediction[variable, :, :count]
+            position = known[variable] @ prediction
+            position += history.prior[variable].take(later, axis=0).swapaxes(1, 2)
+            if latest is not None:
+                shift = latest[variable] - history.scores[variable, steps]
+                position += shift[..., None].astype(np.float32) * prediction[-1]
+            position *= 1 / _SPACING
             position += _WIDEST / _SPACING
             position.clip(0, len(_SCORES) - 1.001, out=position)
             node = np.floor(position)
             position -= node
             entry = node.astype(np.intp)
-            entry += row_starts
-            expected = self._rises[term].take(entry, mode="wrap")
+            entry += self._row_starts[:count]
+            expected = rises.take(entry, mode="wrap")
             expected *= position
-            expected += self._tables[term].take(entry, mode="wrap")
+            expected += table.take(entry, mode="wrap")
             yield expected
+
+
+def make_forecast(
+    market: Market, series: FloatArray, lags: IntArray, delay: int, correlation: Correlation
+) -> Forecast:
+    """The one for the errors that `correlation` selects."""
+    if correlation == AUTOREGRESSIVE:
+        return AutoregressiveForecast(market, series, lags, delay)
+    by_variable = np.full(len(market.case.germ.variables), correlation, float)
+    return MarkovForecast(market, series, lags, delay, by_variable)
 
 
 def _expectation(polynomial: FloatArray, deviation: float) -> FloatArray:
@@ -239,56 +258,3 @@ def _expectation(polynomial: FloatArray, deviation: float) -> FloatArray:
 def _tabulated_mean(polynomial: FloatArray) -> float:
     """The grid's error in the true mean of 0. Without it, knowing nothing forecasts exactly 0."""
     return float(np.interp(0, _SCORES, _expectation(polynomial, 1)))
-
-
-class UpdatedForecast:
-    """What `forecast="updated"` adds to the observations of a batch of episodes.
-
-    The scores, and what they imply, are as late as the price is shown: they would give it away.
-    """
-
-    def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
-        self._spec = spec
-        self._scores = normal_scores(spec.market, episodes).swapaxes(0, 1)
-        if episodes.score is not None:
-            # Rounded as the germ was, so that its replay shows the same.
-            self._scores = score_of(level_of(self._scores))
-        self._forecast_at = spec.conditional_forecast.along(episodes, self._scores)
-        self._first_step = spec.conditional_forecast.first_step
-        self._block_size = steps_at_once(episodes.steps.size)
-        self._block = slice(0, 0)
-
-    def show(self, entries: FloatArray, step: int) -> None:
-        """Write into observations [feature, ...]."""
-        spec = self._spec
-        layout = spec.layout
-        has_own_load = "expected_own_load" in layout
-        by_agent = entries.T
-        if step >= spec.price_delay:
-            by_agent[..., layout["score"]] = self._scores[step - spec.price_delay]
-        if step < self._first_step:
-            if has_own_load:
-                later = layout["expected_own_load"]
-                mean = layout["mean_own_load"]
-                entries[later] = entries[mean.stop - (later.stop - later.start) : mean.stop]
-            return
-        if not self._block.start <= step < self._block.stop:
-            self._work_out(slice(step, min(step + self._block_size, spec.steps)))
-        place = step - self._block.start
-        by_agent[..., self._price_entries] = self._price[:, place]
-        if has_own_load:
-            by_agent[..., self._own_load_entries] = self._own_load[:, place]
-
-    def _work_out(self, block: slice) -> None:
-        spec = self._spec
-        self._block = block
-        expected = self._forecast_at(block)
-        expected.clip(-BOUND, BOUND, out=expected)
-        ahead = expected.shape[-1]
-        start = spec.layout["expected"].start
-        self._price_entries = slice(start, start + ahead)
-        self._price = spec.per_agent(expected[: len(spec.sites)], axis=0)
-        if spec.own_load is not None:
-            start = spec.layout["expected_own_load"].start
-            self._own_load_entries = slice(start, start + ahead)
-            self._own_load = spec.by_kind(expected[len(spec.sites) :], axis=0)

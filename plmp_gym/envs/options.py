@@ -1,34 +1,47 @@
-"""The options that every environment takes, checked in one place."""
+"""The options that every environment takes: their checks, and their defaults on a case."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Literal, Self, TypedDict
 
 import numpy as np
 
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_choice, check_count, check_flag, check_number
-from plmp_gym.devices import Appliance, DeviceLike, as_device, describe_device
-from plmp_gym.devices.device import Device, battery
-from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation
+from plmp_gym.devices import AnyDevice, DeviceLike, as_device, describe_device
+from plmp_gym.devices.device import (
+    EFFICIENCY,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Device,
+    Rule,
+    symmetric_battery,
+)
+from plmp_gym.devices.site import Site, SiteLike, as_site, describe_site
+from plmp_gym.envs.own_load import default_shares
+from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Split
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
 from plmp_gym.market.network.limits import OVERLOAD_PRICE
 from plmp_gym.schedules import describe_arguments
 from plmp_gym.tariffs import Tariff, TariffLike, as_tariff
+from plmp_gym.timeline import runs_of
 
 
 class SharedOptions(TypedDict, total=False):
-    """The options that all prosumers of a fleet share, other than those of its pricing."""
+    """The options that all prosumers of a fleet share, other than its `price_impact`."""
 
     efficiency: float
     wear_cost: float
     tariff: TariffLike | None
     errors: Literal["drawn", "measured"]
-    correlation: float | Sequence[float] | Literal["autoregressive"] | None
-    forecast: Literal["summary", "coefficients", "updated"]
+    correlation: float | Sequence[float] | Literal["autoregressive", "ar1"] | None
+    forecast: Literal["summary", "coefficients", "updated"] | None
+    price_delay: int | None
     limits: Literal["ignore", "enforce", "observe"]
     overload_price: float | None
     show_jumps: bool
+    days: int | Literal["all"] | None
 
 
 class EnvironmentOptions(SharedOptions, total=False):
@@ -37,10 +50,10 @@ class EnvironmentOptions(SharedOptions, total=False):
     capacity_mwh: float
     c_rate: float
     device: DeviceLike | None
-    load_share: float
-    pv_share: float
+    site: SiteLike | None
+    load_share: float | None
+    pv_share: float | None
     price_impact: bool | Literal["redispatch"]
-    price_delay: int
 
 
 class FleetOptions(SharedOptions, total=False):
@@ -49,39 +62,46 @@ class FleetOptions(SharedOptions, total=False):
     capacity_mwh: float | Sequence[float]
     c_rate: float | Sequence[float]
     device: DeviceLike | Sequence[DeviceLike | None] | None
-    load_share: float | Sequence[float]
-    pv_share: float | Sequence[float]
+    load_share: float | Sequence[float] | None
+    pv_share: float | Sequence[float] | None
 
 
 BY_AGENT = ("capacity_mwh", "c_rate", "device", "load_share", "pv_share")
 """The options in which the prosumers of a fleet may differ."""
-BILL_OPTIONS = ("device", "tariff", "load_share", "pv_share")
+BILL_OPTIONS = ("device", "site", "tariff", "load_share", "pv_share")
 BATTERY_OPTIONS = ("capacity_mwh", "c_rate", "efficiency", "wear_cost")
+BILLED_DAYS = 7
 _CHOICES = {
     "forecast": ("summary", "coefficients", "updated"),
     "errors": ("drawn", "measured"),
     "limits": ("ignore", "enforce", "observe"),
 }
-_RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
-    "capacity_mwh": ("above 0", lambda value: value > 0),
-    "c_rate": ("above 0", lambda value: value > 0),
-    "efficiency": ("above 0 and at most 1", lambda value: 0 < value <= 1),
-    "wear_cost": ("of 0 or more", lambda value: value >= 0),
-    "overload_price": ("above 0", lambda value: value > 0),
-    "load_share": ("of 0 or more", lambda value: value >= 0),
-    "pv_share": ("of 0 or more", lambda value: value >= 0),
+_RANGES: dict[str, Rule] = {
+    "capacity_mwh": POSITIVE,
+    "c_rate": POSITIVE,
+    "efficiency": EFFICIENCY,
+    "wear_cost": NOT_NEGATIVE,
+    "overload_price": POSITIVE,
+    "load_share": NOT_NEGATIVE,
+    "pv_share": NOT_NEGATIVE,
 }
+_BY_CASE = ("correlation", "forecast", "price_delay", "days", "load_share", "pv_share")
+"""Their defaults depend on the case. So does that of `overload_price`, on its market."""
+_DEFAULT_TARIFF = Tariff()
 
 
 @dataclass(frozen=True)
 class Options:
-    """One prosumer's checked options; see `StorageEnv` for their meaning."""
+    """One prosumer's checked options; see `StorageEnv` for their meaning.
+
+    The fields' own defaults are the paper's setting. `for_case` gives those of a case.
+    """
 
     capacity_mwh: float = 1.0
     c_rate: float = 0.25
     efficiency: float = 1.0
     wear_cost: float = 0.0
-    correlation: Correlation | None = None
+    correlation: Correlation = 0.0
     """After `for_case`, "autoregressive", a number that all variables share, or one for each."""
     forecast: str = "summary"
     price_impact: bool | str = False
@@ -89,12 +109,14 @@ class Options:
     limits: str = "ignore"
     overload_price: float = OVERLOAD_PRICE
     price_delay: int = 0
-    device: Device | Appliance | None = None
+    device: AnyDevice | None = None
     tariff: Tariff | None = None
     """None for the paper's settlement. Any option of a bill sets it."""
     load_share: float = 0.0
     pv_share: float = 0.0
     show_jumps: bool = False
+    days: int = 1
+    site: Site | None = None
 
     @classmethod
     def create(cls, /, **options: Any) -> Self:
@@ -106,15 +128,21 @@ class Options:
                     f"The environment has no option {name!r}: it got an unexpected keyword "
                     f"argument {name!r}. {suggest(name, known)}"
                 )
-        for_battery = [name for name in BATTERY_OPTIONS if name in options]
-        if for_battery and options.get("device") is not None:
+        may_be_none = (*_BY_CASE, *BILL_OPTIONS, "overload_price")
+        given = {k: x for k, x in options.items() if not (x is None and k in may_be_none)}
+        beside_site = [name for name in (*BY_AGENT, "efficiency", "wear_cost") if name in given]
+        if beside_site and "site" in given:
+            raise PLMPError(
+                f"{shortlist(beside_site)} cannot stand beside `site`, which has its own devices, "
+                "load and PV. Give it to the site or its devices."
+            )
+        for_battery = [name for name in BATTERY_OPTIONS if name in given]
+        if for_battery and "device" in given:
             raise PLMPError(
                 f"{shortlist(for_battery)} describes the built-in battery, so it cannot stand "
                 "beside `device`. Give the device its own size, efficiencies and wear."
             )
-        if options.get("overload_price", OVERLOAD_PRICE) is None:
-            del options["overload_price"]
-        return cls(**options)
+        return cls(**given)
 
     def __post_init__(self) -> None:
         given = vars(self)
@@ -123,20 +151,20 @@ class Options:
         given["correlation"] = _check_correlation(self.correlation)
         for name, known in _CHOICES.items():
             check_choice(f"{name} setting" if name.endswith("s") else name, given[name], known)
-        check_count("price_delay", self.price_delay, 0)
-        given["price_delay"] = int(self.price_delay)
+        if isinstance(self.days, str) and self.days == "all":
+            raise PLMPError('days="all" is for `compare`. Give an environment a number of days.')
+        for name, least in ("price_delay", 0), ("days", 1):
+            check_count(name, given[name], least)
+            given[name] = int(given[name])
         if self.device is not None:
             given["device"] = as_device(self.device)
+        if self.site is not None:
+            given["site"] = as_site(self.site)
         if self.tariff is not None:
             given["tariff"] = as_tariff(self.tariff)
-        elif self.device is not None or self.has_own_load:
+        elif self.device or self.site or self.has_own_load:
             given["tariff"] = _DEFAULT_TARIFF
         self._check_pricing()
-
-    @property
-    def has_bill(self) -> bool:
-        """Whether a tariff's bill takes the place of the paper's settlement."""
-        return self.tariff is not None
 
     @property
     def has_own_load(self) -> bool:
@@ -144,38 +172,74 @@ class Options:
         return bool(self.load_share or self.pv_share)
 
     @property
+    def has_peak_charge(self) -> bool:
+        return bool(self.tariff and self.tariff.peak_price)
+
+    @property
     def is_autoregressive(self) -> bool:
         """Whether errors follow the case's autoregression, and not AR(1)."""
         return self.correlation == AUTOREGRESSIVE
 
+    @cached_property
+    def behind_meter(self) -> Site:
+        """The site, or the site of one unnamed device that the other options describe."""
+        if self.site is not None:
+            return self.site
+        power_mw = self.capacity_mwh * self.c_rate
+        battery = symmetric_battery(self.capacity_mwh, power_mw, self.efficiency, self.wear_cost)
+        return Site({"": self.device or battery})
+
     def data(self) -> dict[str, Any]:
-        """The options as JSON data, with a device or a tariff as a name or a table."""
-        data = dict(vars(self))
+        """The options as JSON data, with a device, a site or a tariff as a name or a table."""
+        data = {field.name: getattr(self, field.name) for field in fields(self)}
         if isinstance(self.correlation, tuple):
             data["correlation"] = list(self.correlation)
         if self.device is not None:
             data["device"] = describe_device(self.device)
+        if self.site is not None:
+            data["site"] = describe_site(self.site)
         if self.tariff is not None:
             data["tariff"] = {"price": "real-time"} | describe_arguments(self.tariff)
         return data
 
-    def device_for(self, case: Case) -> Device:
-        if self.device is None:
-            return battery(self.capacity_mwh, self.c_rate, self.efficiency, self.wear_cost)
-        return self.device if isinstance(self.device, Device) else self.device.to_device(case)
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that make the same environment."""
+        omitted: tuple[str, ...] = BATTERY_OPTIONS if self.device else ()
+        if self.site:
+            omitted = (*BATTERY_OPTIONS, *BY_AGENT)
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in omitted}
 
-    def for_case(self, case: Case) -> Self:
-        """These options with the case's default correlation, if the case can serve them."""
+    def for_case(self, case: Case, bus: int, split: Split, given: set[str]) -> Self:
+        """With the case's defaults for the options that were not `given`, if it can serve them."""
+        defaults: dict[str, Any] = {"price_delay": int(_has_measured_price(case))}
+        if case.measurements is not None:
+            defaults["forecast"] = "updated"
+            defaults["correlation"] = "ar1" if self.price_impact == "redispatch" else AUTOREGRESSIVE
+        if self.tariff is not None:
+            defaults |= default_shares(case, bus)
+            devices = self.behind_meter.devices.values()
+            if not any(isinstance(each, Device) and each.describes_one_day for each in devices):
+                defaults["days"] = min(BILLED_DAYS, max(map(len, runs_of(case.split_days(split)))))
+        chosen = {name: value for name, value in defaults.items() if name not in given}
+        for name in "load_share", "pv_share":
+            if getattr(self.site, name, None) is not None:
+                chosen[name] = getattr(self.site, name)
+        options = replace(self, **chosen)
+        options._check_case(case)
+        return replace(options, correlation=options._correlation_on(case))
+
+    def _check_case(self, case: Case) -> None:
+        cure = (
+            'Give its groups a `forecast` in place of `germ` and `spread`, or use case="measured"'
+        )
         if self.errors == "measured" and case.measurements is None:
             raise PLMPError(
-                f'errors="measured" replays measurements, and case {case.name!r} has none. Give '
-                'its groups a `forecast` in place of `germ` and `spread`, or use case="measured".'
+                f'errors="measured" replays measurements, and case {case.name!r} has none. {cure}.'
             )
-        if self.is_autoregressive and case.measurements is None:
+        if isinstance(self.correlation, str) and case.measurements is None:
             raise PLMPError(
-                f'correlation="autoregressive" is fitted to measurements, and case {case.name!r} '
-                "has none. Give its groups a `forecast` in place of `germ` and `spread`, use "
-                'case="measured", or state a number, such as correlation=0.9.'
+                f'correlation="{self.correlation}" is fitted to measurements, and case '
+                f"{case.name!r} has none. {cure}, or state a number, such as correlation=0.9."
             )
         if self.limits != "ignore":
             case.require_grid(f"limits={self.limits!r}")
@@ -184,9 +248,8 @@ class Options:
                 f'price_impact="redispatch" needs the linear network, and case {case.name!r} has '
                 'network = "ac". Use price_impact=True, or load the case with network="linear".'
             )
-        return replace(self, correlation=self._correlation_for(case))
 
-    def _correlation_for(self, case: Case) -> Correlation:
+    def _correlation_on(self, case: Case) -> Correlation:
         given = self.correlation
         names = [variable.name for variable in case.germ.variables]
         if isinstance(given, tuple) and len(given) != len(names):
@@ -194,11 +257,9 @@ class Options:
                 f"correlation has {len(given)} values, and case {case.name!r} has {len(names)} "
                 f"variables: {shortlist(names)}. Give one number, or one for each."
             )
-        if given is None:
-            given = 0.0 if case.measurements is None else tuple(case.measurements.persistence)
-        if isinstance(given, tuple) and len(set(given)) == 1:
-            return given[0]
-        return given
+        if given == "ar1" and case.measurements is not None:
+            given = tuple(case.measurements.persistence)
+        return given[0] if isinstance(given, tuple) and len(set(given)) == 1 else given
 
     def _check_pricing(self) -> None:
         impact = self.price_impact
@@ -207,7 +268,7 @@ class Options:
         check_flag("show_jumps", self.show_jumps)
         if self.show_jumps and impact != "redispatch":
             raise PLMPError('Prices only jump under price_impact="redispatch". Drop show_jumps.')
-        if impact and self.has_bill:
+        if impact and self.tariff is not None:
             raise PLMPError(
                 f"price_impact={impact!r} is for the built-in battery under the paper's "
                 f"settlement. Leave it out, or drop {shortlist(BILL_OPTIONS)}."
@@ -215,7 +276,12 @@ class Options:
         if impact and self.efficiency < 1:
             raise PLMPError(
                 f"price_impact={impact!r} cannot be combined with an efficiency below 1, since "
-                "hindsight would no longer be exact. Drop one of the two."
+                "hindsight would no longer be exact. Pass price_impact=False, or drop the losses."
+            )
+        if impact and self.days > 1:
+            raise PLMPError(
+                f"price_impact={impact!r} is for episodes of one day. Pass price_impact=False, or "
+                "leave `days` out."
             )
         if impact == "redispatch" and self.limits != "ignore":
             raise PLMPError(
@@ -224,23 +290,21 @@ class Options:
             )
 
 
-_DEFAULT_TARIFF = Tariff()
+def _has_measured_price(case: Case) -> bool:
+    """Whether `real_time` is a measured column, such as an imbalance price."""
+    if case.slack.real_time is None or case.measurements is None:
+        return False
+    (variable,) = case.germ.terms[case.slack.real_time.term]
+    return bool(case.measurements.fitted[variable])
 
 
-def selects_bill(options: Mapping[str, Any]) -> bool:
-    """Whether a user's options, which may list a value for each agent, ask for a bill."""
-    given = [options.get(name) for name in BILL_OPTIONS]
-    by_agent = [each if isinstance(each, list | tuple | np.ndarray) else [each] for each in given]
-    return any(value is not None and value != 0 for values in by_agent for value in values)
-
-
-def _check_correlation(given: Any) -> Correlation | None:
+def _check_correlation(given: Any) -> Correlation:
     def check(value: Any) -> float:
-        wanted = 'from -1 to 1, a list with one for each germ variable, or "autoregressive"'
+        wanted = 'from -1 to 1, a list with one for each germ variable, "autoregressive" or "ar1"'
         return check_number("correlation", value, wanted, lambda number: abs(number) <= 1)
 
-    if isinstance(given, str) and given == AUTOREGRESSIVE:
-        return AUTOREGRESSIVE
+    if isinstance(given, str) and given in (AUTOREGRESSIVE, "ar1"):
+        return given
     if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
         return tuple(map(check, given))
-    return None if given is None else check(given)
+    return check(given)

@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs.simulator import Outcome, Simulator, under_way
+from plmp_gym.envs.simulator import Rules, Simulator, under_way
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.market.market import Market
@@ -29,6 +29,7 @@ class FleetEnv(ParallelEnv):
     def __init__(self, spec: EnvironmentSpec, split: str | Sequence[int]) -> None:
         self._spec = spec
         self._discrete = spec.discrete
+        self._rules = Rules(spec)
         self._sampler = spec.sampler(split)
         self._rng: np.random.Generator | None = None
         self._seeded = False
@@ -82,25 +83,27 @@ class FleetEnv(ParallelEnv):
             seed is None and not options and self._simulator is not None and self._simulator.over
         )
         self._simulator = simulator = Simulator(
-            self._spec, self._sampler.draw(self.np_random, 1, options)
+            self._spec, self._sampler.draw(self.np_random, 1, options), self._rules
         )
         self.agents = list(self.possible_agents)
         # SuperSuit writes this info over that of the day's last step, whose profit must survive.
-        infos = self._infos(simulator, self._latest if goes_on else simulator.idle())
+        infos = self._infos(
+            self._latest | {"day": simulator.day} if goes_on else simulator.idle_info()
+        )
         return self._by_agent(simulator.observe()[0]), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         simulator = under_way(self._simulator, "step")
-        outcome = simulator.act(self._shares(actions))
-        self._latest: Outcome = outcome
+        reward, info = simulator.act(self._shares(actions))
+        self._latest: dict[str, Any] = info
         if simulator.over:
             self.agents = []
         return (
             self._by_agent(simulator.observe()[0]),
-            self._by_agent(outcome.reward[0].tolist()),
+            self._by_agent(reward[0].tolist()),
             dict.fromkeys(self.possible_agents, simulator.over),
             dict.fromkeys(self.possible_agents, False),
-            self._infos(simulator, outcome),
+            self._infos(info),
         )
 
     def state(self) -> Array:
@@ -114,9 +117,9 @@ class FleetEnv(ParallelEnv):
         """For each agent, as those of `DiscreteStorageEnv`."""
         return self._by_agent(under_way(self._simulator, "action_masks").action_masks()[0])
 
-    def _infos(self, simulator: Simulator, outcome: Outcome) -> dict[str, dict[str, Any]]:
+    def _infos(self, by_key: dict[str, Any]) -> dict[str, dict[str, Any]]:
         infos: list[dict[str, Any]] = [{} for _ in self.possible_agents]
-        for key, values in simulator.info(outcome).items():
+        for key, values in by_key.items():
             for info, value in zip(infos, values[0].tolist(), strict=True):
                 info[key] = value
         return self._by_agent(infos)

@@ -3,64 +3,24 @@
 Each kind of pricing serves one batch of episodes. Delta prices are per MWh.
 """
 
-from __future__ import annotations
-
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
-from plmp_gym.case.germ import Germ
-from plmp_gym.envs.observation import BOUND
+from plmp_gym.envs.layout import BOUND
+from plmp_gym.envs.polynomials import blocks_of
 from plmp_gym.envs.scenarios import Episodes
-from plmp_gym.errors import PLMPWarning, shortlist
-from plmp_gym.problem import Value
+from plmp_gym.envs.spec import EnvironmentSpec
 
-if TYPE_CHECKING:
-    from plmp_gym.envs.spec import EnvironmentSpec
-
-Convert = Callable[[Array], Value]
+Convert = Callable[[Array], Any]
 """Turns values [..., episode, agent] into what a simulator computes with: arrays, or floats."""
 
-_CACHED_NUMBERS = 16_384
-_STEPS_SAMPLED = 500
-_MOST_OUT_OF_REACH = 0.1
 _JUMP = 0.5
 """In price scales. A price that has moved so far from its value at rest has jumped."""
 _BISECTIONS = 8
-
-
-class Polynomials:
-    """Series of polynomials in the germ, one for each day and step, to be evaluated in episodes."""
-
-    def __init__(self, germ: Germ, series: Sequence[FloatArray], *, first_term: int) -> None:
-        """Each series has coefficients [day, step, k], from the `first_term` on."""
-        self._germ = germ
-        self._count = len(series)
-        by_term = enumerate(np.stack(series).T, first_term)
-        self._coefficients = {k: table.copy() for k, table in by_term if table.any()}
-        """For each k that any series has, [step, day, series]."""
-        self._mean = self._coefficients.pop(0, None)
-
-    def at(self, episodes: Episodes) -> FloatArray:
-        """[step, episode, series]"""
-        day = episodes.day
-        germ = episodes.germ.swapaxes(0, 1)
-        if self._mean is None:
-            values = np.zeros((*germ.shape[:2], self._count))
-        else:
-            values = self._mean.take(day, axis=1)
-        for steps in _blocks(values):
-            block = values[steps]
-            basis = self._germ.evaluate(germ[steps], self._coefficients)
-            for coefficient, psi in zip(self._coefficients.values(), basis, strict=False):
-                term = coefficient[steps].take(day, axis=1)
-                term *= psi[..., None]
-                block += term
-        return values
 
 
 class Published:
@@ -72,15 +32,15 @@ class Published:
         self._spec = spec
         self._episodes = episodes
         self._convert = convert
-        self.at_rest = convert(spec.per_agent(self._at_rest()))
+        self.at_rest = convert(spec.bus_to_agent(self._at_rest()))
         """[step, episode, agent] With all devices uncontrolled."""
 
-    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
         """The price at this power [episode, agent], and whether a limit is broken, if known."""
         return self.at_rest[step], None
 
     def _at_rest(self) -> FloatArray:
-        """[step, episode, site]"""
+        """[step, episode, bus]"""
         return self._spec.delta.at(self._episodes)
 
 
@@ -95,29 +55,29 @@ class LinearImpact(Published):
         self._response = spec.response
         self._own_response = None
         if len(spec) == 1:
-            self._own_response = convert(spec.response[episodes.day, :, 0].swapaxes(0, 1))
+            self._own_response = convert(spec.response[episodes.times, 0])
 
-    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
         if self._own_response is not None:
             return self.at_rest[step] + self._own_response[step] * power_mw, None
-        response = self._response[self._episodes.day, step]
-        effect = np.einsum("eij,ej->ei", response, power_mw @ self._spec.at_site)
-        return self.at_rest[step] + self._spec.per_agent(effect), None
+        response = self._response[self._episodes.times[step]]
+        effect = np.einsum("eij,ej->ei", response, power_mw @ self._spec.at_bus)
+        return self.at_rest[step] + self._spec.bus_to_agent(effect), None
 
 
 class Redispatched(Published):
     """The marginal cost of dispatching the step again, with all storage in the demand."""
 
-    def settle(self, step: int, power_mw: Value) -> tuple[Value, Value]:
+    def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
         spec = self._spec
-        at_sites = np.reshape(power_mw, (-1, len(spec))) @ spec.at_site
-        price, violation = self._solve(slice(step, step + 1), at_sites)
+        at_buses = np.reshape(power_mw, (-1, len(spec))) @ spec.at_bus
+        price, violation = self._solve(slice(step, step + 1), at_buses)
         violation = violation[0, :, None].repeat(len(spec), axis=1)
-        return self._convert(spec.per_agent(price[0])), self._convert(violation)
+        return self._convert(spec.bus_to_agent(price[0])), self._convert(violation)
 
     def show(self, entries: FloatArray, step: int) -> None:
         """Write what each agent would meet if it alone charged, and if it alone discharged."""
-        shown_step = step - self._spec.price_delay
+        shown_step = step - self._spec.layout.delay
         if shown_step >= 0:
             first = self._spec.layout["price_charging"].start
             entries[first], entries[first + 1] = self._alone[shown_step]
@@ -129,22 +89,25 @@ class Redispatched(Published):
         return self._prices(np.zeros((1, len(self._spec.buses))))[:, 0]
 
     @cached_property
-    def _alone(self) -> Value:
+    def _alone(self) -> Any:
         """[step, (charging, discharging), episode, agent] In the price scale."""
         spec = self._spec
-        alone = np.empty((spec.steps, 2, len(self._episodes), len(spec)), np.float32)
+        alone = np.empty((self._episodes.length, 2, len(self._episodes), len(spec)), np.float32)
         _, first_agents = np.unique(spec.kind, return_index=True)
         for kind, agent in enumerate(first_agents):
-            power_mw = np.outer([1, -1], spec.at_site[agent] * spec.power_mw[agent])
-            price = self._prices(power_mw)[..., spec.site[agent]] / spec.price_scale[agent]
+            power_mw = np.outer([1, -1], spec.at_bus[agent] * spec.power_mw[agent])
+            price = (
+                self._prices(power_mw)[..., spec.bus_place[agent]]
+                / spec.prosumers[agent].prices.scale
+            )
             alone[..., spec.kind == kind] = price.clip(-BOUND, BOUND)[..., None]
         return self._convert(alone)
 
     @cached_property
-    def _jumps(self) -> Value:
+    def _jumps(self) -> Any:
         """[step, (charging, discharging), episode, agent] As shares of the rated power."""
         spec = self._spec
-        jumps = np.empty((spec.steps, 2, len(self._episodes), len(spec)), np.float32)
+        jumps = np.empty((self._episodes.length, 2, len(self._episodes), len(spec)), np.float32)
         _, first_agents = np.unique(spec.kind, return_index=True)
         for kind, agent in enumerate(first_agents):
             for way, sign in enumerate((1, -1)):
@@ -153,23 +116,23 @@ class Redispatched(Published):
         return self._convert(jumps)
 
     def _prices(self, power_mw: FloatArray) -> FloatArray:
-        """Alternative powers [alternative, site] -> [step, alternative, episode, site]."""
-        alternatives, sites = power_mw.shape
-        price = np.empty((self._spec.steps, alternatives, len(self._episodes), sites))
-        for steps in _blocks(price):
+        """Alternative powers [alternative, bus] -> [step, alternative, episode, bus]."""
+        alternatives, buses = power_mw.shape
+        price = np.empty((self._episodes.length, alternatives, len(self._episodes), buses))
+        for steps in blocks_of(price):
             price[steps] = self._solve(steps, power_mw[:, None])[0].swapaxes(0, 1)
         return price
 
     def _solve(self, steps: slice, power_mw: FloatArray) -> tuple[FloatArray, BoolArray]:
-        """Prices [..., step, episode, site] and violations [..., step, episode]."""
+        """Prices [..., step, episode, bus] and violations [..., step, episode]."""
         assert self._spec.redispatch is not None
-        at = self._episodes.steps[steps]
+        at = self._episodes.times[steps]
         germ = self._episodes.germ.swapaxes(0, 1)[steps]
-        *alternatives, _, sites = power_mw.shape
-        power_mw = np.broadcast_to(power_mw, (*alternatives, at.size, sites))
+        *alternatives, _, buses = power_mw.shape
+        power_mw = np.broadcast_to(power_mw, (*alternatives, at.size, buses))
         found = self._spec.redispatch.solve(at.ravel(), germ.reshape(at.size, -1), power_mw)
         shape = (*alternatives, *at.shape)
-        return found.delta_price.reshape(*shape, sites), found.violation.reshape(shape)
+        return found.delta_price.reshape(*shape, buses), found.violation.reshape(shape)
 
 
 def _share_before_jump(
@@ -181,24 +144,24 @@ def _share_before_jump(
     """
     redispatch = spec.redispatch
     assert redispatch is not None
-    steps = episodes.steps.ravel()
+    steps = episodes.times.ravel()
     germ = episodes.germ.swapaxes(0, 1).reshape(len(steps), -1)
-    rated_mw = sign * spec.power_mw[agent] * spec.at_site[agent]
+    rated_mw = sign * spec.power_mw[agent] * spec.at_bus[agent]
 
     def price_at(samples: IntArray, share: FloatArray) -> FloatArray:
         found = redispatch.solve(steps[samples], germ[samples], share[:, None] * rated_mw)
-        return sign * found.delta_price[:, spec.site[agent]]
+        return sign * found.delta_price[:, spec.bus_place[agent]]
 
     everywhere = np.arange(len(steps))
     share = np.ones(len(steps))
-    threshold = price_at(everywhere, 0 * share) + _JUMP * spec.price_scale[agent]
+    threshold = price_at(everywhere, 0 * share) + _JUMP * spec.prosumers[agent].prices.scale
     jumping = np.flatnonzero(price_at(everywhere, share) > threshold)
     share[jumping] = 0
     for halvings in range(1, _BISECTIONS + 1) if len(jumping) else ():
         trial = share[jumping] + 0.5**halvings
         is_short = price_at(jumping, trial) <= threshold[jumping]
         share[jumping[is_short]] = trial[is_short]
-    return share.reshape(episodes.steps.shape)
+    return share.reshape(episodes.times.shape)
 
 
 PRICINGS: dict[bool | str, type[Published]] = {
@@ -209,32 +172,6 @@ PRICINGS: dict[bool | str, type[Published]] = {
 """By `price_impact`."""
 
 
-def warn_of_large_impact(spec: EnvironmentSpec) -> None:
-    """S holds while the same limits bind, so not for power that takes one past its bound."""
-    case = spec.market.case
-    steps = (case.split_days("train")[:, None] * case.steps + np.arange(case.steps)).ravel()
-    sample = np.random.default_rng(0).choice(steps, min(len(steps), _STEPS_SAMPLED), replace=False)
-    share = spec.envelopes.out_of_reach(np.sort(sample))
-    if share > _MOST_OUT_OF_REACH:
-        warnings.warn(
-            f"price_impact=True follows the market's tangent, and {spec.power_mw.sum():g} "
-            f"MW at bus {shortlist(spec.buses)} of case {case.name!r} is beyond its reach: that "
-            f"power can take a grid limit past its bound in about {share:.0%} of the steps, where "
-            'the tangent\'s price is far off. price_impact="redispatch" prices it exactly, on the '
-            "linear network and without `limits`.",
-            PLMPWarning,
-            stacklevel=5,
-        )
-
-
-def steps_at_once(numbers: int) -> int:
-    """How many stay in the processor's cache, at so many numbers for each."""
-    return max(1, _CACHED_NUMBERS // numbers)
-
-
-def _blocks(values: Array) -> list[slice]:
-    """Along the first axis, that of the steps."""
-    if values.size <= _CACHED_NUMBERS:
-        return [slice(None)]
-    size = steps_at_once(values.size // len(values))
-    return [slice(start, start + size) for start in range(0, len(values), size)]
+def delta_prices(spec: EnvironmentSpec, episodes: Episodes) -> FloatArray:
+    """[step, episode, agent] With all devices uncontrolled."""
+    return np.asarray(PRICINGS[spec.options.price_impact](spec, episodes).at_rest)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import gymnasium as gym
 
-from plmp_gym.envs.options import FleetOptions, selects_bill
+from plmp_gym.envs.options import FleetOptions
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
 
 if TYPE_CHECKING:
+    from plmp_gym.envs.assembly import CaseLike
     from plmp_gym.envs.parallel import FleetEnv
-    from plmp_gym.envs.prosumer import CaseLike
 
 
 def register() -> None:
@@ -38,7 +38,6 @@ def parallel_env(
     *,
     split: str | Sequence[int] = "train",
     price_impact: bool | Literal["redispatch"] | None = None,
-    price_delay: int = 0,
     ramp_limit: float | None = None,
     discrete: bool = False,
     render_mode: None = None,
@@ -51,16 +50,15 @@ def parallel_env(
         buses: By default one prosumer, at the case's `default_bus`.
         split: The days to draw from: "train", "test", "all" or a list of days.
         price_impact: With True, prosumer i settles at π_Δ,i + Σ_j S_ij · p_j. With "redispatch",
-            each step is dispatched again with everyone's power in the demand. By default it is
-            True for batteries under the paper's settlement, and False with a bill.
-        price_delay: Show the price as it settled this many steps ago, everyone's effect included,
-            and 0 until then. With 0, agents see this step's price before anyone's effect.
+            each step is dispatched again with everyone's power in the demand. By default there
+            is none with a bill, "redispatch" where the fleet can reach a grid limit, and else True.
         ramp_limit: The largest change of power from one step to the next, as a share of the rated
             power. It gives way where the device could not keep its bounds otherwise.
         discrete: Whether the actions are discharge, hold and charge.
         render_mode: Only None.
-        options: Those of `PLMP-ESS-v0`. `capacity_mwh`, `c_rate`, `device`, `load_share` and
-            `pv_share` may list a value for each bus.
+        options: Those of `PLMP-ESS-v0`, but for `site`. `capacity_mwh`, `c_rate`, `device`,
+            `load_share` and `pv_share` may list a value for each bus. A late price is shown as it
+            settled, with everyone's effect.
 
     Returns:
         A `pettingzoo.ParallelEnv` with the agents "prosumer_0", "prosumer_1", and so on.
@@ -78,13 +76,11 @@ def parallel_env(
     from plmp_gym.envs.parallel import FleetEnv
     from plmp_gym.envs.spec import EnvironmentSpec
 
-    if price_impact is None:
-        price_impact = not selects_bill(options)
     spec = EnvironmentSpec.create(
         case,
         [None] if buses is None else buses,
         discrete=discrete,
-        price_delay=price_delay,
+        split=split,
         ramp_limit=ramp_limit,
         price_impact=price_impact,
         **options,

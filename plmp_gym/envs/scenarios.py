@@ -1,45 +1,50 @@
-"""Scenarios: a day from the split, and a germ for each of its steps.
+"""Scenarios: consecutive days from the split, and a germ for each of their steps.
 
-An error model gives the germs. All drawn ones keep each step's published distribution.
+All drawn germs keep each step's published distribution.
 
-| model | selected by | a variable's normal score |
-|---|---|---|
-| `IndependentErrors` | `correlation=0` | is drawn anew at each step |
-| `PersistentErrors` | any other numbers | is AR(1) |
-| `AutoregressiveErrors` | `correlation="autoregressive"` | follows the case's autoregression |
-| `MeasuredErrors` | `errors="measured"` | is the day's real one |
+| selected by | a variable's normal score |
+|---|---|
+| `correlation=0` | is drawn anew at each step |
+| any other numbers | is AR(1) |
+| `correlation="autoregressive"` | follows the case's autoregression |
+| `errors="measured"` | is the real one |
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Final, Protocol
+from typing import Any, Final
 
 import numpy as np
 
-from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.arrays import Array, FloatArray, IntArray, grouped
 from plmp_gym.envs.copula import LEVELS, germ_at, germ_at_levels, germ_quantiles, score_at, score_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
+from plmp_gym.timeline import months_of, runs_of
 
 AUTOREGRESSIVE: Final = "autoregressive"
 Correlation = float | tuple[float, ...] | str
 """AR(1) coefficients, for all variables or for each, or `AUTOREGRESSIVE`."""
+Split = str | Sequence[int]
+"""The name of some days, or a list of them."""
 _PRIOR = "_prior"
-"""The option of `reset` by which a comparison passes an episode's past through wrappers."""
+_DAYS = "_days"
+"""The options of `reset` by which a comparison passes an episode through wrappers."""
 
 
 @dataclass(frozen=True)
 class Episodes:
-    """A batch of days, with all that is random in them."""
+    """A batch of episodes of one length, with all that is random in them."""
 
     day: IntArray
-    """[episode]"""
+    """[episode] The first."""
     germ: FloatArray
     """[episode, step, variable] Raw."""
+    days: int = 1
     score: FloatArray | None = None
     """[episode, step, variable] For correlated draws, the normal scores behind the germ."""
     level: IntArray | None = None
@@ -52,18 +57,23 @@ class Episodes:
         return len(self.day)
 
     def __getitem__(self, part: slice | Array) -> Episodes:
-        return Episodes(
-            day=self.day[part],
-            germ=self.germ[part],
-            score=None if self.score is None else self.score[part],
-            level=None if self.level is None else self.level[part],
-            prior=None if self.prior is None else self.prior[part],
-        )
+        arrays = {k: x[part] for k, x in vars(self).items() if k != "times" and np.ndim(x)}
+        return replace(self, **arrays)
+
+    @property
+    def length(self) -> int:
+        """In steps."""
+        return int(self.germ.shape[1])
 
     @property
     def is_drawn(self) -> bool:
         """Whether the germs are neither measured nor given."""
         return self.score is not None or self.level is not None
+
+    @cached_property
+    def times(self) -> IntArray:
+        """[step, episode] On the case's time axis."""
+        return self.day * (self.length // self.days) + np.arange(self.length)[:, None]
 
     def parts(self, size: int) -> Iterator[Episodes]:
         """Consecutive batches of at most `size`."""
@@ -71,14 +81,8 @@ class Episodes:
 
     def reset_options(self, index: int) -> dict[str, Any]:
         """Those with which an environment replays one episode, after the same past."""
-        options = {"day": self.day[index], "germ": self.germ[index]}
+        options = {"day": self.day[index], "germ": self.germ[index], _DAYS: self.days}
         return options if self.prior is None else options | {_PRIOR: self.prior[index]}
-
-    @cached_property
-    def steps(self) -> IntArray:
-        """[step, episode] Counted through all days."""
-        count = self.germ.shape[1]
-        return self.day * count + np.arange(count)[:, None]
 
 
 def normal_scores(market: Market, episodes: Episodes) -> FloatArray:
@@ -90,100 +94,84 @@ def normal_scores(market: Market, episodes: Episodes) -> FloatArray:
     return score_at(market, episodes.germ)
 
 
-class ErrorModel(Protocol):
-    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
-        """An episode for each of these days."""
-
-
 @dataclass(frozen=True)
-class IndependentErrors:
-    market: Market
-
-    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
-        level = rng.integers(LEVELS, size=_draw_shape(self.market, day), dtype=np.uint16)
-        germ = germ_at_levels(self.market, level, level.shape)
-        return Episodes(day, germ.T, level=level.T)
-
-
-@dataclass(frozen=True)
-class PersistentErrors:
-    """z[t] = ρ · z[t − 1] + √(1 − ρ²) · ε[t], from a stationary z[0]."""
+class ErrorModel:
+    """Gives episodes their germs, as the options `correlation` and `errors` select."""
 
     market: Market
-    correlation: FloatArray
-    """[variable] ρ"""
+    correlation: Correlation
+    errors: str = "drawn"
 
-    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
-        correlation = self.correlation[:, None]
-        score = rng.standard_normal(_draw_shape(self.market, day))
+    def episodes(self, rng: np.random.Generator, day: IntArray, days: int) -> Episodes:
+        """An episode of so many days from each of these first days."""
+        case = self.market.case
+        # In this order, a step's episodes lie side by side.
+        shape = (len(case.germ.variables), days * case.steps, len(day))
+        if self.errors == "measured":
+            return self._measured(day, days, shape)
+        if self.correlation == 0:
+            level = rng.integers(LEVELS, size=shape, dtype=np.uint16)
+            return Episodes(day, germ_at_levels(self.market, level, shape).T, days, level=level.T)
+        if self.correlation == AUTOREGRESSIVE:
+            prior, score = self._autoregressive(rng, days, shape)
+            return Episodes(day, germ_at(self.market, score.T), days, score.T, prior=prior.T)
+        score = self._persistent(rng, shape)
+        return Episodes(day, germ_at(self.market, score.T), days, score.T)
+
+    def _persistent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+        """z[t] = ρ · z[t − 1] + √(1 − ρ²) · ε[t], from a stationary z[0]."""
+        correlation = np.full(shape[0], self.correlation, float)[:, None]
+        score = rng.standard_normal(shape)
         score[:, 1:] *= np.sqrt(1 - correlation**2)[:, None]
         for before, after in pairwise(score.swapaxes(0, 1)):
             after += correlation * before
-        return Episodes(day, germ_at(self.market, score.T), score.T)
+        return score
 
-
-@dataclass(frozen=True)
-class AutoregressiveErrors:
-    """Each day follows its own stationary past; see `plmp_gym.case.autoregression`."""
-
-    market: Market
-
-    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
+    def _autoregressive(
+        self, rng: np.random.Generator, days: int, shape: tuple[int, ...]
+    ) -> tuple[FloatArray, FloatArray]:
+        """The prior and the scores, after a stationary past; see `case.autoregression`."""
         model = self.market.case.autoregression
-        shape = _draw_shape(self.market, day)
-        prior = model.prior_root @ rng.standard_normal(shape)
-        score = model.colouring @ rng.standard_normal(shape)
-        score += prior
-        return Episodes(day, germ_at(self.market, score.T), score.T, prior=prior.T)
+        if days == 1:
+            prior = model.prior_root @ rng.standard_normal(shape)
+            return prior, prior + model.colouring @ rng.standard_normal(shape)
+        past = model.past_root @ rng.standard_normal((shape[0], len(model.past), shape[2]))
+        return model.run(past, np.zeros(shape)), model.run(past, rng.standard_normal(shape))
 
-
-@dataclass(frozen=True)
-class MeasuredErrors:
-    germ: FloatArray
-    """[day, step, variable]"""
-    prior: FloatArray | None
-    """[day, step, variable] Under the autoregression, what the real past predicts."""
-
-    def episodes(self, rng: np.random.Generator, day: IntArray) -> Episodes:
-        return Episodes(day, self.germ[day], prior=None if self.prior is None else self.prior[day])
-
-
-def error_model(market: Market, correlation: Correlation | None, errors: str) -> ErrorModel:
-    """The model that the options `correlation` and `errors` select."""
-    case = market.case
-    is_autoregressive = isinstance(correlation, str)
-    if errors == "measured":
-        prior = None
-        if is_autoregressive:
-            prior = case.autoregression.measured_priors(case.measured_scores)
-        return MeasuredErrors(market.measured_germ, prior)
-    if is_autoregressive:
-        return AutoregressiveErrors(market)
-    by_variable = np.full(len(case.germ.variables), correlation, float)
-    if by_variable.any():
-        return PersistentErrors(market, by_variable)
-    return IndependentErrors(market)
+    def _measured(self, day: IntArray, days: int, shape: tuple[int, ...]) -> Episodes:
+        case = self.market.case
+        germ = self.market.measured_germ[day[:, None] + np.arange(days)].reshape(shape[::-1])
+        if self.correlation != AUTOREGRESSIVE:
+            return Episodes(day, germ, days)
+        past = case.autoregression.measured_past(case.measured_scores, day)
+        return Episodes(day, germ, days, prior=case.autoregression.run(past, np.zeros(shape)).T)
 
 
 class Sampler:
-    """Draws days from a split, and their germs from an error model.
+    """Draws episodes that lie within a split.
 
     Attributes:
         split: As it was given, a name or a list of days.
-        days: The days that it stands for.
+        split_days: The days that it stands for.
+        first_days: Those on which an episode may start.
     """
 
-    def __init__(
-        self,
-        market: Market,
-        split: str | Sequence[int],
-        correlation: Correlation | None,
-        errors: str = "drawn",
-    ) -> None:
-        self.case = market.case
+    def __init__(self, model: ErrorModel, split: Split, days: int) -> None:
+        self.model = model
+        self.case = case = model.market.case
         self.split = split
-        self.days = market.case.split_days(split)
-        self._model = error_model(market, correlation, errors)
+        self.split_days = case.split_days(split)
+        self._days = days
+        runs = runs_of(self.split_days)
+        fitting = np.concatenate([run[: max(len(run) - days + 1, 0)] for run in runs])
+        self.first_days = self.split_days[np.isin(self.split_days, fitting)]
+        if not len(self.first_days):
+            which = f"{split!r} days" if isinstance(split, str) else "listed days"
+            raise PLMPError(
+                f"days={days} is more than the longest run of {which} in case {case.name!r}, which "
+                f'has {max(map(len, runs))}. Lower it, use split="all", or give the case a '
+                "`test_from`, so that its training days and its test days are one run each."
+            )
 
     def draw(
         self, rng: np.random.Generator, count: int, options: Mapping[str, Any] | None = None
@@ -191,28 +179,63 @@ class Sampler:
         """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
         options = options or {}
         for name in options:
-            if name not in ("day", "germ", _PRIOR):
+            if name not in ("day", "germ", _PRIOR, _DAYS):
                 raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
-        if options.get("day") is None:
-            day = self._draw_days(rng, count)
-        else:
-            day = _for_each("day", self.case.check_days(options["day"]), (count,))
+        days = options.get(_DAYS, self._days)
+        if options.get("day") is not None:
+            day = _for_each(
+                "day", check_first_days(self.model.market, options["day"], days), (count,)
+            )
+        elif count > 1:
+            day = self.first_days[rng.integers(len(self.first_days), size=count)]
+        else:  # Without a size numpy draws the same number, in a third of the time.
+            day = self.first_days[[rng.integers(len(self.first_days))]]
         if options.get("germ") is None:
-            return self._model.episodes(rng, day)
-        germ = self.case.check_germ(options["germ"]).copy()
-        shape = (count, self.case.steps, len(self.case.germ.variables))
+            return self.model.episodes(rng, day, days)
+        germ = self.case.check_germ(options["germ"], days).copy()
+        shape = (count, *germ.shape[-2:])
         prior = np.broadcast_to(options[_PRIOR], shape) if _PRIOR in options else None
-        return Episodes(day, _for_each("germ", germ, shape), prior=prior)
+        return Episodes(day, _for_each("germ", germ, shape), days, prior=prior)
 
-    def each_day(self, rng: np.random.Generator | None = None) -> Episodes:
-        """Every day of the split once."""
-        return self._model.episodes(np.random.default_rng(rng), self.days)
+    def each_day(
+        self, rng: np.random.Generator | None = None, *, rounds: int = 1, cut: str = "days"
+    ) -> list[Episodes]:
+        """Episodes that play each day of the split once a round, in a batch for each length.
 
-    def _draw_days(self, rng: np.random.Generator, count: int) -> IntArray:
-        if count > 1:
-            return self.days[rng.integers(len(self.days), size=count)]
-        # Without a size numpy draws the same number, in a third of the time.
-        return self.days[[rng.integers(len(self.days))]]
+        Each unbroken run is `cut` into episodes of the usual "days" and a shorter rest, or into
+        calendar "months", or stays whole as "runs".
+        """
+        if cut == "days" and self._days == 1:
+            pieces = list(self.split_days[:, None])
+        else:
+            month, _ = months_of(self.case)
+            pieces = []
+            for run in runs_of(self.split_days):
+                piece = {
+                    "days": np.arange(len(run)) // self._days,
+                    "months": month[run],
+                    "runs": 0 * run,
+                }
+                pieces += [run[members] for _, members in grouped(piece[cut])]
+        first_days = np.array([piece[0] for piece in pieces])
+        by_length = list(grouped(np.array([len(piece) for piece in pieces])))
+        rng = np.random.default_rng(rng)
+        return [
+            self.model.episodes(rng, np.tile(first_days[members], rounds), days)
+            for days, members in reversed(by_length)
+        ]
+
+
+def check_first_days(market: Market, given: Any, days: int) -> IntArray:
+    """A user's first day, or days, of episodes that must end within the case."""
+    case = market.case
+    first_days = case.check_days(given)
+    if first_days.size and first_days.max() + days > case.days:
+        raise PLMPError(
+            f"An episode of {days} days from day {first_days.max()} would pass the end of case "
+            f"{case.name!r}. Start on day {case.days - days} at the latest, or lower `days`."
+        )
+    return first_days
 
 
 def germ_range(market: Market, errors: str) -> FloatArray:
@@ -222,12 +245,6 @@ def germ_range(market: Market, errors: str) -> FloatArray:
     if errors == "measured" and measurements is not None:
         germs = np.vstack([germs, *measurements.germ])
     return np.array([germs.min(axis=0), germs.max(axis=0)])
-
-
-def _draw_shape(market: Market, day: IntArray) -> tuple[int, int, int]:
-    """[variable, step, episode], the order in which a step's episodes lie side by side."""
-    case = market.case
-    return len(case.germ.variables), case.steps, len(day)
 
 
 def _for_each(name: str, values: Array, shape: tuple[int, ...]) -> Array:

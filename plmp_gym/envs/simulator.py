@@ -1,7 +1,8 @@
 """The simulator: a step's rules, for every environment and every comparison.
 
 The vector environment is one agent in many episodes, the parallel environment is many agents in
-one, and the single environment is one in one. A step applies the stage of `plmp_gym.problem`.
+one, and the single environment is one in one. A step is `Simulator.act`: `_move` keeps the bounds of
+`plmp_gym.store`, and `settle` pays by `plmp_gym.meter`.
 """
 
 from collections import deque
@@ -10,169 +11,254 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray
-from plmp_gym.envs.observation import BOUND, CHARGE, PRICE
-from plmp_gym.envs.pricing import PRICINGS, Convert, Redispatched, steps_at_once
-from plmp_gym.envs.prosumer import DayAheadData
+from plmp_gym import meter
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray, Number, clip, compact
+from plmp_gym.envs.grid_operator import GridOperator
+from plmp_gym.envs.layout import BOUND, DEVICE_ENTRIES, LIVE_DEVICE_ENTRIES, NEED_HOURS
+from plmp_gym.envs.outlook import at_step
+from plmp_gym.envs.pricing import PRICINGS, Redispatched
+from plmp_gym.envs.published import need_unit_mwh
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
-from plmp_gym.problem import Value, clip, map_arrays, transition
+from plmp_gym.meter import Rates
+from plmp_gym.store import Store, power_range, transition, within_envelope
 
 _SAME_POWER = 1e-7
 """As a share of the rated power. Rounding leaves a closed envelope up to 1e-8 wide."""
-_NO_COST = 1e-9
-"""A share of the flexibility beyond the envelope that is only rounding."""
+_ROOM = DEVICE_ENTRIES.index("room")
+_NEEDS = slice(len(LIVE_DEVICE_ENTRIES), len(LIVE_DEVICE_ENTRIES) + len(NEED_HOURS))
 
 
-class Outcome(NamedTuple):
-    """What a step brings. Each is [episode, agent], or None where the options don't have it."""
+class Rules:
+    """What a spec's options make of each step, worked out once. Sizes are floats if all agree."""
 
-    reward: Value
-    profit: Value
-    power_mw: Value
-    delta_price: Value
-    """As settled, per MWh."""
-    cost: Value
-    """With `limits`, the power beyond the envelope, as a share of the device's flexibility."""
-    violation: Value
-    """With `limits` or redispatch, whether any grid limit is broken."""
-    bill: Value
-    """With a tariff, in currency."""
+    def __init__(self, spec: EnvironmentSpec) -> None:
+        options = spec.options
+        self.rated_mw = _shared(spec.power_mw)
+        self.capacity_mwh = _shared(spec.capacity_mwh)
+        self.need_unit_mwh = _shared(need_unit_mwh(spec.capacity_mwh, spec.power_mw))
+        self.unit_mw = _shared(spec.by_agent(lambda each: each.unit_mw))
+        self.flexible_mw = _shared(spec.by_agent(lambda each: each.devices.usual.flexible_mw))
+        self.price_scale = _shared(spec.by_agent(lambda each: each.prices.scale))
+        self.reward_unit = _shared(spec.by_agent(lambda each: each.reward_unit))
+        self.has_wear = any(np.any(each.devices.usual.store.wear_cost) for each in spec.kinds)
+        self.ramp_mw = None if spec.ramp_limit is None else spec.ramp_limit * self.rated_mw
+        self.enforces = options.limits == "enforce"
+        self.is_site = options.site is not None
+        self.has_devices_to_sum = spec.devices > 1
+        self.has_limits = options.behind_meter.has_limits
+        self.curtails = options.behind_meter.export_limit_kw is not None
+        self.has_peak = options.has_peak_charge
+        self.shows_bill = options.tariff is not None
+        self.delay = spec.layout.delay
+        self.price_entry = spec.layout["price"].start
+
+
+class Reading(NamedTuple):
+    """What a meter makes of a step."""
+
+    meter_mw: Number
+    curtailed_mw: Number
+    bill: Number
+    peak_mw: Number
+    """The running peak after the step."""
 
 
 class Simulator:
-    """A fleet's way through a batch of episodes, as arrays [episode, agent].
+    """The way of a site or a fleet through a batch of episodes.
+
+    Values are [episode, device] for the devices, and [episode, agent] at the meters.
 
     Attributes:
         step: The step that comes next.
-        over: Whether the day has ended.
-        day: [episode, agent]
-        rows: [episode, agent] The day's row in the spec's table.
-        applied: The latest action, as a share of the rated power.
-        history: For the latest steps, the settled delta price, power in MW and state of charge.
+        over: Whether the episodes have ended.
+        energy: In each device, in MWh.
+        power: Each device's latest, in MW.
+        uncontrolled: The meter's latest reading if nobody had controlled the devices.
+        history: For the latest steps: the settled delta price, the powers, the energies and the
+            meter's power.
     """
 
-    day: Value
-    rows: Value
-    state_of_charge: Value
-    applied: Value
-    history: deque[tuple[Value, ...]]
+    energy: Any
+    power: Any
+    day: Any
+    history: deque[tuple[Any, ...]]
     _convert = staticmethod(np.asarray)
 
-    def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
+    def __init__(
+        self, spec: EnvironmentSpec, episodes: Episodes, rules: Rules | None = None
+    ) -> None:
         self.spec = spec
         self.episodes = episodes
+        self.rules = rules = rules or Rules(spec)
+        self.length = episodes.length
         self.step = 0
         self.over = False
-        units = spec.units
-        self._power_mw = units.power_mw
-        self._step_mwh = units.step_mwh
-        self._flexibility = units.flexibility
-        self._price_scale = units.price_scale
-        self._reward_scale = units.reward_scale
-        self._begin()
-        self._known = self._day_ahead_data(0)
-        options = spec.options
-        convert = self._convert
-        self._has_bill = options.has_bill
-        self._is_pure_trade = options.efficiency == 1 and not (options.wear_cost or self._has_bill)
-        self._enforces = options.limits == "enforce"
+        self.outlook, rows = spec.outlook(episodes)
+        self._stores = self.outlook.firm_store if rules.enforces else self.outlook.store
+        self._begin(rows)
+        self._store, self._rates = self._known_at(0)
+        self._peak_mw: Number = 0.0
+        self.uncontrolled = Reading(0.0, 0.0, 0.0, 0.0)
 
         # Each part that the options select also writes its entries of the observation.
+        convert = self._convert
         self._showing: list[Callable[[FloatArray, int], None]] = []
-        self._pricing = PRICINGS[options.price_impact](spec, episodes, convert)
+        self._pricing = PRICINGS[spec.options.price_impact](spec, episodes, convert)
         if isinstance(self._pricing, Redispatched):
             self._showing.append(self._pricing.show)
-        if options.forecast == "updated":
-            from plmp_gym.envs.forecast import UpdatedForecast  # A default start is spared it.
+        if spec.options.forecast == "updated":
+            from plmp_gym.envs.updates import Updates  # A default start is spared it.
 
-            self._showing.append(UpdatedForecast(spec, episodes).show)
+            self._showing.append(Updates(spec, episodes).show)
         self._operator = None
-        if options.limits != "ignore":
+        if spec.options.limits != "ignore":
             self._operator = GridOperator(spec, episodes, convert)
             self._showing.append(self._operator.show)
-        self._own_load = None
-        if (own_load := spec.own_loads(episodes)) is not None:
-            self._own_load = convert(own_load)
+        self._own_load = self._curtailable = None
+        if own := spec.own_loads(episodes):
+            self._own_load = convert(own[0])
+            self._curtailable = convert(own[1].clip(0)) if rules.curtails else None
+        self._is_idle_unless_controlled = own is None and self.outlook.is_at_rest
+
+    def act(self, action: Any) -> tuple[Any, dict[str, Any]]:
+        """Apply shares of the rated powers, and move on a step. Return the reward and the info."""
+        return self.settle(*self._move(action * self.rules.rated_mw))
+
+    def _move(self, power: Any) -> tuple[Any, Any]:
+        """The next energy, and the power that was asked for as far as it can be applied."""
+        rules = self.rules
+        store = self._store
+        if rules.ramp_mw is not None:
+            power = clip(power, self.power - rules.ramp_mw, self.power + rules.ramp_mw)
+        if rules.enforces:
+            power = clip(power, *self._envelope_mw())
+        if rules.has_limits:
+            allowed = self._allowed()
+            own_load = 0.0 if self._own_load is None else self._own_load[self.step]
+            power = meter.give_way(
+                self._rates, own_load, clip(power, *allowed), allowed, self._total
+            )
+        return transition(store, self.energy, power)
+
+    def settle(
+        self, energy: Any, power: Any, curtailed_mw: Any = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Pay for a step that leads to this energy, and move on. A plan may set the curtailment."""
+        rules = self.rules
+        store = self._store
+        rates = self._rates
+        step = self.step
+        total = self._total(power) if rules.has_devices_to_sum else power
+        delta_price, violation = self._pricing.settle(step, total)
+
+        meter_mw, curtailed_mw, bill, self._peak_mw = self._read(
+            total, delta_price, self._peak_mw, curtailed_mw
+        )
+        if not self._is_idle_unless_controlled:
+            peak_mw = self.uncontrolled.peak_mw
+            self.uncontrolled = Reading(
+                *self._read(self._total(store.uncontrolled), delta_price, peak_mw)
+            )
+        profit = self.uncontrolled.bill - bill
+        if rules.has_wear:
+            spared = meter.wear(rates, store.wear_cost, store.uncontrolled)
+            profit = profit + self._total(spared - meter.wear(rates, store.wear_cost, power))
+
+        info = {"day": self.day, "profit": profit, "power_mw": power, "delta_price": delta_price}
+        if self._operator:
+            deviation = power - store.uncontrolled
+            info["cost"] = self._operator.cost(deviation / rules.flexible_mw)
+            violation = self._operator.violation(deviation)
+        if violation is not None:
+            info["violation"] = violation
+        if rules.shows_bill:
+            info["bill"] = bill
+        if rules.is_site:
+            excess_mw = meter.excess(rates, meter_mw)
+            info["profit"] = profit = profit - meter.excess_cost(rates, excess_mw)
+            info |= {"meter_mw": meter_mw, "curtailed_mw": curtailed_mw + 0 * meter_mw}
+            info["excess_mw"] = excess_mw
+
+        self.energy = energy
+        self.power = power
+        self.meter_mw = meter_mw
+        self.history.append((delta_price, power, energy, meter_mw))
+        self.step = step = step + 1
+        self.over = step == self.length
+        if not self.over:
+            self._store, self._rates = self._known_at(step)
+            if self._operator:
+                self._operator.enter(step)
+        return profit / rules.reward_unit, info
+
+    def _read(
+        self, total: Any, delta_price: Any, peak_mw: Any, curtailed_mw: Any = None
+    ) -> tuple[Any, Any, Any, Any]:
+        """The fields of a `Reading`, for the devices' total power and the peak so far."""
+        rates = self._rates
+        meter_mw = total if self._own_load is None else total + self._own_load[self.step]
+        if self._curtailable is None:
+            curtailed_mw = 0.0
+        else:
+            if curtailed_mw is None:
+                known_delta = 0.0 if self.rules.delay else delta_price
+                curtailable = self._curtailable[self.step]
+                curtailed_mw = meter.curtailment(rates, known_delta, meter_mw, curtailable)
+            meter_mw = meter_mw + curtailed_mw
+        bill = meter.bill(rates, delta_price, meter_mw)
+        if self.rules.has_peak:
+            charge, peak_mw = meter.peak_charge(rates, peak_mw, meter_mw)
+            bill = bill + charge
+        return meter_mw, curtailed_mw, bill, peak_mw
 
     def observe(self) -> FloatArray:
         """[episode, agent, feature]"""
+        rules = self.rules
+        layout = self.spec.layout
         step = self.step
         observation, entries = self._published(step)
-        entries[CHARGE] = 2 * self.state_of_charge - 1
+        if rules.is_site:
+            self._show_devices(entries[layout["devices"]])
+        else:
+            entries[0] = self.energy * (2 / rules.capacity_mwh) - 1
         if self.over:
             return observation
-        delay = self.spec.price_delay
-        if step >= delay:
-            price = self.history[-delay][0] if delay else self._pricing.at_rest[step]
-            entries[PRICE] = clip(price / self._price_scale, -BOUND, BOUND)
+        shown_step = step - rules.delay
+        if shown_step >= 0:
+            price = self.history[-rules.delay][0] if rules.delay else self._pricing.at_rest[step]
+            entries[rules.price_entry] = clip(price / rules.price_scale, -BOUND, BOUND)
             if self._own_load is not None:
-                own_load = clip(self._own_load[step - delay], -BOUND, BOUND)
-                entries[self.spec.layout["own_load"].start] = own_load
+                entries[layout["own_load"].start] = self._in_units(self._own_load[shown_step])
+            if self._curtailable is not None:
+                entries[layout["own_pv"].start] = self._in_units(self._curtailable[shown_step])
+        if rules.has_peak:
+            entries[layout["peak"].start] = self._in_units(self._peak_mw * self._rates.peak_kept)
         for show in self._showing:
             show(entries, step)
         return observation
 
-    def act(self, action: Value) -> Outcome:
-        """Apply shares of the rated power [episode, agent], and move on a step."""
-        step = self.step
-        known = self._known
-        soc, applied = self._move(action)
-        power_mw = applied * self._power_mw
-        delta_price, violation = self._pricing.settle(step, power_mw)
-
-        bill = cost = None
-        if self._is_pure_trade:
-            # The stage cost without kinks, written out: building it would slow a step by a fifth.
-            profit = -applied * delta_price
-        else:
-            own_load = 0.0 if self._own_load is None else self._own_load[step]
-            stage_cost = known.rates.stage_cost(delta_price, own_load, known.uncontrolled)
-            profit = stage_cost.profit(applied)
-            if self._has_bill:
-                bill = known.rates.bill(delta_price, applied + own_load) * self._step_mwh
+    def idle_info(self) -> dict[str, Any]:
+        """The info of no step, for `reset`, with the same keys as that of `step`."""
+        options = self.spec.options
+        zero = self.day * 0.0
+        keys = ["delta_price"]
         if self._operator:
-            deviation = applied - known.uncontrolled
-            cost = self._operator.cost(deviation / self._flexibility)
-            violation = self._operator.violation(deviation * self._power_mw)
-
-        self.state_of_charge = soc
-        self.applied = applied
-        self.history.append((delta_price, power_mw, soc))
-        self.step = step = step + 1
-        self.over = step == self.spec.steps
-        if not self.over:
-            self._known = self._day_ahead_data(step)
-            if self._operator:
-                self._operator.enter(step)
-        reward = profit / self._reward_scale
-        values = (reward, profit * self._step_mwh, power_mw, delta_price, cost, violation, bill)
-        return tuple.__new__(Outcome, values)  # The constructor is a twentieth of a single step.
-
-    def idle(self) -> Outcome:
-        """The outcome of no step, for `reset`, whose info has the same keys as that of `step`."""
-        zero = self.applied
-        has_limits = self._operator is not None
-        cost = zero * 0 if has_limits else None
-        violation = zero != 0 if has_limits or isinstance(self._pricing, Redispatched) else None
-        bill = zero * 0 if self._has_bill else None
-        return Outcome(zero, zero * 0, zero * 0, zero, cost, violation, bill)
-
-    def info(self, outcome: Outcome) -> dict[str, Any]:
-        _, profit, power_mw, price, cost, violation, bill = outcome
-        info = {"day": self.day, "profit": profit, "power_mw": power_mw, "delta_price": price}
-        if cost is not None:
-            info["cost"] = cost
-        if violation is not None:
-            info["violation"] = violation
-        if bill is not None:
-            info["bill"] = bill
+            keys.append("cost")
+        if self.rules.shows_bill:
+            keys.append("bill")
+        if self.rules.is_site:
+            keys += ["meter_mw", "curtailed_mw", "excess_mw"]
+        info = {"day": self.day, "profit": zero, "power_mw": self.power + 0.0}
+        info |= {key: zero + 0.0 for key in keys}
+        if self._operator or options.price_impact == "redispatch":
+            info["violation"] = zero != 0
         return info
 
-    def as_applied(self, action: Value) -> Value:
+    def as_applied(self, action: Any) -> Any:
         """The share of rated power that an action would come to at this step."""
-        return self._move(action)[1]
+        return self._move(action * self.rules.rated_mw)[1] / self.rules.rated_mw
 
     def action_masks(self) -> BoolArray:
         """[episode, agent, 3] Which of discharge, hold and charge are worth choosing.
@@ -180,7 +266,7 @@ class Simulator:
         Of actions that lead to the same power, only the one that names its direction is true.
         """
         if self.over:
-            return np.ones((*np.shape(self.rows), 3), bool)
+            return np.ones((*np.shape(self.day), 3), bool)
         down, hold, up = (np.asarray(self.as_applied(action)) for action in (-1.0, 0.0, 1.0))
         can_lower = down < hold - _SAME_POWER
         can_raise = up > hold + _SAME_POWER
@@ -189,130 +275,116 @@ class Simulator:
         may_hold = (can_lower | ~must_discharge) & (can_raise | ~must_charge)
         return np.stack([can_lower | must_discharge, may_hold, can_raise | must_charge], axis=-1)
 
-    def _move(self, action: Value) -> tuple[Value, Value]:
-        """The next state of charge, and the action as applied."""
-        known = self._known
-        ramp = self.spec.ramp_limit
-        if ramp is not None:
-            action = clip(action, self.applied - ramp, self.applied + ramp)
-        bounds = known.bounds
-        if self._enforces and self._operator:
-            bounds = known.bounds_within(self._operator.envelope, self._flexibility)
-        return transition(known.dynamics, bounds, self.state_of_charge, action)
+    def _envelope_mw(self) -> tuple[Number, Number]:
+        assert self._operator is not None
+        return within_envelope(self._store, *self._operator.envelope, self.rules.flexible_mw)
 
-    # These three are all that `ScalarSimulator` does differently.
+    def _allowed(self) -> tuple[Number, Number]:
+        """Each device's lowest and highest power at this step."""
+        lowest, highest = self._own_range()
+        if self.rules.enforces:
+            least, most = self._envelope_mw()
+            return clip(least, lowest, highest), clip(most, lowest, highest)
+        return lowest, highest
 
-    def _begin(self) -> None:
+    def _own_range(self) -> tuple[Number, Number]:
+        """The same without any envelope. A site both shows it and keeps to it."""
+        if self._range_at != self.step:
+            self._range = power_range(self._store, self.energy)
+            self._range_at = self.step
+        return self._range
+
+    _range_at = -1
+
+    def _show_devices(self, block: FloatArray) -> None:
+        rules = self.rules
+        entries = self._by_entry(block)
+        entries[0] = self.energy * (2 / rules.capacity_mwh) - 1
+        if not self.over:
+            lowest, highest = self._own_range()
+            entries[1] = lowest / rules.rated_mw
+            entries[2] = highest / rules.rated_mw
+            entries[_ROOM : _NEEDS.stop] -= np.float32(self.energy / rules.need_unit_mwh)
+
+    def _in_units(self, power_mw: Number) -> Number:
+        return clip(power_mw / self.rules.unit_mw, -BOUND, BOUND)
+
+    # The rest is all that `ScalarSimulator` does differently.
+
+    def _begin(self, rows: IntArray) -> None:
         spec = self.spec
+        self._rows = rows
         self.day = self.episodes.day[:, None].repeat(len(spec), axis=1)
-        self.rows = self.day + spec.kind * spec.market.case.days
-        self.state_of_charge = spec.initial_soc[self.episodes.day]
-        self.applied = np.zeros(self.rows.shape)
-        self.history = deque(maxlen=min(spec.price_delay, spec.steps))
+        initial = self.outlook.initial
+        self.energy = np.full((len(rows), len(spec.power_mw)), initial[rows % len(initial)])
+        self.power = np.zeros(self.energy.shape)
+        self.history = deque(maxlen=min(spec.layout.delay, self.length))
 
-    def _day_ahead_data(self, step: int) -> DayAheadData:
-        if not self.spec.varies_by_day:
-            return self.spec.by_step[step]
-        day = self.episodes.day
-        return map_arrays(
-            lambda table: table.take(day, axis=0) if len(table) > 1 else table,
-            self.spec.by_step[step],
-        )
+    def _known_at(self, step: int) -> tuple[Store, Rates]:
+        stores = at_step(self._stores, step, self._rows)
+        return Store(*stores), Rates(*at_step(self.outlook.rates, step, self._rows))
 
     def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
         """A new observation, and a view of it with the features first."""
-        observation = self.spec.table.at(step, self.rows)
+        by_kind = self.outlook.published_at(step, self._rows)
+        observation = self.spec.kind_to_agent(by_kind, axis=1)
         return observation, observation.transpose(2, 0, 1)
+
+    def _by_entry(self, block: FloatArray) -> FloatArray:
+        """A view [entry, episode, device] of a site's block [device · entry, episode, 1]."""
+        return block.reshape(self.spec.devices, len(DEVICE_ENTRIES), -1).transpose(1, 2, 0)
+
+    def _total(self, by_device: Any) -> Any:
+        """The sum over each meter's devices."""
+        if not self.rules.has_devices_to_sum:
+            return by_device
+        return (np.broadcast_to(by_device, self.energy.shape) @ np.ones(self.spec.devices))[:, None]
 
 
 class ScalarSimulator(Simulator):
-    """One agent in one episode, in plain floats: numpy's scalars would take most of a step."""
+    """One agent in one episode, in plain floats: numpy's scalars would take most of a step.
 
-    @staticmethod
-    def _convert(values: Array) -> Value:  # type: ignore[override]
-        return values[..., 0, 0].tolist()
-
-    def _begin(self) -> None:
-        self.day = self.rows = int(self.episodes.day[0])
-        self.state_of_charge = self.spec.initial_soc.item(self.day, 0)
-        self.applied = 0.0
-        self.history = deque()  # `render` shows the whole day.
-        self._by_step = self.spec.in_floats(self.day)
-
-    def _day_ahead_data(self, step: int) -> DayAheadData:
-        return self._by_step[step]
-
-    def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
-        observation = self.spec.table.row(step, self.rows)
-        return observation, observation
-
-
-class GridOperator:
-    """Sets the operating envelopes in a batch of episodes, and watches the grid's limits.
-
-    It stands at one step, and works a few steps ahead, as many as stay in the processor's cache.
-
-    Attributes:
-        envelope: The shares of the flexibility, up and down, that this step allows.
+    A site of several devices has arrays [device] for those, and floats at its meter.
     """
 
-    def __init__(self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert) -> None:
-        self._spec = spec
-        self._episodes = episodes
-        self._convert = convert
-        self._entry = spec.layout["charge_limit"].start
-        self._delay = spec.layout.delay
-        self._past: deque[tuple[Value, Value]] = deque(maxlen=min(self._delay, spec.steps) + 1)
-        self._block = slice(0, 0)
-        self.enter(0)
+    @staticmethod
+    def _convert(values: Array) -> Any:  # type: ignore[override]
+        return values[..., 0, 0].tolist()
 
-    def enter(self, step: int) -> None:
-        if step == self._block.stop:
-            self._work_out(slice(step, step + steps_at_once(len(self._episodes))))
-        self._place = step - self._block.start
-        self.envelope = self._envelopes[self._place]
-        self._past.append(self.envelope)
+    def _begin(self, rows: IntArray) -> None:
+        row = int(rows[0])
+        outlook = self.outlook
+        is_several = self.rules.has_devices_to_sum
+        self.day = int(self.episodes.day[0])
+        initial = outlook.initial[row % len(outlook.initial)]
+        self.energy = np.full(self.spec.devices, initial) if is_several else initial.item()
+        self.power = self.energy * 0.0
+        self.history = deque()  # `render` shows the whole episode.
+        self._known_at = outlook.listed(row, self._stores, is_site=is_several).__getitem__  # type: ignore[method-assign]
+        whole = outlook.all_published
+        if whole is None:
+            whole, row = outlook.published(np.arange(self.length + 1), rows), 0
+        self._observations = whole[:, row, 0]
 
-    def show(self, entries: FloatArray, step: int) -> None:
-        if step >= self._delay:
-            entries[self._entry], entries[self._entry + 1] = self._past[0]
+    def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
+        observation = self._observations[step].copy()
+        return observation, observation
 
-    def cost(self, deviation: Value) -> Value:
-        """How far a deviation from the uncontrolled action lies beyond the envelope."""
-        charge, discharge = self.envelope
-        beyond = abs(deviation - clip(deviation, -discharge, charge))
-        return beyond * (beyond > _NO_COST)
+    def _by_entry(self, block: FloatArray) -> FloatArray:
+        return block.reshape(-1, len(DEVICE_ENTRIES)).T
 
-    def violation(self, deviation_mw: Value) -> Value:
-        """[episode, agent] Whether these deviations break any grid limit."""
-        if self._safe_mw:
-            most_up, most_down = self._safe_mw[self._place]
-            return (deviation_mw > most_up) | (-deviation_mw > most_down)
-        first_sample = self._place * len(deviation_mw)
-        broken = self._headroom.broken(first_sample, deviation_mw @ self._spec.at_site)
-        return broken[:, None].repeat(len(self._spec), axis=1)
-
-    def _work_out(self, block: slice) -> None:
-        spec = self._spec
-        episodes = self._episodes
-        germ = episodes.germ.swapaxes(0, 1)[block]
-        by_site, self._headroom = spec.envelopes.in_force(
-            episodes.steps[block], germ, spec.envelope_sites, episodes.is_drawn
-        )
-        self._block = block
-        self._envelopes = self._pairs(spec.per_agent(by_site))
-        self._safe_mw = []
-        if len(spec) == 1:
-            # Its violations follow from two numbers, which is quicker than asking each limit.
-            self._safe_mw = self._pairs(self._headroom.safe_power().reshape(by_site.shape))
-
-    def _pairs(self, values: FloatArray) -> list[tuple[Value, Value]]:
-        """[(up, down), step, episode, agent] -> for each step, the pair."""
-        return list(zip(*self._convert(values), strict=True))
+    def _total(self, by_device: Any) -> Any:
+        if type(by_device) is float:
+            return by_device * self.spec.devices
+        return sum(by_device.tolist()) if len(by_device) < 50 else float(by_device.sum())
 
 
 def under_way(simulator: Simulator | None, call: str) -> Simulator:
     """An environment's simulator, for a call that needs an episode."""
     if simulator is None or (simulator.over and call == "step"):
-        raise PLMPError(f"The day is over, or has not begun. Call reset() before {call}().")
+        raise PLMPError(f"The episode is over, or has not begun. Call reset() before {call}().")
     return simulator
+
+
+def _shared(values: FloatArray) -> Number:
+    return values.item(0) if compact(values).size == 1 else values

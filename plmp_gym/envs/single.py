@@ -1,16 +1,17 @@
 """`PLMP-ESS-v0` and `PLMP-ESS-Discrete-v0`."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import gymnasium as gym
+import numpy as np
 
 from plmp_gym.arrays import Array, BoolArray, FloatArray
 from plmp_gym.checks import check_choice
 from plmp_gym.envs import actions
+from plmp_gym.envs.assembly import CaseLike
 from plmp_gym.envs.options import EnvironmentOptions
-from plmp_gym.envs.prosumer import CaseLike
-from plmp_gym.envs.simulator import ScalarSimulator, Simulator, under_way
+from plmp_gym.envs.simulator import Rules, ScalarSimulator, Simulator, under_way
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.market import Market
 
@@ -18,22 +19,22 @@ from plmp_gym.market.market import Market
 class StorageEnv(gym.Env[Array, Any]):
     """A prosumer runs a battery, or another device, under an uncertain local electricity price.
 
-    An episode is one day of T steps, 24 in the built-in cases. By default a battery starts and ends
-    half full, and earns the delta price π_Δ: the real-time less the day-ahead price. With a
-    `device`, a `tariff`, a `load_share` or a `pv_share`, the prosumer lowers its *bill* instead.
+    A day has T steps, 24 in the built-in cases. By default a battery starts and ends one day half
+    full, and earns the delta price π_Δ: the real-time less the day-ahead price. With a `site`, a
+    `device`, a `tariff`, a `load_share` or a `pv_share`, the prosumer lowers its *bill* for a week.
 
     Observed prices are divided by the *price scale*: the root mean square of σ(π_Δ) at the bus over
     the training days. With a bill, that also counts the daily swing of the price, and the fees.
 
     ## Observation
 
-    `float32`. Entries for steps past the day's end are 0, and all are clipped to ±100.
+    `float32`. Entries for steps past the episode's end are 0, and all are clipped to ±100.
     `observation_names` has a name for each.
 
     | entries | when | value |
     |---|---|---|
     | 1 | | 2 · state of charge − 1 |
-    | 1 | | 2 · step / T − 1 |
+    | 1 | | the time of day, 2 · step / T − 1 |
     | 1 | | this step's π_Δ, before the battery's own effect |
     | T − 1 | | 0.3 · (E abs(π_Δ) − 0.8), for each following step |
     | T − 1 | | 2 · Pr(π_Δ > 0) − 1, for each following step |
@@ -50,15 +51,19 @@ class StorageEnv(gym.Env[Array, Any]):
     | 2 | a bill | the feasible range of the state of charge after this step |
     | 1 | a bill | the uncontrolled action, unless it is always 0; with `limits`, T of them |
     | T each | a bill | those of the device's and the tariff's data that vary |
+    | 3 | `peak_price` | the running peak, its price, and the time until it starts again |
+    | 17 each | `site` | a device's state of charge, power range, and what it needs by when |
+    | 1 | `days` > 1 | the rest of the episode in days, up to 1 |
 
     With `forecast="coefficients"`, the two forecasts give way to λ_1 … λ_{K−1} for each following
-    step. Under a tariff whose price is fixed a day ahead, π_Δ is 0.
+    step. Under a tariff whose price is fixed a day ahead, π_Δ is 0. A `site` has its devices' blocks
+    in place of the first entry and of one device's data.
 
     ## Action
 
-    `Box(-1, 1, (1,))`, the share of the rated power, positive to charge; or `Discrete(3)`, for
-    discharge, hold and charge. It is clipped to the device's power bounds, and then so that the
-    rest of the day stays feasible. With `limits="enforce"` it also keeps to the operating envelope.
+    `Box(-1, 1, (devices,))`, the share of each rated power, positive to charge; or `Discrete(3)`,
+    for discharge, hold and charge. It is clipped so that the rest of the episode stays feasible, to
+    the operating envelope under `limits="enforce"`, and to the limits of a `Site`.
 
     ## Reward
 
@@ -70,7 +75,8 @@ class StorageEnv(gym.Env[Array, Any]):
     The last step is `terminated`; none is `truncated`. `info` has the `day`, `profit`, `power_mw`
     as applied and `delta_price` as settled, per MWh, and the `bill` if there is one. With `limits`
     it has the `cost`, the power beyond the envelope. With `limits` or "redispatch", `violation`
-    says whether any grid limit is broken.
+    says whether any grid limit is broken. A `site` adds `meter_mw`, `curtailed_mw` and `excess_mw`,
+    and its `power_mw` is an array [device].
 
     ## Arguments
 
@@ -83,20 +89,24 @@ class StorageEnv(gym.Env[Array, Any]):
     | `c_rate` | 0.25 | rated power over capacity, per hour |
     | `efficiency` | 1 | of the round trip, split evenly between the two ways |
     | `wear_cost` | 0 | per MWh charged or discharged |
-    | `device` | None | a `Device`, `"ev"`, `"water-heater"`, or a table of arguments |
+    | `device` | None | a device, `"battery"`, `"ev"`, `"water-heater"`, or a table |
+    | `site` | None | a `Site` of several devices, or a table of its arguments |
     | `tariff` | None | a `Tariff`, `"real-time"`, `"day-ahead"`, or a table of arguments |
-    | `load_share`, `pv_share` | 0 | the shares of the bus's load and PV behind the meter |
+    | `load_share`, `pv_share` | 0; 1 without a grid | of the bus's load and PV, at the meter |
+    | `days` | 1; 7 with a bill | of an episode |
     | `errors` | `"drawn"` | or `"measured"`, to replay each day's measurements |
-    | `correlation` | fitted, or 0 | of the scores from step to step; or `"autoregressive"` |
-    | `forecast` | `"summary"` | or `"coefficients"` or `"updated"` |
-    | `price_delay` | 0 | the steps by which all that reveals the germ is shown late |
+    | `correlation` | 0; † `"autoregressive"` | of the scores from step to step; or `"ar1"` |
+    | `forecast` | `"summary"`; † `"updated"` | or `"coefficients"` |
+    | `price_delay` | 0; 1 for a measured `real_time` | the steps by which the germ shows late |
     | `limits` | `"ignore"` | or `"enforce"` or `"observe"` the operating envelope |
     | `price_impact` | False | True or `"redispatch"`: the battery's own power moves its price |
     | `overload_price` | 1000 or more | per MWh, at which redispatch may exceed a grid limit |
     | `show_jumps` | False | under redispatch, observe the power at which the price jumps |
     | `render_mode` | None | `"rgb_array"` or `"ansi"` |
 
-    `reset(options={"day": day, "germ": germ})` replays any day of the market with a raw germ
+    † On a case with measurements.
+
+    `reset(options={"day": day, "germ": germ})` starts on any day of the market, with a raw germ
     [step, variable]; either may be left out.
 
     Examples:
@@ -124,12 +134,22 @@ class StorageEnv(gym.Env[Array, Any]):
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self._spec = EnvironmentSpec.of_one(case, bus, self._discrete, **options)
-        self._prosumer = self._spec.prosumers[0]
-        self._sampler = self._spec.sampler(split)
+        self._play(EnvironmentSpec.of_one(case, bus, self._discrete, split, **options), split)
+
+    @classmethod
+    def _of(cls, spec: EnvironmentSpec) -> Self:
+        env = cls.__new__(cls)
+        env._play(spec, "all")
+        return env
+
+    def _play(self, spec: EnvironmentSpec, split: str | Sequence[int]) -> None:
+        self._spec = spec
+        self._rules = Rules(spec)
+        self._sampler = spec.sampler(split)
         self._simulator: Simulator | None = None
-        self.observation_space = self._spec.layout.space()
-        self.action_space = actions.space(self._discrete)
+        self._devices = spec.layout.devices
+        self.observation_space = spec.layout.space()
+        self.action_space = actions.space(self._discrete, spec.devices)
 
     @property
     def market(self) -> Market:
@@ -146,13 +166,18 @@ class StorageEnv(gym.Env[Array, Any]):
     ) -> tuple[FloatArray, dict[str, Any]]:
         super().reset(seed=seed)
         episode = self._sampler.draw(self.np_random, 1, options)
-        self._simulator = simulator = ScalarSimulator(self._spec, episode)
-        return simulator.observe(), simulator.info(simulator.idle())
+        self._simulator = simulator = ScalarSimulator(self._spec, episode, self._rules)
+        info = simulator.idle_info()
+        if self._devices:
+            info["power_mw"] = np.zeros(len(self._devices))
+        return simulator.observe(), info
 
     def step(self, action: Any) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
         simulator = under_way(self._simulator, "step")
-        outcome = simulator.act(actions.to_share(action, self._discrete))
-        return simulator.observe(), outcome.reward, simulator.over, False, simulator.info(outcome)
+        reward, info = simulator.act(actions.to_share(action, self._discrete, self._devices))
+        if self._devices:
+            info["power_mw"] = np.array(info["power_mw"], ndmin=1)
+        return simulator.observe(), reward, simulator.over, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -11,9 +11,9 @@ from plmp_gym.arrays import Array
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.checks import check_count, is_whole
 from plmp_gym.envs import actions as action_spaces
+from plmp_gym.envs.assembly import CaseLike
 from plmp_gym.envs.options import EnvironmentOptions
-from plmp_gym.envs.prosumer import CaseLike
-from plmp_gym.envs.simulator import Outcome, Simulator, under_way
+from plmp_gym.envs.simulator import Rules, Simulator, under_way
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.market.market import Market
@@ -40,11 +40,12 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
         self.num_envs = episodes * len(spec)
         _check_size(spec, self.num_envs)
         self._spec = spec
+        self._rules = Rules(spec)
         self._episodes = episodes
         self._sampler = spec.sampler(split)
         self._simulator: Simulator | None = None
         self.single_observation_space = spec.layout.space()
-        self.single_action_space = action_spaces.space(spec.discrete)
+        self.single_action_space = action_spaces.space(spec.discrete, spec.devices)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         if spec.discrete:
@@ -65,12 +66,14 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
             raise PLMPError(f"The copies share one generator, so give one seed, not {seed!r}.")
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
-            raise PLMPError("The copies' days end together, so reset_mask must select them all.")
+            raise PLMPError(
+                "The copies' episodes end together, so reset_mask must select them all."
+            )
         super().reset(seed=None if seed is None else int(seed))
         episodes = self._sampler.draw(self.np_random, self._episodes, options)
-        self._simulator = simulator = Simulator(self._spec, episodes)
+        self._simulator = simulator = Simulator(self._spec, episodes, self._rules)
         observations = simulator.observe().reshape(self.num_envs, -1)
-        return observations, self._info(simulator, simulator.idle())
+        return observations, self._by_copy(simulator.idle_info())
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         never = np.zeros(self.num_envs, bool)
@@ -79,25 +82,28 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
         simulator = under_way(self._simulator, "step")
-        shares = action_spaces.to_shares(actions, self.num_envs, self._spec.discrete)
-        outcome = simulator.act(shares.reshape(self._episodes, -1))
+        spec = self._spec
+        shares = action_spaces.to_shares(actions, self.num_envs, spec.discrete, spec.layout.devices)
+        reward, info = simulator.act(shares.reshape(self._episodes, -1))
         observations = simulator.observe().reshape(self.num_envs, -1)
-        info = self._info(simulator, outcome)
+        info = self._by_copy(info)
         if simulator.over and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._with_masks({"final_obs": observations, "final_info": info})
             observations, info = self.reset()
             info |= final
-        return observations, outcome.reward.ravel(), never | simulator.over, never, info
+        return observations, reward.ravel(), never | simulator.over, never, info
 
     def _action_masks(self) -> Array:
         """[copy, 3] As those of `DiscreteStorageEnv`."""
         return under_way(self._simulator, "action_masks").action_masks().reshape(self.num_envs, -1)
 
-    def _info(self, simulator: Simulator, outcome: Outcome) -> dict[str, Any]:
-        info = simulator.info(outcome)
+    def _by_copy(self, info: dict[str, Any]) -> dict[str, Any]:
         for key in "day", "delta_price":  # The simulator goes on using these two.
             info[key] = info[key].copy()
-        return self._with_masks({key: each.ravel() for key, each in info.items()})
+        flat = {key: each.ravel() for key, each in info.items()}
+        if self._spec.layout.devices:
+            flat["power_mw"] = info["power_mw"]
+        return self._with_masks(flat)
 
     def _with_masks(self, values: dict[str, Any]) -> dict[str, Any]:
         """Gymnasium pairs each key with a mask of the copies that have it."""
@@ -106,7 +112,7 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
 
 
 class StorageVectorEnv(SpecVectorEnv):
-    """`num_envs` copies of `StorageEnv`, whose days all begin and end together.
+    """`num_envs` copies of `StorageEnv`, whose episodes all begin and end together.
 
     It takes the same arguments, and `autoreset_mode`, which is `NEXT_STEP` by default. `reset`'s
     "day" and "germ" may be one for all copies or one for each. It does not render.
@@ -130,7 +136,7 @@ class StorageVectorEnv(SpecVectorEnv):
             raise PLMPError(
                 'The batched environment does not render. Pass vectorization_mode="sync".'
             )
-        spec = EnvironmentSpec.of_one(case, bus, self._discrete, **options)
+        spec = EnvironmentSpec.of_one(case, bus, self._discrete, split, **options)
         super().__init__(spec, int(num_envs), split, autoreset_mode)
 
 
@@ -141,8 +147,7 @@ class DiscreteStorageVectorEnv(StorageVectorEnv):
 
 
 def _check_size(spec: EnvironmentSpec, copies: int) -> None:
-    case = spec.market.case
-    each = spec.layout.features + case.steps * (len(case.germ.variables) + 3)
+    each = spec.layout.features + spec.length * (len(spec.case.germ.variables) + 3)
     if copies * each > MAX_COEFFICIENTS:
         raise PLMPError(
             f"num_envs={copies:,} is too many. A copy holds {each:,} numbers here, and the limit "

@@ -12,7 +12,7 @@ from baselines.evaluation.violations.counting import AC, LINEAR, Tally, against_
 from baselines.evaluation.violations.result import RUNS, Validation
 from plmp_gym.arrays import BoolArray
 from plmp_gym.checks import check_count, check_list
-from plmp_gym.envs.prosumer import CaseLike, as_market
+from plmp_gym.envs.assembly import CaseLike, as_market
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.market import Market

@@ -1,0 +1,54 @@
+"""The table of bills: a day's, and a year's where the days that were played can stand for one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from baselines.evaluation.intervals import NO_ESTIMATE, Estimate, Estimates, Estimator, over_groups
+from plmp_gym.arrays import FloatArray, IntArray
+
+_DAYS_PER_YEAR = 365
+_LEAST_SHARE_OF_A_SEASON = 1 / 8
+"""Each quarter of the year must have so much of the days that were played."""
+
+
+def daily_bills(
+    bills: Mapping[str, FloatArray], uncontrolled: FloatArray, estimate: Estimator
+) -> Estimates:
+    """Each policy's bill and saving a day, after those of the uncontrolled devices."""
+    first_row = "uncontrolled" if "uncontrolled" not in bills else "the uncontrolled device"
+    return {
+        name: {"bill": estimate(bill), "saving": estimate(uncontrolled - bill)}
+        for name, bill in {first_row: uncontrolled, **bills}.items()
+    }
+
+
+def yearly_bills(
+    bills: Mapping[str, FloatArray], uncontrolled: FloatArray, day: IntArray, period: IntArray
+) -> Estimates:
+    """The same for 365 days, from values on each `day`. Empty unless those cover the seasons.
+
+    The interval counts each `period`, such as a week, as one draw.
+    """
+    season = day % _DAYS_PER_YEAR * 4 // _DAYS_PER_YEAR
+    if np.bincount(season, minlength=4).min() < max(_LEAST_SHARE_OF_A_SEASON * len(day), 1):
+        return {}
+
+    def estimate(values: FloatArray) -> Estimate:
+        return over_groups(_DAYS_PER_YEAR * values, period)
+
+    return {
+        name: {f"{column}_per_year": figure for column, figure in columns.items()}
+        for name, columns in daily_bills(bills, uncontrolled, estimate).items()
+    }
+
+
+def side_by_side(*tables: Estimates) -> Estimates:
+    """All rows and all columns. What a table does not have for a row is left blank."""
+    names = dict.fromkeys(name for table in tables for name in table)
+    joined: Estimates = {name: {} for name in names}
+    for table in filter(None, tables):
+        blank = dict.fromkeys(next(iter(table.values())), NO_ESTIMATE)
+        for name in names:
+            joined[name] |= table.get(name, blank)
+    return joined

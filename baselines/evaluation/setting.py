@@ -1,0 +1,56 @@
+"""What a user names as the `case` of a comparison: a case, a task's id, or an environment."""
+
+from typing import Any, NamedTuple
+
+from baselines.weights.policy_file import describe
+from baselines.wrappers import is_environment, own_spec
+from plmp_gym.envs.scenarios import Split
+from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.tasks import TASKS, Task
+from plmp_gym.errors import PLMPError
+
+
+class Setting(NamedTuple):
+    """The arguments of an environment."""
+
+    case: Any
+    bus: int | None
+    discrete: bool
+    options: dict[str, Any]
+    task: Task | None = None
+    """The task, if the setting is exactly that."""
+
+    @classmethod
+    def of(cls, case: Any, bus: int | None, discrete: bool, options: dict[str, Any]) -> "Setting":
+        """The other arguments override those that a task or an environment brings."""
+        if isinstance(case, str) and case in TASKS:
+            task = TASKS[case]
+            is_unchanged = not options and bus is None and not discrete
+            return cls(
+                task.case, bus, discrete, task.options | options, task if is_unchanged else None
+            )
+        if not is_environment(case):
+            return cls(case, bus, discrete, options)
+        spec = own_spec(case)
+        if spec is None or len(spec) > 1:
+            raise PLMPError(
+                "As `case`, give a single or a vector environment of plmp-gym. A fleet goes to "
+                "compare_fleet."
+            )
+        bus = spec.buses[0] if bus is None else bus
+        return cls(spec.market, bus, discrete or spec.discrete, spec.options.arguments() | options)
+
+    def spec(self, split: Split, **changes: Any) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(
+            self.case, self.bus, self.discrete, split, **self.options | changes
+        )
+
+
+def recorded(spec: EnvironmentSpec, split: Split, seed: int) -> dict[str, Any]:
+    """What a result records of how it was made, as JSON data."""
+    return describe(spec) | {
+        "network": spec.case.network,
+        "split": split if isinstance(split, str) else spec.case.split_days(split).tolist(),
+        "seed": seed,
+        "reward_unit": spec.prosumers[0].reward_unit,
+    }

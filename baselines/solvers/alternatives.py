@@ -1,0 +1,86 @@
+"""What else each step of some episodes could have brought, after the same past.
+
+The mean over such draws is an unbiased sample of an expectation, so a penalty that uses it has a mean
+of 0. Its noise only loosens the bound, and antithetic quasi-random draws keep that small. They are
+shifted at random for each episode and step.
+
+The forecast is taken as linear in each innovation on either side of 0, for the episode's own draw as
+for the others. So it is worked out only a few times.
+"""
+
+import zlib
+
+import numpy as np
+
+from baselines.solvers.horizon import Horizon
+from baselines.solvers.regression import Knowledge, Regression
+from plmp_gym.arrays import Array, FloatArray
+from plmp_gym.envs.copula import LEVELS, germ_at, score_of
+from plmp_gym.envs.scenarios import Episodes, normal_scores
+
+_PROBE = 1.3
+"""The innovation, either way, at which the forecast's slope is taken."""
+
+
+class Alternatives:
+    """For the `steps` of some episodes with one first day, with which a horizon begins.
+
+    Rows are [episode · (1 + draw)], and each episode's own draw comes first.
+    """
+
+    def __init__(
+        self, regression: Regression, episodes: Episodes, horizon: Horizon, steps: range, draws: int
+    ) -> None:
+        market = regression.spec.market
+        forecast = regression.forecast
+        own = slice(steps.start, steps.stop)
+        used = slice(0, len(steps))
+        history = forecast.history(episodes)
+        mean, deviation = (each[:, own] for each in forecast.next_scores(history))
+        scores = normal_scores(market, episodes).T[:, own]
+        self._shape = (len(episodes), 1 + draws)
+
+        # The same episodes get the same draws, and other episodes get others.
+        rng = np.random.default_rng(zlib.crc32(scores.tobytes()))
+        points = (market.case.germ.quasi_uniform(draws // 2).T * LEVELS).astype(np.uint16)
+        shift = rng.integers(LEVELS, size=(*scores.shape, 1), dtype=np.uint16)
+        drawn = score_of(points[:, None, None] + shift)  # The sum wraps around.
+        realised = (scores - mean) / deviation.clip(1e-9)
+        innovations = np.concatenate([realised[..., None], drawn, -drawn], axis=3)
+        germ = germ_at(market, (mean[..., None] + deviation[..., None] * innovations).T).T
+        germ[..., 0] = episodes.germ.T[:, own]
+        by_step = np.moveaxis(germ.reshape(*germ.shape[:2], -1), 0, 2)
+        self._outcomes = regression.problem.at_germs(horizon, by_step, used).outcomes
+        self._reads_envelope = regression.problem.reads_envelope
+
+        def windows(innovation: FloatArray) -> FloatArray:
+            latest = mean + deviation * innovation[:, None, None]
+            terms = list(forecast.terms(history, own, len(forecast.lags), latest))
+            expected = regression.in_windows(
+                horizon, used, regression.expected(horizon, used, terms)
+            )
+            return np.broadcast_to(
+                expected, (len(expected), len(steps), len(episodes), expected.shape[3])
+            )
+
+        probes = _PROBE * np.vstack([np.eye(len(mean)), -np.eye(len(mean))])
+        self._middle = windows(np.zeros(len(mean)))
+        """[series, step, episode, window]"""
+        self._slopes = np.stack([windows(each) - self._middle for each in probes], axis=3) / _PROBE
+        """[series, step, episode, probe, window]"""
+        self._innovations = innovations.astype(np.float32)
+
+    def at(self, step: int) -> tuple[Array, Knowledge]:
+        """[row] The outcomes at a step of the horizon, and what would then be known."""
+        innovations = self._innovations[:, step]
+        weights = np.maximum(np.concatenate([innovations, -innovations]), 0).transpose(1, 2, 0)
+        series = weights @ self._slopes[:, step] + self._middle[:, step, :, None]
+        outcomes = self._outcomes[step]
+        envelope = np.array([outcomes["up"], outcomes["down"]]) if self._reads_envelope else None
+        return outcomes, Knowledge(series.reshape(len(series), len(outcomes), -1), envelope)
+
+    def surprise(self, values: FloatArray) -> FloatArray:
+        """[row, column] -> [episode, column] Each episode's own, less the mean of its other draws."""
+        draws = self._shape[1] - 1
+        weights = np.append(1, np.full(draws, -1 / draws))
+        return weights @ values.reshape(*self._shape, -1)

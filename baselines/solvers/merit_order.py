@@ -1,0 +1,343 @@
+"""One step of several stores behind one meter, each with a concave value of its energy.
+
+A store's value is held as its *slopes*: the marginal value in each of some even cells across its
+range. So the store bids for power at the meter in a few segments, each with a width in MW and a worth
+for each MW. Clearing takes all stores' segments in the order of their worth, against the meter's cost.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.solvers.choice import best_power, cost_over_moves
+from baselines.solvers.compiled import jitable, kernel
+from baselines.solvers.polyline import SCRATCH_LINES, step_back, value_at
+from baselines.solvers.stage import MOST_NODES, Record
+from plmp_gym.arrays import Array, FloatArray, IntArray, clip
+from plmp_gym.store import change, idle, power_for, power_range, transition
+
+CELLS = 20
+_TIE = 1e-9
+_METER = -1
+"""The owner of the meter's own segments."""
+
+
+class Book(NamedTuple):
+    """The scratch arrays of one clearing. The first four are [segment]."""
+
+    worth: FloatArray
+    width: FloatArray
+    owner: IntArray
+    order: IntArray
+    """The segments by falling worth."""
+    powers: FloatArray
+    """[device]"""
+    line: FloatArray
+    candidates: FloatArray
+    costs: FloatArray
+
+
+def book_for(devices: int) -> Book:
+    size = devices * (CELLS + 1) + 2 * MOST_NODES
+    segments = (np.empty(size), np.empty(size), np.empty(size, int), np.empty(size, int))
+    return Book(
+        *segments, np.empty(devices), np.empty((size, 2)), np.empty(2 * size), np.empty((size, 2))
+    )
+
+
+def meter_stages(stages: Array) -> Array:
+    """[step] The meter as one lossless store whose "energy" is the total power of all devices."""
+    meter = stages[:, 0].copy()
+    for name in "retention", "gain", "loss":
+        meter[name] = 1
+    for name in "drain", "wear_cost", "uncontrolled":
+        meter[name] = 0
+    meter["power_min"] = meter["energy_min"] = stages["power_min"].sum(axis=1)
+    meter["power_max"] = meter["energy_max"] = stages["power_max"].sum(axis=1)
+    return meter
+
+
+@kernel
+def clear(
+    stages: Array,
+    meter: Array,
+    outcomes: Array,
+    energy: FloatArray,
+    ranges: FloatArray,
+    slopes: FloatArray,
+    book: Book,
+) -> tuple[FloatArray, FloatArray]:
+    """The best powers and the next energies, each [batch, device].
+
+    Args:
+        stages: [device] Of the step.
+        meter: [1] Its stage of `meter_stages`. The range of its energy is overwritten.
+        outcomes: [batch]
+        energy: [batch, device]
+        ranges: [(least, most), device] Of the energy after the step.
+        slopes: [batch, device, cell] Descending.
+        book: For scratch work.
+    """
+    powers = np.empty(energy.shape)
+    reached = np.empty(energy.shape)
+    no_menu = np.empty(0)
+    line = book.line
+    for row in range(len(outcomes)):
+        count = _bids(stages, energy[row], ranges, slopes[row], book)
+        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        line[0, 0] = book.powers.sum()
+        line[0, 1] = 0.0
+        for place in range(count):
+            segment = book.order[place]
+            line[place + 1, 0] = line[place, 0] + book.width[segment]
+            line[place + 1, 1] = line[place, 1] + book.width[segment] * book.worth[segment]
+        meter[0].energy_min = line[0, 0]
+        meter[0].energy_max = line[count, 0]
+        total = best_power(
+            meter[0],
+            outcomes[row],
+            0.0,
+            line,
+            count + 1,
+            no_menu,
+            no_menu,
+            False,
+            _TIE,
+            book.candidates,
+            book.costs,
+        )
+        _accept(book, count, total - line[0, 0])
+        for device in range(len(stages)):
+            reached[row, device], powers[row, device] = transition(
+                stages[device], energy[row, device], book.powers[device]
+            )
+    return powers, reached
+
+
+@kernel
+def slopes_before(
+    stages: Array,
+    meter: Array,
+    outcomes: Array,
+    energy: FloatArray,
+    ranges: FloatArray,
+    slopes: FloatArray,
+    book: Book,
+    ranges_before: FloatArray,
+) -> FloatArray:
+    """[batch, device, cell] Each store's slopes before the step, if the others begin at `energy`.
+
+    The arguments are those of `clear`. A meter whose export pays more than its import is taken as if
+    it were the other way round.
+    """
+    before = np.zeros(slopes.shape)
+    own = np.empty((CELLS + 1, 2))
+    scratch = np.empty((SCRATCH_LINES, 4 * (len(book.costs) + CELLS), 2))
+    for row in range(len(outcomes)):
+        count = _bids(stages, energy[row], ranges, slopes[row], book)
+        count, supply = _meters_bids(meter[0], outcomes[row], book, count)
+        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        margin, taken = _accept(book, count, supply)
+        for device in range(len(stages)):
+            stage = stages[device]
+            cell = (ranges_before[1, device] - ranges_before[0, device]) / CELLS
+            if cell <= 1e-12 * ranges_before[1, device]:
+                continue
+            points = _as_polyline(ranges[0, device], ranges[1, device], slopes[row, device], own)
+            nodes = _residual_cost(stage, device, book, count, margin, taken)
+            which, found = step_back(own, points, book.costs, nodes, scratch)
+            resting: Any = idle(stage, ranges_before[0, device])
+            value, place = value_at(scratch[which], found, resting, 0)
+            for index in range(CELLS):
+                resting += stage.retention * cell
+                next_value, place = value_at(scratch[which], found, resting, place)
+                before[row, device, index] = (next_value - value) / cell
+                value = next_value
+    return before
+
+
+@kernel
+def marginal_values(
+    stages: Array,
+    meter: Array,
+    outcomes: Array,
+    energy: FloatArray,
+    ranges: FloatArray,
+    slopes: FloatArray,
+    book: Book,
+    fitted: FloatArray,
+) -> FloatArray:
+    """[batch, device] The step's marginal value of each incoming MWh.
+
+    Where it is not unique, it is the one nearest to `fitted` [batch, device]. The other arguments are
+    those of `clear`.
+    """
+    values = np.empty(energy.shape)
+    for row in range(len(outcomes)):
+        count = _bids(stages, energy[row], ranges, slopes[row], book)
+        count, supply = _meters_bids(meter[0], outcomes[row], book, count)
+        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        margin, _ = _accept(book, count, supply)
+        price = book.worth[book.order[min(margin, count - 1)]] if count else 0.0
+        for device in range(len(stages)):
+            stage = stages[device]
+            reached, power = transition(stage, energy[row, device], book.powers[device])
+            least, most = _slope_range(
+                reached, ranges[0, device], ranges[1, device], slopes[row, device]
+            )
+            value = clip(fitted[row, device] / stage.retention, least, most)
+            # Where the power can give way, the energy is also worth the clearing price.
+            same = 1e-9 * (stage.power_max - stage.power_min)
+            charging = (price + stage.wear_cost * stage.hours) / stage.gain
+            discharging = (price - stage.wear_cost * stage.hours) / stage.loss
+            if power > stage.power_min + same:
+                value = max(value, charging if power > same else discharging)
+            if power < stage.power_max - same:
+                value = min(value, discharging if power < -same else charging)
+            values[row, device] = value * stage.retention
+    return values
+
+
+@jitable
+def _bids(
+    stages: Array, energy: FloatArray, ranges: FloatArray, slopes: FloatArray, book: Book
+) -> int:
+    """Enter each store's lowest power, and its segments above that. Return their number."""
+    count = 0
+    for device in range(len(stages)):
+        stage = stages[device]
+        power: Any
+        highest: Any
+        power, highest = power_range(stage, energy[device])
+        book.powers[device] = power
+        same = 1e-9 * (stage.power_max - stage.power_min)
+        cell = (ranges[1, device] - ranges[0, device]) / CELLS
+        if highest - power <= same or cell <= 0:
+            continue
+        resting = idle(stage, energy[device])
+        index = int(clip((resting + change(stage, power) - ranges[0, device]) / cell, 0, CELLS - 1))
+        worth = np.inf
+        while power < highest - same:
+            edge = ranges[0, device] + (index + 1) * cell
+            stop: Any = (
+                highest if index == CELLS - 1 else min(power_for(stage, edge - resting), highest)
+            )
+            slope = slopes[device, index]
+            if power < 0 < stop:
+                stop = 0.0
+            else:
+                index += 1
+            if stop > power + same:
+                wear = stage.wear_cost * stage.hours
+                worth = min(
+                    worth, slope * stage.gain - wear if stop > 0 else slope * stage.loss + wear
+                )
+                book.worth[count] = worth
+                book.width[count] = stop - power
+                book.owner[count] = device
+                count += 1
+            power = max(power, stop)
+    return count
+
+
+@jitable
+def _meters_bids(meter: Record, outcome: Record, book: Book, count: int) -> tuple[int, float]:
+    """Let the meter bid for what it could spare of the highest total power.
+
+    Returns:
+        The number of segments, and the power that there is to share out.
+    """
+    costs = book.costs
+    for node in range(cost_over_moves(meter, outcome, book.candidates, costs) - 1):
+        book.width[count] = costs[node + 1, 0] - costs[node, 0]
+        book.worth[count] = (costs[node + 1, 1] - costs[node, 1]) / book.width[count]
+        book.owner[count] = _METER
+        count += 1
+    supply = meter.power_max
+    for power in book.powers:
+        supply -= power
+    return count, supply
+
+
+@jitable
+def _accept(book: Book, count: int, supply: float) -> tuple[int, float]:
+    """Add the best segments to the powers. Return the place of the marginal one, and its share."""
+    for place in range(count):
+        segment = book.order[place]
+        taken = min(book.width[segment], max(supply, 0.0))
+        if book.owner[segment] != _METER:
+            book.powers[book.owner[segment]] += taken
+        supply -= book.width[segment]
+        if supply <= 0:
+            return place, taken
+    return count, 0.0
+
+
+@jitable
+def _residual_cost(
+    stage: Record, device: int, book: Book, count: int, margin: int, taken: float
+) -> int:
+    """Write what one store's power costs the others and the meter, as a polyline over its move.
+
+    At its cleared power, all segments before the margin are theirs. With less, they get later ones
+    too, and with more they lose some.
+    """
+    place = margin
+    spare = book.powers[device] - stage.power_min
+    while place < count:
+        segment = book.order[place]
+        if book.owner[segment] != device:
+            if book.width[segment] - taken >= spare:
+                taken += spare
+                break
+            spare -= book.width[segment] - taken
+        place += 1
+        taken = 0.0
+
+    power = stage.power_min
+    same = 1e-9 * (stage.power_max - stage.power_min)
+    costs = book.costs
+    costs[0, 0] = change(stage, power)
+    costs[0, 1] = paid = 0.0
+    nodes = 1
+    while power < stage.power_max - same and place >= 0:
+        if place < count and book.owner[book.order[place]] != device and taken > 0:
+            width = min(taken, (0.0 if power < -same else stage.power_max) - power)
+            wear = stage.wear_cost * stage.hours * (-1 if power < -same else 1)
+            paid += width * (book.worth[book.order[place]] + wear)
+            power += width
+            taken -= width
+            if width > same:
+                costs[nodes, 0] = change(stage, power)
+                costs[nodes, 1] = paid
+                nodes += 1
+        else:
+            place -= 1
+            taken = book.width[book.order[place]] if place >= 0 else 0.0
+    return nodes
+
+
+@jitable
+def _as_polyline(least: float, most: float, slopes: FloatArray, line: FloatArray) -> int:
+    cell = (most - least) / CELLS
+    line[0, 0] = least
+    line[0, 1] = 0.0
+    if cell <= 1e-12 * most:
+        return 1
+    for index in range(CELLS):
+        line[index + 1, 0] = least + (index + 1) * cell
+        line[index + 1, 1] = line[index, 1] + slopes[index] * cell
+    return CELLS + 1
+
+
+@jitable
+def _slope_range(energy: Any, least: float, most: float, slopes: FloatArray) -> tuple[float, float]:
+    """The slopes just above and just below an energy. Beyond the range, they are infinite."""
+    if most - least <= 1e-11 * most:
+        return -np.inf, np.inf
+    position = (energy - least) / (most - least) * CELLS
+    above = int(position + 1e-6)
+    below = int(np.ceil(position - 1e-6)) - 1
+    return (slopes[max(above, 0)] if above < CELLS else -np.inf), (
+        slopes[min(below, CELLS - 1)] if below >= 0 else np.inf
+    )
