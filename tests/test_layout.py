@@ -51,32 +51,23 @@ def test_imports_point_one_way(folder):
     ]
 
 
-def run_time_imports(node):
-    """Also those inside functions, but not those for annotations alone."""
-    if isinstance(node, ast.ImportFrom):
-        yield from ((node.module, alias.name) for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from run_time_imports(child)
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
 def test_there_is_no_import_circle():
-    trees = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
-            path.read_text(encoding="utf-8")
-        )
+    """Imports inside functions count, and so do those for annotations alone."""
+    paths = {
+        module_name(path): path
         for package in ("plmp_gym", "baselines", "training")
         for path in (ROOT / package).rglob("*.py")
     }
     graph = {
-        module: {
-            f"{source}.{name}" if f"{source}.{name}" in trees else source
-            for source, name in run_time_imports(tree)
-        }
-        for module, tree in trees.items()
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
     }
     order = list(TopologicalSorter(graph).static_order())
-    assert order.index("plmp_gym.problem") < order.index("baselines.dp")
+    assert order.index("plmp_gym.market.clearing") < order.index("baselines")
 
 
 @pytest.mark.parametrize("package", PUBLIC)
