@@ -20,6 +20,7 @@ from plmp_gym.readers.case_file.document import DATA_FOLDER
 from plmp_gym.readers.measurements.fit import MeasuredColumn, fit_errors
 from plmp_gym.readers.measurements.forecasts import Forecaster
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.entry import ProfileSettings
 from plmp_gym.readers.tables.profiles import read_profiles
 
 LOADS = 120
@@ -83,7 +84,9 @@ def main() -> None:
 
         seconds = side_by_side(
             {
-                "read": lambda: read_profiles([Source.read(path)], list(table)),
+                "read": lambda: read_profiles(
+                    ProfileSettings(profiles=[Source.read(path)]), list(table)
+                ),
                 "fitted": read_and_fit,
                 "cleared": lambda: clear(read_and_fit(), cache=False),
             },

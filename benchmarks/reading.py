@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.entry import ProfileSettings
 from plmp_gym.readers.tables.profiles import read_profiles
 
 NAMES = ["day_ahead", "real_time"]
@@ -37,7 +38,10 @@ def table(years: int, *, is_local: bool) -> bytes:
 
 def read(data: bytes, *, is_local: bool) -> None:
     source = Source(Path("prices.csv"), data)
-    read_profiles([source], NAMES, step_minutes=STEP_MINUTES, timezone=ZONE if is_local else None)
+    zone = ZONE if is_local else None
+    read_profiles(
+        ProfileSettings(profiles=[source], step_minutes=STEP_MINUTES, timezone=zone), NAMES
+    )
 
 
 def read_with_pandas(data: bytes, *, is_local: bool) -> None:

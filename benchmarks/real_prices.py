@@ -14,6 +14,7 @@ from timing import report, side_by_side
 
 from plmp_gym import clear
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.entry import ProfileSettings
 from plmp_gym.readers.tables.profiles import read_profiles
 
 CASE = """\
@@ -46,7 +47,9 @@ def main() -> None:
 
         def read() -> None:
             table = Source.read(folder / "prices.csv")
-            read_profiles([table], ["day_ahead", "real_time"], step_minutes=5)
+            read_profiles(
+                ProfileSettings(profiles=[table], step_minutes=5), ["day_ahead", "real_time"]
+            )
 
         def load_and_clear() -> None:
             clear(folder, cache=False)

@@ -1,6 +1,7 @@
 """The command that writes a first case: new."""
 
 import re
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,14 +11,21 @@ import typer
 from plmp_gym.cli.arguments import AsJson, assignments, show
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
+from plmp_gym.readers.case_file.document import BUILT_IN
 
-_KEYS = re.compile(r"`(time\w+|fill\w*|decimal|encoding|stamps|where|cumulative|year|prefix)\b")
+_KEYS = re.compile(
+    r"`(time\w+|fill\w*|decimal|separator|encoding|stamps|where|cumulative|year|prefix)\b"
+)
 _ENTRY_ONLY = re.compile(r"`((?:derive|start|end) = [^`]+)`")
 _LEAVE_OUT_LINE = re.compile(r"^leave_out = \{.*\}$", re.MULTILINE)
 
 
 def _table_key(text: str, metavar: str | None = None) -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel="Reading the profiles")
+
+
+def _meter_key(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="One meter, with no grid")
 
 
 def new(
@@ -38,6 +46,13 @@ def new(
     ] = None,
     load_column: Annotated[str | None, typer.Option(help="The column for all loads.")] = None,
     pv_column: Annotated[str | None, typer.Option(help="The column for all PV.")] = None,
+    net_column: Annotated[str | None, _meter_key("Its imports less its exports.")] = None,
+    import_column: Annotated[str | None, _meter_key("Its imports.")] = None,
+    export_column: Annotated[str | None, _meter_key("Its exports.")] = None,
+    unit: Annotated[
+        str | None,
+        _meter_key("W, kW or MW, or Wh, kWh or MWh per interval. [default: from the names]"),
+    ] = None,
     price_column: Annotated[str | None, typer.Option(help="The upstream price, per MWh.")] = None,
     real_time_column: Annotated[
         str | None, typer.Option(help="The upstream real-time or imbalance price, per MWh.")
@@ -64,6 +79,7 @@ def new(
     year: Annotated[int | None, _table_key("The year for a typical year's months.")] = None,
     prefix: Annotated[str | None, _table_key("Goes before each column's name.")] = None,
     decimal: Annotated[str | None, _table_key("The decimal mark.")] = None,
+    separator: Annotated[str | None, _table_key("The sign between the cells.")] = None,
     encoding: Annotated[str | None, _table_key("As cp1252.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -71,7 +87,8 @@ def new(
 
     Example: plmp-gym new my-case --grid case33bw
 
-    A table of prices needs no grid: give --profiles, --price-column and --real-time-column.
+    One meter needs no grid: give --profiles, --load-column and --pv-column. Nor does a table of
+    prices: give --profiles, --price-column and --real-time-column.
     """
     from plmp_gym.scaffold.folder import new_case
 
@@ -83,6 +100,10 @@ def new(
             template=TASKS[template].case if template in TASKS else template,
             load_column=load_column,
             pv_column=pv_column,
+            net_column=net_column,
+            import_column=import_column,
+            export_column=export_column,
+            unit=unit,
             price_column=price_column,
             real_time_column=real_time_column,
             test_from=test_from,
@@ -90,22 +111,36 @@ def new(
             step_minutes=step_minutes,
             timezone=timezone,
             time_format=time_format,
-            time_column=time_column or None,
+            time_column=time_column,
             stamps=stamps,
             where=_conditions(where) if where else None,
-            cumulative=cumulative or None,
+            cumulative=cumulative,
             fill_gaps=fill_gaps,
             fill=fill,
             year=year,
             prefix=prefix,
             decimal=decimal,
+            separator=separator,
             encoding=encoding,
         )
     except PLMPError as error:
         hint = _as_options(str(error)) if grid or profiles else ""
         raise PLMPError(f"{error}{hint}") from error
-    text = "\n".join([*made.notes, f"Wrote {made.path}", f"Next: plmp-gym compare {made.path}"])
-    show(as_json, text, {"case": made.path, "notes": made.notes})
+    command = ["plmp-gym", "compare", _as_argument(made.path)]
+    written = f"Wrote {made.path}"
+    purpose = ""
+    if made.options:
+        command[2:] = [_as_argument(folder), "-o", _as_argument(made.options)]
+        written += f" and {made.options}"
+        purpose = "\nThat gives the yearly bill with and without the battery."
+    text = "\n".join([*made.notes, written, f"Next: {shlex.join(command)}{purpose}"])
+    show(as_json, text, {"case": made.path, "options": made.options, "notes": made.notes})
+
+
+def _as_argument(path: Path) -> str:
+    """A path that a command takes neither for an option nor for a case's or a task's name."""
+    text = path.as_posix()
+    return f"./{text}" if text.startswith("-") or text in (*BUILT_IN, *TASKS) else text
 
 
 def _profile(text: str) -> str | dict[str, Any]:
@@ -148,6 +183,6 @@ def _as_options(message: str) -> str:
     if line := _LEAVE_OUT_LINE.search(message):
         tables = re.findall(r'(\w+) = [\["](.*?)[]"]', line[0].replace(", ", ","))
         options.append(" ".join(f"--leave-out {table}={indices}" for table, indices in tables))
-    if entry_key := _ENTRY_ONLY.search(message):
-        options.append(f"--profiles '{{ file = \"FILE\", {entry_key[1]} }}'")
+    if entry_keys := ", ".join(_ENTRY_ONLY.findall(message)):
+        options.append("--profiles " + shlex.quote(f'{{ file = "FILE", {entry_keys} }}'))
     return f"\nWith `new`, give it as an option: {', '.join(options)}." if options else ""

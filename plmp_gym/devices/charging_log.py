@@ -2,29 +2,34 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from pydantic import ValidationError
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
-from plmp_gym.case.clock import HOUR, is_utc, zone_offsets
+from plmp_gym.case.clock import DAY, HOUR, is_utc, zone_offsets
 from plmp_gym.devices.sessions import Sessions
-from plmp_gym.errors import PLMPError, shortlist
+from plmp_gym.errors import PLMPError, PLMPWarning, shortlist
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.body import collect_rows
-from plmp_gym.readers.tables.catalog import find_groups
+from plmp_gym.readers.tables.body import data_rows, label_key
+from plmp_gym.readers.tables.catalog import find_tables
 from plmp_gym.readers.tables.entry import Entry
 from plmp_gym.readers.tables.names import UTC_NAME, as_words
-from plmp_gym.readers.tables.numerals import Neighbours, parse_numbers
-from plmp_gym.readers.tables.sheet import Column, quote
+from plmp_gym.readers.tables.numerals import parse_numbers
+from plmp_gym.readers.tables.sheet import cite, fault, quote
 from plmp_gym.readers.tables.table import NoTableError, Table
-from plmp_gym.readers.tables.timestamps import parse_stamps, split_stamp
-from plmp_gym.readers.tables.zones import find_zone, offsets_around_change
+from plmp_gym.readers.tables.timestamps import parse_clocks, parse_dates, split_stamps
+from plmp_gym.readers.tables.zones import offsets_around_change
 
 MOST_KWH = 300
 """A session with more, which the charger cannot deliver either, is in another unit."""
+MOST_DAYS_PLUGGED_IN = 90
+MOST_DAYS_APART = 300
+"""A few sessions that lie farther from all the others have a wrong date."""
 _CAR_NAME = re.compile(r"(user|car|vehicle|ev|driver|customer) ?(id|name|no|number)?|vin")
 
 
@@ -40,15 +45,14 @@ def read_log(
         power_kw: The charger's, by which an energy in Wh is told.
     """
     table, entry = _find_table(file, names, keys)
-    indices = [table.header.find(name) for name in names]
+    indices = [table.find(name) for name in names]
     if len(set(indices)) < len(indices):
         raise PLMPError(f"plug_in, plug_out and energy_kwh are {names}. Name three columns.")
-    labels = [index for index in table.profiles if index not in indices]
-    columns, _, _ = collect_rows(table, indices + labels, entry)
-    plug_in, plug_out, energy = [columns[index] for index in indices]
-    label_columns = [columns[index] for index in labels]
-    chosen = {table.header.find(name) for name in entry.where}
-    _refuse_several_cars([columns[index] for index in labels if index not in chosen])
+    notes: list[str] = []
+    rows, _ = data_rows(table, entry, notes)
+    plug_in, plug_out, energy = [table.column(index, rows) for index in indices]
+    for index in table.profiles.keys() - {*indices, *map(table.find, entry.where)}:
+        _refuse_several_cars(table.column(index, rows))
 
     wall, stated = np.stack([_read_times(plug_in, entry), _read_times(plug_out, entry)], axis=1)
     wall = wall.astype(int)
@@ -56,10 +60,13 @@ def read_log(
     starts, ends = wall if offsets is None else wall - offsets
     _check_ends(plug_in, plug_out, starts, ends)
     order = np.lexsort((ends, starts))
-    _refuse_overlaps(plug_in, plug_out, starts, ends, order, label_columns)
+    _refuse_strays(plug_in.iloc[order], starts[order])
+    _refuse_overlaps(plug_in.iloc[order], plug_out.iloc[order], starts[order], ends[order])
 
-    energy_kwh = parse_numbers(energy, entry.decimal, Neighbours(table.sample_cells()))
+    energy_kwh = parse_numbers(energy, entry.decimal, table.sample, table.sheet.separator)
     _check_energy(energy, energy_kwh, power_kw * (ends - starts) / HOUR)
+    for note in notes:
+        warnings.warn(note, PLMPWarning, stacklevel=2)
     if offsets is None:
         return Sessions(starts[order], ends[order], energy_kwh[order])
     utc = np.array([starts[order], ends[order]])
@@ -90,57 +97,59 @@ def _find_table(
     try:
         entry = Entry.model_validate({"file": [file], "time_column": names[0], **keys})
     except ValidationError as error:
-        fault = error.errors()[0]
-        message = fault["msg"].removeprefix("Value error, ")
-        raise PLMPError(f"The charging log's `{fault['loc'][0]}`: {message}") from None
+        detail = error.errors()[0]
+        message = detail["msg"].removeprefix("Value error, ")
+        raise PLMPError(f"The charging log's `{detail['loc'][0]}`: {message}") from None
     try:
-        tables = [group.tables[0] for group in find_groups([entry], names)]
+        tables = list(find_tables(entry.file[0], entry, names, number=0))
     except NoTableError as error:
         message = str(error).replace("`time_column`", "`plug_in`")
         raise PLMPError(f"{message} A log has a header, and a row for each session.") from None
     if len(tables) > 1:
         raise PLMPError(
-            f"{tables[0].name} and {tables[1].name} both have sessions. Read the car's sheet with "
+            f"{tables[1].sheet.name} is a second sheet with sessions. Read the car's sheet with "
             "`pandas.read_excel`, and pass the DataFrame."
         )
     return tables[0], entry
 
 
-def _read_times(column: Column, entry: Entry) -> tuple[IntArray, FloatArray]:
+def _read_times(column: pd.Series, entry: Entry) -> tuple[IntArray, FloatArray]:
     """[row] The wall-clock times in seconds, and their UTC offsets, NaN where none is stated."""
-    splits = []
-    for row, cell in enumerate(column.cells):
-        if not (split := split_stamp(cell, entry.time_format)):
-            raise column.fault(
-                row,
-                f"{column.quote(row)} is no date with a time. Write it like 2025-06-13 07:30, or "
-                "delete the row if the session has not ended.",
-            )
-        splits.append(split)
-    if all(clock == "0" for _, clock in splits):
-        raise column.fault(
-            0, "it has dates alone. Join them with their times of day, as in 2025-06-13 07:30."
+    splits = split_stamps(column, entry.time_format)
+    dates = splits["date"]
+    clocks = splits["clock"]
+    if (is_broken := pd.isna(dates)).any():
+        raise fault(
+            column,
+            int(is_broken.argmax()),
+            "is no date with a time. Write it like 2025-06-13 07:30, or delete the row if the "
+            "session has not ended.",
         )
-    stamps = parse_stamps(column, splits, None, entry.time_format)
-    offsets = np.nan_to_num(stamps.offsets) if UTC_NAME.search(column.name) else stamps.offsets
-    return stamps.wall, offsets
+    if (clocks == "0").all():
+        cure = "Join the dates with their times of day, as in 2025-06-13 07:30."
+        raise fault(column, 0, f"is a date alone, like the rest. {cure}")
+    seconds, offsets = parse_clocks(column, clocks)
+    if UTC_NAME.search(str(column.name)):
+        offsets = np.nan_to_num(offsets)
+    return parse_dates(column, dates, entry.time_format) + seconds, offsets
 
 
 def _utc_offsets(
-    plug_in: Column, wall: IntArray, stated: FloatArray, zone: str | None
+    plug_in: pd.Series, wall: IntArray, stated: FloatArray, zone: str | None
 ) -> IntArray | None:
     """[2, row] The UTC offset of each time, if they can be known."""
     unstated = np.isnan(stated)
     if zone is not None:
-        around = offsets_around_change(wall.ravel(), find_zone(zone))
-        before, after = np.where(unstated, np.reshape(around, (2, *wall.shape)), stated).astype(int)
+        around = offsets_around_change(wall, zone)
+        before, after = np.where(unstated, around, stated).astype(int)
         return np.asarray(np.where(_in_second_pass(wall, before, after), after, before))
     if unstated.all():
         return None
     if unstated.any():
-        raise plug_in.fault(
+        raise fault(
+            plug_in,
             int(unstated.any(axis=0).argmax()),
-            "a time of this session has no UTC offset, and others have one. Set `timezone` for "
+            "or its session's end has no UTC offset, and other times have one. Set `timezone` for "
             'those without, such as "Europe/Oslo".',
         )
     return stated.astype(int)
@@ -163,77 +172,80 @@ def _in_second_pass(wall: IntArray, before: IntArray, after: IntArray) -> BoolAr
     return in_second
 
 
-def _check_ends(plug_in: Column, plug_out: Column, starts: IntArray, ends: IntArray) -> None:
-    backward = ends < starts
-    if backward.any():
+def _check_ends(plug_in: pd.Series, plug_out: pd.Series, starts: IntArray, ends: IntArray) -> None:
+    cure = "Correct the time, or delete the row."
+    if (backward := ends < starts).any():
         row = int(backward.argmax())
-        cure = "Correct the time, or delete the row."
         if backward.sum() > max(len(backward) / 2, 1):
             cure = "Most rows are so: swap `plug_in` and `plug_out`."
         elif starts[row] - ends[row] < HOUR:
             cure += " If the clocks went back in between, set the log's `timezone`."
-        raise plug_out.fault(
-            row,
-            f"the session ends at {plug_out.quote(row)}, before its start at "
-            f"{plug_in.quote(row)}. {cure}",
+        raise fault(plug_out, row, f"is before its start at {quote(plug_in.iloc[row])}. {cure}")
+    days = (ends - starts) // DAY
+    if days.max() > MOST_DAYS_PLUGGED_IN:
+        row = int(days.argmax())
+        late = f"is {days[row]:,} days after its start at {quote(plug_in.iloc[row])}"
+        raise fault(plug_out, row, f"{late}. {cure}")
+
+
+def _refuse_several_cars(column: pd.Series) -> None:
+    """By a column with a name like "user_id", even if the cars' sessions never overlap."""
+    if not _CAR_NAME.fullmatch(as_words(str(column.name))):
+        return
+    is_new = ~column.map(label_key).duplicated().to_numpy()
+    cars = column[is_new].tolist()
+    if len(cars) > 1:
+        raise fault(
+            column,
+            int(np.flatnonzero(is_new)[1]),
+            f"is one of several cars: {shortlist(map(quote, cars))}. Choose one, as with "
+            f"`where={{{column.name!r}: {cars[0]!r}}}`.",
         )
 
 
-def _refuse_several_cars(labels: list[Column]) -> None:
-    """By a column with a name like "user_id", even if the cars' sessions never overlap."""
-    for column in labels:
-        if _CAR_NAME.fullmatch(as_words(column.name)):
-            for row, cell in enumerate(column.cells):
-                if cell != column.cells[0]:
-                    raise column.fault(row, f"the log has several cars. {_choose_one(column)}")
+def _refuse_strays(plug_in: pd.Series, starts: IntArray) -> None:
+    """A stray date would stretch the log over years with no session. Rows are in time order."""
+    days_apart = np.diff(starts) // DAY
+    for gap in np.flatnonzero(days_apart > MOST_DAYS_APART).tolist():
+        before = gap + 1
+        after = len(starts) - before
+        if min(before, after) <= max(before, after) / 20 or min(before, after) == 1 < len(
+            days_apart
+        ):
+            stray, usual = (gap, gap + 1) if before < after else (gap + 1, gap)
+            far = f"is {days_apart[gap]:,} days from the other sessions, as {cite(plug_in, usual)}"
+            raise fault(plug_in, stray, f"{far}. Correct the date, or delete the row.")
 
 
 def _refuse_overlaps(
-    plug_in: Column,
-    plug_out: Column,
-    starts: IntArray,
-    ends: IntArray,
-    order: IntArray,
-    labels: list[Column],
+    plug_in: pd.Series, plug_out: pd.Series, starts: IntArray, ends: IntArray
 ) -> None:
-    overlaps = starts[order[1:]] < ends[order[:-1]]
+    """Rows are in time order."""
+    overlaps = starts[1:] < ends[:-1]
     if not overlaps.any():
         return
-    earlier = int(order[overlaps.argmax()])
-    later = int(order[overlaps.argmax() + 1])
+    earlier = int(overlaps.argmax())
     cure = "A car has one session at a time: correct the times, or delete one of the rows."
-    telling = [column for column in labels if column.cells[earlier] != column.cells[later]]
-    # A car's label has few values, unlike the number of a session.
-    label = min(telling, key=lambda column: len(set(column.cells)), default=None)
-    if label and 2 * len(set(label.cells)) <= len(order):
-        cure += f" Or the log has several cars, in column {label.name!r}. {_choose_one(label)}"
-    raise plug_in.fault(
-        later,
-        f"the session from {plug_in.quote(later)} overlaps the one that ends at "
-        f"{plug_out.cite(earlier, later)}. {cure}",
-    )
+    if overlaps.sum() > max(len(starts) / 10, 1):
+        cure += f" {overlaps.sum():,} of the {len(starts):,} sessions overlap another."
+        cure += " If the log has several cars, `where` chooses one by the column that names them."
+    overlap = f"overlaps the session that ends at {cite(plug_out, earlier)}"
+    raise fault(plug_in, earlier + 1, f"{overlap}. {cure}")
 
 
-def _choose_one(label: Column) -> str:
-    cars = list(dict.fromkeys(label.cells))
-    return (
-        f"They are {shortlist(map(quote, cars))}. Choose one, as with "
-        f"`where={{{label.name!r}: {cars[0]!r}}}`."
-    )
-
-
-def _check_energy(column: Column, energy_kwh: FloatArray, deliverable_kwh: FloatArray) -> None:
-    if "mwh" in column.name.lower():
-        raise column.fault(0, "its name says MWh. Multiply the column by 1000, and rename it.")
+def _check_energy(column: pd.Series, energy_kwh: FloatArray, deliverable_kwh: FloatArray) -> None:
+    if "mwh" in str(column.name).lower():
+        raise fault(
+            column, 0, "is in MWh, by its name. Multiply the column by 1000, and rename it."
+        )
     faults = {
-        "is missing. Fill it in, or delete the row.": np.isnan(energy_kwh),
+        "is a missing energy. Fill it in, or delete the row.": np.isnan(energy_kwh),
         "is negative. Give the energy that was charged, or delete the row.": energy_kwh < 0,
-        "is too much for a car, and for the charger in that time. If the column is in Wh, divide "
-        "it by 1000. If not, correct the row, or raise `power_kw`.": (
+        "kWh are too much for a car, and for the charger in that time. If the column is in Wh, "
+        "divide it by 1000. If not, correct the row, or raise `power_kw`.": (
             energy_kwh > np.maximum(deliverable_kwh, MOST_KWH)
         ),
     }
-    for fault, rows in faults.items():
+    for message, rows in faults.items():
         if rows.any():
-            row = int(rows.argmax())
-            raise column.fault(row, f"the energy in kWh, {column.quote(row)}, {fault}")
+            raise fault(column, int(rows.argmax()), message)

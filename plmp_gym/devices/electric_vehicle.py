@@ -41,7 +41,7 @@ _NUMBERS: dict[str, Rule] = {
     "wear_cost": ("of 0 or more", lambda x: x >= 0),
 }
 _COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
-_READING_KEYS = ("where", "timezone", "time_format", "decimal", "encoding")
+_READING_KEYS = ("where", "timezone", "time_format", "decimal", "separator", "encoding")
 
 
 class LogOptions(TypedDict, total=False):
@@ -51,6 +51,7 @@ class LogOptions(TypedDict, total=False):
     timezone: str
     time_format: str
     decimal: Literal[".", ","]
+    separator: str
     encoding: str
     capacity_kwh: float
     power_kw: float

@@ -1,65 +1,44 @@
-"""The commented case file that `plmp-gym new` writes for a grid."""
+"""The commented case file that `plmp-gym new` writes."""
 
 import textwrap
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
-from plmp_gym.readers.case_file.document import quoted
-from plmp_gym.readers.case_file.schema import HISTORY, PATTERN
+from plmp_gym.case.model import Case
+from plmp_gym.readers.case_file.assemble import assemble
+from plmp_gym.readers.case_file.document import DEFAULT_FILE_NAME, CaseFile
+from plmp_gym.readers.case_file.mistakes import CaseError
+from plmp_gym.readers.case_file.schema import FORMAT, HISTORY
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.sheet import toml_value
-from plmp_gym.scaffold.inputs import Choices, Tables, heading
-from plmp_gym.scaffold.scales import USUAL_VOLTAGE_PU
+from plmp_gym.scaffold.inputs import Choices, Tables
 
-SUSPICIOUS_SCALE = 0.1
-"""A grid that carries less of its own load than this probably has a wrong unit."""
-
-_TEXT = """\
-{heading}grid = {grid}
-{keys}base_mva = {base_mva:g}  # costs apply to power in per unit of this
-network = "ac"  # or "linear", without losses
-infeasible = "relax"  # widens the limits at steps that cannot keep them; or "error"
-risk = 0.05  # the accepted chance of breaking each limit
-margin = "gaussian"  # or "robust", which holds for any distribution
-voltage_pu = [{low:g}, {high:g}]
-
-{germ}# The upstream market: linear·P + quadratic·P² + variance·σ(P)².
-# `linear` is a number or a column of prices, per MWh.
-[slack]
-{slack}
-
-{groups}
-
-# A generator can relieve a limit, so that prices differ from bus to bus.
-# [[generator]]
-# bus = {bus}
-# p_mw = [0, {generator_mw:.2g}]
-# cost = {{ linear = 100, quadratic = 15, variance = 20 }}
-"""
-_PLACEHOLDER_SLACK = "cost = {{ linear = {price}, quadratic = 15, variance = 200 }}"
-_MEASURED_SLACK = "cost = {{ linear = {price} }}\nreal_time = {real_time}"
-_NO_PV = """\
-# The grid has no PV. This would add a plant.
-# [[pv]]
-# buses = [{bus}]
-# p_mw = {p_mw:.2g}
-# profile = {column}
-# normalize = true"""
-
-
-@dataclass(frozen=True)
-class Placeholder:
-    """The uncertainty of a group whose errors are not fitted."""
-
-    name: str
-    distribution: str
-    spread: float
-
-
-_PLACEHOLDERS = {
-    "load": Placeholder("demand", '{ distribution = "normal" }', 0.1),
-    "PV": Placeholder("sun", '{ distribution = "beta", alpha = 4, beta = 2 }', 0.2),
+_HEADING = (
+    "A plmp-gym case. Paths are relative to this file, and docs/case-file.md explains every key."
+)
+_COMMENTS = {
+    "base_mva": "costs apply to power in per unit of this",
+    "network": 'or "linear", without losses',
+    "infeasible": 'widens the limits at steps that cannot keep them; or "error"',
+    "risk": "the accepted chance of breaking each limit",
+    "margin": 'or "robust", which holds for any distribution',
+    "cost": "of the import; `linear` is per MWh",
+    "asymmetric": "those are taken too, summed over their phases",
+    "normalize": "each profile's peak is the nameplate",
+    "scaling": "in place of the grid's 0",
+    "p_mw": "the power where the profile is 1",
+    "forecast": "the errors are fitted to the profile",
+    "spread": "the standard deviation, as a share of the mean",
 }
+_GERM = {
+    "demand": {"distribution": "normal"},
+    "sun": {"distribution": "beta", "alpha": 4, "beta": 2},
+}
+_PLACEHOLDERS = {"load": {"germ": "demand", "spread": 0.1}, "PV": {"germ": "sun", "spread": 0.2}}
+"""The uncertainty of a grid's group whose errors are not fitted."""
 
 
 @dataclass(frozen=True)
@@ -68,163 +47,141 @@ class DraftGroup:
 
     subject: str
     """Either "load", or the plants' source of power."""
-    column: str | None
-    """A pattern with `profile_by`. None for PV where the profiles have nothing for it to follow."""
-    profile_by: str | None
-    q_column: str | None
-    forecast: str | None
-    columns: tuple[str, ...]
-    """Those that `column` and `q_column` stand for."""
-    forecast_columns: tuple[str, ...]
-    elements: tuple[int, ...]
-    asymmetric: bool
-    normalize: bool
-    ignore_scaling: bool
-    takes_rest: bool = False
-    scale: float = 1
+    keys: Mapping[str, Any]
+    """Those that are None are left out."""
+    columns: tuple[str, ...] = ()
+    """Those that its `profile` and `q_profile` stand for. PV that is off has none."""
+    forecast_columns: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
         return "load" if self.subject == "load" else "pv"
 
+    def with_keys(self, **keys: Any) -> "DraftGroup":
+        return replace(self, keys={**self.keys, **keys})
+
     @property
-    def germ(self) -> Placeholder | None:
-        return None if self.forecast else _PLACEHOLDERS.get(self.subject)
-
-    def lines(self, fallback: "DraftGroup") -> Iterator[str]:
-        """A group that is off still needs a column, and takes that of `fallback`."""
-        yield f"[[{self.kind}]]" + (f"  # {self.subject}" if self.subject != "load" else "")
-        if not self.takes_rest:
-            yield "\n    ".join(textwrap.wrap(f"elements = {list(self.elements)}", 96))
-        if self.asymmetric:
-            yield "asymmetric = true  # those are taken too, summed over their phases"
-        if self.profile_by:
-            yield f"profile_by = {toml_value(self.profile_by)}"
-        if self.column != PATTERN:
-            yield f"profile = {toml_value(self.column or fallback.columns[0])}"
-        if self.q_column:
-            yield f"q_profile = {toml_value(self.q_column)}"
-        if self.normalize and self.profile_by:
-            yield "normalize = true  # each peak is the nameplate; for kW as they are, p_mw = 0.001"
-        elif self.normalize:
-            yield "normalize = true  # the profile's peak is the nameplate"
-        if self.ignore_scaling:
-            yield "scaling = 1  # in place of the grid's 0"
-        yield f"scale = {self.scale if self.column else 0:g}"
-        if self.forecast:
-            yield f"forecast = {toml_value(self.forecast)}  # the errors are fitted to the profile"
-        elif self.germ:
-            yield f'germ = "{self.germ.name}"'
-            yield f"spread = {self.germ.spread}  # the standard deviation, as a share of the mean"
-
-    def notes(self) -> Iterator[str]:
-        if self.column is None:
-            yield (
-                "No column's name suggests PV, so the PV is off. To switch it on, set its "
-                "`profile` and `scale = 1`."
-            )
-            return
-        follows = f"The {self.subject} follows the column {self.column!r}"
-        if self.profile_by:
-            follows = (
-                f"The {self.subject} follows columns like {self.columns[0]!r}, by each element's "
-                f"{self.profile_by} ({len(self.elements):,} in all)"
-            )
-        if self.forecast == HISTORY:
-            follows += ", with a forecast made from its history"
-        elif self.forecast:
-            follows += f", with the forecast {self.forecast!r}"
-        yield f"{follows}."
-        if self.ignore_scaling:
-            yield f"The grid's `scaling` of the {self.subject} is 0, so its nameplates are used."
+    def note(self) -> str:
+        if not self.columns:
+            return "No column's name suggests PV, so the PV is off. Set its `profile` and `scale`."
+        note = f"The {self.subject} follows the column {self.columns[0]!r}"
+        if by := self.keys.get("profile_by"):
+            note += f" and others like it, by each element's {by}"
+        if forecast := self.keys.get("forecast"):
+            made = "made from its history" if forecast == HISTORY else repr(forecast)
+            note += f", with the forecast {made}"
+        if self.keys.get("scaling"):
+            note += ". The grid's `scaling` of it is 0, so its nameplates are used"
+        return f"{note}."
 
 
 @dataclass(frozen=True)
 class Draft:
     """What differs from one new case to the next."""
 
-    grid: Source
     tables: Tables
     choices: Choices
-    voltage_pu: tuple[float, float]
     groups: tuple[DraftGroup, ...]
     """The loads' come first."""
-    solar_column: str | None
-    """For the example of a plant."""
-    base_mva: float = 1
-    example_bus: int = 0
     remarks: tuple[str, ...] = ()
-
-    @property
-    def named(self) -> Iterator[tuple[str, DraftGroup]]:
-        """Each group under the name that messages give it, such as "pv 2"."""
-        for kind in ("load", "pv"):
-            own = (group for group in self.groups if group.kind == kind)
-            for number, group in enumerate(own, 1):
-                yield f"{kind} {number}", group
+    grid: Source | None = None
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    """The grid's top-level keys."""
+    examples: str = ""
 
     @property
     def notes(self) -> list[str]:
         """The choices that the user should check."""
-        notes = list(self.tables.notes)
-        for group in self.groups:
-            notes += group.notes()
-        notes += self.choices.price_notes()
-        for kind in ("load", "pv"):
-            notes += _scale_notes([g for g in self.groups if g.kind == kind and g.column])
-        if self.voltage_pu != USUAL_VOLTAGE_PU:
-            usual = "{:g} to {:g}".format(*USUAL_VOLTAGE_PU)
-            widened = "{:g} to {:g}".format(*self.voltage_pu)
+        notes = [*self.tables.notes, *(group.note for group in self.groups)]
+        if column := self.choices.price_column:
+            notes.append(f"The upstream price follows the column {column!r}.")
+        elif self.grid:
             notes.append(
-                f"The grid's set point, taps and shunts leave little or no room within {usual} "
-                f"p.u., so the limits are {widened}."
+                "The upstream price is a placeholder: edit `[slack]`, or give --price-column."
             )
+        if column := self.choices.real_time_column:
+            notes.append(f"Its real-time value follows the column {column!r}.")
         return [*notes, *self.remarks]
 
-    @property
-    def text(self) -> str:
-        groups = ["\n".join(group.lines(fallback=self.groups[0])) for group in self.groups]
-        if not has_pv(self.groups):
-            column = toml_value(self.solar_column or "solar")
-            example = _NO_PV.format(bus=self.example_bus, p_mw=self.base_mva / 10, column=column)
-            groups.append(example)
-        placeholders = dict.fromkeys(group.germ for group in self.groups)
-        germ = "".join(f"{each.name} = {each.distribution}\n" for each in placeholders if each)
-        slack = _MEASURED_SLACK if self.choices.real_time_column else _PLACEHOLDER_SLACK
-        return _TEXT.format(
-            heading=heading(self.notes),
-            grid=quoted(self.grid.path.as_posix()),
-            keys=self.tables.text + self.choices.text,
-            base_mva=self.base_mva,
-            low=self.voltage_pu[0],
-            high=self.voltage_pu[1],
-            germ=f"# Independent sources of uncertainty.\n[germ]\n{germ}\n" if germ else "",
-            slack=slack.format(
-                price=toml_value(self.choices.price_column or 50),
-                real_time=toml_value(self.choices.real_time_column),
-            ),
-            groups="\n\n".join(groups),
-            bus=self.example_bus,
-            generator_mw=self.base_mva / 10,
+    def file(self, name: str) -> CaseFile:
+        """The case file. It names its files from the working directory, until it is written."""
+        text = "\n".join(self._lines())
+        table = tomllib.loads(text) | {"profiles": self.tables.entries}
+        if self.grid:
+            table["grid"] = self.grid
+        return CaseFile(name, Source(Path(DEFAULT_FILE_NAME), text.encode()), table)
+
+    def _lines(self) -> Iterator[str]:
+        for note in (_HEADING, *self.notes):
+            yield from (f"# {line}" for line in textwrap.wrap(note, 98, break_on_hyphens=False))
+        entries = [_as_written(entry) for entry in self.tables.entries]
+        yield from _table(
+            "",
+            format=FORMAT,
+            grid=self.grid and self.grid.path.as_posix(),
+            profiles=entries if entries[1:] else entries[0],
+            **self.tables.reading,
+            test_from=self.choices.test_from,
+            leave_out=dict(self.choices.leave_out) or None,
+            **self.keys,
         )
+        used = {group.keys.get("germ") for group in self.groups}
+        yield from _table("\n[germ]", **{name: _GERM[name] for name in _GERM if name in used})
+        cost: dict[str, Any] = {"linear": self.choices.price_column or 50}
+        if self.grid and not self.choices.real_time_column:
+            cost |= {"quadratic": 15, "variance": 200}
+        if self.grid or self.choices.price_column:
+            yield from _table("\n[slack]", cost=cost, real_time=self.choices.real_time_column)
+        for group in self.groups:
+            source = "" if group.subject in ("load", "PV") else f"  # {group.subject}"
+            yield from _table(f"\n[[{group.kind}]]{source}", **group.keys)
+        yield self.examples
 
 
-def has_pv(groups: Iterable[DraftGroup]) -> bool:
-    return any(group.subject == "PV" for group in groups)
+def _table(heading: str, /, **keys: Any) -> Iterator[str]:
+    if keys:
+        yield heading
+    for key, value in keys.items():
+        if key == "elements" and value:
+            yield "\n    ".join(textwrap.wrap(f"elements = {value}", 96))
+        elif key == "profiles" and isinstance(value, list):
+            yield from ["profiles = [", *(f"    {toml_value(entry)}," for entry in value), "]"]
+        elif value is not None:
+            comment = f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""
+            yield f"{key} = {toml_value(value)}{comment}"
 
 
-def _scale_notes(groups: list[DraftGroup]) -> Iterator[str]:
-    if not groups or (scale := groups[0].scale) == 1:
-        return
-    subjects = {group.subject for group in groups}
-    subject = groups[0].subject if len(subjects) == 1 else "generation"
-    yield (
-        f"The grid cannot carry all of its {subject} within the limits, so the {subject} is scaled "
-        f"to {100 * scale:g}%."
+def _as_written(entry: Mapping[str, Any]) -> object:
+    """An entry of `profiles`, as briefly as it can be."""
+    paths = [file.path.as_posix() for file in entry["file"]]
+    if paths[1:] or len(entry) > 1:
+        return {**entry, "file": paths if paths[1:] else paths[0]}
+    return paths[0]
+
+
+def with_forecasts_that_fit(draft: Draft, name: str) -> tuple[Draft, Case]:
+    """A group keeps its forecast if it has errors to fit, and test days are left to score on."""
+    forecasting = [group for group in draft.groups if group.keys.get("forecast")]
+    certain = []
+    try:
+        case = assemble(draft.file(name))
+        if case.has_test_days or not forecasting:
+            return draft, case
+    except CaseError as error:
+        for kind in ("load", "pv"):
+            own = enumerate((group for group in draft.groups if group.kind == kind), 1)
+            certain += [group for n, group in own if f"forecast in {kind} {n}" in error.keys]
+        if not (certain or "forecast" in error.keys):
+            raise
+    # History takes days from all groups, so those go first.
+    dropped = certain or [g for g in forecasting if g.keys["forecast"] == HISTORY] or forecasting
+    placeholders = _PLACEHOLDERS if draft.grid else {}
+    groups = tuple(
+        g.with_keys(forecast=None, **placeholders.get(g.subject, {})) if g in dropped else g
+        for g in draft.groups
     )
-    if scale < SUSPICIOUS_SCALE:
-        yield (
-            f"Warning: that is very little. Check the grid's units: its {subject} must be in MW, "
-            "not kW. Impedances are in ohms per km, with lengths in km and voltages in kV, or in "
-            "per unit in a MATPOWER case."
-        )
+    subjects = " and the ".join(dict.fromkeys(group.subject for group in dropped))
+    cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
+    effect = "its uncertainty is a placeholder" if draft.grid else "it counts as known in advance"
+    remarks = (*draft.remarks, f"The profile of the {subjects} {cause}, so {effect}.")
+    return with_forecasts_that_fit(replace(draft, groups=groups, remarks=remarks), name)

@@ -2,23 +2,27 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import count
 from pathlib import Path
+from typing import Any
 
+from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.clearing import clear
 from plmp_gym.readers.case_file.assemble import assemble
 from plmp_gym.readers.case_file.document import DATA_FOLDER, DEFAULT_FILE_NAME, CaseFile
-from plmp_gym.readers.grids.cells import LeaveOut
 from plmp_gym.readers.source import Source
+from plmp_gym.scaffold.bus_case import METER_SIGNS, bus_case, options_text
 from plmp_gym.scaffold.grid_case import grid_case
-from plmp_gym.scaffold.inputs import Choices, Profile, grid_source, read_tables
-from plmp_gym.scaffold.price_case import price_case
+from plmp_gym.scaffold.inputs import Choices, Profile, grid_source, option, read_tables
 
 NOTICE = "NOTICE.md"
+OPTIONS = Path("options.toml")
+_MOST_TRIED = 5_000_000
+"""Nodes × steps. Clearing more would take minutes, so only the two hardest days are tried."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class NewCase:
     """The case file."""
     notes: tuple[str, ...]
     """What was chosen for the user, and what reading their files warned of."""
+    options: Path | None
+    """For a meter, the file of options with its battery and its tariff."""
 
 
 def new_case(
@@ -35,78 +41,88 @@ def new_case(
     grid: str | None = None,
     profiles: Profile | list[Profile] | None = None,
     template: str | None = None,
-    load_column: str | None = None,
-    pv_column: str | None = None,
-    price_column: str | None = None,
-    real_time_column: str | None = None,
-    test_from: str | None = None,
-    leave_out: LeaveOut | None = None,
-    **keys: object,
+    **keys: Any,
 ) -> NewCase:
     """Write `case.toml` into a folder, with the files that it names beside it.
 
     The case is made for a `grid` (a file, or the name of a pandapower network) and optional
-    `profiles`, or for a table of prices alone, or else copied from a `template` (a built-in name or
-    a case file). `keys` are those of an entry of `profiles`, and hold for all. No file is ever
-    replaced, and nothing is written unless the case clears.
+    `profiles`, or for a meter or prices alone, or else copied from a `template` (a built-in name or
+    a case file). `keys` are the `Choices`, and those of an entry of `profiles`, which hold for all.
+    No file is ever replaced, and nothing is written unless the case clears.
     """
     path = Path(folder) / DEFAULT_FILE_NAME
     if not isinstance(profiles, list):
         profiles = [profiles] if profiles else []
-    keys = {key: value for key, value in keys.items() if value is not None}
-    choices = Choices(
-        load_column, pv_column, price_column, real_time_column, test_from, leave_out or {}
-    )
-    _check_options(grid, profiles, template, keys, choices)
+    keys = {key: value for key, value in keys.items() if value not in (None, {}, [])}
+    chosen = {each.name: keys.pop(each.name) for each in fields(Choices) if each.name in keys}
+    choices = Choices(**chosen)
+    if template is not None and (grid or profiles or chosen):
+        raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
+    if keys and not profiles:
+        raise PLMPError(
+            f"{option(next(iter(keys)))} is for reading your --profiles. Give them too."
+        )
+    if grid or profiles or chosen:
+        _check_choices(choices, has_grid=grid is not None, has_profiles=bool(profiles))
     if _is_taken(path):
         raise PLMPError(f"{path} exists already. Choose another folder, or move that file away.")
 
-    if grid is not None:
-        source = grid_source(grid)
-        file, notes = grid_case(path, source, read_tables(profiles, keys, source), choices)
-    elif profiles:
-        file, notes = price_case(path, read_tables(profiles, keys, grid=None), choices)
+    if grid is not None or profiles:
+        source = None if grid is None else grid_source(grid)
+        tables = read_tables(profiles, keys, source)
+        name = path.parent.name
+        draft = (
+            grid_case(name, source, tables, choices) if source else bus_case(name, tables, choices)
+        )
+        file = draft.file(name)
+        notes = draft.notes
     else:
         file = CaseFile.read(template or "balancing")
         notes = []
     case = assemble(file)
-    notes += case.notes
-    if gap := ac_gap_note(clear(case, cache=False)):
-        notes.append(gap)
+    notes += [*case.notes, *_try_clearing(case)]
 
     sources = _with_notice(file.files)
+    is_meter = grid is None and bool(METER_SIGNS.keys() & choices.columns)
+    if is_meter:
+        sources.append(Source(OPTIONS, options_text(choices).encode()))
+        notes.append("The battery and the tariff in the file of options are examples: edit them.")
     names = _free_names(path.parent, sources)
     contents = {names[source.path]: source.data for source in sources}
     contents[path.name] = file.text_with(names).encode()
     _write_new(path.parent, contents)
-    return NewCase(path, tuple(notes))
+    return NewCase(path, tuple(notes), path.parent / names[OPTIONS] if is_meter else None)
 
 
-def _check_options(
-    grid: str | None,
-    profiles: list[Profile],
-    template: str | None,
-    keys: Mapping[str, object],
-    choices: Choices,
-) -> None:
-    given = ["--profiles", *choices.options] if profiles else choices.options
-    if template is not None and (grid is not None or given):
-        raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
-    if given and grid is None:
-        cure = "needs a --grid: a file, or a network such as cigre_mv."
-        for option in ("--load-column", "--pv-column", "--leave-out"):
-            if option in given:
-                raise PLMPError(f"{option} {cure}")
-        if not (profiles and choices.price_column and choices.real_time_column):
-            raise PLMPError(
-                f"{given[0]} {cure} For a case of prices alone, give all of --profiles, "
-                "--price-column and --real-time-column."
-            )
-    if choices.real_time_column and not choices.price_column:
+def _check_choices(choices: Choices, *, has_grid: bool, has_profiles: bool) -> None:
+    roles = choices.columns.keys()
+    meters = roles & {"load", "net", "import"}
+    if "real_time" in roles and "price" not in roles:
         raise PLMPError("--real-time-column needs the day-ahead prices too, as --price-column.")
-    if keys and not profiles:
-        option = next(iter(keys)).replace("_", "-")
-        raise PLMPError(f"--{option} is for reading your --profiles. Give them too.")
+    if has_grid:
+        if choices.unit or roles & {"net", "import", "export"}:
+            raise PLMPError("With a --grid, only --load-column and --pv-column choose the power.")
+    elif choices.leave_out:
+        raise PLMPError("--leave-out needs a --grid: a file, or a network such as cigre_mv.")
+    elif not (has_profiles and (meters or roles & {"pv", "real_time"})):
+        raise PLMPError(
+            "Give a --grid, or --profiles with the columns of a meter (--load-column, --net-column "
+            "or --import-column) or of prices (--price-column and --real-time-column)."
+        )
+    elif len(meters) > 1 or ("export" in roles and "import" not in roles):
+        raise PLMPError(
+            "Give one of --load-column, --net-column, or --import-column with its --export-column."
+        )
+
+
+def _try_clearing(case: Case) -> list[str]:
+    """Raise what clearing raises, and return notes on it."""
+    if len(case.feeder) * case.days * case.steps <= _MOST_TRIED or case.days <= 2:
+        return list(filter(None, [ac_gap_note(clear(case, cache=False))]))
+    net_mw = case.demand.weights.mean(slice(None)) @ case.demand.p_mw.sum(axis=1)
+    days = sorted({int(net_mw.argmax()) // case.steps, int(net_mw.argmin()) // case.steps})
+    notes = [note for day in days for note in _try_clearing(case.select_days(day, day + 1))]
+    return ["The case is large, so only its days of most and least demand were cleared.", *notes]
 
 
 def _with_notice(sources: list[Source]) -> list[Source]:

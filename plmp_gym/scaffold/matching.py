@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def plant_groups(
             rest = rest & ~own.chosen
         column = column or free.without(columns_of(groups)).for_source(source)
         if rest.any() and (column or is_pv):
-            groups.append(_group(source, plants, _Match(rest, column), columns))
+            groups.append(_group(source, plants, _Match(rest, column), columns, spare=taken[0]))
     return _with_catch_all(groups, plants)
 
 
@@ -134,7 +134,9 @@ def _whole_indices(elements: Elements, chosen: BoolArray) -> BoolArray:
     return np.isin(index, index[~chosen], invert=True)
 
 
-def _group(subject: str, elements: Elements, match: _Match, columns: Columns) -> DraftGroup:
+def _group(
+    subject: str, elements: Elements, match: _Match, columns: Columns, spare: str = ""
+) -> DraftGroup:
     members = elements.select(match.chosen)
     column = match.column
     by = match.profile_by
@@ -154,19 +156,19 @@ def _group(subject: str, elements: Elements, match: _Match, columns: Columns) ->
     q_column = column.replace("pload", "qload") if column and are_shares else None
     if q_column == column or not named(q_column):
         q_column = None
-    return DraftGroup(
-        subject,
-        column,
-        profile_by=by,
-        q_column=q_column,
-        forecast=forecast if column else None,
-        columns=(*own, *named(q_column)),
-        forecast_columns=tuple(named(forecast)),
-        elements=tuple(dict.fromkeys(row.index for row in members.row)),
-        asymmetric=bool(members.is_asymmetric.any()),
-        normalize=not are_shares,
-        ignore_scaling=not (members.p_mw * members.scaling).any(),
-    )
+    keys = {
+        "elements": list(dict.fromkeys(row.index for row in members.row)),
+        "asymmetric": True if members.is_asymmetric.any() else None,
+        "profile_by": by,
+        # A group that is off still needs a column.
+        "profile": column or spare,
+        "q_profile": q_column,
+        "normalize": None if are_shares or not column else True,
+        "scaling": None if (members.p_mw * members.scaling).any() else 1,
+        "scale": 1 if column else 0,
+        "forecast": forecast if column else None,
+    }
+    return DraftGroup(subject, keys, (*own, *named(q_column)), tuple(named(forecast)))
 
 
 def _forecast(column: str, label: str, columns: Columns) -> str | None:
@@ -177,8 +179,13 @@ def _forecast(column: str, label: str, columns: Columns) -> str | None:
 
 def _with_catch_all(groups: list[DraftGroup], elements: Elements) -> list[DraftGroup]:
     """If the groups leave nothing, the largest needs no list."""
-    taken = {index for group in groups for index in group.elements}
-    if not groups or taken != {row.index for row in elements.row}:
+    if not groups or elements_of(groups, elements) != {row.index for row in elements.row}:
         return groups
-    largest = max(groups, key=lambda group: len(group.elements))
-    return [replace(group, takes_rest=group is largest) for group in groups]
+    largest = max(groups, key=lambda group: len(group.keys["elements"]))
+    return [group.with_keys(elements=None) if group is largest else group for group in groups]
+
+
+def elements_of(groups: list[DraftGroup], elements: Elements) -> set[int]:
+    """The indices that the groups take."""
+    every = [row.index for row in elements.row]
+    return {index for group in groups for index in group.keys["elements"] or every}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.model import Case
 from plmp_gym.market.network.cleared import steps_at_once
@@ -14,6 +14,7 @@ from plmp_gym.market.network.limits import ROUNDING, Limits
 from plmp_gym.market.network.lindistflow import LinDistFlow
 from plmp_gym.market.network.power_flow import power_flow
 from plmp_gym.market.units import source_demand
+from plmp_gym.progress import progress
 
 USUAL_VOLTAGE_PU = (0.95, 1.05)
 CLEARANCE_PU = 0.02
@@ -21,6 +22,7 @@ CLEARANCE_PU = 0.02
 
 SCALES = [1, *(round(n / 10**digits, digits) for digits in range(2, 7) for n in range(95, 5, -5))]
 """Round numbers, descending: 1, 0.95 … 0.1, 0.095 … 0.00001."""
+_MOST_TRIALS = 1 + len(SCALES).bit_length()
 
 # The time in which limits may be widened is the less of these two.
 MOST_SHARE_OF_TIME = 0.05
@@ -63,19 +65,23 @@ def fitting_scales(case: Case) -> tuple[float, float]:
     is_plant = np.char.startswith(case.demand.names, "pv")
     is_constant = ~(is_load | is_plant)
     is_constant_load = is_constant * (case.demand.p_mw[is_constant].sum() > 0)
-    loads = _largest_scale(case, lambda scale: scale * is_load + is_constant_load)
-    plants = _largest_scale(case, lambda scale: loads * is_load + scale * is_plant + is_constant)
+    with progress("Finding what the grid carries", 2 * _MOST_TRIALS) as advance:
+        loads = _largest_scale(case, is_load, is_constant_load, advance)
+        plants = _largest_scale(case, is_plant, loads * is_load + is_constant, advance)
     return loads, plants
 
 
-def _largest_scale(case: Case, factors: Callable[[float], FloatArray]) -> float:
-    """What is over a limit at a scale of 0 already is not held against any other."""
-    before = _worst_excess(case, factors(0))
+def _largest_scale(
+    case: Case, scaled: BoolArray, others: Array, advance: Callable[[int], None]
+) -> float:
+    """Of some groups, beside factors on the others. What those break alone does not count."""
+    before = _worst_excess(case, others)
     most_steps = min(MOST_SHARE_OF_TIME * len(before), MOST_HOURS * 60 / case.step_minutes)
     most_excess = max(MOST_EXCESS, before.max() + 1)
 
     def fits(scale: float) -> bool:
-        excess = _worst_excess(case, factors(scale))
+        excess = _worst_excess(case, scale * scaled + others)
+        advance(1)
         is_new = (excess > ROUNDING) & (before <= ROUNDING)
         return bool(is_new.sum() <= most_steps and excess.max() <= most_excess)
 

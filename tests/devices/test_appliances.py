@@ -179,8 +179,14 @@ def test_the_advice_on_several_cars_reads_one_and_the_car_is_plain_data(tmp_path
     [
         ({"out": [30, 40, 70, 90]}, r"row 2, column 'out'.*before its start.*Correct"),
         ({"in": [30, 54, 78, 99], "out": [18, 42, 66, 90]}, "swap `plug_in` and `plug_out`"),
-        ({"out": [30, 67, 78, 99]}, r"row 3, column 'in'.*overlaps.* on row 2.*delete one"),
-        ({"out": [50, 70, 78, 99], "box": list("abab")}, r"several cars.*where=\{'box': 'a'\}"),
+        ({"out": [30, 67, 78, 99]}, r"row 3, column 'in'.*overlaps.*row 2.*delete one"),
+        ({"out": [50, 70, 78, 99], "box": list("abab")}, "2 of the 4 sessions overlap.*`where`"),
+        ({"out": [30, 67, 78, 99], "cost": [1, 0, 1, 0]}, r"row 3.*row 2.*one of the rows\.$"),
+        ({"out": [30, 54, 78, 730_000]}, "row 4, column 'out': '2099-.* days after its start"),
+        (
+            {"in": [18, 42, -140_000, 90], "out": [30, 54, -139_990, 99]},
+            "row 3.*'2000-03-.*from the other",
+        ),
         ({"Vehicle ID": [1, 1, 2, 1]}, r"row 3, column 'Vehicle ID'.*several cars"),
         ({"kWh": [9100, 400, 120, 7000]}, r"row 1, column 'kWh'.*in Wh, divide it by 1000"),
         ({"kWh": [9, None, 1, 2]}, r"row 2, column 'kWh'.*missing"),
@@ -194,6 +200,13 @@ def test_a_bad_log_is_refused_with_its_row_and_the_cure(change, message):
         table[name] = MONDAY + pd.to_timedelta(table[name], "h")
     with pytest.raises(PLMPError, match=message):
         ElectricVehicle.from_sessions(table, **COLUMNS)
+
+
+def test_a_cars_name_in_two_unicode_forms_is_one_car(tmp_path):
+    table = log((18, 30, 5), (42, 54, 7)).assign(user=["Zo\u00eb", "Zoe\u0308"])
+    table.to_csv(tmp_path / "log.csv.gz", index=False)
+    read = ElectricVehicle.from_sessions(tmp_path / "log.csv.gz", **COLUMNS)
+    assert read.sessions.energy_kwh.tolist() == [5, 7]
 
 
 @each_kind

@@ -40,6 +40,14 @@ def test_it_keeps_the_tables_step_and_holds_prices_over_short_gaps(new):
     assert "15 minutes" in " ".join(made.notes) and any("8" in note for note in case.notes)
 
 
+@pytest.mark.parametrize("order", [1, -1], ids=["gets finer", "gets coarser"])
+def test_a_step_that_changes_is_kept_at_its_finest(new, order):
+    table = prices(9, 96)
+    is_hourly = (table.index.day < 13)[::order]
+    written = table[~is_hourly | (table.index.minute == 0)]
+    assert_allclose(replay(new(written)), written.real_time.reindex(table.index).ffill(), atol=1e-9)
+
+
 def test_a_step_may_be_chosen(new):
     table = prices(2, 96)
     made = new(table, step_minutes=60)
@@ -76,9 +84,9 @@ def test_the_cure_for_another_unit_works(new, tmp_path):
         ({}, "fill_gaps"),
         ({"real_time_column": "day_ahead", "fill_gaps": 9}, "equals the day-ahead price"),
         ({"real_time_column": "realtime"}, "--real-time-column.*Did you mean 'real_time'"),
-        ({"real_time_column": None}, "give all of --profiles, --price-column and --real-time"),
+        ({"real_time_column": None}, "--price-column and --real-time"),
         ({"price_column": None, "grid": "case33bw"}, "needs the day-ahead prices too"),
-        ({"load_column": "day_ahead"}, "--load-column needs a --grid"),
+        ({"load_column": "day_ahead"}, "does not tell its unit"),
     ],
 )
 def test_a_refusal_writes_nothing(new, tmp_path, options, message):

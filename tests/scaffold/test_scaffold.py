@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from baselines import compare
-from plmp_gym import PLMPError, clear, load_case
+from plmp_gym import PLMPError, PLMPWarning, clear, load_case
 from plmp_gym.readers.case_file.document import DATA_FOLDER
 from plmp_gym.scaffold.folder import new_case
 from plmp_gym.scaffold.scales import SCALES
@@ -81,6 +81,17 @@ def test_from_new_to_compare(tmp_path, grid):
     assert 0.3 < market.coefficients("slack_import")[..., 0].max() / market.case.base_mva < 1
     profit = compare(episodes=200, seed=0, case=market, baselines=["dp"]).profit
     assert profit["hindsight"].mean() > profit["dp"].mean() > 0
+
+
+def test_of_a_large_case_only_the_hardest_days_are_cleared(new_for_line, tmp_path, monkeypatch):
+    monkeypatch.setattr("plmp_gym.scaffold.folder._MOST_TRIED", 100)
+    load = np.tile(pd.read_csv(PROFILES).homes, 7)
+    load[100] = 2 * load.max()
+    times = pd.date_range("2025-06-02", periods=168, freq="h")
+    pd.Series(load, times, name="load").to_csv(tmp_path / "week.csv")
+    with pytest.warns(PLMPWarning, match="at 1 of its 24 steps.*2025-06-06 04:00"):
+        new = new_for_line(7, profiles=tmp_path / "week.csv")
+    assert "only its days of most and least demand" in new.notes[-1]
 
 
 def test_a_load_that_the_grid_carries_is_not_scaled(new_for_line):
@@ -244,8 +255,8 @@ def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
         ({"grid": "missing.json"}, "no such file"),
         ({"grid": GRID, "profiles": Path("missing.csv")}, "no such file"),
         ({"grid": GRID, "template": "balancing"}, "Give it alone"),
-        ({"profiles": PROFILES}, "needs a --grid"),
-        ({"load_column": "urban"}, "--load-column needs a --grid"),
+        ({"profiles": PROFILES}, "Give a --grid, or"),
+        ({"load_column": "urban"}, "Give a --grid, or --profiles"),
         ({"grid": GRID, "pv_column": "sola"}, "--pv-column.*Did you mean 'solar'"),
         ({"grid": GRID, "profiles": PROFILES, "stamps": "middle"}, "stamps.*'start' or 'end'"),
         ({"grid": GRID, "timezone": "UTC"}, "for reading your --profiles"),

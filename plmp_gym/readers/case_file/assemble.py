@@ -5,7 +5,7 @@ Each stage gathers all of its mistakes, and raises them before a later stage nee
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.case_file import schema
 from plmp_gym.readers.case_file.demand import Expansion, build_demand, check_size, expand
 from plmp_gym.readers.case_file.document import CaseFile
-from plmp_gym.readers.case_file.groups import Part
+from plmp_gym.readers.case_file.groups import Part, assign
 from plmp_gym.readers.case_file.measured import MeasuredGroups, without_history
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.case_file.validation import validate
@@ -38,7 +38,8 @@ PRICE_VARIABLE = "real-time price"
 def assemble(file: CaseFile) -> Case:
     """Read the grid and the profiles, fit what was measured, and resolve every name."""
     mistakes = Mistakes(str(file.source.path))
-    settings, grid, assignment = validate(file.table, mistakes)
+    settings, grid = validate(file.table, mistakes)
+    assignment = assign(settings, grid, mistakes)
     parts = assignment.parts
     _check_terms(len(settings.germ), settings.degree, "use fewer variables", mistakes)
     stated, germ_notes = read_variables(settings, mistakes)
@@ -46,7 +47,7 @@ def assemble(file: CaseFile) -> Case:
     # The profiles, and all that names their days or columns.
     columns = list(dict.fromkeys([*assignment.columns, *settings.unit_columns]))
     with mistakes.under("profiles"):
-        with_history = read_profiles(settings.profiles, columns, **settings.reader_options)
+        with_history = read_profiles(settings, columns)
         with mistakes.under("forecast"):
             profiles = without_history(with_history, parts)
             with mistakes.under("example_day"):
@@ -100,7 +101,7 @@ def assemble(file: CaseFile) -> Case:
         margin=settings.margin,
         voltage_pu=settings.voltage_pu,
         flow_limit=settings.flow_limit,
-        start=profiles.start,
+        start=profiles.start.isoformat(),
         step_minutes=settings.step_minutes,
         example_day=example_day,
         default_bus=_remotest_bus(grid.feeder) if default_bus is None else default_bus,
@@ -118,7 +119,7 @@ def assemble(file: CaseFile) -> Case:
 
 
 def _day_number(day: int | date, profiles: Profiles) -> int:
-    first = datetime.fromisoformat(profiles.start).date()
+    first = profiles.start.date()
     number = (day - first).days if isinstance(day, date) else day
     if not 0 <= number < profiles.days:
         raise PLMPError(
@@ -136,7 +137,7 @@ def _first_test_day(
     number = _day_number(settings.test_from, profiles)
     fewest = FEWEST_DAYS if any(part.is_measured for part in parts) else 1
     if number < fewest:
-        earliest = datetime.fromisoformat(profiles.start).date() + timedelta(fewest)
+        earliest = profiles.start.date() + timedelta(fewest)
         raise PLMPError(
             f"{settings.test_from} leaves {number} training days, and it takes {fewest}. Choose "
             f"{earliest} or later."
@@ -210,8 +211,7 @@ def _generators(
         low = _varying(table.p_mw[0], profiles)
         high = _varying(table.p_mw[1], profiles)
         if (crossed := np.flatnonzero(np.greater(low, high))).size:
-            time = datetime.fromisoformat(profiles.start)
-            time += timedelta(minutes=settings.step_minutes * int(crossed[0]))
+            time = profiles.start + timedelta(minutes=settings.step_minutes * int(crossed[0]))
             mistakes.add(
                 f"p_mw in generator {number}",
                 f"{table.p_mw[0]!r} is above {table.p_mw[1]!r} at {crossed.size:,} steps, first at "

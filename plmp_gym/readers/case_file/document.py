@@ -1,18 +1,18 @@
 """A case file and the bytes of every file that it names, not yet validated.
 
-`gym.make` comes through here to look a market up in the cache, so only the standard library is
-imported.
+`gym.make` comes through here to look a market up in the cache, so nothing heavy is imported.
 """
 
-import codecs
 import hashlib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
@@ -22,17 +22,8 @@ BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein", "measured", "over
 DATA_FOLDER = Path(__file__).parents[2] / "data"
 DEFAULT_FILE_NAME = "case.toml"
 
-# Paths are found in the text, to keep their backslashes and to rename them in a copy. These
-# patterns are the least of a TOML lexer that does it. In a path, a backslash escapes no quote.
-_PATH_KEYS = ("grid", "profiles", "file")
-_PATH_STRING = r"""(?:"[^"\n]*"|'[^'\n]*')"""
-_STRING = r"""(?:"{3}(?s:.*?)"{3}|'{3}(?s:.*?)'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*')"""
-_TOKEN = rf"(?P<key>[\w-]+|{_PATH_STRING})[ \t]*=|#.*|[\w-]+|(?s:.)"
-_NEXT_TOKEN = {
-    is_path: re.compile(rf"(?P<string>{string})(?![ \t]*=)|{_TOKEN}")
-    for is_path, string in ((True, _PATH_STRING), (False, _STRING))
-}
-_PROPERLY_ESCAPED = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*")
+_STRING = re.compile(r'"(?:[^"\\\n]|\\\\|\\u[0-9a-fA-F]{4}|\\"|(\\))*+"')
+"""Text in double quotes. Its group is a backslash that is not plainly an escape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,26 +61,18 @@ class CaseFile:
     @property
     def files(self) -> list[Source]:
         """Those of the named files that could be read."""
-        named = [self.table.get("grid")]
-        for entry in self.table.get("profiles", []):
-            named += _as_list(entry.get("file") if isinstance(entry, dict) else entry)
-        named += [variable.get("file") for variable in _germ_tables(self.table).values()]
+        named = (owner[key] for owner, key in _path_places(self.table))
         return [file for file in named if isinstance(file, Source)]
 
     def text_with(self, names: Mapping[Path, str]) -> str:
         """The file's text, comments and all, with new names for its files."""
+        import tomlkit
 
-        def rename(string: str) -> str:
-            written = tomllib.loads(f"x = {string}")["x"]
-            name = names.get(self.source.path.parent / _path(written))
-            return string if name is None else quoted(name)
-
-        return _edit_paths(_toml_text(self.source.data), rename)
-
-
-def quoted(text: str) -> str:
-    """Text as a TOML string."""
-    return '"' + re.sub(r'["\\\x00-\x1f\x7f]', lambda char: f"\\u{ord(char[0]):04x}", text) + '"'
+        document = tomlkit.parse(_toml_text(self.source))
+        for owner, key in _path_places(document):
+            if name := names.get(self.source.path.parent / _path(owner[key])):
+                owner[key] = name
+        return document.as_string()
 
 
 def attach_files(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -98,16 +81,51 @@ def attach_files(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     `profiles` becomes a list, and the name of a bundled network stays text. Whatever has the wrong
     type is left as it is, so that validation can report it with all the other mistakes.
     """
-    attached = dict(table)
-    if "grid" in table and not _names_network(table["grid"], folder):
-        attached["grid"] = _read(table["grid"], folder)
-    if "profiles" in table:
-        attached["profiles"] = [_read_entry(each, folder) for each in _as_list(table["profiles"])]
-    for name, variable in _germ_tables(table).items():
-        if "file" in variable:
-            with_file = variable | {"file": _read(variable["file"], folder)}
-            attached["germ"] = attached["germ"] | {name: with_file}
-    return attached
+    attached = as_toml(dict(table))
+    for owner, key in _path_places(attached):
+        path = owner[key]
+        is_network = key == "grid" and isinstance(path, str) and path.isidentifier()
+        if not isinstance(path, str | os.PathLike):
+            continue
+        try:
+            owner[key] = Source.read(folder / _path(path))
+        except PLMPError as error:
+            owner[key] = path if is_network else error
+    if not isinstance(attached.get("profiles", []), list):
+        attached["profiles"] = [attached["profiles"]]
+    return dict(attached)
+
+
+def as_toml(value: Any) -> Any:
+    """A copy with tuples, ranges and numpy values as the lists and numbers of a case file."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [as_toml(item) for item in value]
+    if type(value) is dict:  # A pandapowerNet is a dict too, and stays as it is.
+        return {key: as_toml(item) for key, item in value.items()}
+    return value
+
+
+def _path_places(table: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """Each table or list that has a path, with its key or index there."""
+
+    def files(owner: Any, key: Any) -> Iterator[tuple[Any, Any]]:
+        if isinstance(owner[key], list):
+            for index in range(len(owner[key])):
+                yield from files(owner[key], index)
+        elif isinstance(owner[key], dict) and "file" in owner[key]:
+            yield from files(owner[key], "file")
+        else:
+            yield owner, key
+
+    for key in ("grid", "profiles"):
+        if key in table:
+            yield from files(table, key)
+    germ = table.get("germ")
+    for variable in germ.values() if isinstance(germ, dict) else ():
+        if isinstance(variable, dict) and "file" in variable:
+            yield variable, "file"
 
 
 def _locate(case: PathLike) -> Path:
@@ -127,91 +145,24 @@ def _locate(case: PathLike) -> Path:
 
 def _parse(source: Source) -> dict[str, Any]:
     try:
-        table = tomllib.loads(_toml_text(source.data))
-        garbled = "\N{REPLACEMENT CHARACTER}" in repr(table)
+        return tomllib.loads(_toml_text(source))
     except (ValueError, RecursionError) as error:
         raise PLMPError(
             f"{source.path} is not valid TOML: {error}. Use straight quotes, plain spaces and "
-            "decimal points."
+            "decimal points, and write paths with forward slashes."
         ) from error
-    if garbled:
-        raise PLMPError(f"{source.path} has letters in an unknown encoding. Save it as UTF-8.")
-    return table
 
 
-def _toml_text(data: bytes) -> str:
-    # Bytes of a legacy code page do no harm in a comment; `_parse` refuses them anywhere else.
-    text = data.decode(_encoding(data), errors="replace").lstrip("\N{BYTE ORDER MARK}")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return _edit_paths(text, _keep_backslashes)
-
-
-def _edit_paths(text: str, edit: Callable[[str], str]) -> str:
-    """Edit each string, quotes included, that is given for a key that takes paths."""
-    parts: list[str] = []
-    keys = [""]  # One for the line, and one for each open bracket.
-    at = 0
-    while True:
-        is_path = keys[-1] in _PATH_KEYS and "where" not in keys
-        if not (token := _NEXT_TOKEN[is_path].match(text, at)):
-            return "".join(parts)
-        at = token.end()
-        parts.append(edit(token[0]) if is_path and token["string"] else token[0])
-        if token["key"]:
-            keys[-1] = token["key"].strip("\"'")
-        elif token[0] in ("[", "{"):
-            keys.append(keys[-1])
-        elif token[0] in ("]", "}") and len(keys) > 1:
-            keys.pop()
-        elif token[0] == "\n" and len(keys) == 1:
-            keys = [""]
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith(codecs.BOM_UTF16_LE) or data[1:2] == b"\0":
-        return "utf-16-le"
-    if data.startswith((codecs.BOM_UTF16_BE, b"\0")):
-        return "utf-16-be"
-    return "utf-8"
-
-
-def _keep_backslashes(string: str) -> str:
+def _toml_text(source: Source) -> str:
     r"""In "data\new.csv", the user means a folder and not a line break."""
-    if string.startswith("'") or _PROPERLY_ESCAPED.fullmatch(string):
-        return string
-    return string.replace("\\", "\\\\")
+    text = re.sub(r"\r\n?", "\n", source.text())
 
+    def mend(string: re.Match[str]) -> str:
+        is_path = string[1] and re.search(r'\.[A-Za-z]\w*"$', string[0])
+        return string[0].replace("\\", "/") if is_path else string[0]
 
-def _germ_tables(table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    germ = table.get("germ")
-    variables = germ.items() if isinstance(germ, dict) else ()
-    return {name: each for name, each in variables if isinstance(each, dict)}
-
-
-def _names_network(grid: object, folder: Path) -> bool:
-    return isinstance(grid, str) and grid.isidentifier() and not os.path.isfile(folder / grid)  # noqa: PTH113
+    return _STRING.sub(mend, text)
 
 
 def _path(path: PathLike) -> Path:
     return Path(os.path.expanduser(os.fspath(path).replace("\\", "/")))  # noqa: PTH111
-
-
-def _as_list(value: object) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _read_entry(entry: object, folder: Path) -> object:
-    if isinstance(entry, dict) and "file" in entry:
-        return entry | {"file": [_read(path, folder) for path in _as_list(entry["file"])]}
-    return _read(entry, folder)
-
-
-def _read(path: object, folder: Path) -> object:
-    if not isinstance(path, str | os.PathLike):
-        return path
-    try:
-        return Source.read(folder / _path(path))
-    except PLMPError as error:
-        return error

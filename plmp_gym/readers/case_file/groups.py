@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, IntArray
+from plmp_gym.arrays import Array, IntArray
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.case_file.schema import HISTORY, PATTERN, Group, Settings
@@ -13,13 +13,6 @@ from plmp_gym.readers.grids.cells import Row
 from plmp_gym.readers.grids.grid import Elements, Grid
 
 _ELEMENT = {"load": "load", "pv": "static generator"}
-_NEGATIVE = {
-    "load": "so they generate along a load's profile. If they are plants, make them static "
-    "generators with a positive p_mw.",
-    "pv": "so they draw power along a plant's profile. pandapower 1 counted generation as "
-    "negative: if these are plants, turn the signs of their p_mw and q_mvar. If they are loads, "
-    "move them to the grid's load table.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +77,8 @@ def assign(settings: Settings, grid: Grid, mistakes: Mistakes) -> Assignment:
         ("pv", -1, settings.pv, grid.static_generators),
     ]
     for kind, sign, groups, elements in kinds:
+        if settings.grid is None:
+            groups = [group.model_copy(update={"buses": [0]}) for group in groups]
         owner = _owners(kind, groups, elements, mistakes)
         for number, group in enumerate(groups, 1):
             name = f"{kind} {number}"
@@ -107,6 +102,9 @@ def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mi
     """[element] The number of its group, or 0."""
     owner = np.zeros(len(elements.bus), int)
     index = np.array([row.index for row in elements.row], int)
+    if sum(group.takes_rest for group in groups) > 1:
+        message = "is missing, but only one group can take all the other buses. Name the rest's."
+        mistakes.add(f"buses in a [[{kind}]]", message)
     # The group that takes all other elements comes last.
     for number, group in sorted(enumerate(groups, 1), key=lambda pair: pair[1].takes_rest):
         key = f"{'elements' if group.elements else 'buses'} in {kind} {number}"
@@ -114,7 +112,8 @@ def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mi
         if group.elements:
             taken = allowed & np.isin(index, group.elements)
             if unknown := sorted(set(group.elements) - set(index[taken].tolist())):
-                mistakes.add(key, _unknown_elements(kind, unknown, index, allowed))
+                lack = f"the grid has no {_ELEMENT[kind]} {shortlist(unknown)} in service"
+                mistakes.add(key, f"{lack}. {suggest('', map(str, index[allowed]))}")
         elif group.buses:
             taken = allowed & np.isin(elements.bus, group.buses)
         else:
@@ -125,16 +124,6 @@ def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mi
             mistakes.add(key, f"the grid's {row} is in {other} too. Keep it in one group.")
         owner[taken] = number
     return owner
-
-
-def _unknown_elements(kind: str, unknown: list[int], index: IntArray, allowed: BoolArray) -> str:
-    if set(unknown) <= set(index.tolist()):
-        cure = "For the asymmetric ones, set `asymmetric = true`."
-    elif allowed.any():
-        cure = f"Choose from {shortlist(index[allowed], 20)}."
-    else:
-        cure = "It has none."
-    return f"the grid has no {_ELEMENT[kind]} {shortlist(unknown)} in service and supplied. {cure}"
 
 
 def _parts(name: str, group: Group, members: Elements) -> Iterator[Part]:
@@ -214,7 +203,7 @@ def _power_notes(kind: str, group: Group, members: Elements, parts: list[Part]) 
         is_negative = _power(group, members)[1].real < 0
         if is_negative.any():
             rows = shortlist(members.row[is_negative], 6)
-            yield f" takes elements with a negative p_mw ({rows}), {_NEGATIVE[kind]}"
+            yield f" takes elements with a negative p_mw ({rows}), so check their signs."
 
 
 def _why_powerless(kind: str, members: Elements) -> str:

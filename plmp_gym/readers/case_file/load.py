@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Overrides(TypedDict, total=False):
     time_format: str | None
     fill_gaps: int | None
     decimal: Literal[".", ","] | None
+    separator: str | None
     encoding: str | None
     base_mva: float | None
     risk: float | None
@@ -106,20 +107,9 @@ def _build(file: CaseFile, source_key: str | None) -> Case:
 def _overridden(file: CaseFile, overrides: Keys) -> CaseFile:
     if "profiles" in overrides:  # The file's example day belongs to the file's profiles.
         overrides = {"example_day": None, **overrides}
-    given = {key: _as_toml(value) for key, value in overrides.items() if value is not None}
+    given = {key: value for key, value in overrides.items() if value is not None}
     kept = {key: value for key, value in file.table.items() if key not in overrides}
     return replace(file, table=kept | attach_files(given, Path()))
-
-
-def _as_toml(value: Any) -> Any:
-    """Tuples, ranges and numpy values as the lists and numbers that a case file would hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_as_toml(item) for item in value]
-    if type(value) is dict:  # A pandapowerNet is a dict too, and stays as it is.
-        return {key: _as_toml(item) for key, item in value.items()}
-    return value
 
 
 def _freeze(value: object) -> None:

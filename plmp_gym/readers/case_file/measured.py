@@ -36,14 +36,14 @@ def without_history(profiles: Profiles, parts: Sequence[Part]) -> Profiles:
         )
     if not dropped:
         return profiles
-    start = datetime.fromisoformat(profiles.start) + timedelta(dropped)
+    start = profiles.start + timedelta(dropped)
     note = (
         f"The first {dropped} days of the profiles serve as history for the forecasts, and are "
         f"dropped. Day 0 is {start.date()}."
     )
     return replace(
         profiles,
-        start=start.isoformat(),
+        start=start,
         values={name: values[dropped:] for name, values in profiles.values.items()},
         days=profiles.days - dropped,
         notes=(*profiles.notes, note),
@@ -103,7 +103,7 @@ class MeasuredGroups:
             )
             for i, (kind, name, forecast) in enumerate(keys)
         ]
-        start = datetime.fromisoformat(with_history.start) + timedelta(history_days)
+        start = with_history.start + timedelta(history_days)
         fit = fit_errors(columns, Forecaster(held_out, start), drivers)
         groups = cls(fit, places, start)
         groups._refuse_certain_groups(mistakes)
@@ -222,39 +222,20 @@ class MeasuredGroups:
         if not found:
             return
         name, first = next(iter(found.items()))
-        if first.is_at_floor:
-            cure = "If the column is off then, set it and its forecast to exactly 0"
-        else:
-            cure = "Correct rare jumps if they are faults, or add up such meters with `derive`"
         yield (
             f"Drawn errors reach far beyond the measured ones for {shortlist(map(repr, found))}. "
             f"At {self._time(first.step):%H:%M}, {name!r} is drawn up to {first.drawn:.3g} off "
-            f"its forecast, and no training day was more than {first.measured:.3g} off. {cure}. "
-            'Or score policies with errors="measured".'
+            f"its forecast, and no training day was more than {first.measured:.3g} off. A replay, "
+            'with errors="measured", is not affected.'
         )
 
     def _refuse_certain_groups(self, mistakes: Mistakes) -> None:
         """Among a group's many columns, an idle meter is no mistake."""
-        reasons: dict[str, list[str | None]] = {}
-        for part in self.places:
-            if not part.q_of:
-                reasons.setdefault(part.owner, []).append(self._why_certain(part))
-        for owner, own in reasons.items():
-            if all(own):
-                message = f"{own[0]}, so there are no errors to fit. Check the columns, or {_CURE}"
-                mistakes.add(f"forecast in {owner}", message)
-
-    def _why_certain(self, part: Part) -> str | None:
-        column = self.places[part].column
-        is_training = ~self.fit.held_out
-        measured = self.fit.measured(column)[is_training]
-        forecast = self.fit.columns[column].forecast
-        if measured.min() == measured.max():
-            return f"{part.column!r} is constant"
-        if self.fit.forecasts[column].is_uncertain:
-            return None
-        if forecast is None:
-            return f"{part.column!r} repeats itself exactly from day to day or from week to week"
-        if np.array_equal(measured, forecast[-len(is_training) :][is_training]):
-            return f"{part.forecast!r} equals the profile {part.column!r}"
-        return f"{part.forecast!r} differs from the profile {part.column!r} by a fixed bias alone"
+        is_uncertain: dict[str, bool] = {}
+        for part, place in self.places.items():
+            varies = bool(np.ptp(self.fit.measured(place.column)[~self.fit.held_out]))
+            has_errors = varies and self.fit.forecasts[place.column].is_uncertain and not part.q_of
+            is_uncertain[part.owner] = is_uncertain.get(part.owner, False) or has_errors
+        for owner in (owner for owner in is_uncertain if not is_uncertain[owner]):
+            message = "the profile is constant or foreseen exactly, so it has no errors to fit."
+            mistakes.add(f"forecast in {owner}", f"{message} Check the columns, or {_CURE}")

@@ -1,15 +1,11 @@
 """The keys of a case file: their types, defaults and ranges."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
@@ -19,9 +15,8 @@ from pydantic import (
 )
 
 from plmp_gym.case.bounds import MAX_DEGREE
-from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.source import check_readable
-from plmp_gym.readers.tables.entry import ProfileInput
+from plmp_gym.readers.tables.entry import ProfileSettings, StrictModel
 
 FORMAT = 1
 HISTORY = "history"
@@ -33,81 +28,9 @@ SMALLEST = 1e-12
 LARGEST = 1e12
 
 
-@dataclass(frozen=True)
-class Known:
-    """The names that a case may refer to; None where another mistake hides them."""
-
-    buses: Collection[int] | None = None
-    variables: Collection[str] | None = None
-    check_column: Callable[[str], None] | None = None
-    """Raises a `PLMPError` for a name that is no profile."""
-    has_grid: bool = True
-
-
-def _known_bus(bus: int, info: ValidationInfo) -> int:
-    known = info.context or Known()
-    buses = known.buses
-    if not known.has_grid and bus != 0:
-        raise ValueError(f"a case with no `grid` has only bus 0. For bus {bus}, add a `grid`.")
-    if buses is not None and bus not in buses:
-        raise ValueError(
-            f"the grid has no supplied bus {bus}. Choose from {shortlist(sorted(buses), 20)}."
-        )
-    return bus
-
-
-def _known_column(name: str, info: ValidationInfo) -> str:
-    if check := (info.context or Known()).check_column:
-        try:
-            check(name)
-        except PLMPError as error:
-            raise ValueError(str(error)) from error
-    return name
-
-
-def _column_or_pattern(name: str, info: ValidationInfo) -> str:
-    """A pattern's columns are checked once the group's elements are known."""
-    if info.field_name == "forecast" and name == HISTORY:
-        return name
-    if "profile_by" not in info.data:  # That key has a mistake of its own.
-        return name
-    if PATTERN in name and info.data["profile_by"]:
-        return name
-    if info.data["profile_by"] and info.field_name != "q_profile":
-        raise ValueError(
-            f'with `profile_by`, it is a pattern such as "{PATTERN}_{info.field_name}", in which '
-            f"{PATTERN} stands for each element's value."
-        )
-    try:
-        return _known_column(name, info)
-    except ValueError as error:
-        if PATTERN in name:
-            raise ValueError(f'{name!r} is a pattern, so add `profile_by`, as "name".') from error
-        raise
-
-
-def _known_variable(name: str, info: ValidationInfo) -> str:
-    variables = (info.context or Known()).variables
-    if variables is not None and name not in variables:
-        cure = suggest(name, variables) if variables else "Define it there."
-        raise ValueError(f"[germ] has no variable {name!r}. {cure}")
-    return name
-
-
-def _number_or_column(
-    value: object, as_number: ValidatorFunctionWrapHandler, info: ValidationInfo
-) -> Any:
-    return _known_column(value, info) if isinstance(value, str) else as_number(value)
-
-
-def _column_or_table(
-    value: object, as_table: ValidatorFunctionWrapHandler, info: ValidationInfo
-) -> Any:
-    if not isinstance(value, str | dict | None):
-        raise ValueError(
-            f'should be a column in quotes, or {{ germ = "NAME", std = 40 }}, not {value!r}.'
-        )
-    return _number_or_column(value, as_table, info)
+def _or_text(value: object, otherwise: ValidatorFunctionWrapHandler) -> Any:
+    """Unlike a union with `str`, this reports a wrong value once."""
+    return value if isinstance(value, str) else otherwise(value)
 
 
 def _table_or_object(value: object, as_table: ValidatorFunctionWrapHandler) -> Any:
@@ -116,14 +39,12 @@ def _table_or_object(value: object, as_table: ValidatorFunctionWrapHandler) -> A
 
 
 def _day(value: object, as_number: ValidatorFunctionWrapHandler) -> Any:
-    if isinstance(value, str):
-        try:
-            return date.fromisoformat(value)
-        except ValueError:
-            raise ValueError(f"{value!r} is no day number, nor a date like 2016-06-21.") from None
-    if isinstance(value, datetime):
-        return value.date()
-    return value if isinstance(value, date) else as_number(value)
+    if not isinstance(value, str | date):
+        return as_number(value)
+    try:
+        return datetime.fromisoformat(str(value)).date()
+    except ValueError:
+        raise ValueError(f"{value!r} is no day number, nor a date like 2016-06-21.") from None
 
 
 def _pair(value: object) -> tuple[Any, ...]:
@@ -139,11 +60,7 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _indices_or_all(value: object, as_list: ValidatorFunctionWrapHandler) -> Any:
-    if isinstance(value, list):
-        return as_list(value)
-    if not (isinstance(value, str) and value == "all"):
-        raise ValueError(f'should be indices in square brackets, or "all", not {value!r}.')
-    return value
+    return value if isinstance(value, str) and value == "all" else as_list(value)
 
 
 def _readable(*types: str) -> AfterValidator:
@@ -154,25 +71,11 @@ Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
 PerUnitVoltage = Annotated[float, Field(gt=0, le=2)]
-Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ascending)]
-Bus = Annotated[int, AfterValidator(_known_bus)]
-Varying = Annotated[Number, WrapValidator(_number_or_column)]
+_ORDERED_PAIR = BeforeValidator(_pair), AfterValidator(_ascending)
+Varying = Annotated[Number, WrapValidator(_or_text)]
 """A number, or the name of a profile column."""
-VaryingRange = Annotated[
-    tuple[Varying, Varying], BeforeValidator(_pair), AfterValidator(_ascending)
-]
 Day = Annotated[int, WrapValidator(_day)]
 """A day's number, or a date."""
-VariableName = Annotated[str, AfterValidator(_known_variable)]
-ColumnOrPattern = Annotated[str, AfterValidator(_column_or_pattern)]
-LeaveOut = dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]]
-GridInput = Annotated[Any, _readable("str", "pandapowerNet")]
-
-
-class StrictModel(BaseModel):
-    """Strict, so that neither `true` nor "5" passes for a number."""
-
-    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True)
 
 
 class Normal(StrictModel):
@@ -225,17 +128,14 @@ class Cost(StrictModel):
 
 
 class StatedPrice(StrictModel):
-    germ: VariableName
+    germ: str
     std: NonNegative
-
-
-RealTime = Annotated[StatedPrice | None, WrapValidator(_column_or_table)]
-"""Or the name of a profile column."""
 
 
 class SlackTable(StrictModel):
     cost: Cost
-    real_time: RealTime = None
+    real_time: Annotated[StatedPrice | None, WrapValidator(_or_text)] = None
+    """Or the name of a profile column."""
     voltage_pu: PerUnitVoltage | None = None
 
     @property
@@ -246,14 +146,14 @@ class SlackTable(StrictModel):
 class Group(StrictModel):
     """A `[[load]]` or a `[[pv]]`."""
 
-    buses: Annotated[list[Bus], Field(min_length=1)] | None = None
+    buses: Annotated[list[int], Field(min_length=1)] | None = None
     elements: Annotated[list[int], Field(min_length=1)] | None = None
     asymmetric: bool = False
     profile_by: Annotated[str, Field(min_length=1)] | None = None
-    profile: ColumnOrPattern | None = None
-    q_profile: ColumnOrPattern | None = None
-    forecast: ColumnOrPattern | None = None
-    germ: VariableName | None = None
+    profile: str | None = None
+    q_profile: str | None = None
+    forecast: str | None = None
+    germ: str | None = None
     spread: NonNegative = 0
     response: Literal["linear", "lognormal", "clipped"] = "linear"
     normalize: bool = False
@@ -270,6 +170,12 @@ class Group(StrictModel):
     def _is_consistent(self) -> Self:
         if self.profile is None and self.profile_by is None:
             raise ValueError("`profile` is missing. Add it, or `profile_by`.")
+        patterns = [name for name in (self.profile, self.forecast) if name not in (None, HISTORY)]
+        if self.profile_by and not all(PATTERN in str(name) for name in patterns):
+            raise ValueError(
+                f'with `profile_by`, `profile` and `forecast` are patterns such as "{PATTERN}_kw", '
+                f"in which {PATTERN} stands for each element's value."
+            )
         if self.buses and self.elements:
             raise ValueError("`elements` stands in place of `buses`. Keep one of the two keys.")
         drawn = self.germ is not None or "spread" in self.model_fields_set
@@ -292,14 +198,14 @@ class PVGroup(Group):
 
 
 class GeneratorTable(StrictModel):
-    bus: Bus
-    p_mw: VaryingRange
-    q_mvar: Range = (0, 0)
+    bus: int
+    p_mw: Annotated[tuple[Varying, Varying], *_ORDERED_PAIR]
+    q_mvar: Annotated[tuple[Number, Number], *_ORDERED_PAIR] = (0, 0)
     cost: Cost
 
 
 class BranchTable(StrictModel):
-    between: Annotated[tuple[Bus, Bus], BeforeValidator(_pair)]
+    between: Annotated[tuple[int, int], BeforeValidator(_pair)]
     rating_mva: Positive | None = None
     max_i_ka: Positive | None = None
     length_km: Positive | None = None
@@ -311,52 +217,38 @@ class BranchTable(StrictModel):
         return self
 
 
-class ProfileSettings(StrictModel):
-    """The keys that say how to read the profiles."""
-
-    profiles: Annotated[list[ProfileInput], Field(min_length=1)]
-    step_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
-    day_starts: Annotated[int, Field(ge=0, le=23)] = 0
-    timezone: str | None = None
-    time_format: str | None = None
-    fill_gaps: Annotated[int, Field(ge=0, le=LARGEST)] = 0
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-
-    @property
-    def reader_options(self) -> dict[str, Any]:
-        names = ProfileSettings.model_fields.keys() - {"profiles"}
-        return {name: getattr(self, name) for name in names}
-
-
 class Settings(ProfileSettings):
     """A whole case file."""
 
     format: Annotated[int, Field(ge=1)] = FORMAT
     name: Annotated[str, Field(min_length=1)] | None = None
-    grid: GridInput = None
+    grid: Annotated[Any, _readable("str", "pandapowerNet")] = None
     base_mva: Positive
     margin: Literal["gaussian", "robust"] = "gaussian"
     risk: Annotated[float, Field(ge=SMALLEST, lt=1)] = 0.05
-    voltage_pu: Annotated[
-        tuple[NonNegative, PerUnitVoltage], BeforeValidator(_pair), AfterValidator(_ascending)
-    ] = (0.95, 1.05)
+    voltage_pu: Annotated[tuple[NonNegative, PerUnitVoltage], *_ORDERED_PAIR] = (0.95, 1.05)
     flow_limit: Literal["box", "polygon", "paper"] = "box"
     network: Literal["linear", "ac"] = "linear"
     back_off: Annotated[float, Field(ge=0, lt=1)] = 0.0
     infeasible: Literal["error", "relax"] = "error"
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
     drivers: Annotated[int, Field(ge=1)] = 10
-    leave_out: LeaveOut = {}
+    leave_out: dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]] = Field({})
     example_day: Day = 0
     test_from: Day | None = None
-    default_bus: Bus | None = None
-    germ: dict[str, GermEntry] = {}
+    default_bus: int | None = None
+    germ: dict[str, GermEntry] = Field({})
     slack: SlackTable
-    load: list[Group] = []
-    pv: list[PVGroup] = []
-    generator: list[GeneratorTable] = []
-    branch: list[BranchTable] = []
+    load: list[Group] = Field([])
+    pv: list[PVGroup] = Field([])
+    generator: list[GeneratorTable] = Field([])
+    branch: list[BranchTable] = Field([])
+
+    @property
+    def groups(self) -> dict[str, Group]:
+        """Each under the name that messages give it, such as "pv 2"."""
+        loads = {f"load {number}": group for number, group in enumerate(self.load, 1)}
+        return loads | {f"pv {number}": group for number, group in enumerate(self.pv, 1)}
 
     @property
     def unit_columns(self) -> list[str]:
@@ -371,7 +263,9 @@ class Settings(ProfileSettings):
 
     @model_validator(mode="before")
     @classmethod
-    def _backs_off_under_ac(cls, keys: dict[str, Any]) -> dict[str, Any]:
+    def _with_dependent_defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        if "grid" not in keys:
+            return {"base_mva": 1, "slack": {"cost": {}}, **keys}
         return {"back_off": AC_BACK_OFF, **keys} if keys.get("network") == "ac" else keys
 
     @field_validator("back_off")

@@ -57,9 +57,7 @@ def read_variables(
         with mistakes.under(f"germ.{name}"):
             if isinstance(given, schema.Samples):
                 kind = "samples"
-                parameters, left_out = read_samples(
-                    given.file, given.column, decimal=settings.decimal, encoding=settings.encoding
-                )
+                parameters, left_out = read_samples(given.file, given.column, settings)
                 notes += left_out
             elif isinstance(given, schema.Distribution):
                 kind = given.distribution

@@ -4,20 +4,17 @@ pandapower's own readers import the modules that a file names, build its objects
 that is a path for a file to read. These only ever make tables, numbers and text.
 """
 
-import io
 import json
 import re
-import zipfile
 from collections.abc import Iterable
 from typing import Any
 
-import openpyxl
 import pandas as pd
 
-from plmp_gym.case.bounds import MAX_FILE_BYTES
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.readers.grids import matlab, matpower
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.formats import open_workbook
 
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 SKIPPED = ("res_", "_")
@@ -48,7 +45,7 @@ def parse(source: Source) -> dict[str, Any]:
     if source.data.startswith(b"\xd0\xcf\x11\xe0"):
         raise PLMPError(f"{source.path}: save this workbook as .xlsx, with no password.")
     suffix = source.path.suffix.lower()
-    head = _text(source.data[:100_000]).lstrip()
+    head = Source(source.path, source.data[:100_000]).text().lstrip()
     if source.data.startswith(b"PK") and suffix != ".zip":
         return _parse_excel(source)
     if head.startswith(("{", "[", '"')):
@@ -56,9 +53,7 @@ def parse(source: Source) -> dict[str, Any]:
     if head.startswith("MATLAB ") or suffix == ".mat":
         return matpower.to_tables(matlab.read_mat(source), str(source.path))
     if suffix == ".m" or _MATPOWER.search(head):
-        return matpower.to_tables(
-            matlab.read_m(_text(source.data), str(source.path)), str(source.path)
-        )
+        return matpower.to_tables(matlab.read_m(source.text(), str(source.path)), str(source.path))
     if suffix == ".json" and not _OPENDSS.search(head):
         return _parse_json(source)
     raise _other_format(source, ".dss" if _OPENDSS.search(head) else suffix)
@@ -71,11 +66,6 @@ def _other_format(source: Source, suffix: str) -> PLMPError:
         f"{source.path}: only pandapower's and MATPOWER's files are read, and this is neither. "
         f"Convert {how}, and give the result as `grid`."
     )
-
-
-def _text(data: bytes) -> str:
-    # Only free text, such as names, can be outside ASCII, so a wrong code page does no harm.
-    return data.decode(json.detect_encoding(data), errors="replace")
 
 
 def _check_tables(source: Source, contents: dict[str, Any], kind: str) -> dict[str, Any]:
@@ -92,7 +82,7 @@ def _check_tables(source: Source, contents: dict[str, Any], kind: str) -> dict[s
 
 def _parse_json(source: Source) -> dict[str, Any]:
     try:
-        document = json.loads(_text(source.data), object_pairs_hook=_without_repeats)
+        document = json.loads(source.text(), object_pairs_hook=_without_repeats)
         if isinstance(document, dict) and "_object" in document:
             document = document["_object"]
         if isinstance(document, str):
@@ -157,7 +147,7 @@ def _decode_table(saved: Any) -> pd.DataFrame:
 
 def _parse_excel(source: Source) -> dict[str, Any]:
     try:
-        contents = _from_sheets(_read_sheets(source.data))
+        contents = _from_sheets(_read_sheets(source))
     except Exception as error:  # A damaged workbook fails in openpyxl in any number of ways.
         raise PLMPError(
             f"{source.path}: cannot be read as an Excel workbook ({error}). {SAVE_AGAIN}"
@@ -186,17 +176,10 @@ def _from_sheets(sheets: dict[str, Any]) -> dict[str, Any]:
     return {"std_types": std_types} | contents
 
 
-def _read_sheets(data: bytes) -> dict[str, pd.DataFrame]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-            raise ValueError(f"unpacked, it is above the limit of {MAX_FILE_BYTES / 1e6:.0f} MB")
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    sheets = []
-    for sheet in book.worksheets:
-        if not (name := sheet.title.strip().lower()).startswith(SKIPPED):
-            sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
-            sheets.append((name, _sheet_table(sheet.values)))
-    return _without_repeats(sheets)
+def _read_sheets(source: Source) -> dict[str, pd.DataFrame]:
+    sheets = [(sheet.title.strip().lower(), sheet) for sheet in open_workbook(source).worksheets]
+    kept = [(name, sheet) for name, sheet in sheets if not name.startswith(SKIPPED)]
+    return _without_repeats([(name, _sheet_table(sheet.values)) for name, sheet in kept])
 
 
 def _sheet_table(sheet: Iterable[tuple[Any, ...]]) -> pd.DataFrame:

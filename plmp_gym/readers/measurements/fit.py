@@ -55,8 +55,6 @@ class Overreach:
     step: int
     drawn: float
     measured: float
-    is_at_floor: bool
-    """Whether the scale there is its floor on all training days."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +102,7 @@ class Fit:
         if not is_far.any():
             return None
         step = int((drawn * is_far).argmax())
-        is_at_floor = not forecast.counts[:, step].any()
-        return Overreach(step, float(drawn[step]), float(measured[step]), is_at_floor)
+        return Overreach(step, float(drawn[step]), float(measured[step]))
 
     @cached_property
     def _largest_samples(self) -> FloatArray:

@@ -36,7 +36,7 @@ class Forecast:
 
     mean: FloatArray
     scale: FloatArray
-    """0 at the times of day when the column has never been anything but 0."""
+    """0 where the column is 0, and has never been anything else at that time of day."""
     error: FloatArray
     counts: BoolArray
     """The steps of training days whose scale comes from errors, and not from its floor."""
@@ -79,10 +79,11 @@ class Forecaster:
 
         floor = _floor(np.abs(training).max(), std[is_training].mean(axis=0).max())
         is_live = training.any(axis=0) | (forecast != 0)
-        is_uncertain = is_live & (floor > 0)
-        is_above_floor = is_uncertain & (std > floor)
+        # A measurement at any other time has the floor too, so that a replay reproduces it.
+        is_uncertain = (is_live | (measured != 0)) & (floor > 0)
+        is_above_floor = is_uncertain & is_live & (std > floor)
         counts = is_above_floor & is_training[:, None]
-        scale = np.maximum(std, floor) * is_uncertain
+        scale = np.maximum(std * is_live, floor) * is_uncertain
         per_scale = np.divide(1, scale, out=np.zeros(scale.shape), where=scale > 0)
 
         lowest = 0 if training.min() >= 0 else -np.inf

@@ -2,12 +2,11 @@
 
 | stage | modules |
 |---|---|
-| A file or a DataFrame becomes rows of cells. | `formats`, `sheet` |
+| A file or a DataFrame becomes a sheet of cells. | `formats`, `sheet` |
 | The header and the time column are found. | `table`, `reshape`, `names` |
 | Each name in the case is given its column. | `catalog` |
-| The data rows become numbers and time stamps. | `body`, `selection`, `numerals`, `timestamps` |
-| The stamps become intervals. | `timeline`, `zones` |
-| The intervals are averaged to the market's steps. | `resample` |
+| The data rows become numbers and time stamps. | `body`, `numerals`, `timestamps` |
+| The stamps become intervals, which are averaged to the steps. | `timeline`, `zones`, `resample` |
 
 An `entry` holds the keys that steer them. `samples` reads a column that has no times.
 """

@@ -1,329 +1,285 @@
-"""The data rows of a table, read into time stamps and numbers.
+"""The data rows of an entry's tables, read into time stamps and numbers.
 
-Comments, totals and footers are passed over. The rows of an entry's files are then joined into one
-run of time, and the months of a typical year are moved into one year.
+Comments, totals and footers are passed over, and `where`, `year`, `start` and `end` are applied.
+The files are then joined into one run of time, in which each row counts once.
 """
 
 import calendar
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
-from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.errors import PLMPError
+from plmp_gym.arrays import BoolArray, IntArray
+from plmp_gym.case.clock import DAY
+from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
-from plmp_gym.readers.tables.numerals import (
-    LARGEST,
-    Neighbours,
-    is_missing,
-    parse_numbers,
-    to_number,
-)
-from plmp_gym.readers.tables.selection import (
-    no_row_left,
-    row_filter,
-    select_first_copies,
-    select_period,
-)
-from plmp_gym.readers.tables.sheet import Cell, Column, Row, cell_at, name_key, quote
+from plmp_gym.readers.tables.formats import to_cell
+from plmp_gym.readers.tables.names import UTC_NAME, names_edge
+from plmp_gym.readers.tables.numerals import is_missing, parse_numbers, to_number, whole_number
+from plmp_gym.readers.tables.sheet import Cell, fault, name_key, place, quote
 from plmp_gym.readers.tables.table import Table, has_values
+from plmp_gym.readers.tables.timeline import CLOCK_CHANGE, find_lag
 from plmp_gym.readers.tables.timestamps import (
-    DAY,
-    Split,
-    Stamps,
-    StampSplitter,
-    month_of,
-    move_closing_midnights,
-    parse_stamps,
+    EPOCH,
+    parse_clocks,
+    parse_dates,
+    parse_periods,
+    split_stamps,
 )
+from plmp_gym.readers.tables.zones import Stamps, come_twice
 
-COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?$)")  # Not a spreadsheet's #N/A or ####.
-SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|min|minimum|max"
-    r"|maximum|std|count)\b",
-    re.IGNORECASE,
+_REMARK = re.compile(
+    r"#(?![A-Z/0#]+[!?]?$)"  # A comment, and not a spreadsheet's #N/A or ####.
+    r"|(?i:(grand )?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|min|minimum|max"
+    r"|maximum|std|count))\b"
 )
-BROKEN_STAMP = re.compile(r"=|[-\d./: T]{4,}$")
+_BROKEN_STAMP = re.compile(r"=|[-\d./: T]{4,}$")
 """A formula without a result, or what is left of a stamp on a line that was cut short."""
 
 
-@dataclass(frozen=True, eq=False)
-class Body:
-    """The data rows of a table, in its own order: their times and the requested columns."""
-
-    stamps: Stamps
-    columns: list[Column]
-    numbers: FloatArray
-    """[row, column] NaN where one is missing."""
-    notes: tuple[str, ...]
-
-    def take(self, rows: IntArray) -> "Body":
-        columns = [column.take(rows) for column in self.columns]
-        return Body(self.stamps.take(rows), columns, self.numbers[rows], self.notes)
-
-    @staticmethod
-    def join(parts: Sequence["Body"]) -> "Body":
-        return Body(
-            Stamps.join([part.stamps for part in parts]),
-            [Column.join(same) for same in zip(*(part.columns for part in parts), strict=True)],
-            np.concatenate([part.numbers for part in parts]),
-            tuple(note for part in parts for note in part.notes),
-        )
-
-
-def read_body(table: Table, indices: Sequence[int], entry: Entry) -> Body:
-    """The table's times, and its columns at `indices`, in the rows that the entry keeps."""
-    clock = [] if table.clock is None else [table.clock]
-    cells, splits, notes = collect_rows(table, [table.time, *indices, *clock], entry)
-    stamps, stamp_notes = _read_stamps(table, cells, splits, entry)
-    notes += stamp_notes
-    columns = {index: cells[index] for index in indices}
-
-    if (entry.start or entry.end) and entry.year is None:  # A typical year is cut once it is moved.
-        stamps, rows, period_notes = select_period(stamps, entry)
-        stamps, columns = _take(stamps, columns, rows)
-        notes += period_notes
-    rows, copy_notes = select_first_copies(table, stamps, columns, entry)
-    stamps, columns = _take(stamps, columns, rows)
-    notes += copy_notes
-
-    neighbours = Neighbours(table.sample_cells())
-    numbers = np.empty((len(rows), len(indices)))
-    for position, index in enumerate(indices):
-        numbers[:, position] = parse_numbers(columns[index], entry.decimal, neighbours)
-    return Body(stamps, [columns[index] for index in indices], numbers, tuple(notes))
-
-
-def _take(
-    stamps: Stamps, columns: dict[int, Column], rows: IntArray
-) -> tuple[Stamps, dict[int, Column]]:
-    if len(rows) == len(stamps.wall):
-        return stamps, columns
-    return stamps.take(rows), {index: column.take(rows) for index, column in columns.items()}
-
-
-def _read_stamps(
-    table: Table, cells: dict[int, Column], splits: list[Split], entry: Entry
-) -> tuple[Stamps, list[str]]:
-    clock = None if table.clock is None else cells[table.clock]
-    stamps = parse_stamps(cells[table.time], splits, clock, entry.time_format)
-    notes = []
-    if moved := move_closing_midnights(stamps):
-        stamps = moved
-        if entry.stamps != "end":
-            notes.append(
-                f"{table.name}: 00:00 is the last row of its date, so it is read as 24:00."
-            )
-    if table.is_utc:
-        stamps = replace(stamps, offsets=np.nan_to_num(stamps.offsets))
-    elif table.utc_line and entry.timezone not in (None, "UTC") and np.isnan(stamps.offsets[0]):
-        notes.append(
-            f"{table.header.sheet.place(table.utc_line)} speaks of UTC, but the times are taken "
-            f'in {entry.timezone}. If they are in UTC, set `timezone = "UTC"` {IN_ENTRY}.'
-        )
-    return stamps, notes
-
-
-def collect_rows(
-    table: Table, indices: list[int], entry: Entry
-) -> tuple[dict[int, Column], list[Split], list[str]]:
-    """The cells of the data rows, their split stamps, and a note if rows were passed over."""
-    header = table.header
-    width = len(header.names)
-    last_index = max(indices)
-    split_of = StampSplitter(entry.time_format)
-    fits_where = row_filter(table, entry) if entry.where else None
-    lines: list[int] = []
-    splits: list[Split] = []
-    kept: list[Cell] = []  # Those at `indices`, row after row.
-    unstamped: list[Row] = []
-    for line, cells in header.rows_below():
-        is_whole = len(cells) == width and width > last_index
-        padded = cells if is_whole else cells + [""] * (last_index + 1 - len(cells))
-        split = split_of(padded[table.time])
-        if split is None:
-            if not is_remark(cells):
-                if lines:
-                    _check_repeated_header(table, line, cells)
-                unstamped.append((line, cells))
-            continue
-        if not is_whole:
-            header.check_width(line, cells)
-        if fits_where is None or fits_where(cells):
-            lines.append(line)
-            splits.append(split)
-            kept += map(padded.__getitem__, indices)
-    notes = _judge_unstamped(table, unstamped)
-    if not lines:
-        raise no_row_left(table, entry)
-    sheets = [header.sheet] * len(lines)
-    columns = {
-        index: Column(str(cell_at(header.names, index)), sheets, lines, kept[place :: len(indices)])
-        for place, index in enumerate(indices)
-    }
-    return columns, splits, notes[:1]
-
-
-def is_remark(cells: list[Cell]) -> bool:
-    """Whether a row is a comment or a summary, such as a row of totals."""
-    label = next(str(cell) for cell in cells if cell != "")
-    return bool(COMMENT.match(label) or SUMMARY.match(label))
-
-
-def _check_repeated_header(table: Table, line: int, cells: list[Cell]) -> None:
-    """Files that were pasted together repeat their header, and it must stay the same."""
-    header = table.header
-    names = [name_key(cell) for cell in header.names if cell != ""]
-    again = [name_key(cell) for cell in cells if cell != ""]
-    time_name = name_key(cell_at(header.names, table.time))
-    if again != names and (sorted(again) == sorted(names) or time_name in again[:1]):
+def read_body(
+    tables: Sequence[Table], indices: Sequence[int], entry: Entry, notes: list[str]
+) -> tuple[Stamps, pd.DataFrame]:
+    """The times of all tables, and the numbers in the first one's columns at `indices`."""
+    parts = []
+    for table in tables:
+        rows, splits = data_rows(table, entry, notes)
+        stamps = _read_stamps(table, rows, splits, entry, notes)
+        stamps, kept = _into_year(stamps, entry.year, notes)
+        stamps, in_period = _select_period(stamps, entry, notes)
+        if entry.year or not in_period.all():
+            rows = rows.iloc[kept[in_period]]
+        numbers = np.empty((len(indices), len(rows)))
+        for at, index in enumerate(indices):
+            own = index if table is tables[0] else table.find(tables[0].names[index])
+            column = table.column(own, rows)
+            numbers[at] = parse_numbers(column, entry.decimal, table.sample, table.sheet.separator)
+        if len(rows):
+            parts.append((stamps, pd.DataFrame(numbers.T, rows.index, indices)))
+    if not parts:
         raise PLMPError(
-            f"{header.sheet.place(line)}: this header differs from the one on "
-            f"{header.sheet.line(header.line)}. Give all rows the same columns."
+            f"{tables[0].sheet.name}: no row lies from `start` on and before `end`. Correct them."
         )
+    is_backward = parts[0][0].times[0] > parts[0][0].times[-1]
+    parts.sort(key=lambda part: part[0].times.min(), reverse=bool(is_backward))
+    stamps = Stamps.join([stamps for stamps, _ in parts])
+    return _without_copies(stamps, pd.concat([numbers for _, numbers in parts]), entry, notes)
 
 
-def _judge_unstamped(table: Table, rows: list[Row]) -> list[str]:
+def data_rows(table: Table, entry: Entry, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows that have a time stamp and fit `where`, and their split stamps."""
+    rows = table.below
+    splits = split_stamps(rows[table.time], entry.time_format)
+    is_kept = splits["date"].notna().to_numpy()
+    # Rows may all end before the last names, unless a name that was split could be the cause.
+    may_be_short = table.sheet.is_quoted or len(table.numeric_columns) == 1
+    widest = table.sheet.widths[table.row + 1 :][is_kept].max()
+    table.check_widths(is_kept, least=widest if may_be_short else None)
+    _check_unstamped(table, is_kept, notes)
+    for name, values in entry.where.items():
+        codes, cells = pd.factorize(rows[table.find(name)], use_na_sentinel=False)
+        keys = {label_key(to_cell(value)) for value in values}
+        fits = np.array([label_key(cell) in keys for cell in cells])[codes]
+        if not (fits & is_kept).any():
+            cure = suggest(values[0], map(str, cells[np.unique(codes[is_kept])]))
+            raise PLMPError(f"{table.sheet.name}: no row fits `where` in column {name!r}. {cure}")
+        is_kept = is_kept & fits
+    return (rows, splits) if is_kept.all() else (rows[is_kept], splits[is_kept])
+
+
+def label_key(cell: Cell) -> str:
+    """What labels are compared by: as names, and 7 is 7.0 and 007."""
+    number = whole_number(cell)
+    return name_key(cell) if number is None else str(number)
+
+
+def is_remark(cells: Sequence[Cell]) -> bool:
+    """Whether a row is a comment or a summary, such as a row of totals."""
+    return bool(_REMARK.match(next((str(cell) for cell in cells if cell != ""), "")))
+
+
+def _check_unstamped(table: Table, is_stamped: BoolArray, notes: list[str]) -> None:
     """Refuse rows that are broken data, note those that might be, and pass over mere text."""
-    totals = _total_lines(table, rows)
-    notes = []
-    for line, cells in rows:
-        place = table.header.sheet.place(line)
-        label = str(cell_at(cells, table.time))
+    times = table.column(table.time, table.below)
+    all_cells = table.below.to_numpy()
+    others = [row for row in np.flatnonzero(~is_stamped).tolist() if not is_remark(all_cells[row])]
+    totals = _unlabelled_totals(table, is_stamped, others)
+    names = [name_key(name) for name in table.names if name]
+    captions = []
+    for row in sorted(set(others) - totals):
+        cells = all_cells[row]
+        label = str(cells[table.time])
+        # Files that were pasted together repeat their header, and it must stay the same.
+        again = [name_key(cell) for cell in cells if cell != ""]
+        is_header = sorted(again) == sorted(names) or name_key(str(times.name)) in again[:1]
+        if is_header and again != names and row > is_stamped.argmax():
+            cure = "Give all rows the same columns."
+            raise PLMPError(f"{place(times, row)}: this header differs from the first. {cure}")
         has_numbers = has_values(cells, table.time)
         is_caption = label[:1].isalpha() and not is_missing(label)
-        if line in totals:
-            continue
-        if BROKEN_STAMP.match(label) or (has_numbers and not is_caption):
-            raise PLMPError(
-                f"{place}, column {cell_at(table.header.names, table.time)!r}: {quote(label)} is "
-                "not a time stamp. Correct it, or delete the row if it holds no data."
-            )
+        if _BROKEN_STAMP.match(label) or (has_numbers and not is_caption):
+            cure = "Correct it, or delete the row if it holds no data."
+            raise fault(times, row, f"is not a time stamp. {cure}")
         if has_numbers:
-            notes.append(
-                f"{place}: {quote(label)} is not a time stamp, so rows like it are left out."
+            captions.append(
+                f"{place(times, row)}: {quote(label)} is no time stamp. Such rows are left out."
             )
-    return notes
+    notes += captions[:1]
 
 
-def _total_lines(table: Table, unstamped: list[Row]) -> set[int]:
-    """The lines without a time that have a column's sum: of all rows, or of those since the last.
+def _unlabelled_totals(table: Table, is_stamped: BoolArray, others: list[int]) -> set[int]:
+    """The rows without a time that have a column's sum: of all rows, or of those since the last.
 
-    Lines directly after such a one, as with a mean, count too.
+    Rows directly after such a one, as with a mean, count too.
     """
-    unlabelled = {
-        line: cells
-        for line, cells in unstamped
-        if cell_at(cells, table.time) == "" and has_values(cells, table.time)
-    }
-    if not unlabelled:
+    cells = table.below.to_numpy()
+    rows = [row for row in others if cells[row, table.time] == "" and has_values(cells[row], -1)]
+    if not rows:
         return set()
-    other_lines = {line for line, _ in unstamped}
-    sums = np.zeros((len(table.profiles), 2))
-    at_last_total = sums
-    totals = set()
-    for line, cells in table.header.rows_below():
-        if line in unlabelled:
-            if _has_sum(table, cells, sums - at_last_total):
-                totals.add(line)
-            at_last_total = sums
-        elif line not in other_lines and not is_remark(cells):
-            sums = sums + _readings(table, cells)
-    for line, cells in unlabelled.items():
-        if line - 1 in totals or _has_sum(table, cells, sums):
-            totals.add(line)
+    values = table.below[list(table.profiles)]
+    readings = np.hstack([values.map(to_number, mark=mark).to_numpy(float) for mark in ".,"])
+    readings[~np.isfinite(readings)] = 0
+    sums = (readings * is_stamped[:, None]).cumsum(axis=0)
+    totals: set[int] = set()
+    for row, since_last in zip(rows, np.diff(sums[rows], axis=0, prepend=0), strict=True):
+        # The tolerance allows for readings that were rounded after they were added up.
+        is_sum = np.isclose([since_last, sums[-1]], readings[row], rtol=0.005) & (
+            readings[row] != 0
+        )
+        if is_sum.any() or row - 1 in totals:
+            totals.add(row)
     return totals
 
 
-def _readings(table: Table, cells: list[Cell]) -> FloatArray:
-    """[column, mark] A row's numbers with either decimal mark, and 0 for any other cell."""
-    numbers = [[to_number(cell_at(cells, i), mark) for mark in ".,"] for i in table.profiles]
-    return np.nan_to_num(np.clip(np.reshape(numbers, (-1, 2)), -LARGEST, LARGEST))
-
-
-def _has_sum(table: Table, cells: list[Cell], sums: FloatArray) -> bool:
-    """The tolerance allows for readings that were rounded after they were added up."""
-    return bool((np.isclose(_readings(table, cells), sums, rtol=0.005) & (sums != 0)).any())
-
-
-def join_files(parts: list[Body]) -> Body:
-    """The rows of all, in the first one's direction of time. Rows that two share count once."""
-    is_backward = bool(parts[0].stamps.times[0] > parts[0].stamps.times[-1])
-    parts = sorted(parts, key=lambda part: part.stamps.times.min(), reverse=is_backward)
-    return Body.join([parts[0], *(_unshared(*pair) for pair in pairwise(parts))])
-
-
-def _unshared(before: Body, part: Body) -> Body:
-    shared = np.isin(part.stamps.times, before.stamps.times)
-    theirs = before.numbers[np.isin(before.stamps.times, part.stamps.times)]
-    if not np.array_equal(theirs, part.numbers[shared], equal_nan=True):
-        row = int(shared.argmax())
-        column = part.stamps.column
-        raise column.fault(
-            row,
-            f"from {column.quote(row)} on, the times are in {before.stamps.column.sheet.name} too, "
-            "with other values. Delete them from one file or, if the two measure different "
-            "things, give each an entry of `profiles` with its own `prefix`.",
+def _read_stamps(
+    table: Table, rows: pd.DataFrame, splits: pd.DataFrame, entry: Entry, notes: list[str]
+) -> Stamps:
+    """If the time column has only dates, the table's clock column gives the times of day."""
+    column = table.column(table.time, rows)
+    midnights = parse_dates(column, splits["date"], entry.time_format)
+    seconds, offsets = parse_clocks(column, splits["clock"])
+    edge = names_edge(str(column.name))
+    if table.clock is not None and not seconds.any():
+        column = table.column(table.clock, rows)
+        if (starts := parse_periods(column)) is not None:
+            seconds = starts
+            offsets = np.full(len(rows), np.nan)
+            edge = "start"
+        else:
+            seconds, offsets = parse_clocks(column, column)
+            edge = names_edge(str(column.name))
+    if _midnight_closes_its_date(midnights, seconds):
+        seconds = np.where(seconds > 0, seconds, DAY)
+        if entry.stamps != "end":
+            notes.append(f"{table.sheet.name}: 00:00 ends its date, so it is read as 24:00.")
+    # Some exports name their zone in a title, and others in a column of its own.
+    context = [*table.sheet.cells[: table.row].to_numpy().flat, *table.below.to_numpy()[:2].flat]
+    if table.is_utc:
+        offsets = np.nan_to_num(offsets)
+    elif (
+        entry.timezone not in (None, "UTC")
+        and np.isnan(offsets[0])
+        and UTC_NAME.search(" ".join(map(str, context)))
+    ):
+        notes.append(
+            f"{table.sheet.name} speaks of UTC, but the times are taken in {entry.timezone}. If "
+            f'they are in UTC, set `timezone = "UTC"` {IN_ENTRY}.'
         )
-    return part.take(np.flatnonzero(~shared))
+    return Stamps(column, midnights, seconds, offsets, edge)
 
 
-def refuse_typical_year(stamps: Stamps) -> None:
-    """Refuse rows that run on through the calendar while their year jumps from month to month."""
-    days_apart = np.abs(np.diff(stamps.midnights)) / DAY
-    off_whole_years = np.abs(days_apart - 365.25 * np.round(days_apart / 365.25))
-    jumps = (days_apart > 300) & (off_whole_years < 4)
-    # As an end, a month's first midnight belongs to the month before.
-    if jumps.any() and (_each_month_once(stamps.wall) or _each_month_once(stamps.wall - 1)):
-        raise stamps.column.fault(
-            int(jumps.argmax()) + 1,
-            "the year changes with the month. Correct it or, if this is a typical year, put its "
-            f"months into one {IN_ENTRY}, as with `year = 2019`.",
-        )
+def _midnight_closes_its_date(midnights: IntArray, seconds: IntArray) -> bool:
+    """Whether the order of the rows shows that 00:00 stands for 24:00."""
+    others = seconds > 0
+    directions = np.sign(np.diff(seconds[others]))[np.diff(midnights[others]) == 0]
+    if abs(directions.sum()) <= 0.8 * np.count_nonzero(directions):  # The rows are in no order.
+        return False
+    # Between two rows of one date: 1 where a midnight comes later in time, and -1 where earlier.
+    changes = np.diff(~others * np.sign(directions.sum()))[np.diff(midnights) == 0]
+    return bool((changes > 0).any() and not (changes < 0).any())
 
 
-def _each_month_once(seconds: IntArray) -> bool:
-    months = np.unique(month_of(seconds))
-    return len(np.unique(months % 12)) == len(months)
+def _into_year(stamps: Stamps, year: int | None, notes: list[str]) -> tuple[Stamps, IntArray]:
+    """Each month moved into this year, and the rows that then count. February is made to fit."""
+    rows = np.arange(len(stamps.wall))
+    if year is None:
+        return stamps, rows
+    dates = pd.DatetimeIndex(stamps.midnights.astype("M8[s]"))
+    months = 12 * (year - EPOCH.year) + dates.month.to_numpy() - 1
+    if dates.month[-2:].tolist() == [12, 1] and dates.day[-1] == 1 and stamps.seconds[-1] == 0:
+        months[-1] += 12  # The midnight that ends the year.
+    midnights = (
+        months.astype("M8[M]").astype("M8[s]").astype(int) + (dates.day.to_numpy() - 1) * DAY
+    )
 
-
-def into_year(body: Body, year: int) -> Body:
-    """Each month moved into this year. Its February loses a day, or has one twice, to fit."""
-    stamps = body.stamps
-    old_months = month_of(stamps.midnights)
-    month = old_months % 12  # January is 0.
-    day = (stamps.midnights - _start_of(old_months)) // DAY + 1
-    ends_at_new_year = month[-2:].tolist() == [11, 0] and day[-1] == 1 and stamps.seconds[-1] == 0
-    if ends_at_new_year:
-        month[-1] = 12
-    january = 12 * (year - 1970)
-    midnights = _start_of(january + month) + (day - 1) * DAY
-
-    on_28th = (month == 1) & (day == 28)
-    on_29th = (month == 1) & (day == 29)
+    on_28th = (dates.month == 2) & (dates.day == 28)
+    on_29th = (dates.month == 2) & (dates.day == 29)
     # A single row of the 29th is the midnight that ends the 28th.
     has_leap_day = on_29th.any() and on_29th.sum() >= on_28th.sum()
-    rows = np.arange(len(day))
-    change = None
+    name = f"{place(stamps.column, int(on_28th.argmax()))}: to fit {year}, 29 February"
     if has_leap_day and not calendar.isleap(year):
         rows = rows[~on_29th]
         midnights = midnights[~on_29th]
-        change = "is dropped"
-    elif calendar.isleap(year) and not has_leap_day and on_28th.any() and (month == 2).any():
+        notes.append(f"{name} is dropped.")
+    elif calendar.isleap(year) and not has_leap_day and on_28th.any() and 3 in dates.month:
         copies = rows[on_28th & ~np.isin(stamps.seconds, stamps.seconds[on_29th])]
         after_28th = np.full(len(copies), copies.max(initial=0) + 1)
         rows = np.insert(rows, after_28th, copies)
         midnights = np.insert(midnights, after_28th, midnights[copies] + DAY)
-        change = "repeats the day before"
-    moved = body.take(rows)
-    notes = [f"{stamps.column.sheet.name}: to fit {year}, 29 February {change}."] if change else []
-    stamps = replace(moved.stamps, midnights=midnights)
-    return replace(moved, stamps=stamps, notes=(*body.notes, *notes))
+        notes.append(f"{name} repeats the day before.")
+    return replace(stamps.take(rows), midnights=midnights), rows
 
 
-def _start_of(months: IntArray) -> IntArray:
-    """From months since 1970 to seconds."""
-    return months.astype("datetime64[M]").astype("datetime64[s]").astype(int)
+def _select_period(stamps: Stamps, entry: Entry, notes: list[str]) -> tuple[Stamps, BoolArray]:
+    """The stamps whose intervals begin from `start` on and before `end`, and which those are."""
+    kept = np.ones(len(stamps.wall), bool)
+    if not (entry.start or entry.end):
+        return stamps, kept
+    # Whether stamps are starts or ends is judged first, since the cut would hide the signs of it.
+    lag, edge = find_lag(stamps, entry, notes) if np.ptp(stamps.times) else (0, stamps.edge)
+    # A register's counts at `start` and at `end` belong to the first and the last interval.
+    if entry.start:
+        kept &= _seconds_after(entry.start, stamps, entry) >= (0 if entry.cumulative else lag)
+    if entry.end:
+        kept &= _seconds_after(entry.end, stamps, entry) < (1 if entry.cumulative else lag)
+    return replace(stamps.take(kept), edge=edge), kept
+
+
+def _seconds_after(moment: datetime, stamps: Stamps, entry: Entry) -> IntArray:
+    """[row] How long after a moment each stamp is. Without an offset, it is on their clock."""
+    if moment.tzinfo is not None:
+        if not np.isnan(stamps.offsets).any():
+            return stamps.times - round(moment.timestamp())
+        if entry.timezone is None:
+            cure = "Leave that out, or set `timezone`."
+            raise fault(stamps.column, 0, f"has no UTC offset, but `start` or `end` has. {cure}")
+        moment = moment.astimezone(ZoneInfo(entry.timezone)).replace(tzinfo=None)
+    return stamps.wall - round((moment - EPOCH).total_seconds())
+
+
+def _without_copies(
+    stamps: Stamps, numbers: pd.DataFrame, entry: Entry, notes: list[str]
+) -> tuple[Stamps, pd.DataFrame]:
+    """Leave out rows that repeat an earlier one's time and values, as a second download would."""
+    if stamps.spacing.all():
+        return stamps, numbers
+    # Not by `times` alone, in which hour 24 of a day with 25 is the next day's midnight.
+    keys = pd.DataFrame({"time": stamps.times, "date": stamps.midnights})
+    is_copy = keys.join(numbers.reset_index(drop=True)).duplicated()
+    # In the hour that clocks repeat, a second row is no copy unless another one differs.
+    same_time = is_copy.groupby([keys.time, keys.date])
+    are_alike = same_time.transform("sum") == same_time.transform("size") - 1
+    is_copy &= ~(come_twice(stamps, entry.timezone) & are_alike & (same_time.cumcount() == 1))
+    within_file = is_copy & keys.assign(file=numbers.index.get_level_values(0)).duplicated()
+    if within_file.any():
+        notes.append(
+            f"{place(numbers, within_file.argmax())}: it repeats the time and the values of an "
+            f"earlier row. Such rows count once, and {is_copy.sum():,} are left out."
+            + ("" if entry.timezone or not np.isnan(stamps.offsets).all() else f" {CLOCK_CHANGE}")
+        )
+    return stamps.take(~is_copy.to_numpy()), numbers[~is_copy.to_numpy()]

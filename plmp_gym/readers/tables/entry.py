@@ -1,19 +1,14 @@
 """An entry of a case's `profiles`: its files, and the keys that say how to read them."""
 
-from datetime import date, datetime
+import re
+from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from plmp_gym.case.bounds import MAX_STEPS
+from plmp_gym.errors import suggest
 from plmp_gym.readers.source import check_readable
 
 YEARS = range(1900, 2200)
@@ -29,37 +24,74 @@ def _cell_values(value: object) -> object:
     values = value if isinstance(value, list) and value else [value]
     if not all(isinstance(each, str | int | float | date) for each in values):
         raise ValueError(f"should be a number, text in quotes or a list of them, not {value!r}.")
-    return value
+    return values
 
 
 def _as_datetime(value: object) -> datetime:
-    try:
-        moment = datetime.fromisoformat(str(value)) if isinstance(value, str | date) else None
-    except ValueError:
-        moment = None
-    if moment is None or moment.year not in YEARS:
+    if not re.match(r"(19|20|21)\d\d-?\d\d-?\d\d", str(value)):
         raise ValueError(f'should be like "2025-06-13" or "2025-06-13 12:00", not {value!r}.')
-    return moment
+    return datetime.fromisoformat(str(value))
+
+
+def _known_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (LookupError, ValueError, OSError):
+        cure = suggest(name, sorted(available_timezones()))
+        raise ValueError(f'{name!r} is no IANA zone such as "Europe/Zurich". {cure}') from None
+
+
+def _divides_a_day(minutes: int) -> int:
+    if 1440 % minutes:
+        raise ValueError(f"must divide a day, like 15 or 60, and {minutes} does not.")
+    return minutes
+
+
+def _has_a_date(time_format: str) -> str:
+    probe = datetime(2025, 6, 13, tzinfo=UTC)
+    try:
+        if datetime.strptime(probe.strftime(time_format), time_format).date() == probe.date():
+            return time_format
+    except (ValueError, re.error):
+        pass
+    raise ValueError('should be a strptime format with a whole date, like "%d/%m/%Y %H:%M".')
 
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_Names = Annotated[list[str], _OneOrMore]
 _Moment = Annotated[datetime, BeforeValidator(_as_datetime)]
-_Weight = Annotated[float, Field(ge=-1e12, le=1e12, allow_inf_nan=False)]
+_Weight = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
-class Entry(BaseModel):
+class StrictModel(BaseModel):
+    """Strict, so that neither `true` nor "5" passes for a number."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Reading(StrictModel):
+    """The keys that a case has too, for the entries that leave them out."""
+
+    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    time_format: Annotated[str, AfterValidator(_has_a_date)] | None = None
+    fill_gaps: Annotated[int, Field(ge=0, le=MAX_STEPS)] = 0
+    decimal: Literal[".", ","] | None = None
+    separator: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
+    encoding: str | None = None
+
+
+class Entry(Reading):
     """docs/file-formats.md explains the keys."""
-
-    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
 
     file: Annotated[
         list[Annotated[Any, AfterValidator(_readable)]], Field(min_length=1), _OneOrMore
     ]
     """Each is a `Source`, a DataFrame or a Series. They follow each other in time."""
-    time_column: Annotated[list[str], Field(max_length=6), _OneOrMore] = []
+    time_column: Annotated[_Names, Field(max_length=6)] = []
     stamps: Literal["start", "end"] | None = None
     where: dict[str, Annotated[Any, AfterValidator(_cell_values)]] = {}
-    cumulative: Annotated[list[str], _OneOrMore] = []
+    cumulative: _Names = []
+    energy: _Names = []
     fill: Literal["linear", "hold"] | None = None
     year: Annotated[int, Field(ge=YEARS[0], le=YEARS[-1])] | None = None
     prefix: str = ""
@@ -68,30 +100,20 @@ class Entry(BaseModel):
     start: _Moment | None = None
     end: _Moment | None = None
 
-    # The case has these keys too, for the entries that leave them out.
-    timezone: str | None = None
-    time_format: str | None = None
-    fill_gaps: Annotated[int, Field(ge=0)] = 0
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-
-    @model_validator(mode="after")
-    def _starts_before_it_ends(self) -> Self:
-        if self.start and self.end and self.start.date() > self.end.date():
-            raise ValueError(f"`start` ({self.start}) is after `end` ({self.end}). Swap them.")
-        return self
-
+    @model_validator(mode="before")
     @classmethod
-    def of(cls, table: Any, **defaults: Any) -> "Entry":
-        """An entry, or a bare table as one, with `defaults` for the keys that it doesn't set."""
-        entry = table if isinstance(table, cls) else cls(file=[table])
-        unset = defaults.keys() - entry.model_fields_set
-        return entry.model_copy(update={key: defaults[key] for key in unset})
+    def _may_be_a_bare_file(cls, value: object) -> object:
+        return value if isinstance(value, dict | Entry) else {"file": _readable(value)}
+
+    def with_defaults(self, case: Reading) -> Self:
+        """With the case's keys for those that it doesn't set."""
+        unset = Reading.model_fields.keys() - self.model_fields_set
+        return self.model_copy(update={key: getattr(case, key) for key in unset})
 
 
-def _entry_or_table(value: object, as_entry: ValidatorFunctionWrapHandler) -> Entry:
-    return as_entry(value if isinstance(value, dict) else {"file": _readable(value)})
+class ProfileSettings(Reading):
+    """A case's tables, how to read them, and the steps and days to lay them on."""
 
-
-ProfileInput = Annotated[Entry, WrapValidator(_entry_or_table)]
-"""What may stand in `profiles`: an entry's keys, or just its file."""
+    profiles: Annotated[list[Entry], Field(min_length=1)]
+    step_minutes: Annotated[int, Field(ge=1), AfterValidator(_divides_a_day)] = 60
+    day_starts: Annotated[int, Field(ge=0, le=23)] = 0

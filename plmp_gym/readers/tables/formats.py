@@ -1,302 +1,225 @@
 """Text files, .xlsx workbooks, Parquet files and DataFrames, each read into sheets of cells."""
 
-from __future__ import annotations
-
-import codecs
+import bz2
 import csv
+import gzip
 import io
+import lzma
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from decimal import Decimal
+from functools import cache
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from numbers import Integral, Real
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from plmp_gym.arrays import Array, IntArray
 from plmp_gym.case.bounds import MAX_FILE_BYTES
-from plmp_gym.errors import PLMPError, require
-from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.numerals import is_number
+from plmp_gym.errors import PLMPError, require, shortlist
+from plmp_gym.readers.source import Source, check_bytes
+from plmp_gym.readers.tables.entry import Reading
 from plmp_gym.readers.tables.sheet import (
     HEAD_ROWS,
     OTHER_FORMATS,
     UNNAMED,
     Cell,
-    Row,
     Sheet,
     check_size,
-    to_cell,
 )
-from plmp_gym.readers.tables.timestamps import CLOCK, split_stamp
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-PARQUET_SIGNATURE = b"PAR1"
-
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-}
-# In order of trust: commas and spaces also occur inside numbers and time stamps.
-SEPARATORS = "\t;|, "
-MAX_LINE_LENGTH = 2_000_000
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKUP = re.compile(r'\s*(\[\s*)*\{\s*"|\s*\[\s*\[|\s*<(\?xml|!doctype|html|table)', re.IGNORECASE)
+_SAMPLE_LENGTH = 100_000
+_ROWS_AT_ONCE = 256
+_WIDE = 8
+"""From so many columns on, equal cells share their memory."""
+_DAY_1 = (datetime(1900, 1, 1), datetime(1904, 1, 2))
+"""How the two calendars of spreadsheets store a time of 24:00."""
 
-ZIP_SIGNATURE = b"PK\x03\x04"
 
-
-def read_sheets(source: Source, encoding: str | None) -> list[Sheet]:
+def read_sheets(source: Source, reading: Reading) -> list[Sheet]:
     """The contents, not the suffix, tell a file's kind."""
-    if source.data.startswith(ZIP_SIGNATURE):
-        return read_workbook(source)
-    if source.data.startswith(PARQUET_SIGNATURE):
-        return [read_parquet(source)]
-    return [read_delimited(source, encoding)]
-
-
-def read_delimited(source: Source, encoding: str | None) -> Sheet:
-    encoding, text = _decode(source, encoding)
-    name = str(source.path)
-    length = max(text.count("\n"), text.count("\r"))
-    check_size(name, length, 0)
-    heads = {mark: _head(source, encoding, mark) for mark in SEPARATORS}
-    separator = _separator(heads)
-    # Each of the two may count too many: empty lines, or separators inside cells.
-    widest = max(map(len, heads[separator]), default=0)
-    check_size(name, length, min(length * widest, text.count(separator) + length))
-    lines = enumerate(text[:MAX_LINE_LENGTH].splitlines()[:HEAD_ROWS], start=1)
-    quoted = frozenset(number for number, line in lines if f'"{separator}"' in line)
-    return Sheet(name, partial(_text_rows, source, encoding, separator), separator, length, quoted)
-
-
-def _decode(source: Source, stated: str | None) -> tuple[str, str]:
-    """The encoding that the file marks, else the stated one, else the likely one; and the text."""
-    marked = [name for name, marks in BYTE_ORDER_MARKS.items() if source.data.startswith(marks)]
-    encoding = marked[0] if marked else stated or _likely_encoding(source.data)
     try:
-        text = source.data.decode(encoding)
-    except UnicodeError as error:
-        raise PLMPError(
-            f"{source.path}: this is not {encoding} text ({error}). "
-            'Set `encoding`, such as "cp1250", or save it as CSV in UTF-8 or as .xlsx. '
-            + OTHER_FORMATS
-        ) from error
-    except (LookupError, ValueError) as error:
-        raise PLMPError(
-            f'`encoding` {encoding!r} is unknown. Give one such as "utf-8" or "cp1252".'
-        ) from error
-    if "\0" in text[:20]:  # As in .xls and compressed files. One further down spoils only its cell.
-        raise PLMPError(
-            f"{source.path}: this is not a text file. Save it as CSV or as .xlsx. {OTHER_FORMATS}"
-        )
-    if _MARKUP.match(text):
-        raise PLMPError(f"{source.path}: this is JSON, XML or HTML, not a table. {OTHER_FORMATS}")
-    return encoding, text
-
-
-def _likely_encoding(data: bytes) -> str:
-    """A wrong guess garbles only names, never digits, and a garbled name is not found."""
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            data.decode(encoding)
-        except UnicodeError:
-            continue
-        return encoding
-    return "latin-1"
-
-
-def _lines(source: Source, encoding: str) -> Iterator[str]:
-    for number, line in enumerate(io.TextIOWrapper(io.BytesIO(source.data), encoding), start=1):
-        if len(line) > MAX_LINE_LENGTH:
-            raise PLMPError(
-                f"{source.path}, line {number}: it is above the limit of {MAX_LINE_LENGTH:,} "
-                "characters. Give each time its own line."
-            )
-        yield line
-
-
-def _text_rows(source: Source, encoding: str, separator: str) -> Iterator[Row]:
-    lines = _lines(source, encoding)
-    # An open quote swallows the rest of the file, and this added empty line with it.
-    reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
-    start = 0
-    end = 0  # A quoted cell may run over several lines.
-    cells: list[str] = []
-    try:
-        for cells in reader:
-            start = end + 1
-            end = reader.line_num
-            yield start, list(map(str.strip, cells))
-    except (csv.Error, UnicodeError) as error:
-        raise PLMPError(
-            f"{source.path}, line {end + 1}: cannot be read ({error}). Look for an open quote."
-        ) from error
-    if cells:
-        raise PLMPError(f"{source.path}, line {start}: a quote is never closed. Close or drop it.")
-
-
-def _head(source: Source, encoding: str, separator: str) -> list[list[Cell]]:
-    """The first rows, as far as they can be split at a separator that may be the wrong one."""
-    rows = (cells for _, cells in _text_rows(source, encoding, separator) if any(cells))
-    head = []
-    with suppress(PLMPError):
-        for cells in islice(rows, HEAD_ROWS):
-            head.append(cells)
-    return head
-
-
-def _separator(heads: dict[str, list[list[Cell]]]) -> str:
-    """The most trusted separator that splits a good share of the rows into data."""
-    data_rows = {mark: _count_split_rows(head) for mark, head in heads.items()}
-    single_cells = sum(_is_data(cells[0]) for cells in heads["\t"] if len(cells) == 1)
-    most_rows = max(single_cells, *data_rows.values())
-    fitting = [mark for mark, count in data_rows.items() if 2 * count > most_rows]
-    # A mark inside the cells may split off numbers too, but leaves no time stamp whole.
-    with_stamps = (mark for mark in fitting if mark != " " and _has_stamps(heads[mark]))
-    return next(chain(with_stamps, fitting), "\t")
-
-
-def _has_stamps(head: list[list[Cell]]) -> bool:
-    return 2 * sum(any(map(_is_stamp, cells)) for cells in head) > len(head)
-
-
-def _count_split_rows(head: list[list[Cell]]) -> int:
-    split = [cells for cells in head if len(cells) > 1]
-    # Under a header that isn't split, "0,25" is one number and not two.
-    if all(is_number(cell) for cells in split for cell in cells):
-        return 0
-    return sum(any(map(_is_data, cells)) for cells in split)
-
-
-def _is_data(cell: Cell) -> bool:
-    return is_number(cell) or _is_stamp(cell)
-
-
-def _is_stamp(cell: Cell) -> bool:
-    split = None if is_number(cell) else split_stamp(cell)
-    return bool(split and CLOCK.fullmatch(split[1]))
-
-
-def read_workbook(source: Source) -> list[Sheet]:
-    with _reading_workbook(source):
-        _check_unpacked_size(source)
-        formulas = _open_workbook(source, data_only=False)
-        results = _open_workbook(source, data_only=True)
-        calculated = _is_calculated(source)
-        sheets = [
-            Sheet(
-                f"{source.path}, sheet {sheet.title!r}",
-                partial(_worksheet_rows, source, sheet, results[sheet.title], calculated),
-            )
-            for sheet in formulas.worksheets
-            if sheet.sheet_state == "visible"
-        ]
-    if not sheets:
-        raise PLMPError(f"{source.path}: the workbook has no visible worksheet. Unhide the table.")
-    return sheets
-
-
-@contextmanager
-def _reading_workbook(source: Source) -> Iterator[None]:
-    try:
-        yield
+        source = Source(source.path, _unpacked(source))
+        if source.data.startswith(b"PK\x03\x04"):
+            return _read_workbook(source)
+        if source.data.startswith(b"PAR1"):
+            return [_read_parquet(source)]
     except PLMPError:
         raise
-    except Exception as error:  # A damaged file fails in zipfile, zlib, expat or openpyxl.
+    except Exception as error:  # A damaged file fails in any number of libraries.
         raise PLMPError(
-            f"{source.path}: cannot be read as an .xlsx workbook ({error}). "
-            f"Save it again as .xlsx or as CSV. {OTHER_FORMATS}"
+            f"{source.path}: cannot be read ({error}). Save it again, as CSV or as .xlsx. "
+            + OTHER_FORMATS
         ) from error
+    return [_read_delimited(source, reading)]
 
 
-def _check_unpacked_size(source: Source) -> None:
-    """zipfile unpacks no more than the size that an entry declares, so that size can be trusted."""
-    with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
-        size = sum(entry.file_size for entry in archive.infolist())
-    if size > MAX_FILE_BYTES:
+def _unpacked(source: Source) -> bytes:
+    file = io.BytesIO(source.data)
+    for signature, library in _PACKED.items():
+        if source.data.startswith(signature):
+            data = library.open(file).read(MAX_FILE_BYTES + 1)
+            check_bytes(source.path, len(data))
+            return bytes(data)
+    if not source.data.startswith(b"PK\x03\x04"):
+        return source.data
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    if "xl/workbook.xml" in names:
+        return source.data
+    if len(names) != 1:
+        raise PLMPError(f"{source.path} holds {shortlist(names)}. Unpack it, and name the table.")
+    check_bytes(source.path, archive.getinfo(names[0]).file_size)
+    return archive.read(names[0])
+
+
+def _read_delimited(source: Source, reading: Reading) -> Sheet:
+    name = str(source.path)
+    text = source.text(reading.encoding)
+    if "\0" in text[:20] or _MARKUP.match(text):
+        raise PLMPError(f"{name}: this is no table in CSV, .xlsx or Parquet. {OTHER_FORMATS}")
+    text = text.replace("\0", "\N{REPLACEMENT CHARACTER}")  # pandas would end a cell there.
+    sample = "\n".join(text[:_SAMPLE_LENGTH].splitlines()[:HEAD_ROWS])
+    separator = reading.separator or _detect_separator(sample)
+    length = text.count("\n") or text.count("\r")
+    separators = text.count(separator)
+    check_size(name, length, separators + length)
+
+    # An open quote swallows the rest of the file, and the added empty line with it.
+    lines = chain(io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8"), "\n")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    strip = cache(str.strip) if separators > _WIDE * length else str.strip
+    cells: list[Cell] = []
+    lengths: list[int] = []
+    try:
+        while rows := list(islice(reader, _ROWS_AT_ONCE)):
+            cells += map(strip, chain.from_iterable(rows))
+            lengths += map(len, rows)
+    except csv.Error as error:
         raise PLMPError(
-            f"{source.path}: it unpacks to {size / 1e6:,.0f} MB, above the limit of "
-            f"{MAX_FILE_BYTES / 1e6:,.0f} MB. Drop unused sheets, or save the table as CSV."
-        )
+            f"{name}: a quote before line {reader.line_num} is never closed."
+        ) from error
+    widths = np.array(lengths)
+    numbers = np.arange(len(widths)) + 1
+    if reader.line_num > len(widths):  # A quoted cell runs over several lines.
+        breaks = np.cumsum([0, *(str(cell).count("\n") for cell in cells)])
+        numbers += breaks[widths.cumsum() - widths]
+    if widths[-1]:
+        raise PLMPError(f"{name}, line {numbers[-1]}: a quote is never closed. Close or drop it.")
+    widths = widths[:-1]
+    grid = _padded(name, cells, widths)
+    return Sheet.of(name, grid, numbers, widths, separator, is_quoted=f'"{separator}"' in sample)
 
 
-def _is_calculated(source: Source) -> bool:
-    """Scripts that write formulas leave 0 as each result, and ask for a calculation on opening."""
-    with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
-        return b'fullCalcOnLoad="1"' not in archive.read("xl/workbook.xml")
+def _detect_separator(sample: str) -> str:
+    """Spaces separate the cells if nothing else does."""
+    import clevercsv
+
+    # The library judges cells by the types that it knows, and most stamps are not among those.
+    skeleton = re.sub(r'[^,;\t|"\n]+', "1", sample)
+    dialect = clevercsv.Detector().detect(skeleton, delimiters=list(",;\t|"))
+    return (dialect and dialect.delimiter) or " "
 
 
-def _open_workbook(source: Source, *, data_only: bool) -> Any:
+def _padded(name: str, cells: Iterable[Cell], widths: IntArray) -> Array:
+    """[row, column] From the cells of all rows, one after the other."""
+    width = int(widths.max(initial=1))
+    check_size(name, 0, len(widths) * width)
+    flat = np.fromiter(cells, object, widths.sum())
+    if len(flat) == len(widths) * width:
+        return flat.reshape(-1, width)
+    grid = np.full((len(widths), width), "", object)
+    grid[np.arange(width) < widths[:, None]] = flat
+    return grid
+
+
+def open_workbook(source: Source, *, data_only: bool = True) -> Any:
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about styles and the like.
-        book = openpyxl.load_workbook(
-            io.BytesIO(source.data), read_only=True, data_only=data_only, keep_links=False
-        )
+    # zipfile unpacks no more than the size that an entry declares, so that size can be trusted.
+    file = io.BytesIO(source.data)
+    check_bytes(source.path, sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()))
+    with warnings.catch_warnings(action="ignore"):  # They are about styles and the like.
+        book = openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some writers state a size that would cut the table short.
     return book
 
 
-def _worksheet_rows(source: Source, formulas: Any, results: Any, calculated: bool) -> Iterator[Row]:
-    with _reading_workbook(source):
-        # Advanced only up to a row with a formula, so a sheet without any is parsed once.
-        result_rows = enumerate(results.iter_rows(), start=1)
-        for line, row in enumerate(formulas.iter_rows(), start=1):
-            if any(cell.data_type == "f" for cell in row):
-                saved = next(cells for number, cells in result_rows if number == line)
-                yield (
-                    line,
-                    [_formula_result(*pair, calculated) for pair in zip(row, saved, strict=True)],
-                )
-            else:
-                yield line, [to_cell(cell.value) for cell in row]
-
-
-def _formula_result(cell: Any, saved: Any, calculated: bool) -> Cell:
+def _read_workbook(source: Source) -> list[Sheet]:
     """A formula without a saved result stays as text, so that it can't pass for a gap or a 0."""
-    unsaved = saved.value is None or (saved.value == 0 and not calculated)
-    if cell.data_type == "f" and saved.data_type == "n" and unsaved:
-        return str(getattr(cell.value, "text", cell.value))
-    return to_cell(saved.value)
+    # Scripts that write formulas leave 0 as each result, and ask for a calculation on opening.
+    settings = zipfile.ZipFile(io.BytesIO(source.data)).read("xl/workbook.xml")
+    unsaved = (None, 0) if b'fullCalcOnLoad="1"' in settings else (None,)
+    results = open_workbook(source)
+    book = open_workbook(source, data_only=False)
+    sheets = []
+    for sheet in (each for each in book.worksheets if each.sheet_state == "visible"):
+        name = f"{source.path}, sheet {sheet.title!r}"
+        rows: list[list[Cell]] = []
+        size = 0
+        # Advanced only up to a row with a formula, so a sheet without any is parsed once.
+        saved_rows = enumerate(results[sheet.title].iter_rows())
+        for number, row in enumerate(sheet.iter_rows()):
+            values = [getattr(cell.value, "text", cell.value) for cell in row]
+            if any(cell.data_type == "f" for cell in row):
+                saved = next(cells for at, cells in saved_rows if at == number)
+                for column, cell in enumerate(saved):
+                    if cell.data_type != "n" or cell.value not in unsaved:
+                        values[column] = cell.value
+            rows.append([to_cell(_hour_24(value)) for value in values])
+            size += len(values)
+            check_size(name, len(rows), size)
+        widths = np.array([len(row) for row in rows], int)
+        grid = _padded(name, chain(*rows), widths)
+        sheets.append(Sheet.of(name, grid, np.arange(len(rows)) + 1, widths))
+    if not sheets:
+        raise PLMPError(f"{source.path}: the workbook has no visible worksheet. Unhide the table.")
+    return sheets
+
+
+def _hour_24(value: object) -> object:
+    for day_1 in _DAY_1:
+        if isinstance(value, datetime) and day_1 <= value <= day_1 + timedelta(hours=1):
+            return value - day_1 + timedelta(days=1)
+    return value
+
+
+def _read_parquet(source: Source) -> Sheet:
+    file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(source.data))
+    rows = file.metadata.num_rows
+    check_size(str(source.path), rows, rows * file.metadata.num_columns)
+    return read_frame(file.read(use_threads=False).to_pandas(use_threads=False), str(source.path))
 
 
 def read_frame(frame: pd.DataFrame | pd.Series, name: str) -> Sheet:
+    """The names, then the rows counted from 1. Each level of the index is a column."""
     if frame.ndim == 1:
         frame = frame.to_frame(UNNAMED if frame.name is None else frame.name)
-    if frame.columns.nlevels > 1:
-        names = [" ".join(str(level) for level in levels).strip() for levels in frame.columns]
-        frame = frame.set_axis(names, axis="columns")
     check_size(name, len(frame), frame.size)
-    return Sheet(name, partial(_frame_rows, frame), length=len(frame))
+    columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    columns += [values for _, values in frame.items()]
+    names = [*frame.index.names, *frame.columns]
+    grid = np.empty((len(frame) + 1, len(columns)), object)
+    grid[0] = [to_cell(" ".join(map(str, each)) if type(each) is tuple else each) for each in names]
+    for index, values in enumerate(columns):
+        is_plain = values.dtype in (float, int)
+        grid[1:, index] = values if is_plain else [to_cell(value) for value in values]
+    return Sheet.of(name, grid, np.arange(len(grid)), np.full(len(grid), len(columns)))
 
 
-def read_parquet(source: Source) -> Sheet:
-    parquet = require("pyarrow.parquet", "parquet")
-    try:
-        file = parquet.ParquetFile(io.BytesIO(source.data))
-        rows = file.metadata.num_rows
-        check_size(str(source.path), rows, rows * file.metadata.num_columns)
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
-    except PLMPError:
-        raise
-    except Exception as error:  # A damaged file fails in Arrow, in JSON or in pandas.
-        raise PLMPError(
-            f"{source.path}: cannot be read as Parquet ({error}). Save it again, or as CSV."
-        ) from error
-    return read_frame(frame, str(source.path))
-
-
-def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
-    """The names, then the rows counted from 1. Each level of the index is a column."""
-    yield 0, [to_cell(name) for name in (*frame.index.names, *frame.columns)]
-    is_nested = frame.index.nlevels > 1
-    for line, (label, *values) in enumerate(frame.itertuples(name=None), start=1):
-        yield line, [to_cell(value) for value in (*(label if is_nested else [label]), *values)]
+def to_cell(value: object) -> Cell:
+    """A worksheet's or a DataFrame's value. Dates and times become their ISO text."""
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else str(value).strip()

@@ -3,23 +3,21 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import filterfalse
 
 import numpy as np
+import pandas as pd
 
-from plmp_gym.arrays import FloatArray
-from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.sheet import Cell, Column
+from plmp_gym.arrays import Array, FloatArray
+from plmp_gym.readers.tables.sheet import HEAD_ROWS, Cell, fault
 
 MISSING = {"", "-", "–", "nan", "nat", "na", "n/a", "#n/a", "#nv", "n/e", "null", "none", "<na>"}
 LARGEST = 1e30
 """Anything larger is an overflow or a stand-in for a missing value, as in netCDF exports."""
-
 NINES = [float("9" * whole + "." + "9" * part) for whole in range(3, 9) for part in range(4)]
 """The sizes, like 9999 and 999.9, that meters and weather services write for a missing value."""
-
 OTHER_MARK = {".": ",", ",": "."}
 SPACERS = " '’\u00a0\u2009\u202f"
 
@@ -35,96 +33,24 @@ NUMBER = {mark: _grammar(mark) for mark in OTHER_MARK}
 TO_PLAIN = {
     mark: str.maketrans(mark + "−", ".-", other + SPACERS) for mark, other in OTHER_MARK.items()
 }
-WHOLE = re.compile(r"([0-9]{1,30})(?:[.,]0{1,2})?")
 EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 """Such as 1.234: a little over one, or over a thousand."""
-_PLAIN = re.compile(r"[-+0-9.eE;]*")
-_SURE_DECIMAL_POINT = re.compile(r"(?<!\d)0\.|\.(?!\d{3}(?!\d))")
-"""One that cannot group thousands."""
 
 
 def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
         return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
-    return isinstance(cell, int) or not math.isnan(cell)
+    return not math.isnan(cell)
 
 
 def whole_number(cell: Cell) -> int | None:
     """The cell as a count, if it is one: 7, 07 or 7.0."""
-    match = WHOLE.fullmatch(str(cell))
+    match = re.fullmatch(r"([0-9]{1,30})(?:[.,]0{1,2})?", str(cell))
     return int(match[1]) if match else None
 
 
 def is_missing(cell: Cell) -> bool:
     return str(cell).lower() in MISSING
-
-
-@dataclass(frozen=True)
-class Neighbours:
-    """Other cells of a table. They tell the decimal mark if a column's own don't."""
-
-    cells: Sequence[Cell]
-
-    @cached_property
-    def proven_marks(self) -> Counter[str]:
-        return _proven_marks(self.cells)
-
-    @cached_property
-    def marks_with_grouping(self) -> set[str]:
-        return {mark for mark in OTHER_MARK if _groups_thousands(self.cells, mark)}
-
-
-def parse_numbers(column: Column, decimal: str | None, neighbours: Neighbours) -> FloatArray:
-    """[row] The column's numbers, NaN where one is missing."""
-    if decimal not in (None, *OTHER_MARK):
-        raise PLMPError(f'`decimal` must be "." or ",", not {decimal!r}.')
-    if not column.cells:
-        return np.empty(0)
-    numbers = _plain_numbers(column.cells, decimal)
-    if numbers is None:
-        mark = decimal or _decimal_mark(column, neighbours)
-        numbers = np.array([_parse(column, row, mark) for row in range(len(column.cells))], float)
-    _refuse_placeholders(column, numbers)
-    return numbers
-
-
-def _plain_numbers(cells: list[Cell], decimal: str | None) -> FloatArray | None:
-    """All at once, if the cells have only digits, signs and one mark that is surely decimal.
-
-    That is the usual case, and several times as fast as cell by cell.
-    """
-    if set(map(type, cells)) != {str}:  # A stored number proves nothing of the texts beside it.
-        return None
-    text = ";".join(map(str, cells))
-    mark = decimal or ("," if "," in text else ".")
-    if OTHER_MARK[mark] in text:
-        return None
-    text = text.replace(mark, ".")
-    if not _PLAIN.fullmatch(text) or ("." in text and not _SURE_DECIMAL_POINT.search(text)):
-        return None
-    try:
-        numbers = np.array([float(cell or "nan") for cell in text.split(";")])
-    except ValueError:
-        return None
-    is_sound = len(numbers) == len(cells) and not (np.abs(numbers) > LARGEST).any()
-    return numbers if is_sound else None
-
-
-def _refuse_placeholders(column: Column, numbers: FloatArray) -> None:
-    """A run of nines is no reading if it is over ten times every other value of its sign."""
-    nines = np.isin(np.abs(numbers), NINES)
-    others = numbers[~nines & ~np.isnan(numbers)]
-    if not others.size:
-        return
-    low = 10 * others.min(initial=0)
-    high = 10 * others.max(initial=0)
-    if (stray := nines & ((numbers < low) | (numbers > high))).any():
-        row = int(stray.argmax())
-        raise column.fault(
-            row,
-            f"{column.quote(row)} looks like a placeholder for a missing value (the column has "
-            f"{stray.sum()}). Empty or correct such cells. If it is real, change its last digit.",
-        )
 
 
 def to_number(cell: Cell, mark: str) -> float:
@@ -134,14 +60,56 @@ def to_number(cell: Cell, mark: str) -> float:
     return float(cell.translate(TO_PLAIN[mark])) if NUMBER[mark].fullmatch(cell) else math.nan
 
 
-def _parse(column: Column, row: int, mark: str) -> float:
-    cell = column.cells[row]
-    number = to_number(cell, mark)
-    if abs(number) > LARGEST:
-        raise column.fault(row, f"{column.quote(row)} is too large for a value. Correct it.")
-    if math.isnan(number) and not is_missing(cell):
-        raise column.fault(row, f"{column.quote(row)} {_complaint(str(cell), mark)}")
-    return number
+def parse_numbers(
+    column: pd.Series, decimal: str | None, neighbours: pd.DataFrame, separator: str | None
+) -> FloatArray:
+    """[row] A column's numbers, NaN where one is missing. `neighbours` may tell the mark."""
+    codes, cells = pd.factorize(column.to_numpy(), use_na_sentinel=False)
+    numbers = _plain_numbers(cells, decimal)
+    if numbers is None:
+        mark = decimal or _decimal_mark(column, neighbours, separator)
+        numbers = np.array([to_number(cell, mark) for cell in cells], float)
+        for cell in filterfalse(is_missing, cells[np.isnan(numbers)]):
+            raise fault(column, column.tolist().index(cell), _complaint(cell, mark))
+    numbers = numbers[codes]
+    if (is_huge := np.abs(numbers) > LARGEST).any():
+        raise fault(column, int(is_huge.argmax()), "is too large for a value. Correct it.")
+    _refuse_placeholders(column, numbers)
+    return numbers
+
+
+def _plain_numbers(cells: Array, decimal: str | None) -> FloatArray | None:
+    """All at once, if they are stored numbers, or digits and one mark that is surely decimal.
+
+    That is the usual case, and several times as fast as cell by cell.
+    """
+    kind = pd.api.types.infer_dtype(cells, skipna=False)
+    if kind != "string":
+        return cells.astype(float) if kind in ("floating", "integer") else None
+    text = ";".join(cells)
+    mark = decimal or ("," if "," in text else ".")
+    is_sure = mark not in text or re.search(rf"(?<!\d)0[{mark}]|[{mark}](?!\d{{3}}(?!\d))", text)
+    if is_sure and not text.encode(errors="replace").translate(
+        None, f"-+0123456789eE;{mark}".encode()
+    ):
+        with suppress(ValueError):
+            plain = cells if mark == "." else np.array(text.replace(",", ".").split(";"), object)
+            return np.where(plain == "", "nan", plain).astype(float).reshape(len(cells))
+    return None
+
+
+def _refuse_placeholders(column: pd.Series, numbers: FloatArray) -> None:
+    """A run of nines is no reading if it is over ten times every other value of its sign."""
+    nines = np.isin(np.abs(numbers), NINES)
+    others = numbers[~nines & ~np.isnan(numbers)]
+    is_far = (numbers < 10 * others.min(initial=0)) | (numbers > 10 * others.max(initial=0))
+    if others.size and (stray := nines & is_far).any():
+        raise fault(
+            column,
+            int(stray.argmax()),
+            f"looks like a placeholder for a missing value (the column has {stray.sum()}). Empty "
+            "or correct such cells. If it is real, change its last digit.",
+        )
 
 
 def _complaint(text: str, mark: str) -> str:
@@ -152,41 +120,27 @@ def _complaint(text: str, mark: str) -> str:
     return f"is not a number. Write it like -0{mark}25, without a unit."
 
 
-def _decimal_mark(column: Column, neighbours: Neighbours) -> str:
+def _decimal_mark(column: pd.Series, neighbours: pd.DataFrame, separator: str | None) -> str:
     """The column's mark. A number like 1.234 needs proof of which way it is meant."""
-    proven = _proven_marks(column.cells)
-    if not proven and len(neighbours.proven_marks) == 1:
-        proven = neighbours.proven_marks
+    own = [cell for cell in column.unique() if isinstance(cell, str)]
+    doubtful = list(filter(EITHER_WAY.fullmatch, own))
+    proven = _proven_marks(own)
+    if proven and not doubtful:
+        return proven.most_common(1)[0][0]
+    beside = [cell for cell in neighbours.head(HEAD_ROWS).to_numpy().flat if isinstance(cell, str)]
+    if not proven and len(theirs := _proven_marks(beside)) == 1:
+        proven = theirs
     mark = proven.most_common(1)[0][0] if proven else "."
-    is_settled = bool(proven) or column.sheet.separator == ","
-    for row, cell in enumerate(column.cells):
-        if not (isinstance(cell, str) and EITHER_WAY.fullmatch(cell)):
-            continue
-        if is_settled and mark in cell:
-            continue
-        if mark in neighbours.marks_with_grouping or _groups_thousands(column.cells, mark):
-            break
-        raise column.fault(
-            row,
-            f"{column.quote(row)} could have a decimal mark or a thousands separator. "
-            'Set `decimal` to "." or ",".',
-        )
+    if proven or separator == ",":
+        doubtful = [cell for cell in doubtful if mark not in cell]
+    # A cell such as 1,234.5 proves that the other mark groups thousands.
+    if doubtful and mark not in _proven_marks(c for c in own + beside if OTHER_MARK[mark] in c):
+        message = 'could have a decimal mark or a thousands separator. Set `decimal` to "." or ",".'
+        raise fault(column, column.tolist().index(doubtful[0]), message)
     return mark
 
 
-def _proven_marks(cells: Iterable[Cell]) -> Counter[str]:
-    """How many cells are numbers only with the one decimal mark, and with the other."""
-    marks: Counter[str] = Counter()
-    for cell in cells:
-        if isinstance(cell, str):
-            point = NUMBER["."].fullmatch(cell)
-            comma = NUMBER[","].fullmatch(cell)
-            if bool(point) != bool(comma):
-                marks["." if point else ","] += 1
-    return marks
-
-
-def _groups_thousands(cells: Iterable[Cell], mark: str) -> bool:
-    """Whether some cell, such as 1,234.5, proves that the other mark groups thousands."""
-    grouped = (cell for cell in cells if isinstance(cell, str) and OTHER_MARK[mark] in cell)
-    return mark in _proven_marks(grouped)
+def _proven_marks(texts: Iterable[str]) -> Counter[str]:
+    """How many are numbers only with the one decimal mark, and with the other."""
+    fitting = ([mark for mark in NUMBER if NUMBER[mark].fullmatch(text)] for text in texts)
+    return Counter(marks[0] for marks in fitting if len(marks) == 1)

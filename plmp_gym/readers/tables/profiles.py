@@ -1,227 +1,82 @@
 """Time series from the user's tables, on the market's grid of whole days and steps."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.case.bounds import MAX_COEFFICIENTS, MAX_STEPS
-from plmp_gym.case.clock import WallClock, is_utc, zone_offsets
+from plmp_gym.case.clock import DAY, HOUR, WallClock, is_utc, zone_offsets
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.body import Body, into_year, join_files, read_body, refuse_typical_year
-from plmp_gym.readers.tables.catalog import (
-    TableGroup,
-    find_groups,
-    locate,
-    price_unit_notes,
-    tariff_advice,
-    weighted_sum,
-)
-from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.resample import Signal, Window, resample
-from plmp_gym.readers.tables.selection import select_period
-from plmp_gym.readers.tables.sheet import Cell
-from plmp_gym.readers.tables.timeline import Timeline, build_timeline, duration, usual_step
-from plmp_gym.readers.tables.timestamps import DAY, HOUR, to_datetime
-from plmp_gym.readers.tables.zones import find_zone
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    Tables = Sequence[Entry | Source | pd.DataFrame | pd.Series]
+from plmp_gym.readers.tables.catalog import find_groups, locate
+from plmp_gym.readers.tables.entry import ProfileSettings
+from plmp_gym.readers.tables.resample import resample
+from plmp_gym.readers.tables.series import Series, read_series
+from plmp_gym.readers.tables.timeline import duration
+from plmp_gym.readers.tables.timestamps import to_datetime
 
 
 @dataclass(frozen=True)
 class Profiles:
     """The requested columns, over the whole days that their tables share."""
 
-    start: str
-    """The first step's start in ISO form, with a UTC offset if stamps or `timezone` give one."""
+    start: datetime
+    """Of the first step, with a UTC offset if stamps or `timezone` give one."""
     values: dict[str, FloatArray]
     """[day, step] for each name, spelled as it was requested."""
     days: int
     notes: tuple[str, ...]
     """What the user must be told, such as a dropped part of a day or filled gaps."""
-    table_step_seconds: int
-    """The shortest usual step of the tables that were used."""
-    longest_gap: int
-    """A `fill_gaps` that is enough for all requested columns."""
     timezone: str | None
     clock: WallClock
     """The wall clock, beside the fixed clock of `start`."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Series:
-    """A table's requested columns, at the table's own step."""
-
-    name: str
-    entry: Entry
-    timeline: Timeline
-    signals: dict[str, Signal]
-    notes: tuple[str, ...]
-
-    @property
-    def span(self) -> tuple[int, int]:
-        """The time in which all columns have values."""
-        spans = [signal.span for signal in self.signals.values()]
-        if not spans:
-            return int(self.timeline.edges[0]), int(self.timeline.edges[-1])
-        return max(start for start, _ in spans), min(end for _, end in spans)
-
-
-def read_profiles(
-    tables: Tables,
-    columns: Sequence[str],
-    *,
-    step_minutes: int = 60,
-    day_starts: int = 0,
-    **defaults: Any,
-) -> Profiles:
-    """Read `columns` from the tables, joined on time and averaged to steps of `step_minutes`.
-
-    Days are cut at the hour `day_starts`. `defaults` are keys of `Entry`, for the tables that don't
-    set them. Only the tables that have one of the columns decide which days are kept, or all tables
-    if no column is requested.
-    """
-    entries = [Entry.of(table, **defaults) for table in tables]
-    _check_options(step_minutes, entries)
-    groups = find_groups(entries, columns)
-    series = [
-        _read_series(group, indices, groups)
-        for group, indices in zip(groups, locate(columns, groups), strict=True)
-        if indices or not columns
-    ]
-    timezone = _local_zone(series, defaults.get("timezone"))
-    offset = _shared_offset(series, timezone)
-    window = _whole_days(series, offset, step_minutes * 60, day_starts)
-    days = (window.end - window.start) // DAY
+def read_profiles(settings: ProfileSettings, columns: Sequence[str]) -> Profiles:
+    """Read `columns` from the tables, joined on time and averaged to the steps."""
+    series = read_all_series(settings, columns)
+    zone = _local_zone(series, settings.timezone)
+    offset = _shared_offset(series, zone)
+    steps = _whole_days(series, offset, settings)
+    start = int(steps[0])
+    end = int(steps[-1])
+    days = (end - start) // DAY
     values = {}
-    notes: list[str] = []
+    notes = []
     for one in series:
-        notes += [*one.notes, *_window_notes(one, window, offset)]
+        notes += one.notes
+        if (one.timeline.edges[0], one.timeline.edges[-1]) != (start, end):
+            notes.append(
+                f"{_coverage(one, offset)}. Only the whole days from {_span(start, end, offset)} "
+                "are kept, and the rest is dropped."
+            )
+        if (longest := int(np.diff(one.timeline.edges).max())) > 60 * settings.step_minutes:
+            held = f"{duration(longest)}, over steps of {settings.step_minutes} min"
+            notes.append(f"{one.name}: each value is held for up to {held}.")
         for name, signal in one.signals.items():
-            means, remarks = resample(signal, window, one.entry)
+            means, remarks = resample(signal, steps, one.entry)
             values[name] = means.reshape(days, -1)
-            notes += [f"{one.name}, column {name!r}: {remark}" for remark in remarks]
-    start = to_datetime(window.start, offset).isoformat()
-    gaps = [signal.longest_gap for one in series for signal in one.signals.values()]
+            notes += [f"{one.name}, column {signal.name!r}: {remark}" for remark in remarks]
+    clock = WallClock.of_zone(zone, start, end, offset or 0) if zone else _own_clock(series, offset)
+    values = {name: values[name] for name in columns}
     return Profiles(
-        start,
-        {name: values[name] for name in columns},
-        days,
-        tuple(dict.fromkeys(notes)),
-        table_step_seconds=min(usual_step(np.diff(one.timeline.edges)) for one in series),
-        longest_gap=max(gaps, default=0),
-        timezone=timezone,
-        clock=_wall_clock(series, timezone, window, offset or 0),
+        to_datetime(start, offset), values, days, tuple(dict.fromkeys(notes)), zone, clock
     )
 
 
-def profile_columns(tables: Tables, **options: Any) -> list[str]:
-    """The names of the numeric columns, judged by their first values.
-
-    It takes the options of `read_profiles`, so that one set serves both. Faults in the data are
-    left for `read_profiles` to report.
-    """
-    return list(first_cells(tables, **options))
-
-
-def first_cells(
-    tables: Tables, *, step_minutes: int = 60, day_starts: int = 0, **defaults: Any
-) -> dict[str, list[Cell]]:
-    """For each of `profile_columns`, the cells that it was judged by."""
-    groups = find_groups([Entry.of(table, **defaults) for table in tables], ())
-    return {name: cells for group in groups for name, cells in group.numeric_columns().items()}
+def read_all_series(settings: ProfileSettings, columns: Sequence[str]) -> list[Series]:
+    """Those of the tables that have one of the columns, or of all if no column is requested."""
+    groups = find_groups(settings, columns)
+    offers = locate(columns, groups)
+    by_group = {g: {name: each for name, each in offers.items() if each.group is g} for g in groups}
+    return [
+        read_series(group, own, groups) for group, own in by_group.items() if own or not columns
+    ]
 
 
-def _check_options(step_minutes: int, entries: list[Entry]) -> None:
-    if step_minutes < 1 or DAY % (step_minutes * 60):
-        raise PLMPError(f"`step_minutes` must divide a day, like 15 or 60, not {step_minutes}.")
-    for entry in entries:
-        if not 0 <= (rows := entry.fill_gaps) <= MAX_STEPS:
-            raise PLMPError(f"`fill_gaps` must be from 0 to {MAX_STEPS:,} rows, not {rows}.")
-        if entry.timezone is not None:
-            find_zone(entry.timezone)
-
-
-def _read_series(group: TableGroup, indices: dict[str, int], groups: list[TableGroup]) -> _Series:
-    entry = group.entry
-    table = group.tables[0]
-    own = list(dict.fromkeys(term for index in indices.values() for term in group.terms(index)))
-    body = _read_files(group, own)
-    registers = _registers(group, groups)
-    if own and registers >= set(own):  # Counts belong to instants.
-        settled = {"stamps": entry.stamps or body.stamps.edge or "start"}
-        entry = entry.model_copy(update=settled | {"fill": entry.fill or "linear"})
-    timeline = build_timeline(body.stamps, body.numbers, entry)
-    notes = [*table.notes, *body.notes, *timeline.notes]
-    position_of = {term: position for position, term in enumerate(own)}
-    signals = {}
-    for name, index in indices.items():
-        terms = group.terms(index)
-        positions = [position_of[term] for term in terms]
-        columns = [body.columns[position] for position in positions]
-        numbers = body.numbers[:, positions]
-        is_register = registers >= terms.keys()
-        counts = tuple(zip(columns, numbers.T, strict=True)) if is_register else ()
-        if index >= 0:
-            advice = tariff_advice(table, index) if np.isnan(numbers).any() else ""
-            signals[name] = Signal(columns[0], numbers[:, 0], timeline, counts, advice)
-            notes += price_unit_notes(table, index)
-        elif is_register or registers.isdisjoint(terms):
-            weights = list(terms.values())
-            column, sums = weighted_sum(name, columns, numbers, weights, is_register=is_register)
-            signals[name] = Signal(column, sums, timeline, counts)
-        else:
-            raise PLMPError(
-                f"{group.name}: {name!r} in `derive` adds a register to a column that is none. "
-                "Name all of its columns in `cumulative`, or none."
-            )
-    return _Series(group.name, entry, timeline, signals, tuple(notes))
-
-
-def _read_files(group: TableGroup, indices: list[int]) -> Body:
-    """The first table's columns at `indices`, through all files, as one run of time."""
-    entry = group.entry
-    first, *others = group.tables
-    names = [first.profiles[index] for index in indices]
-    parts = [read_body(first, indices, entry)]
-    parts += [read_body(table, list(map(table.header.find, names)), entry) for table in others]
-    parts = [part for part in parts if len(part.numbers)] or parts[:1]
-    body = join_files(parts) if parts[1:] else parts[0]
-    if entry.year is None:
-        refuse_typical_year(body.stamps)
-    else:
-        body = into_year(body, entry.year)
-        if entry.start or entry.end:
-            stamps, rows, notes = select_period(body.stamps, entry)
-            body = replace(body, stamps=stamps, notes=(*body.notes, *notes)).take(rows)
-    if not len(body.numbers):
-        raise PLMPError(
-            f"{group.name}: no row lies from `start` on and before `end`. Correct or remove them."
-        )
-    return body
-
-
-def _registers(group: TableGroup, groups: list[TableGroup]) -> set[int]:
-    """The table's own columns that `cumulative` names. Of a workbook, each is on some sheet."""
-    entry = group.entry
-    sheets = [each for each in groups if each.entry is entry]
-    names = [entry.prefix + name.removeprefix(entry.prefix) for name in entry.cumulative]
-    try:
-        located = locate(names, sheets)
-    except PLMPError as error:
-        raise PLMPError(f"`cumulative`: {error}") from None
-    return {term for index in located[sheets.index(group)].values() for term in group.terms(index)}
-
-
-def _local_zone(series: list[_Series], case_zone: str | None) -> str | None:
+def _local_zone(series: list[Series], case_zone: str | None) -> str | None:
     """The case's zone, or else a table's, unless an earlier table has clock changes of its own."""
     if case_zone and not is_utc(case_zone):
         return case_zone
@@ -233,19 +88,16 @@ def _local_zone(series: list[_Series], case_zone: str | None) -> str | None:
     return None
 
 
-def _wall_clock(series: list[_Series], zone: str | None, window: Window, offset: int) -> WallClock:
-    """The zone's, or else that of the first table whose UTC offset changes."""
-    if zone:
-        return WallClock.of_zone(zone, window.start, window.end, offset)
-    for one in series:
-        clock = one.timeline.clock
-        if clock.changes:
+def _own_clock(series: list[Series], offset: int | None) -> WallClock:
+    """That of the first table whose UTC offset changes, beside the fixed clock of `offset`."""
+    for clock in (one.timeline.clock for one in series):
+        if clock.changes and offset is not None:
             changes = tuple(time + offset for time in clock.changes)
             return WallClock(changes, tuple(lead - offset for lead in clock.leads))
     return WallClock()
 
 
-def _shared_offset(series: list[_Series], zone: str | None) -> int | None:
+def _shared_offset(series: list[Series], zone: str | None) -> int | None:
     """The UTC offset that days are cut at: the zone's at the first stamp, or else the stamp's."""
     naive = [one.name for one in series if one.timeline.offset is None]
     aware = [one.name for one in series if one.timeline.offset is not None]
@@ -255,61 +107,38 @@ def _shared_offset(series: list[_Series], zone: str | None) -> int | None:
             f'{aware[0]}. Set `timezone` to their zone, such as "Europe/Zurich" or "UTC".'
         )
     first = series[0].timeline
-    if zone and first.offset is not None:
-        return int(zone_offsets(first.instants[:1], zone)[0])
-    return first.offset
+    return int(zone_offsets(first.instants[:1], zone)[0]) if zone and aware else first.offset
 
 
-def _whole_days(series: list[_Series], offset: int | None, step: int, day_starts: int) -> Window:
-    starts, ends = zip(*(one.span for one in series), strict=True)
-    start = max(starts)
-    end = min(ends)
-    cut = day_starts * HOUR - (offset or 0)
+def _whole_days(series: list[Series], offset: int | None, settings: ProfileSettings) -> IntArray:
+    """[step + 1] The edges of the steps in the days that all columns cover."""
+    spans = np.array([signal.span for one in series for signal in one.signals.values()])
+    cut = settings.day_starts * HOUR - (offset or 0)
+    start = spans[:, 0].max()
     start += (cut - start) % DAY
+    end = spans[:, 1].min()
     end -= (end - cut) % DAY
-    spans = "; ".join(_coverage(one, offset) for one in series)
+    covered = "; ".join(_coverage(one, offset) for one in series)
     if end <= start:
-        # What was said of the stamps may be the cause.
-        doubts = "".join(f" {note}" for one in series for note in one.timeline.notes)
-        for one in series:
-            doubts += "".join(f" {s.gap_advice}" for s in one.signals.values() if s.gap_advice)
-        hour = f"{day_starts}:00" if day_starts else "midnight"
+        # What is known of the stamps or the gaps may be the cause.
+        doubts = [note for one in series for note in one.notes]
+        doubts += [signal.gap_advice() for one in series for signal in one.signals.values()]
+        hour = f"{settings.day_starts}:00" if settings.day_starts else "midnight"
+        cure = " ".join([f"Give data from {hour} to {hour}.", *filter(None, doubts)])
+        raise PLMPError(f"{covered}. That leaves no whole day. {cure}")
+    steps = (end - start) // (60 * settings.step_minutes)
+    if steps > MAX_STEPS or steps * len(spans) > MAX_COEFFICIENTS:
         raise PLMPError(
-            f"{spans}. That leaves no whole day. Give data from {hour} to {hour}.{doubts}"
-        )
-    steps = (end - start) // step
-    if steps > MAX_STEPS or steps * sum(len(one.signals) for one in series) > MAX_COEFFICIENTS:
-        raise PLMPError(
-            f"{spans}. That is {steps:,} steps, and the limits are {MAX_STEPS:,} steps and "
+            f"{covered}. That is {steps:,} steps, and the limits are {MAX_STEPS:,} steps and "
             f"{MAX_COEFFICIENTS:,} values. Give fewer days, or raise `step_minutes`."
         )
-    return Window(start, end, step)
+    return np.arange(start, end + 1, 60 * settings.step_minutes)
 
 
-def _coverage(series: _Series, offset: int | None) -> str:
-    short = [name for name, signal in series.signals.items() if not signal.known[[0, -1]].all()]
-    cause = f", as column {short[0]!r} begins or ends with empty cells" if short else ""
-    return f"{series.name} covers {_span(*series.span, offset)}{cause}"
+def _coverage(series: Series, offset: int | None) -> str:
+    shortest = min(series.signals.values(), key=lambda signal: np.ptp(signal.span))
+    return f"{series.name} covers {_span(*shortest.span, offset)} in column {shortest.name!r}"
 
 
 def _span(start: int, end: int, offset: int | None) -> str:
     return " to ".join(to_datetime(time, offset).isoformat(" ", "minutes") for time in (start, end))
-
-
-def _window_notes(series: _Series, window: Window, offset: int | None) -> Iterator[str]:
-    timeline = series.timeline
-    is_cut = any(not signal.known[[0, -1]].all() for signal in series.signals.values())
-    if is_cut or series.span != (window.start, window.end):
-        # Stamps that begin in the middle of a day give no sign of which edge they mark.
-        is_blind = timeline.is_assumed and (timeline.edges[0] + (timeline.offset or 0)) % DAY
-        doubt = " Times are taken as starts of intervals, unless you set `stamps`."
-        yield (
-            f"{_coverage(series, offset)}. Only the whole days from "
-            f"{_span(window.start, window.end, offset)} are kept, and the rest is dropped."
-            + (doubt if is_blind else "")
-        )
-    if (longest := int(np.diff(timeline.edges).max())) > window.step:
-        yield (
-            f"{series.name}: each value is held for up to {duration(longest)}, "
-            f"over steps of {duration(window.step)}."
-        )

@@ -1,15 +1,17 @@
-"""Rows of cells, whatever they came from, and how a message names a place among them."""
+"""A sheet of cells, whatever it came from, and how a message names a place in it.
 
-import json
-import re
+Rows are indexed by their place, such as ("meter.csv, line", 7), and keep that through every stage.
+"""
+
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
-from decimal import Decimal
-from itertools import islice
-from numbers import Integral, Real
+from typing import Any
 
+import numpy as np
+import pandas as pd
+import tomlkit
+
+from plmp_gym.arrays import Array, IntArray
 from plmp_gym.case.bounds import MAX_STEPS
 from plmp_gym.errors import PLMPError
 
@@ -23,46 +25,45 @@ OTHER_FORMATS = (
     "For any other format, read the file with pandas, and pass the DataFrame as in "
     "`plmp_gym.load_case(case, profiles=frame)`, or save it with `frame.to_csv`."
 )
-"""The end of each message that refuses a file's format or layout."""
 
 Cell = str | float
 """Stripped text, or a number that its source stores as one, so that it has no decimal mark."""
 
-Row = tuple[int, list[Cell]]
-"""A line number and that line's cells."""
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sheet:
-    """A text file, a worksheet or a DataFrame. It is streamed, so unused columns take no memory."""
+    """The rows of a text file, a worksheet or a DataFrame that are not empty."""
 
     name: str
-    stream: Callable[[], Iterator[Row]]
+    cells: pd.DataFrame
+    """Columns are numbered from 0. Short rows are filled up with empty text."""
+    widths: IntArray
+    """[row] How many cells each had."""
     separator: str | None = None
     """Only text files have one."""
-    length: int = 0
-    """The number of lines, where it is known before they are read."""
-    quoted: frozenset[int] = frozenset()
-    """Those of a text file's first lines that have quotes around their cells."""
+    is_quoted: bool = False
 
-    def rows(self) -> Iterator[Row]:
-        """The rows that are not empty."""
-        size = 0
-        for line, cells in self.stream():
-            size += len(cells)
-            if line > MAX_ROWS or size > MAX_CELLS:  # Tested here too, to save a call for each row.
-                check_size(self.name, line, size)
-            if cells.count("") < len(cells):
-                yield line, cells
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        cells: Array,
+        lines: IntArray,
+        widths: IntArray,
+        separator: str | None = None,
+        *,
+        is_quoted: bool = False,
+    ) -> "Sheet":
+        is_filled = cells[:, 0] != ""
+        is_filled[~is_filled] = (cells[~is_filled] != "").any(axis=1)
+        kept = np.flatnonzero(is_filled)
+        levels = [[f"{name}, {'line' if separator else 'row'}"], lines]
+        index = pd.MultiIndex(levels, [np.zeros_like(kept), kept], verify_integrity=False)
+        frame = pd.DataFrame(cells if is_filled.all() else cells[kept], index, dtype=object)
+        return cls(name, frame, widths[is_filled], separator, is_quoted)
 
-    def head(self) -> list[Row]:
-        return list(islice(self.rows(), HEAD_ROWS))
-
-    def line(self, number: int) -> str:
-        return f"{'line' if self.separator else 'row'} {number}"
-
-    def place(self, line: int) -> str:
-        return f"{self.name}, {self.line(line)}"
+    def head(self) -> list[list[Cell]]:
+        return self.cells.head(HEAD_ROWS).to_numpy().tolist()
 
 
 def check_size(name: str, rows: int, cells: int) -> None:
@@ -73,63 +74,19 @@ def check_size(name: str, rows: int, cells: int) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column's cells in the table's data rows."""
-
-    name: str
-    sheets: Sequence[Sheet]
-    """The sheet of each row, which differs where files were joined."""
-    lines: Sequence[int]
-    cells: list[Cell]
-
-    @property
-    def sheet(self) -> Sheet:
-        """That of the first row."""
-        return self.sheets[0]
-
-    def take(self, rows: Iterable[int]) -> "Column":
-        rows = list(rows)
-        sheets = [self.sheets[row] for row in rows]
-        lines = [self.lines[row] for row in rows]
-        return Column(self.name, sheets, lines, [self.cells[row] for row in rows])
-
-    @staticmethod
-    def join(parts: Sequence["Column"]) -> "Column":
-        sheets = [sheet for part in parts for sheet in part.sheets]
-        lines = [line for part in parts for line in part.lines]
-        return Column(parts[0].name, sheets, lines, [cell for part in parts for cell in part.cells])
-
-    def place(self, row: int) -> str:
-        return self.sheets[row].place(self.lines[row])
-
-    def fault(self, row: int, message: str) -> PLMPError:
-        """An error about one cell."""
-        column = f", column {self.name!r}" if self.name else ""
-        return PLMPError(f"{self.place(row)}{column}: {message}")
-
-    def quote(self, row: int) -> str:
-        return quote(self.cells[row])
-
-    def cite(self, row: int, beside: int) -> str:
-        """A cell and its line, for an error about the row `beside`."""
-        sheet = self.sheets[row]
-        place = sheet.line(self.lines[row]) if sheet is self.sheets[beside] else self.place(row)
-        return f"{self.quote(row)} on {place}"
+def place(rows: pd.DataFrame | pd.Series, row: int) -> str:
+    return "{} {}".format(*rows.index[row])
 
 
-def toml_value(value: object) -> str:
-    """Text, a number, a list or a table as it is written in a case file, on one line."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(toml_value, value))}]"
-    if isinstance(value, dict):
-        pairs = (f"{_toml_key(key)} = {toml_value(each)}" for key, each in value.items())
-        return f"{{ {', '.join(pairs)} }}"
-    return json.dumps(value, ensure_ascii=False, default=str)
+def fault(column: pd.Series, row: int, message: str) -> PLMPError:
+    """An error about one cell. Its message goes on from the quoted cell."""
+    name = f", column {column.name!r}" if column.name else ""
+    return PLMPError(f"{place(column, row)}{name}: {quote(column.iloc[row])} {message}")
 
 
-def _toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml_value(key)
+def cite(column: pd.Series, row: int) -> str:
+    """Another cell and its place, for such a message."""
+    return f"{quote(column.iloc[row])} ({place(column, row)})"
 
 
 def quote(cell: Cell) -> str:
@@ -138,21 +95,16 @@ def quote(cell: Cell) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def cell_at(cells: Sequence[Cell], index: int) -> Cell:
-    """Rows may leave out their last cells when those are empty."""
-    return cells[index] if index < len(cells) else ""
-
-
-def to_cell(value: object) -> Cell:
-    """A worksheet's or a DataFrame's value. Dates and times become their ISO text."""
-    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
-        return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return "" if value is None else str(value).strip()
+def toml_value(value: Any) -> str:
+    """Text, a number, a list or a table as it is written in a case file, on one line."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, dict):  # tomlkit would leave out the spaces.
+        pairs = (f"{tomlkit.key(key).as_string()} = {toml_value(value[key])}" for key in value)
+        return f"{{ {', '.join(pairs)} }}"
+    return tomlkit.item(value).as_string()
 
 
 def name_key(name: Cell) -> str:
-    """What a column's name is compared by: neither letter case nor spacing counts."""
+    """What names are compared by: neither letter case, spacing nor the Unicode form counts."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().lstrip("#").split())

@@ -6,24 +6,20 @@ then read in one format that fits them all, so the order of day and month is nev
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone
-from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
+import pandas as pd
 
-from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.errors import PLMPError
+from plmp_gym.arrays import Array, IntArray
+from plmp_gym.case.clock import DAY, HOUR
 from plmp_gym.readers.tables.entry import YEARS
-from plmp_gym.readers.tables.names import Edge, names_edge, names_periods
+from plmp_gym.readers.tables.names import names_periods
 from plmp_gym.readers.tables.numerals import whole_number
-from plmp_gym.readers.tables.sheet import Cell, Column
+from plmp_gym.readers.tables.sheet import Cell, fault
 
-HOUR = 3600
-DAY = 24 * HOUR
 EPOCH = datetime(1970, 1, 1)
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
@@ -39,8 +35,8 @@ _END = r"""\d(?:[^,;|"\t]|,\ (?=\d\d?:)){0,60}"""
 STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s)?
     (?!\d\d?\.\d+\.\d$)  # a version number
-    (?P<date> \d{1,4}[-./]\d{1,2}[-./](?:\d{4}|\d{1,2})
-            | \d{1,2}[-/ ]?[a-z]{3,9}[-/ ]?(?:\d{4}|\d\d)
+    (?P<date> \d{1,4}[-./]\d{1,2}[-./](?:\d{4}|\d{1,2}(?!\d))
+            | \d{1,2}[-/ ]?[a-z]{3,9}[-/ ]?(?:\d{4}|\d\d(?!\d))
             | [a-z]{3,9}\ \d{1,2},?\ \d{4}
             | (?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=(?:\d\d){0,3}(?![\d.,])) )
     (?:[-T:_,\s]{0,4}(?P<clock>\d.{0,40}?))??
@@ -74,68 +70,10 @@ RIVAL_FORMATS = (
 DATE_DIRECTIVES = re.compile(r"%[dmyYbB](?:.*%[dmyYbB])?")
 
 
-class Clock(NamedTuple):
-    """A time of day, as in the fields of `Stamps`."""
-
-    seconds: int
-    offset: int | None
-    hour_24: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Stamps:
-    """A table's times, in the order of its rows."""
-
-    column: Column
-    """The column that has the time of day."""
-    midnights: IntArray
-    """[row] Each date, in seconds since 1970 on the clock that the stamps were written by."""
-    seconds: IntArray
-    """[row] The time of day. It may reach 25 h, on the day when clocks go back."""
-    offsets: FloatArray
-    """[row] That clock's seconds ahead of UTC, NaN where the table doesn't state them."""
-    hour_24: bool
-    """Whether midnight is written as 24:00."""
-    edge: Edge | None
-    """What the stamps mark, if the table says so."""
-
-    @cached_property
-    def wall(self) -> IntArray:
-        """[row] In seconds since 1970, on the clock that the stamps were written by."""
-        return self.midnights + self.seconds
-
-    @cached_property
-    def times(self) -> IntArray:
-        """[row] In UTC if all rows state their offset, else as `wall`."""
-        return self.wall if np.isnan(self.offsets).any() else self.wall - self.offsets.astype(int)
-
-    def take(self, rows: IntArray) -> "Stamps":
-        midnights = self.midnights[rows]
-        seconds = self.seconds[rows]
-        offsets = self.offsets[rows]
-        return Stamps(self.column.take(rows), midnights, seconds, offsets, self.hour_24, self.edge)
-
-    @staticmethod
-    def join(parts: Sequence["Stamps"]) -> "Stamps":
-        return Stamps(
-            Column.join([part.column for part in parts]),
-            np.concatenate([part.midnights for part in parts]),
-            np.concatenate([part.seconds for part in parts]),
-            np.concatenate([part.offsets for part in parts]),
-            any(part.hour_24 for part in parts),
-            parts[0].edge,
-        )
-
-
 def to_datetime(seconds: int, offset: int | None) -> datetime:
     """A time in seconds since 1970 on the clock of this UTC offset, or on a clock of no zone."""
     zone = None if offset is None else timezone(timedelta(seconds=offset))
     return (EPOCH + timedelta(seconds=seconds + (offset or 0))).replace(tzinfo=zone)
-
-
-def month_of(seconds: IntArray) -> IntArray:
-    """From seconds since 1970 to months, so that a remainder of 0 by 12 is January."""
-    return seconds.astype("datetime64[s]").astype("datetime64[M]").astype(int)
 
 
 def period_seconds(numbers: set[int]) -> int | None:
@@ -151,45 +89,46 @@ def period_seconds(numbers: set[int]) -> int | None:
 def split_stamp(cell: Cell, time_format: str | None = None) -> Split | None:
     """A cell's date and time of day, or None if it isn't shaped like a time stamp."""
     text = str(cell)
-    if time_format and (split := _split_by_format(text, time_format)):
-        return split
+    if time_format:
+        with suppress(ValueError):
+            moment = datetime.strptime(text, time_format)
+            if moment.tzinfo is None and text.endswith(("Z", "UTC")):  # Read, and then forgotten.
+                moment = moment.replace(tzinfo=UTC)
+            return moment.date(), moment.timetz().isoformat()
     if match := STAMP.fullmatch(text):
         return match["date"], match["clock"] or "0"
     return _split_count(text)
 
 
-class StampSplitter:
-    """`split_stamp` for the cells of one column, where it would take half of the reading time.
+def split_stamps(column: pd.Series, time_format: str | None) -> pd.DataFrame:
+    """The categories "date" and "clock" that `split_stamp` gives, NaN for a cell that is no stamp.
 
-    A column has few distinct dates and times of day. A stamp that is made of two known ones needs
-    no matching, and shares their texts.
+    A column has few distinct dates and times of day, so a stamp that is a date, a space or a T,
+    and a rest is made from the first stamps with that date and with that rest.
     """
+    texts = column.to_numpy().astype("T")
+    mark = " " if " " in texts[len(texts) // 2] else "T"
+    heads, _, tails = np.strings.partition(texts, np.array(mark, "T"))
+    run_starts = np.flatnonzero(np.append(True, heads[1:] != heads[:-1]))
+    run_lengths = np.diff(run_starts, append=len(texts))
+    matches = map(STAMP.fullmatch, heads[run_starts].tolist())
+    is_date = [bool(match and not match["clock"]) for match in matches]
+    plain = np.flatnonzero(np.repeat(is_date, run_lengths))
+    models = np.tile(np.arange(len(texts)), (2, 1))  # [2, row] The rows that give its two parts.
+    models[0, plain] = np.repeat(run_starts, run_lengths)[plain]
+    rests = pd.Series(pd.factorize(tails.astype(object)[plain])[0])
+    models[1, plain] = plain[~rests.duplicated()][rests]
 
-    def __init__(self, time_format: str | None) -> None:
-        self._time_format = time_format
-        self._dates: dict[str, str] = {}
-        self._clocks: dict[str, str] = {}
-
-    def __call__(self, cell: Cell) -> Split | None:
-        text = str(cell)
-        head, _, tail = text.partition(" " if " " in text else "T")
-        if head in self._dates and tail in self._clocks:
-            return self._dates[head], self._clocks[tail]
-        split = split_stamp(text, self._time_format)
-        if split and tail and split[0] == head and not self._time_format:
-            self._dates[head] = head
-            self._clocks[tail] = split[1]
-        return split
-
-
-def _split_by_format(text: str, time_format: str) -> Split | None:
-    try:
-        moment = datetime.strptime(text, time_format)
-    except ValueError:
-        return None
-    if moment.tzinfo is None and text.endswith(("Z", "UTC")):  # strptime reads these, then forgets.
-        moment = moment.replace(tzinfo=UTC)
-    return moment.date(), moment.timetz().isoformat()
+    split = cache(lambda row: split_stamp(texts[row], time_format) or (None, None))
+    broken = [row for row in pd.unique(models.ravel()) if split(row)[0] is None]
+    is_alone = np.isin(models, broken).any(axis=0)
+    models[:, is_alone] = np.flatnonzero(is_alone)
+    parts = {}
+    for part, name in enumerate(["date", "clock"]):
+        model_of_row, rows = pd.factorize(models[part])
+        codes, distinct = pd.factorize(np.array([split(row)[part] for row in rows], object))
+        parts[name] = pd.Categorical.from_codes(codes[model_of_row], pd.Index(distinct, object))
+    return pd.DataFrame(parts)
 
 
 def _split_count(text: str) -> Split | None:
@@ -209,198 +148,99 @@ def _split_count(text: str) -> Split | None:
     return None
 
 
-def parse_stamps(
-    column: Column, splits: list[Split], clock_column: Column | None, time_format: str | None
-) -> Stamps:
-    """Read a time column. If it has only dates, `clock_column` gives the times of day."""
-    dates = [day for day, _ in splits]
-    days = parse_dates(column, dates, time_format)
-    midnights = {key: (day - EPOCH.date()).days * DAY for key, day in days.items()}
-    texts = [text for _, text in splits]
-    clocks = _parse_clocks(column, texts)
-    edge: Edge | None = None
-    if clock_column and not any(clock.seconds for clock in clocks.values()):
-        column = clock_column
-        texts = [_clock_text(cell) for cell in column.cells]
-        if periods := _parse_periods(column.name, texts):
-            clocks = periods
-            edge = "start"
-        else:
-            clocks = _parse_clocks(column, texts)
-    offsets = {text: math.nan if c.offset is None else c.offset for text, c in clocks.items()}
-    return Stamps(
+def parse_dates(column: pd.Series, dates: pd.Series, time_format: str | None) -> IntArray:
+    """[row] Each date's midnight in seconds since 1970, in the one format that fits all."""
+    codes, distinct = pd.factorize(dates)
+    texts = pd.Series([each for each in distinct if isinstance(each, str)], dtype=object)
+    days = iter(_read_dates(column, dates, texts, time_format) if len(texts) else ())
+    midnights = np.array([next(days) if isinstance(d, str) else d for d in distinct], "M8[s]")
+    years = midnights.astype("M8[Y]").astype(int) + EPOCH.year
+    if (is_far := ~np.isin(years, YEARS)).any():
+        message = f"is not within the years {YEARS[0]} to {YEARS[-1]}. Correct it."
+        raise fault(column, int(is_far[codes].argmax()), message)
+    return midnights.astype(int)[codes]
+
+
+def _read_dates(
+    column: pd.Series, dates: pd.Series, texts: pd.Series, time_format: str | None
+) -> Array:
+    """The days of the distinct `texts` among a column's `dates`."""
+    # A case has one `time_format`, and its other tables may have no need of it.
+    stated = DATE_DIRECTIVES.findall(time_format or "")
+    choices = [stated, SURE_FORMATS] if time_format else [SURE_FORMATS + RIVAL_FORMATS]
+    for formats in choices:
+        # Any of the first dates may be the faulty one.
+        if fitting := [form for form in formats if _read_as(form, texts[:3]).notna().any()]:
+            break
+    days = pd.DataFrame({form: _read_as(form, texts) for form in fitting}, texts.index)
+    complete = days.dropna(axis="columns")
+    if complete.empty:
+        best = days.count().idxmax() if fitting else None
+        unread = texts[days[best].isna()] if best else texts
+        wanted = f'fits "{best}" like the others' if best else "is known"
+        cure = "correct `time_format`" if time_format else "set `time_format`"
+        row = dates.tolist().index(unread.iloc[0])
+        raise fault(column, row, f"has no date that {wanted}. Correct it, or {cure}.")
+
+    # A two-digit year taken for the day puts a year between any two dates.
+    spacing = complete.apply(np.sort).diff()[1:]
+    is_likely = 2 * (spacing >= timedelta(365)).sum() <= len(spacing)
+    likely = complete.loc[:, is_likely] if is_likely.any() else complete
+    readings = likely.to_numpy()
+    if (readings == readings[:, :1]).all():
+        return readings[:, 0]
+    # An order that scatters the days would only lead to an error about gaps.
+    consecutive = [form for form in likely if (spacing[form] <= timedelta(1)).all()]
+    advised = " or ".join(f'"{form}"' for form in consecutive or likely)
+    cure = "Set" if " or " in advised else "If the days follow each other, set"
+    raise fault(
         column,
-        midnights=np.array([midnights[day] for day in dates]),
-        seconds=np.array([clocks[text].seconds for text in texts]),
-        offsets=np.array([offsets[text] for text in texts], float),
-        hour_24=any(clock.hour_24 for clock in clocks.values()),
-        edge=edge or names_edge(column.name),
+        dates.tolist().index(texts[0]),
+        f"leaves the order of day and month unclear. {cure} `time_format` to {advised}.",
     )
 
 
-def move_closing_midnights(stamps: Stamps) -> Stamps | None:
-    """Read 00:00 as 24:00, if the order of the rows shows that it closes the day of its date."""
-    others = stamps.seconds > 0
-    within_date = np.diff(stamps.midnights[others]) == 0
-    directions = np.sign(np.diff(stamps.seconds[others]))[within_date]
-    if abs(directions.sum()) <= 0.8 * np.count_nonzero(directions):  # The rows are in no order.
+def _read_as(form: str, texts: pd.Series) -> pd.Series:
+    return pd.to_datetime(texts, format=form, errors="coerce")
+
+
+def parse_periods(column: pd.Series) -> IntArray | None:
+    """[row] The start of each period, if a column numbers those of a day. Hours stay times."""
+    codes, distinct = pd.factorize(column.to_numpy(), use_na_sentinel=False)
+    numbers = [number for cell in distinct if (number := whole_number(cell)) is not None]
+    length = period_seconds(set(numbers)) if len(numbers) == len(distinct) else None
+    if not length or (length >= HOUR and not names_periods(str(column.name))):
         return None
-    oldest_first = slice(None, None, 1 if directions.sum() > 0 else -1)
-    is_midnight = stamps.seconds[oldest_first] == 0
-    same_date = np.diff(stamps.midnights[oldest_first]) == 0
-    opens = same_date & is_midnight[:-1] & ~is_midnight[1:]
-    closes = same_date & ~is_midnight[:-1] & is_midnight[1:]
-    if opens.any() or not closes.any():
-        return None
-    return replace(stamps, seconds=np.where(others, stamps.seconds, DAY), hour_24=True)
+    return (np.array(numbers)[codes] - min(numbers)) * length
 
 
-def _clock_text(cell: Cell) -> str:
-    """A spreadsheet's 7.0 is hour 7."""
-    text = str(cell)
-    number = whole_number(text) if "." in text else None
-    return text if number is None else str(number)
-
-
-def _parse_periods(name: str, texts: list[str]) -> dict[str, Clock]:
-    """The start of each period, if the texts number those of a day. Hours are left as times."""
-    distinct = set(texts)
-    numbers = {text: number for text in distinct if (number := whole_number(text)) is not None}
-    length = period_seconds(set(numbers.values())) if len(numbers) == len(distinct) else None
-    if not length or (length >= HOUR and not names_periods(name)):
-        return {}
-    first = min(numbers.values())
-    return {text: Clock((number - first) * length, None, False) for text, number in numbers.items()}
-
-
-def _parse_clocks(column: Column, texts: list[str]) -> dict[str, Clock]:
-    """The time of day that each distinct text means."""
-    matches = {text: CLOCK.fullmatch(text) for text in dict.fromkeys(texts)}
+def parse_clocks(column: pd.Series, clocks: pd.Series) -> tuple[IntArray, Array]:
+    """[row] The seconds since midnight, up to 25 h, and the UTC offsets, NaN if none is stated."""
+    codes, distinct = pd.factorize(clocks, use_na_sentinel=False)
+    # A spreadsheet's 7.0 is hour 7.
+    matches = [CLOCK.fullmatch(re.sub(r"^(\d+)\.00?$", r"\1", str(cell))) for cell in distinct]
+    seconds = np.array([_seconds(match) if match else math.nan for match in matches], float)
+    offsets = np.array([_offset(match) if match else math.nan for match in matches], float)
     # "05:00-06:00" ends in a UTC offset only if the column has no more of them than a zone has.
-    endings = {match["hours"] for match in matches.values() if match and match["sign"] == "-"}
-    clocks = {}
-    for text, match in matches.items():
-        if not match or not (clock := _clock(match, are_intervals=len(endings) > 3)):
-            row = texts.index(text)
-            raise column.fault(
-                row,
-                f"{column.quote(row)} has no valid time of day. "
-                "Write it like 13:45 or 13:45+02:00, or set `time_format`.",
-            )
-        clocks[text] = clock
-    return clocks
+    if len({match["hours"] for match in matches if match and match["sign"] == "-"}) > 3:
+        offsets[:] = math.nan
+    if (is_wrong := ~(seconds <= DAY + HOUR) | (np.abs(offsets) > 14 * HOUR)).any():
+        cure = "Write it like 13:45 or 13:45+02:00, or set `time_format`."
+        raise fault(column, int(is_wrong[codes].argmax()), f"has no valid time of day. {cure}")
+    return seconds.astype(int)[codes], offsets[codes]
 
 
-def _clock(match: re.Match[str], *, are_intervals: bool) -> Clock | None:
+def _seconds(match: re.Match[str]) -> float:
     hour = int(match["hour"])
     if match["half"]:
         if hour > 12:
-            return None
+            return math.nan
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    seconds = hour * HOUR + int(match["minute"] or 0) * 60 + round(float(match["second"] or 0))
-    offset = None if are_intervals else _offset(match)
-    if seconds > DAY + HOUR or abs(offset or 0) > 14 * HOUR:
-        return None
-    return Clock(seconds, offset, hour >= 24)
+    return hour * HOUR + int(match["minute"] or 0) * 60 + round(float(match["second"] or 0))
 
 
-def _offset(match: re.Match[str]) -> int | None:
+def _offset(match: re.Match[str]) -> float:
     if match["sign"]:
         size = int(match["hours"]) * HOUR + int(match["minutes"] or 0) * 60
         return size if match["sign"] == "+" else -size
-    return ZONE_HOURS[match["zone"].upper()] * HOUR if match["zone"] else None
-
-
-def check_time_format(time_format: str) -> None:
-    probe = datetime(2025, 6, 13, tzinfo=UTC)
-    try:
-        fits = datetime.strptime(probe.strftime(time_format), time_format).date() == probe.date()
-    except (ValueError, re.error):
-        fits = False
-    if not fits:
-        raise PLMPError(
-            f"`time_format` {time_format!r} is not a strptime format with a year, a month and a "
-            'day. Write it like "%d/%m/%Y %H:%M".'
-        )
-
-
-def parse_dates(
-    column: Column, dates: Sequence[date | str], time_format: str | None
-) -> dict[date | str, date]:
-    """The day that each of a column's dates means."""
-    first_rows: dict[date | str, int] = {}
-    for row, day in enumerate(dates):
-        first_rows.setdefault(day, row)
-    texts = {text: row for text, row in first_rows.items() if isinstance(text, str)}
-    read = _read_texts(column, texts, time_format) if texts else {}
-    days = {day: read[day] if isinstance(day, str) else day for day in first_rows}
-    for key, day in days.items():
-        if day.year not in YEARS:
-            raise column.fault(
-                first_rows[key],
-                f"the year {day.year} is not within {YEARS[0]} to {YEARS[-1]}. Correct it.",
-            )
-    return days
-
-
-def _read_texts(column: Column, rows: dict[str, int], time_format: str | None) -> dict[str, date]:
-    """The days of these texts, in the one format that fits all. `rows` has each one's first row."""
-    texts = list(rows)
-    days_by_format = {form: _read_as(form, texts) for form in _formats(texts, time_format)}
-    complete = {form: days for form, days in days_by_format.items() if len(days) == len(texts)}
-    if not complete:
-        best = max(days_by_format, key=lambda form: len(days_by_format[form]), default="")
-        row = next(row for text, row in rows.items() if text not in days_by_format.get(best, ()))
-        wanted = f'fits "{best}" like the others' if best else "is known"
-        raise column.fault(
-            row,
-            f"{column.quote(row)} has no date that {wanted}. Correct it, or "
-            + ("correct `time_format`." if time_format else "set `time_format`."),
-        )
-    # A two-digit year taken for the day puts a year between any two dates.
-    likely = {form: days for form, days in complete.items() if not _years_apart(days)} or complete
-    first, *rivals = likely.values()
-    if all(rival == first for rival in rivals):
-        return first
-    # An order that scatters the days would only lead to an error about gaps.
-    advised = [form for form, days in likely.items() if _are_consecutive(days)] or list(likely)
-    choices = " or ".join(f'"{form}"' for form in advised)
-    row = rows[texts[0]]
-    raise column.fault(
-        row,
-        f"the order of day and month is unclear in dates like {column.quote(row)}. "
-        f"{'Set' if len(advised) > 1 else 'If the days follow each other, set'} `time_format` "
-        f"to {choices}.",
-    )
-
-
-def _formats(texts: list[str], time_format: str | None) -> list[str]:
-    """The formats that fit one of the first dates, any of which may be the faulty one."""
-
-    def fitting(forms: Sequence[str]) -> list[str]:
-        return [form for form in forms if _read_as(form, texts[:3])]
-
-    if time_format is None:
-        return fitting(SURE_FORMATS + RIVAL_FORMATS)
-    # A case has one `time_format`, and its other tables may have no need of it.
-    return fitting(DATE_DIRECTIVES.findall(time_format)) or fitting(SURE_FORMATS)
-
-
-def _read_as(form: str, texts: list[str]) -> dict[str, date]:
-    """The texts that fit the format, with their days."""
-    days = {}
-    for text in texts:
-        try:
-            days[text] = datetime.strptime(text, form).date()
-        except ValueError:
-            continue
-    return days
-
-
-def _are_consecutive(days: dict[str, date]) -> bool:
-    return (max(days.values()) - min(days.values())).days < len(days)
-
-
-def _years_apart(days: dict[str, date]) -> bool:
-    gaps = [(late - early).days for early, late in pairwise(sorted(days.values()))]
-    return sum(gap >= 365 for gap in gaps) > len(gaps) / 2
+    return ZONE_HOURS[match["zone"].upper()] * HOUR if match["zone"] else math.nan

@@ -1,62 +1,105 @@
-"""The UTC offsets of wall-clock stamps, with the hour that clocks skip and the one they repeat."""
+"""A table's stamps, and their UTC offsets across the hour that clocks skip or repeat."""
 
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
-from plmp_gym.errors import PLMPError, suggest
-from plmp_gym.readers.tables.timestamps import DAY, Stamps
+from plmp_gym.case.clock import DAY, WallClock
+from plmp_gym.readers.tables.names import Edge
+from plmp_gym.readers.tables.sheet import cite, fault
 
 
-def find_zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise PLMPError(
-            f'`timezone` {name!r} is not an IANA zone such as "Europe/Zurich". '
-            + suggest(name, sorted(available_timezones()))
-        ) from error
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A table's times, in the order of its rows."""
+
+    column: pd.Series
+    """The cells that have the time of day."""
+    midnights: IntArray
+    """[row] Each date, in seconds since 1970 on the clock that the stamps were written by."""
+    seconds: IntArray
+    """[row] The time of day. It may reach 25 h, on the day when clocks go back."""
+    offsets: FloatArray
+    """[row] That clock's seconds ahead of UTC, NaN where the table doesn't state them."""
+    edge: Edge | None
+    """What the stamps mark, if the table says so."""
+
+    @cached_property
+    def wall(self) -> IntArray:
+        return self.midnights + self.seconds
+
+    @cached_property
+    def times(self) -> IntArray:
+        """[row] In UTC if all rows state their offset, else as `wall`."""
+        return self.wall if np.isnan(self.offsets).any() else self.wall - self.offsets.astype(int)
+
+    @cached_property
+    def spacing(self) -> IntArray:
+        """[row - 1] Between the `times`, once they are sorted."""
+        return np.asarray(np.diff(np.sort(self.times)), int)
+
+    def take(self, rows: IntArray | BoolArray) -> "Stamps":
+        column = self.column.iloc[rows]
+        return Stamps(
+            column, self.midnights[rows], self.seconds[rows], self.offsets[rows], self.edge
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Stamps"]) -> "Stamps":
+        return Stamps(
+            pd.concat([part.column for part in parts]),
+            np.concatenate([part.midnights for part in parts]),
+            np.concatenate([part.seconds for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+            parts[0].edge,
+        )
+
+
+def offsets_around_change(wall: IntArray, zone: str) -> tuple[IntArray, IntArray]:
+    """The offsets before and after a clock change. They differ only for times within one."""
+    clock = WallClock.of_zone(zone, int(wall.min()) - DAY, int(wall.max()) + DAY, offset=0)
+    leads = np.array(clock.leads)
+    begins, ends = np.array(clock.changes, int) + np.sort([leads[:-1], leads[1:]], axis=0)
+    return leads[ends.searchsorted(wall, "right")], leads[begins.searchsorted(wall, "right")]
+
+
+def come_twice(stamps: Stamps, zone: str | None) -> BoolArray:
+    """[row] Whether a stamp may be in the hour that the zone's clocks repeat, or end it."""
+    if zone is None:
+        return np.zeros(len(stamps.wall), bool)
+    before, after = offsets_around_change(np.array([stamps.wall, stamps.wall - 1]), zone)
+    return (before > after).any(axis=0) & np.isnan(stamps.offsets)
 
 
 def utc_offsets(
-    stamps: Stamps, values: FloatArray, timezone: str | None, *, are_ends: bool
+    stamps: Stamps, values: FloatArray, zone: str | None, *, are_ends: bool
 ) -> tuple[IntArray | None, IntArray]:
     """Each row's UTC offset in seconds, if it can be known, and the rows whose time exists."""
-    column = stamps.column
     stated = ~np.isnan(stamps.offsets)
-    zone = None if timezone is None or stated.all() else find_zone(timezone)
+    zone = None if stated.all() else zone
     counted = _counted_offsets(stamps, zone, are_ends=are_ends)
     if (late := (stamps.seconds > DAY) & np.isnan(counted)).any():
-        row = int(late.argmax())
-        raise column.fault(
-            row,
-            f"{column.quote(row)} has no valid time of day. Hours count up to 25 only as clocks go "
-            + (f"back in {zone.key}, and in order." if zone else "back. For that, set `timezone`."),
-        )
+        cure = f"in {zone}, and in order." if zone else "in a `timezone`, so set `timezone`."
+        message = f"has no valid time of day. Hours count up to 25 only as clocks go back {cure}"
+        raise fault(stamps.column, int(late.argmax()), message)
     if zone:
-        return _zone_offsets(stamps, values, zone, counted, are_ends=are_ends)
+        known = np.where(np.isnan(counted), stamps.offsets, counted)
+        return _zone_offsets(stamps, values, zone, known, are_ends=are_ends)
     if stated.any() and not stated.all():
-        row = int(stated.argmin())
-        raise column.fault(
-            row,
-            f"{column.quote(row)} has no UTC offset, but {column.cite(int(stated.argmax()), row)} "
-            'has one. Set `timezone` for the rows without, such as "Europe/Zurich".',
+        raise fault(
+            stamps.column,
+            int(stated.argmin()),
+            f"has no UTC offset, but {cite(stamps.column, int(stated.argmax()))} has one. Set "
+            '`timezone` for the rows without, such as "Europe/Zurich".',
         )
     return stamps.offsets.astype(int) if stated.all() else None, np.arange(len(stated))
 
 
-def come_twice(stamps: Stamps, timezone: str | None) -> BoolArray:
-    """[row] Whether a stamp may be in the hour that the zone's clocks repeat, or end it."""
-    twice = np.zeros(len(stamps.wall), bool)
-    if timezone is not None:
-        for wall in (stamps.wall, stamps.wall - 1):
-            before, after = offsets_around_change(wall, find_zone(timezone))
-            twice |= before > after
-    return twice & np.isnan(stamps.offsets)
-
-
-def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -> FloatArray:
+def _counted_offsets(stamps: Stamps, zone: str | None, *, are_ends: bool) -> FloatArray:
     """[row] Midnight's offset on a day whose times count on through a clock change, else NaN.
 
     Such a day has hours 1 to 23 or 1 to 25, where the wall clock skips or repeats one.
@@ -64,9 +107,8 @@ def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -
     offsets = np.full(len(stamps.wall), np.nan)
     if zone is None or (are_ends and not stamps.seconds.all()):
         return offsets
-    days = np.unique(stamps.midnights)
-    at_start, _ = offsets_around_change(days, zone)
-    at_end, _ = offsets_around_change(days + DAY, zone)
+    days = pd.unique(stamps.midnights)
+    (at_start, at_end), _ = offsets_around_change(np.array([days, days + DAY]), zone)
     for at in np.flatnonzero(at_start != at_end):
         rows = stamps.midnights == days[at]
         seconds = stamps.seconds[rows]
@@ -80,79 +122,45 @@ def _counted_offsets(stamps: Stamps, zone: ZoneInfo | None, *, are_ends: bool) -
 
 
 def _zone_offsets(
-    stamps: Stamps, values: FloatArray, zone: ZoneInfo, counted: FloatArray, *, are_ends: bool
+    stamps: Stamps, values: FloatArray, zone: str, known: FloatArray, *, are_ends: bool
 ) -> tuple[IntArray, IntArray]:
-    """As `utc_offsets`, by the zone's rules for the rows whose offset is not stated or counted."""
+    """As `utc_offsets`, by the zone's rules for the rows whose offset is not `known`."""
     # An interval that ends as the clocks change is stamped by the new clock or by the old one.
     # The right choice finds the whole repeated hour and no skipped time.
-    readings = [offsets_around_change(stamps.wall, zone)]
-    if are_ends:
-        readings.append(offsets_around_change(stamps.wall - 1, zone))
+    readings = [offsets_around_change(stamps.wall - lag, zone) for lag in range(1 + are_ends)]
     before, after = max(readings, key=lambda pair: np.sign(pair[0] - pair[1]).sum())
-    if (foreign := ~np.isnan(stamps.offsets) & ~np.isin(stamps.offsets, [before, after])).any():
-        row = int(foreign.argmax())
-        raise stamps.column.fault(
-            row,
-            f"{stamps.column.quote(row)} is not a time of {zone.key}, which the rows without a "
-            "UTC offset are taken in. Correct `timezone`.",
-        )
-    known = np.where(np.isnan(counted), stamps.offsets, counted)
-    unknown = np.isnan(known)
-    skipped = unknown & (before < after)
-    repeated = before > after
+    is_foreign = ~np.isnan(stamps.offsets) & (stamps.offsets != before) & (stamps.offsets != after)
+    if is_foreign.any():
+        message = f"is not a time of {zone}, as the rows without an offset are. Correct `timezone`."
+        raise fault(stamps.column, int(is_foreign.argmax()), message)
+    skipped = np.isnan(known) & (before < after)
     # Some exports keep an empty row for the hour that never was.
-    wrong = skipped & (~np.isnan(values).all(axis=1) | skipped.all())
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise stamps.column.fault(
-            row,
-            f"{stamps.column.quote(row)} does not exist in {zone.key}, where clocks skip it. If "
-            'the table ignores summer time, set `timezone` to a fixed one: "Etc/GMT-1" is UTC+1.',
+    if (is_wrong := skipped & (~np.isnan(values).all(axis=1) | skipped.all())).any():
+        raise fault(
+            stamps.column,
+            int(is_wrong.argmax()),
+            f"does not exist in {zone}, where clocks skip it. If the table ignores summer time, "
+            'set `timezone` to a fixed one: "Etc/GMT-1" is UTC+1.',
         )
     is_second = np.zeros(len(known), bool)
-    if (repeated & unknown).any():
-        is_second = _second_pass(stamps, values, repeated)
-    offsets = np.where(unknown, np.where(is_second, after, before), known)
+    if (np.isnan(known) & (before > after)).any():
+        is_second = _in_second_pass(stamps, values, before > after)
+    offsets = np.where(np.isnan(known), np.where(is_second, after, before), known)
     return offsets.astype(int), np.flatnonzero(~skipped)
 
 
-def offsets_around_change(wall: IntArray, zone: ZoneInfo) -> tuple[IntArray, IntArray]:
-    """[row] The offset before and after a clock change. They differ only for times within one."""
-    # The zone is slow to ask, so it is asked for each row only around the days of a change.
-    days, day_of_row = np.unique(wall // DAY * DAY, return_inverse=True)
-    before = _offsets(days - DAY, zone, fold=0)[day_of_row]
-    after = _offsets(days + 2 * DAY, zone, fold=0)[day_of_row]
-    near_change = before != after
-    before[near_change] = _offsets(wall[near_change], zone, fold=0)
-    after[near_change] = _offsets(wall[near_change], zone, fold=1)
-    return before, after
-
-
-def _offsets(wall: IntArray, zone: ZoneInfo, *, fold: int) -> IntArray:
-    moments = wall.astype("datetime64[s]").tolist()
-    offsets = [zone.utcoffset(moment.replace(fold=fold)) for moment in moments]
-    return np.array([offset.total_seconds() if offset else 0 for offset in offsets], dtype=int)
-
-
-def _second_pass(stamps: Stamps, values: FloatArray, repeated: BoolArray) -> BoolArray:
+def _in_second_pass(stamps: Stamps, values: FloatArray, repeated: BoolArray) -> BoolArray:
     """[row] Whether a row is from the second pass of a repeated hour, by the order of the rows."""
-    ascending = _is_ordered(stamps.wall, repeated)
-    descending = not ascending and _is_ordered(stamps.wall[::-1], repeated[::-1])
-    late = np.zeros(len(repeated), dtype=bool)
-    first_rows: dict[int, int] = {}
-    for row in np.flatnonzero(repeated)[:: -1 if descending else 1].tolist():
-        first = first_rows.setdefault(stamps.wall[row], row)
-        late[row] = row != first
-        is_same = np.array_equal(values[row], values[first], equal_nan=True)
-        if not (ascending or descending or is_same):
-            raise stamps.column.fault(
-                row,
-                f"{stamps.column.quote(row)} comes twice as clocks go back, and the rows are in "
-                "no order that tells which is first. Keep them as measured, or add UTC offsets.",
+    spacing = np.diff(stamps.wall)[~(repeated[1:] & repeated[:-1])]
+    is_backward = (spacing <= 0).all() and spacing.any()
+    is_second = repeated & pd.Series(stamps.wall).duplicated("last" if is_backward else "first")
+    if not (is_backward or (spacing >= 0).all()):
+        differs = is_second & ~pd.DataFrame(values).assign(wall=stamps.wall).duplicated()
+        if differs.any():
+            raise fault(
+                stamps.column,
+                differs.argmax(),
+                "comes twice as clocks go back, and the rows are in no order that tells which is "
+                "first. Keep them as measured, or add UTC offsets.",
             )
-    return late
-
-
-def _is_ordered(wall: IntArray, repeated: BoolArray) -> bool:
-    """Whether time never runs back, other than within a repeated hour."""
-    return bool(((np.diff(wall) >= 0) | (repeated[1:] & repeated[:-1])).all())
+    return is_second.to_numpy()

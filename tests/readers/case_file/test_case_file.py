@@ -157,8 +157,8 @@ def test_any_encoding_and_line_end(write, encoding, line_end):
     assert table == CaseFile.read(write(TEXT)).table
 
 
-def test_a_legacy_code_page_in_a_value_is_refused(write):
-    assert "Save it as UTF-8" in mistakes(write(f'name = "Zürich"\n{TEXT}', "cp1252"))
+def test_a_value_in_windows_code_page_is_read(write):
+    assert load_case(write(f'name = "Zürich"\n{TEXT}', "cp1252")).name == "Zürich"
 
 
 @pytest.mark.parametrize(
@@ -208,20 +208,25 @@ def test_an_unknown_case_is_named():
     assert "not valid TOML" in mistakes(PLAIN / "profiles.csv")
 
 
-def test_all_mistakes_are_reported_at_once(write):
-    edits = {
-        "risk = 0.05": ("riks = 0.05", "riks: unknown key. Did you mean 'risk'?"),
-        "base_mva = 10": ("base_mva = true", "base_mva: should be a number, not True"),
-        "alpha = 5": ("alpha = -5", "germ.demand.alpha: should be above 0"),
-        '"normal"': ('"nromal"', "germ.weather: there is no distribution 'nromal'. Did you mean"),
-        "variance = 100": ("variance = nan", "slack.cost.variance: should be a finite number"),
-        '"shops"': ('"shop"', "there is no column 'shop'. Did you mean 'shops'?"),
-        'germ = "sun"': ('germ = "son"', "germ in pv 1: [germ] has no variable 'son'. Did you"),
-        "[2, 3, 5,": ("[1, 2, 3, 5,", "buses in load 2: bus 1 is in load 1 too"),
-        "bus = 4": ("bus = 44", "bus in generator 1: the grid has no supplied bus 44"),
-        "p_mw = [0, 4]": ("p_mw = [4, 0]", "p_mw in generator 1: 4 is above 0"),
-        "q_mvar = [0, 0]": ("degree = 2", "degree in generator 1: unknown key here"),
-    }
+KEY_MISTAKES = {
+    "risk = 0.05": ("riks = 0.05", "riks: unknown key. Did you mean 'risk'?"),
+    "base_mva = 10": ("base_mva = true", "base_mva: should be a number, not True"),
+    "alpha = 5": ("alpha = -5", "germ.demand.alpha: should be above 0"),
+    '"normal"': ('"nromal"', 'germ.weather: needs a `distribution`: "normal", "beta"'),
+    "variance = 100": ("variance = nan", "slack.cost.variance: should be a finite number"),
+    "p_mw = [0, 4]": ("p_mw = [4, 0]", "p_mw in generator 1: 4 is above 0"),
+    "q_mvar = [0, 0]": ("degree = 2", "degree in generator 1: unknown key here"),
+}
+NAME_MISTAKES = {
+    '"shops"': ('"shop"', "there is no column 'shop'. Did you mean 'shops'?"),
+    'germ = "sun"': ('germ = "son"', "germ in pv 1: [germ] has no variable 'son'. Did you"),
+    "[2, 3, 5,": ("[1, 2, 3, 5,", "buses in load 2: the grid's load 0 is in load 1 too"),
+    "bus = 4": ("bus = 44", "bus in generator 1: the case has no supplied bus 44"),
+}
+
+
+@pytest.mark.parametrize("edits", [KEY_MISTAKES, NAME_MISTAKES], ids=["keys", "names"])
+def test_mistakes_are_reported_together(write, edits):
     text = TEXT
     for old, (new, _) in edits.items():
         text = text.replace(old, new)
@@ -246,24 +251,23 @@ MANY_VARIABLES = {name: {"distribution": "normal"} for name in ["weather", "dema
         ({"voltage_pu": [19, 21]}, "voltage_pu: should be less than or equal to 2"),
         ({"degree": 9}, "degree: should be less than or equal to 8"),
         ({"degree": 6, "germ": MANY_VARIABLES}, "924 basis terms, above the limit of 500"),
-        ({"step_minutes": 7, "risk": 0}, "`step_minutes` must divide a day"),
+        ({"step_minutes": 7, "risk": 0}, "step_minutes: must divide a day"),
         (
             {"germ": MANY_VARIABLES | {"a": {"distribution": "normal", "mean": 1e12}}},
             "germ.a: its values are too large or too close together",
         ),
         ({"example_day": 1}, "example_day: 1 is outside the profiles"),
-        ({"default_bus": 99}, "default_bus: the grid has no supplied bus 99"),
+        ({"default_bus": 99}, "default_bus: the case has no supplied bus 99"),
         ({"grid": "missing.json"}, "grid: missing.json: there is no such file"),
         ({"profiles": {"file": "missing.csv"}}, "file in profiles 1: missing.csv: there is no"),
         ({"profiles": [{"flie": "a.csv"}]}, "flie in profiles 1: unknown key. Did you mean 'file'"),
         ({"stamps": "end"}, "stamps: belongs in an entry of `profiles`"),
         ({"network": "dc"}, "network: should be 'linear' or 'ac'"),
         ({"infeasible": True}, "infeasible: should be 'error' or 'relax'"),
-        ({"profiles": [3]}, "profiles: should be a file's path"),
+        ({"profiles": [3]}, "profiles 1: should be a file's path"),
         ({"slack": {"cost": {"quadratic": -1}}}, "slack.cost.quadratic: should be greater"),
         ({"load": GROUP}, "under [[load]], with double brackets"),
         ({"load": [GROUP, GROUP]}, "only one group can take all the other buses"),
-        ({"load": [GROUP | {"buses": [2, 2]}]}, "names bus 2 twice"),
         ({"load": [GROUP | {"spread": 0.1}]}, "load 1: `spread` needs a `germ`"),
         ({"load": [GROUP | {"germ": "sun"}]}, "load 1: `germ` needs a `spread`"),
         ({"load": [GROUP | {"p_mw": 1, "scaling": 1}]}, "Keep one of the two keys"),

@@ -99,11 +99,11 @@ def test_asymmetric_elements_follow_a_profile_when_asked_to():
         ([{}], "load 1: `profile` is missing"),
         ([{"profile_by": "profil"}], "has no column 'profil'. Did you mean 'profile'"),
         ([{"profile_by": "name"}], "profile_by in load 1: the grid's load 1 has an empty 'name'"),
-        ([{"profile_by": "name", "elements": [2]}], "profile_by in load 1: .*no column 'school'"),
+        ([{"profile_by": "name", "elements": [2]}], "no column 'school'"),
         ([BY_PROFILE | {"q_profile": "{}_var"}], "no column 'h0_var'"),
-        ([BY_PROFILE | {"profile": "h0_p"}], "profile in load 1: with `profile_by`, it is a pat"),
-        ([BY_PROFILE | {"forecast": "h0_q"}], "forecast in load 1: with `profile_by`"),
-        ([{"profile": "{}_p"}], "is a pattern, so add `profile_by`"),
+        ([BY_PROFILE | {"profile": "h0_p"}], "load 1: with `profile_by`, .* are patterns"),
+        ([BY_PROFILE | {"forecast": "h0_q"}], "load 1: with `profile_by`"),
+        ([{"profile": "{}_p"}], "no column '{}_p'"),
         ([{"profile": "0", "curtailment_cost": {}}], "curtailment_cost in load 1: unknown key"),
     ],
 )
@@ -173,7 +173,7 @@ def test_memory_follows_the_coefficients_that_are_not_zero():
 def test_a_negative_plant_or_load_in_a_group_is_warned_of():
     net = grid()
     pp.create_sgen(net, 30, p_mw=-0.2, index=7)
-    with pytest.warns(PLMPWarning, match=r"pv 1 takes .* negative p_mw \(sgen 7\).*pandapower 1"):
+    with pytest.warns(PLMPWarning, match=r"pv 1 takes .* negative p_mw \(sgen 7\)"):
         load(net, pv=[{"profile": "h0_p"}])
     assert load(net).notes == load(net, pv=[{"profile": "h0_p", "p_mw": 0.2}]).notes == ()
     net.load.loc[1, "p_mw"] = -2

@@ -222,14 +222,13 @@ def test_a_column_that_adds_nothing_makes_no_variable():
     assert len(case.germ.variables) == 1 and case.notes == ()
 
 
-def test_dawn_has_a_floor_and_a_measurement_at_night_is_warned_of():
+def test_dawn_has_a_floor_and_a_measurement_at_night_is_replayed():
     frame = meters(70)
     sun = frame.sun.to_numpy().reshape(70, 24).copy()
     sun[50:, 6], sun[30, 2] = 1, 5
-    with pytest.warns(PLMPWarning, match="misses 'sun' at 1 steps, first at 2025-02-05 02:00"):
-        case = load(frame.assign(sun=sun.ravel()))
-    assert np.abs(case.measurements.germ).max() < 6
-    assert np.argwhere(np.abs(replayed(case)[..., 2] - sun) > 1e-9).tolist() == [[30, 2]]
+    case = load(frame.assign(sun=sun.ravel()))
+    assert np.argwhere(np.abs(case.measurements.germ) > 6)[:, :2].tolist() == [[30, 2]]
+    np.testing.assert_allclose(replayed(case)[..., 2], sun, atol=1e-9)
     assert coefficients(case)[:, :, 2, 0].min() == 0
 
 
@@ -247,16 +246,16 @@ def test_an_idle_meter_among_many_is_noted_and_q_is_measured_too():
 @pytest.mark.parametrize(
     ("days", "keys", "message"),
     [
-        (30, group("a", "a"), "forecast in load 1: 'a' equals the profile 'a', so there are no"),
-        (30, group("a", "shifted"), "'shifted' differs from the profile 'a' by a fixed bias"),
-        (30, group("flat", "history"), "'flat' is constant.*remove `forecast`"),
-        (30, group("flat", "base"), "'flat' is constant"),
-        (30, group("base", "history"), "'base' repeats itself exactly"),
+        (30, group("a", "a"), "load 1: .*no errors to fit"),
+        (30, group("a", "shifted"), "load 1: .*no errors to fit"),
+        (30, group("flat", "history"), "load 1: .*no errors to fit"),
+        (30, group("flat", "base"), "load 1: .*no errors to fit"),
+        (30, group("base", "history"), "load 1: .*no errors to fit"),
         (20, group("a", "history"), "too short, with 20 whole days.*Give 21 days"),
         (6, group("a", "base"), "too short, with 6 whole days.*Give 7 days"),
-        (30, group("gappy", "history"), "'gappy'.*fill_gaps"),
-        (30, group("a", "gappy"), "'gappy'.*fill_gaps"),
-        (30, group("a", "bass"), "forecast in load 1: .*no column 'bass'. Did you mean 'base'"),
+        (30, group("gappy", "history"), "'gappy'.*1 d of values are missing"),
+        (30, group("a", "gappy"), "'gappy'.*1 d of values are missing"),
+        (30, group("a", "bass"), "no column 'bass'. Did you mean 'base'"),
         (30, group("a", "base", spread=0.1), "load 1: with a `forecast`.*Remove `germ`"),
         (30, group("a", "base", response="clipped"), "load 1: with a `forecast`"),
     ],
@@ -318,6 +317,6 @@ def test_rare_jumps_that_are_drawn_far_too_large_are_warned_of():
 
 def test_nights_that_are_not_quite_0_are_warned_of():
     frame = meters(40)
-    with pytest.warns(PLMPWarning, match="far beyond .* for 'sun'.* to exactly 0"):
+    with pytest.warns(PLMPWarning, match="far beyond .* for 'sun'"):
         load(frame.assign(sun=frame.sun + 0.001))
     assert load(frame).notes == ()

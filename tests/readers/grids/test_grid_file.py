@@ -17,7 +17,7 @@ from pandapower.control import ContinuousTapControl
 from pandapower.io_utils import to_dict_of_dfs
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.grids import formats, opening
+from plmp_gym.readers.grids import opening
 from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import grid_json, open_grid
 from plmp_gym.readers.source import Source
@@ -160,7 +160,7 @@ def test_a_workbook_without_the_needed_sheets_says_which_it_has(excel, kept):
 
 
 def test_a_workbook_is_measured_unpacked(excel, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_FILE_BYTES", len(excel))
+    monkeypatch.setattr("plmp_gym.readers.source.MAX_FILE_BYTES", len(excel))
     with pytest.raises(PLMPError, match="above the limit"):
         open_grid(source(excel))
 

@@ -6,8 +6,11 @@ from pathlib import Path
 
 import openpyxl
 
+from plmp_gym.readers.case_file.mistakes import Mistakes
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.profiles import read_profiles
+from plmp_gym.readers.tables import profiles, samples
+from plmp_gym.readers.tables.catalog import find_groups
+from plmp_gym.readers.tables.entry import ProfileSettings, Reading
 
 DATA = Path(__file__).parents[2] / "data"
 START = datetime(2025, 6, 13)
@@ -40,6 +43,25 @@ def xlsx(hidden=(), **sheets):
     file = io.BytesIO()
     book.save(file)
     return Source(Path("p.xlsx"), file.getvalue())
+
+
+def settings(tables, **keys):
+    """Validated as a case file's are."""
+    return Mistakes("case").validated(ProfileSettings, {"profiles": tables, **keys})
+
+
+def read_profiles(tables, columns, **keys):
+    return profiles.read_profiles(settings(tables, **keys), columns)
+
+
+def profile_columns(tables, **keys):
+    """The names of the columns that hold numbers."""
+    groups = find_groups(settings(tables, **keys))
+    return [offer.name for group in groups for offer in group.offers if offer.first_cells]
+
+
+def read_samples(table, column):
+    return samples.read_samples(table, column, Reading())
 
 
 def read(table, **options):

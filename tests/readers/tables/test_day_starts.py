@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")
 def test_days_are_cut_at_the_hour_on_the_tables_clock(timezone, offset):
     values = [hour % 11 for hour in range(72)]
     profiles = read(lines(times(72), values), day_starts=17, timezone=timezone)
-    assert profiles.start == f"2025-06-13T17:00:00{offset}"
+    assert profiles.start.isoformat() == f"2025-06-13T17:00:00{offset}"
     assert profiles.values["load"].tolist() == [values[17:41], values[41:65]]
     with pytest.raises(PLMPError, match="from 17:00 to 17:00"):
         read(lines(), day_starts=17)

@@ -12,8 +12,7 @@ import plmp_gym
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
-from tests.readers.tables.builders import csv, lines, times
+from tests.readers.tables.builders import csv, lines, profile_columns, read_profiles, times
 
 USAGE = [hour % 7 + 0.5 for hour in range(48)]
 TARIFFS = lines(
@@ -115,11 +114,9 @@ def year_as(write):
         lambda frame, file: frame.to_json(file, orient="records", date_format="iso", lines=True),
         lambda frame, file: frame.to_json(file, orient="values", date_format="iso", indent=1),
         lambda frame, file: file.write(frame.to_html().encode()),
-        lambda frame, file: frame.to_csv(file, compression="gzip"),
-        lambda frame, file: frame.to_csv(file, compression={"method": "zip", "archive_name": "p"}),
         lambda frame, file: frame.set_index("time").T.to_csv(file),
     ],
-    ids=["json lines", "json", "html", "gzip", "zip", "a time in each column"],
+    ids=["json lines", "json", "html", "a time in each column"],
 )
 def test_other_formats_are_refused_with_the_way_in(write):
     with pytest.raises(PLMPError, match=r"(?s)p\.dat.*pandas.*profiles=frame"):
@@ -154,5 +151,5 @@ def test_a_data_frame_makes_a_case(change):
 def test_a_broken_decimal_hour_is_a_gap_and_does_not_leave_the_whole_hours_alone():
     headings = [f"{step / 2:.1f}" if step != 9 else "?" for step in range(48)]
     rows = [",".join(["date", *headings]), ",".join(["2025-06-13", *map(str, USAGE)])]
-    with pytest.raises(PLMPError, match=r"'5:00' comes 1 h after '4:00'.*`fill_gaps = 1`"):
+    with pytest.raises(PLMPError, match=r"missing between '4:00'.* and '5:00'.*`fill_gaps = 1`"):
         column(rows, "value")

@@ -11,7 +11,7 @@ import pytest
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.entry import Entry
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
+from tests.readers.tables.builders import profile_columns, read_profiles
 from tests.readers.tables.exports import EXPORTS, HOUR
 
 ISO = ("%Y-%m-%d", ",", ".", "utf-8", csv.QUOTE_MINIMAL)
@@ -43,7 +43,7 @@ def saved(export, date_form, separator, decimal, encoding, quoting):
 
 def is_right(profiles, export):
     """Whether each hour that was kept has its value, and at least two days were."""
-    start = datetime.fromisoformat(profiles.start)
+    start = datetime.fromisoformat(profiles.start.isoformat())
     if start.tzinfo is None:
         first = (start - export.start.replace(tzinfo=None)) // HOUR
     else:
@@ -142,19 +142,22 @@ def test_february_is_fitted_to_the_year(source, year, days):
     count = (datetime(source, 3, 2) - start) // HOUR
     rows = hours(str(start), count, value=lambda i: (start + timedelta(hours=i)).day)
     profiles = read_profiles([entry(rows, year=year)], ["x"])
-    assert (profiles.start[:10], profiles.values["x"][:, 5].tolist()) == (f"{year}-02-28", days)
+    assert (profiles.start.isoformat()[:10], profiles.values["x"][:, 5].tolist()) == (
+        f"{year}-02-28",
+        days,
+    )
     assert any("29 February" in note for note in profiles.notes) == (29 not in days)
 
 
 def test_the_midnight_that_ends_a_typical_year_stays_at_its_end():
     profiles = read_profiles([entry(hours("2007-12-31 01:00", 24), year=2019)], ["x"])
-    assert (profiles.start[:10], profiles.days) == ("2019-12-31", 1)
+    assert (profiles.start.isoformat()[:10], profiles.days) == ("2019-12-31", 1)
 
 
 def test_a_gap_after_a_change_of_step_is_counted_in_the_new_step():
     quarters = [f"{datetime(2025, 6, 14) + i * HOUR / 4},{i % 50}" for i in range(96)]
     rows = [*DAY, *quarters[:41], *quarters[44:]]
-    with pytest.raises(PLMPError, match=r"usual step is 15 min.*`fill_gaps = 3`"):
+    with pytest.raises(PLMPError, match=r"45 min of values are missing.*`fill_gaps = 3`"):
         read_profiles([entry(rows)], ["x"])
     assert read_profiles([entry(rows, fill_gaps=3)], ["x"]).values["x"][1, 10] == 41.5
 
@@ -191,7 +194,7 @@ NODES = hours("2025-06-13", 24, "time,node,x", lambda i: "north,1")
         ([entry(DAY), entry(hours("2025-06-14", 24))], r"used twice.*`file`.*`prefix`"),
         (
             [Entry(file=entry(DAY).file + entry(hours("2025-06-13 01:00", 24), "q.csv").file)],
-            r"q\.csv.*are in p\.csv too.*`prefix`",
+            r"q\.csv.*duplicate.*p\.csv.*`prefix`",
         ),
         (
             [Entry(file=entry(DAY).file + entry(hours("2025-06-14", 24, "time,y"), "q.csv").file)],
@@ -199,7 +202,7 @@ NODES = hours("2025-06-13", 24, "time,node,x", lambda i: "north,1")
         ),
         ([entry(NODES, where={"node": "nord"})], "no row fits.*Did you mean 'north'"),
         ([entry(NODES, where={"nodes": "north"})], "no column 'nodes'. Did you mean 'node'"),
-        ([entry(DAY, time_column="tim")], "`time_column`.*Did you mean 'time'"),
+        ([entry(DAY, time_column="tim")], "no header has 'tim'. Did you mean 'time'"),
         (
             [
                 entry(
@@ -210,7 +213,10 @@ NODES = hours("2025-06-13", 24, "time,node,x", lambda i: "north,1")
             "no one time",
         ),
         ([entry(DAY, cumulative=["y"])], "`cumulative`.*no column 'y'"),
-        ([entry(hours("2025-06-13", 25), cumulative=["x"])], "line 9.*register falls from '6'"),
+        (
+            [entry(hours("2025-06-13", 25), cumulative=["x"])],
+            "line 9.*below the count before it, 6",
+        ),
         ([entry(hours("2025-06-13", 24, value=lambda i: ""))], "empty throughout"),
         ([entry(TYPICAL, fill_gaps=10_000)], "line 26.*`year = 2019`"),
         ([entry(HOUR_25, timezone="Europe/Berlin")], "line 5.*in order"),
@@ -230,7 +236,7 @@ def test_an_empty_row_for_the_skipped_hour_is_cured_by_the_zone():
     with pytest.raises(PLMPError, match=r"line 28.*set `timezone`") as error:
         read_profiles([entry(rows)], ["x"])
     assert "fill_gaps" not in str(error.value)
-    assert "set `timezone`" in read_profiles([entry(rows, fill_gaps=1)], ["x"]).notes[0]
+    assert "set `timezone`" in read_profiles([entry(rows, fill_gaps=1)], ["x"]).notes[-1]
     values = read_profiles([entry(rows, timezone="Europe/Berlin")], ["x"]).values["x"]
     assert values[1, :4].tolist() == [3, 4, 6, 0]
 
@@ -245,7 +251,7 @@ def test_intervals_of_whole_hours_are_times_of_day(dash):
 def test_a_column_that_says_utc_is_noted_beside_another_zone():
     rows = hours("2025-06-13", 24, "time,zone,x", lambda i: "UTC,1")
     [note] = read_profiles([entry(rows, timezone="Europe/Berlin")], ["x"]).notes
-    assert "line 2 speaks of UTC" in note and '`timezone = "UTC"`' in note
+    assert "p.csv speaks of UTC" in note and '`timezone = "UTC"`' in note
 
 
 def test_a_day_in_each_row_may_have_a_label_named_value():

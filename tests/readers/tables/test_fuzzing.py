@@ -9,9 +9,17 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
-from plmp_gym.readers.tables.samples import read_samples
-from tests.readers.tables.builders import DATA, csv, lines, read, times, xlsx
+from tests.readers.tables.builders import (
+    DATA,
+    csv,
+    lines,
+    profile_columns,
+    read,
+    read_profiles,
+    read_samples,
+    times,
+    xlsx,
+)
 
 SAMPLES = [Source.read(path) for path in sorted((DATA / "inputs").glob("*.csv"))]
 PIECES = [

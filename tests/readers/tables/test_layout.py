@@ -1,4 +1,8 @@
+import bz2
 import gzip
+import io
+import lzma
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -6,9 +10,17 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.formats import read_sheets
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
-from tests.readers.tables.builders import DATA, HOURS, csv, lines, load, read, times
+from tests.readers.tables.builders import (
+    DATA,
+    HOURS,
+    csv,
+    lines,
+    load,
+    profile_columns,
+    read,
+    read_profiles,
+    times,
+)
 
 NAMES = ["homes", "shops", "solar"]
 HEADER, *BODY = lines()
@@ -99,10 +111,9 @@ def test_an_unknown_caption_over_numbers_is_noted():
     ("rows", "message"),
     [
         ([], "no rows with a time stamp"),
-        ([HEADER, "," * 2_000_001], "line 2: it is above the limit"),
         ([HEADER], "no rows with a time stamp"),
         (BODY, "line 1: the data have no header"),
-        ([HEADER, *BODY[:-1], BODY[-1] + ",5"], "line 25: there are 3 cells under the 2 columns"),
+        ([HEADER, *BODY[:-1], BODY[-1] + ",5"], "line 25: there are 3 cells under 2 names"),
         (["time,Power, MW,load", *(f"{row},1" for row in BODY)], "line 2: there are 3 cells"),
         (["time,P, MW,load,pv", *(f"{row},1,2" for row in BODY)], "line 2: there are 4 cells"),
         ([HEADER, *BODY[:9], '"' + BODY[9], *BODY[10:]], "line 11: a quote is never closed"),
@@ -126,13 +137,48 @@ def test_only_numeric_columns_are_offered_and_others_do_no_harm():
     assert load(rows) == HOURS
 
 
-def test_a_binary_file_is_refused():
-    with pytest.raises(PLMPError, match="not a text file"):
-        read(Source(Path("p.csv.gz"), gzip.compress(csv(lines()).data)))
+def zipped(**members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        gzip.compress,
+        bz2.compress,
+        lzma.compress,
+        lambda data: zipped(**{"a/p.csv": data, "__MACOSX/a/._p.csv": b""}),
+    ],
+)
+def test_packed_files_open_under_the_size_limit(pack, monkeypatch):
+    packed = Source(Path("p.dat"), pack(csv(lines()).data))
+    assert load(packed) == HOURS
+    with pytest.raises(PLMPError, match=r"p\.dat: cannot be read"):
+        read(Source(packed.path, packed.data[:-20]))
+    monkeypatch.setattr("plmp_gym.readers.source.MAX_FILE_BYTES", 500)
+    with pytest.raises(PLMPError, match="above the limit"):
+        read(packed)
+
+
+def test_an_archive_of_several_files_lists_them():
+    with pytest.raises(PLMPError, match=r"p\.zip holds a, b"):
+        read(Source(Path("p.zip"), zipped(a=b"1", b=b"2")))
+
+
+@pytest.mark.parametrize("separator", ["~", "^"])
+def test_a_rare_separator_is_asked_for(separator):
+    rows = lines(times(), [f"{hour},0" for hour in HOURS], f"time{separator}load", separator)
+    with pytest.raises(PLMPError, match="`separator`"):
+        read(rows)
+    assert load(rows, separator=separator) == HOURS
 
 
 @pytest.mark.parametrize(("limit", "size"), [("MAX_ROWS", 20), ("MAX_CELLS", 700)])
 def test_too_large_a_table_is_refused_before_its_rows_are_read(limit, size, monkeypatch):
     monkeypatch.setattr(f"plmp_gym.readers.tables.sheet.{limit}", size)
     with pytest.raises(PLMPError, match=f"limit of.* {size} {limit[4:].lower()}"):
-        read_sheets(csv(lines(times(400))), None)
+        read(lines(times(400)))

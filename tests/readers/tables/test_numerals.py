@@ -1,8 +1,7 @@
 import pytest
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.samples import read_samples
-from tests.readers.tables.builders import csv, lines, load, times, xlsx
+from tests.readers.tables.builders import csv, lines, load, read_samples, times, xlsx
 
 
 def first_values(cells, separator=";", other="7", **options):
@@ -93,8 +92,7 @@ def test_samples(table):
         (["id,error", "a,", "b,0.5", "c,2"], 2),
         (["id,error", "a,null", "b,0.5", "c,2"], 2),
         (["id,error", "a,0.5", "b,2", "c,"], 4),
-        (["error", '""', "0.5", "2"], 2),
-        (["error", "0.5", "", "2"], 3),
+        (["error", "0.5", "", "2"], None),
         (["error", "\u201312", "0.5", "2"], 2),
         (["error", "0.5", "2", "about 7"], 4),
         (["error", "MW", "0.5", "# checked", "2", "", "Source: us"], None),
@@ -115,7 +113,7 @@ def test_a_sample_that_is_left_out_is_noted(rows, line):
         (["error,error", "0.5,1"], "used twice"),
         (["error", "0.5", "oops", "1"], "line 3, column 'error': 'oops'"),
         (["error", "about 0.5", "1", "2"], "line 2, column 'error'"),
-        (["error", "0.5", "#N/A"], "line 3, column 'error': the value is missing"),
+        (["error", "0.5", "#N/A"], "line 3, column 'error': '#N/A' is a missing value"),
         (["error", "-0.5", "-9999", "1"], "line 3, column 'error': '-9999' looks like a"),
         (["id,error", "a,0.5", "b,0,25"], "line 3: there are 3 cells"),
     ],

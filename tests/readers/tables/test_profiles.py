@@ -7,8 +7,17 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.source import Source
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
-from tests.readers.tables.builders import HOURS, START, csv, lines, load, read, times
+from tests.readers.tables.builders import (
+    HOURS,
+    START,
+    csv,
+    lines,
+    load,
+    profile_columns,
+    read,
+    read_profiles,
+    times,
+)
 
 
 @pytest.mark.parametrize("step_minutes", [15, 60, 1440])
@@ -27,22 +36,22 @@ def test_leap_days_count():
 
 def test_parts_of_days_are_dropped_with_their_gaps():
     profiles = read(lines(times(30, start=START - timedelta(hours=4)), ["", *range(1, 30)]))
-    assert (profiles.start, profiles.days) == (START.isoformat(), 1)
+    assert (profiles.start.isoformat(), profiles.days) == (START.isoformat(), 1)
     assert profiles.values["load"].tolist() == [list(range(4, 28))]
     assert "dropped" in profiles.notes[0]
 
 
 def test_less_than_a_day_is_refused():
-    with pytest.raises(PLMPError, match=r"00:00 to 2025-06-13 23:00\. That leaves no"):
+    with pytest.raises(PLMPError, match=r"00:00 to 2025-06-13 23:00 .* That leaves no"):
         read(lines(times(23)))
 
 
 @pytest.mark.parametrize(
     ("gap", "message"),
     [
-        ([], "line 7, column 'time'"),
-        ([f"{time}," for time in times()[5:7]], "line 7, column 'load': the cell is empty"),
-        ([f"{time},NaN" for time in times()[5:7]], "line 7, column 'load': 'NaN'"),
+        ([], "line 7, column 'load': 2 h of values are missing"),
+        ([f"{time}," for time in times()[5:7]], "line 7, column 'load'.*line 6.*line 9"),
+        ([f"{time},NaN" for time in times()[5:7]], "line 7, column 'load'.*line 6.*line 9"),
     ],
 )
 def test_gaps_are_filled_only_up_to_the_stated_length(gap, message):
@@ -63,7 +72,7 @@ def test_an_absent_row_and_an_empty_cell_are_one_gap():
 
 
 def test_a_gap_at_the_edge_is_not_extrapolated():
-    with pytest.raises(PLMPError, match=r"23:00, as column 'load' begins or ends with empty"):
+    with pytest.raises(PLMPError, match=r"23:00 in column 'load'"):
         read(lines(values=[*range(23), ""]), fill_gaps=5)
 
 
@@ -86,7 +95,7 @@ def test_tables_are_joined_on_time_and_cut_at_the_first_offset():
     with pytest.raises(PLMPError, match=r"local\.csv.*Set `timezone`"):
         read_profiles([local, utc], ["load", "pv"])
     profiles = read_profiles([unused, local, utc], ["PV", "load"], timezone="Europe/Zurich")
-    assert profiles.start == "2025-06-13T00:00:00+02:00"
+    assert profiles.start.isoformat() == "2025-06-13T00:00:00+02:00"
     assert profiles.values["load"].tolist() == [HOURS]
     assert profiles.values["PV"].tolist() == [[4 * (hour + 1) + 1.5 for hour in HOURS]]
     assert len(profiles.notes) == 2
@@ -99,7 +108,11 @@ def test_a_name_in_two_tables_is_refused():
 
 def test_without_columns_the_days_are_still_counted():
     profiles = read_profiles([csv(lines(times(48)))], [])
-    assert (profiles.start, profiles.days, profiles.values) == (START.isoformat(), 2, {})
+    assert (profiles.start.isoformat(), profiles.days, profiles.values) == (
+        START.isoformat(),
+        2,
+        {},
+    )
 
 
 INDEX = pd.date_range(START, periods=24, freq="h")
@@ -123,7 +136,7 @@ INDEX = pd.date_range(START, periods=24, freq="h")
 def test_data_frames(frame):
     assert profile_columns([frame]) == ["load"]
     assert load(frame) == HOURS
-    assert read(frame).start.startswith(START.isoformat())
+    assert read(frame).start.isoformat().startswith(START.isoformat())
 
 
 def test_a_series_without_a_name_is_called_value():
@@ -136,8 +149,11 @@ def test_parquet(index, monkeypatch):
     frame = pd.DataFrame({"time": INDEX.tz_localize("Asia/Kolkata"), "load": np.add(HOURS, 0.125)})
     data = (frame.set_index("time") if index else frame).to_parquet()
     source = Source(Path("p.parquet"), data)
-    assert (read(source).start, load(source)) == ("2025-06-13T00:00:00+05:30", list(frame.load))
-    with pytest.raises(PLMPError, match=r"p\.parquet: cannot be read as Parquet"):
+    assert (read(source).start.isoformat(), load(source)) == (
+        "2025-06-13T00:00:00+05:30",
+        list(frame.load),
+    )
+    with pytest.raises(PLMPError, match=r"p\.parquet: cannot be read"):
         read(Source(source.path, data[:-9]))
     monkeypatch.setattr("plmp_gym.readers.tables.sheet.MAX_ROWS", 23)
     with pytest.raises(PLMPError, match="limit of 23 rows"):
@@ -161,5 +177,5 @@ def test_faults_in_data_frames_are_named_by_row():
     ],
 )
 def test_a_bad_option_is_named(key, value):
-    with pytest.raises(PLMPError, match=f"`{key}`"):
+    with pytest.raises(PLMPError, match=key):
         read(lines(), **{key: value})

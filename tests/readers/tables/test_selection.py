@@ -55,8 +55,6 @@ def test_a_period_that_is_empty_or_unclear_is_refused():
         read(entry(lines(), start="2025-06-13T00:00Z"))
     with pytest.raises(ValidationError, match="should be like"):
         entry(lines(), start="13/06/2025")
-    with pytest.raises(ValidationError, match="Swap them"):
-        entry(lines(), start="2025-06-14", end="2025-06-13")
 
 
 @pytest.mark.parametrize("timezone", [None, "Europe/Berlin"])
@@ -115,7 +113,7 @@ def test_a_midnight_with_the_date_of_the_day_that_it_closes(order, minutes):
     starts = times(count, minutes)
     ends = [f"{start:%Y-%m-%d} {start + timedelta(minutes=minutes):%H:%M}" for start in starts]
     profiles = read(lines(ends[::order], values(count)[::order]), step_minutes=minutes)
-    assert profiles.start == "2025-06-13T00:00:00"
+    assert profiles.start.isoformat() == "2025-06-13T00:00:00"
     assert profiles.values["load"].ravel().tolist() == values(count)
     assert "read as 24:00" in profiles.notes[0]
 

@@ -1,9 +1,10 @@
 from datetime import UTC, datetime, timedelta
 
+import pandas as pd
 import pytest
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.timestamps import StampSplitter, split_stamp
+from plmp_gym.readers.tables.timestamps import split_stamp, split_stamps
 from tests.readers.tables.builders import HOURS, START, lines, read, times
 
 HOUR = timedelta(hours=1)
@@ -16,7 +17,7 @@ def spelled(form, header="time;load", **when):
 
 
 def assert_day(profiles, start="2025-06-13T00:00:00"):
-    assert (profiles.start, profiles.values["load"].tolist()) == (start, [HOURS])
+    assert (profiles.start.isoformat(), profiles.values["load"].tolist()) == (start, [HOURS])
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_unix_time(scale):
 
 def test_a_column_named_utc_is_in_utc_whatever_the_timezone():
     profiles = read(lines(times(48), header="time(UTC),load"), timezone="Europe/Zurich")
-    assert profiles.start == "2025-06-14T00:00:00+02:00"
+    assert profiles.start.isoformat() == "2025-06-14T00:00:00+02:00"
     assert profiles.values["load"].tolist() == [[*range(22, 46)]]
 
 
@@ -114,7 +115,7 @@ def test_a_doubtful_order_needs_a_time_format(form, time_format):
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"])
 def test_a_day_past_the_twelfth_settles_the_order(form):
     profiles = read(spelled(f"{form} %H:%M", start=JUNE_2, count=24 * 12))
-    assert (profiles.start, profiles.days) == (JUNE_2.isoformat(), 12)
+    assert (profiles.start.isoformat(), profiles.days) == (JUNE_2.isoformat(), 12)
 
 
 def test_a_time_format_leaves_iso_tables_alone_but_is_never_overruled():
@@ -149,11 +150,11 @@ def test_stamps_inside_their_hour(past):
     [
         ("2025-06-31 05:00", "has no date that fits"),
         ("13.06.2025 05:00", "has no date that fits"),
-        ("9025-06-13 05:00", "the year 9025"),
+        ("2225-06-13 05:00", "not within the years"),
         ("2025-06-13 24:30", "no valid time of day"),
         ("2025-06-13 13:00 PM", "no valid time of day"),
         ("2025-06-13 05:00 XYZ", "no valid time of day"),
-        ("2025-06-13 04:00", "duplicate of '2025-06-13 04:00:00' on line 6"),
+        ("2025-06-13 04:00", "duplicate of '2025-06-13 04:00:00' .p.csv, line 6"),
         ("2025-06-13 05:07", "comes 67 min after"),
     ],
 )
@@ -169,7 +170,7 @@ def test_offsets_on_only_some_rows_are_refused():
         read(spelled(lambda time: f"{time}{'' if time.hour == 23 else 'Z'}"))
 
 
-def test_remembered_dates_and_clocks_split_as_each_stamp_does_alone():
+def test_a_column_is_split_as_each_stamp_is_alone():
     dates = ["2025-06-13", "13.06.2025", "6/3/25", "20250613", "13Jun2025", "Jun", "Tue", "1.2.3"]
     clocks = [
         "13:45",
@@ -184,5 +185,8 @@ def test_remembered_dates_and_clocks_split_as_each_stamp_does_alone():
     ]
     texts = [date + mark + clock for date in dates for mark in " T" for clock in clocks]
     for order in (texts, texts[::-1]):
-        splitter = StampSplitter(None)
-        assert [splitter(text) for text in order * 2] == [split_stamp(text) for text in order * 2]
+        alone = [list(split_stamp(text) or (0, 0)) for text in order * 2]
+        assert (
+            split_stamps(pd.Series(order * 2), None).astype(object).fillna(0).to_numpy().tolist()
+            == alone
+        )

@@ -3,11 +3,21 @@ import zipfile
 from dataclasses import replace
 from datetime import timedelta
 
+import openpyxl
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.profiles import profile_columns, read_profiles
-from tests.readers.tables.builders import HOURS, START, load, read, times, xlsx
+from tests.readers.tables.builders import (
+    HOURS,
+    START,
+    load,
+    profile_columns,
+    read,
+    read_profiles,
+    times,
+    xlsx,
+)
 
 SHEET = "xl/worksheets/sheet1.xml"
 
@@ -37,8 +47,21 @@ def edited(source, entry, old, new):
 )
 def test_layouts(rows):
     profiles = read(xlsx(Data=rows))
-    assert (profiles.start, profiles.notes) == (START.isoformat(), ())
+    assert (profiles.start.isoformat(), profiles.notes) == (START.isoformat(), ())
     assert profiles.values["load"].tolist() == [HOURS]
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+def test_24_o_clock_in_a_cell_formatted_as_a_time_of_day(epoch):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["Date", "To", "Load"])
+    for hour in HOURS:
+        book.active.append([START, (hour + 1) / 24, hour])
+        book.active.cell(hour + 2, 2).number_format = "hh:mm"
+    book.save(file := io.BytesIO())
+    profiles = read(replace(xlsx(Data=[]), data=file.getvalue()))
+    assert (profiles.start, profiles.values["load"].tolist()) == (START, [HOURS])
 
 
 def test_a_stored_number_has_no_decimal_mark():
@@ -71,8 +94,8 @@ def test_a_wrong_stated_size_cuts_nothing_off():
 
 def test_a_workbook_that_unpacks_too_far_is_refused(monkeypatch):
     book = xlsx(Data=day())
-    monkeypatch.setattr("plmp_gym.readers.tables.formats.MAX_FILE_BYTES", len(book.data))
-    with pytest.raises(PLMPError, match="unpacks to"):
+    monkeypatch.setattr("plmp_gym.readers.source.MAX_FILE_BYTES", len(book.data))
+    with pytest.raises(PLMPError, match="above the limit"):
         read(book)
 
 
@@ -85,5 +108,5 @@ def test_a_far_off_row_is_refused(monkeypatch):
 def test_damaged_workbooks():
     book = xlsx(Data=day())
     for damaged in (replace(book, data=book.data[:999]), edited(book, SHEET, b"</row>", b"")):
-        with pytest.raises(PLMPError, match=r"cannot be read as an \.xlsx"):
+        with pytest.raises(PLMPError, match=r"p\.xlsx: cannot be read"):
             read(damaged)

@@ -41,7 +41,11 @@ def test_clock_changes(zone, start, minutes, direction):
     stamps = instants(start, minutes, zone)
     header, *body = lines(wall(stamps))
     profiles = read([header, *body[::direction]], timezone=zone, step_minutes=minutes)
-    assert (profiles.start, profiles.days, profiles.notes) == (stamps[0].isoformat(), 3, ())
+    assert (profiles.start.isoformat(), profiles.days, profiles.notes) == (
+        stamps[0].isoformat(),
+        3,
+        (),
+    )
     assert profiles.values["load"].ravel().tolist() == list(range(len(stamps)))
 
 
@@ -52,13 +56,13 @@ def test_without_a_timezone_the_error_asks_for_one(start):
 
 
 def test_filling_the_spring_hour_mentions_the_timezone():
-    assert "set `timezone`" in read(lines(wall(instants(SPRING))), fill_gaps=1).notes[0]
+    assert "set `timezone`" in read(lines(wall(instants(SPRING))), fill_gaps=1).notes[1]
 
 
 @pytest.mark.parametrize("start", [SPRING, AUTUMN])
 def test_offsets_settle_any_order(start):
     profiles = read(shuffled(lines(instants(start))))
-    assert profiles.start == instants(start)[0].isoformat()
+    assert profiles.start.isoformat() == instants(start)[0].isoformat()
     assert profiles.values["load"].ravel().tolist() == list(range(72))
 
 
