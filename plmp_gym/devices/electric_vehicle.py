@@ -42,7 +42,7 @@ _NUMBERS: dict[str, Rule] = {
     "wear_cost": NOT_NEGATIVE,
 }
 _COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
-_READING_KEYS = ("where", "timezone", "time_format", "decimal", "encoding")
+_READING_KEYS = ("where", "timezone", "time_format", "decimal", "separator", "encoding")
 
 
 class LogOptions(TypedDict, total=False):
@@ -52,6 +52,7 @@ class LogOptions(TypedDict, total=False):
     timezone: str
     time_format: str
     decimal: Literal[".", ","]
+    separator: str
     encoding: str
     capacity_kwh: float
     power_kw: float
