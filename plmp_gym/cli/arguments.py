@@ -52,7 +52,9 @@ PPOSettings = Annotated[
     ),
 ]
 Steps = Annotated[int | None, typer.Option(help="Training steps; short for --set steps=N.")]
-Episodes = Annotated[int, typer.Option(help="Episodes to compare on.")]
+Episodes = Annotated[
+    int | None, typer.Option(help="Episodes to compare on. [default: to suit the environment]")
+]
 Samples = Annotated[int, typer.Option(help="Germs for each step of the validation.")]
 Day = Annotated[int | None, typer.Option(help="The day, from 0. [default: the case's example day]")]
 _DAYS = "test, train, all, or a list of days such as [0,7]."

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import training
-from baselines.evaluation.rollout import check_episodes
+from baselines.evaluation.tally import check_episodes
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.setting import Setting
 from plmp_gym.errors import PLMPError, require

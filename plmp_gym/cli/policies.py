@@ -14,8 +14,8 @@ from baselines.evaluation.rows import ROWS
 from plmp_gym.checks import check_choice
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.own_policies import OwnPolicies
-from plmp_gym.cli.setting import DIAGNOSED, Setting, results_data, save_results
-from plmp_gym.envs.tasks import CORE_TASKS
+from plmp_gym.cli.setting import Setting, results_data, save_results
+from plmp_gym.envs.tasks import SUITE
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import check_writable, locked, write_one_keeping_earlier
 from training.folders import make_room_for_scores
@@ -43,7 +43,7 @@ def compare(
     option: args.EnvOptions = None,
     key: args.CaseKeys = None,
     network: args.Network = None,
-    episodes: args.Episodes = 10_000,
+    episodes: args.Episodes = None,
     seed: args.Seed = 0,
     split: args.Split = "test",
     baseline: _Baselines = None,
@@ -83,7 +83,7 @@ def diagnose(
     option: args.EnvOptions = None,
     key: args.CaseKeys = None,
     network: args.Network = None,
-    episodes: args.Episodes = DIAGNOSED,
+    episodes: args.Episodes = None,
     seed: args.Seed = 0,
     split: args.Split = "test",
     figure: Annotated[
@@ -134,7 +134,7 @@ def report(
     option: args.EnvOptions = None,
     key: args.CaseKeys = None,
     network: args.Network = None,
-    episodes: args.Episodes = 10_000,
+    episodes: args.Episodes = None,
     day: args.Day = None,
     samples: args.Samples = 5_000,
     seed: args.Seed = 0,
@@ -177,7 +177,7 @@ def benchmark(
             "--task",
             "-t",
             metavar="TASK",
-            help="Such as paper, or all. [default: the six core tasks]",
+            help="Such as paper, or all. [default: the suite of eight]",
         ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many values {seed} takes, from 0.")] = 1,
@@ -197,7 +197,7 @@ def benchmark(
     Example: plmp-gym benchmark --policy 'mine=runs/{task}/{seed}/policy.npz' --seeds 3
     """
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    tasks = task_ids(task or list(CORE_TASKS))
+    tasks = task_ids(task or list(SUITE))
     check_writable(out)
     policies: dict[str, dict[str, list[Any]]] = {}
     for each in tasks:

@@ -127,7 +127,7 @@ class Setting:
         diagnoses = {}
         if not unsupported_reason(self.spec):
             for name, policy in (policies or {"rule": "rule"}).items():
-                diagnoses[name] = self.diagnose(policy, min(episodes, DIAGNOSED), seed, split)
+                diagnoses[name] = self.diagnose(policy, episodes and min(episodes, DIAGNOSED), seed, split)
         return Results(drawn, measured, diagnoses)
 
     def validate(self, **sampling: Any) -> baselines.Validation | None:
