@@ -27,7 +27,6 @@ _SEED = 2024
 _MAX_EPISODES = 200_000
 _UNNAMED = "yours"
 _RESERVED = (*CANDIDATES, "safe-dp", "bound", "hindsight")
-_PARTS_OF_A_TASK = 100
 
 Seeds = dict[str, list[PolicyAdapter]]
 """By row, a policy for each training seed."""
@@ -46,7 +45,7 @@ def benchmark(
     Args:
         policies: `{name: {task: policy}}`, where a list of policies has one for each training
             seed. A policy is anything that `compare` takes. `{task: policy}` is one row, "yours",
-            and `{name: policy}` runs the same policy on the suite's eight tasks, or on those of `tasks`.
+            and `{name: policy}` runs the same policy on the suite, or on those of `tasks`.
             The scores keep a policy's `training_steps`, or an SB3 model's `num_timesteps`.
         tasks: Ids, such as "PLMP-Paper-v0", or "paper" for short, or "all". By default those for
             which you give a policy, or else the suite.

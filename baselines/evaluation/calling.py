@@ -1,7 +1,7 @@
 """How a user's policy is called.
 
-A policy gets a batch of observations, and those of Stable-Baselines3's keywords that it takes. If it
-has `batched = False`, or cannot answer a batch, it gets one observation at a time, episode after
+A policy gets a batch of observations, and those of Stable-Baselines3's keywords that it takes. If
+it has `batched = False`, or cannot answer a batch, it gets one observation at a time, episode after
 episode. That is found out on a copy of an object, so the object itself only sees the real episodes.
 """
 

@@ -70,10 +70,10 @@ def compare(
         split: The days to draw from: "test", "train", "all" or a list of day numbers.
         discrete: The actions of the built-in policies, and of yours if they have no `action_space`.
         baselines: Which of "rule", "day-ahead", "full-dp", "markov-dp", "mpc", "lsmc", "safe-dp",
-            "ppo" and "bound" to run; hindsight and one store's `dp` always do. By default all that apply, but
-            "day-ahead" only with a bill, "markov-dp" and "bound" only with `forecast="updated"` or
-            measurements, "lsmc" only with autoregressive errors or several devices, and never
-            "safe-dp".
+            "ppo" and "bound" to run; hindsight and one store's `dp` always do. By default all that
+            apply, but "day-ahead" only with a bill, "markov-dp" and "bound" only with
+            `forecast="updated"` or measurements, "lsmc" only with autoregressive errors or several
+            devices, and "safe-dp" only on its task.
         **options: Those of `PLMP-ESS-v0`, such as `site`, `tariff` or `price_delay`. Here
             `days="all"` makes each unbroken run of days one episode.
 
@@ -168,7 +168,7 @@ def _drawn(
     cut: str,
 ) -> tuple[int, Iterable[Episodes]]:
     """The number of days to be played, and their episodes in batches that bound the memory."""
-    usual_days = min(_USUAL_DAYS, _USUAL_STEPS // spec.case.steps)
+    usual_days: float = min(_USUAL_DAYS, _USUAL_STEPS // spec.case.steps)
     if spec.devices > 1 or spec.options.has_peak_charge:
         usual_days = _USUAL_PROGRAM_STEPS / spec.case.steps / max(spec.devices / 10, 1)
     if cut == "runs":
@@ -225,8 +225,8 @@ def _compare(
     notes = []
     if cut_short:
         notes.append(
-            f"In {cut_short:,} episodes the search for hindsight's plan reached its time limit. Its "
-            "profit there is the solver's upper bound."
+            f"In {cut_short:,} episodes the search for hindsight's plan reached its time limit. "
+            "Its profit there is the solver's upper bound."
         )
     if fields["excess_mwh"] and fields["excess_mwh"]["hindsight"].max() > 1e-9:
         notes.append("Even hindsight has excess, so the site's limit is too small for its needs.")

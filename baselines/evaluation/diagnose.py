@@ -56,31 +56,30 @@ def diagnose(
 ) -> Diagnosis:
     """Find the steps, the states and the kinds of mistake at which a policy loses money.
 
-        It needs Q*. So on a case with measurements it draws AR(1) errors, and it refuses several
-        devices, a peak charge, `limits="observe"`, measured or autoregressive errors, `price_delay`, and
-        persistent errors without `forecast="updated"`. With several `days`, Q* is an estimate.
+    It needs Q*. So on a case with measurements it draws AR(1) errors, and it refuses several
+    devices, a peak charge, `limits="observe"`, measured or autoregressive errors, `price_delay`,
+    and persistent errors without `forecast="updated"`. With several `days`, Q* is an estimate.
 
-        Args:
-            policy: Anything that `compare` takes, or the name of a built-in row, such as "rule".
-            episodes: How many to draw; by default those of 2,000 days.
-            seed: Fixes the episodes. Up to 10,000, they are those of `compare`.
-            case: A built-in name, a path, a `Case`, a `Market`, a task's id or an environment.
-            bus: By default the case's own.
-            split: The days to draw from: "test", "train", "all" or a list of day numbers.
-            discrete: The actions of the optimum, and of your policy if it has no `action_space`.
-            **options: Those of `PLMP-ESS-v0`.
+    Args:
+        policy: Anything that `compare` takes, or the name of a built-in row, such as "rule".
+        episodes: How many to draw; by default those of 2,000 days.
+        seed: Fixes the episodes. Up to 10,000, they are those of `compare`.
+        case: A built-in name, a path, a `Case`, a `Market`, a task's id or an environment.
+        bus: By default the case's own.
+        split: The days to draw from: "test", "train", "all" or a list of day numbers.
+        discrete: The actions of the optimum, and of your policy if it has no `action_space`.
+        **options: Those of `PLMP-ESS-v0`.
 
-        Returns:
-            The loss at each step of each episode, in currency. Print it for a summary.
+    Returns:
+        The loss at each step of each episode, in currency. Print it for a summary.
 
-        Examples:
-            >>> import gymnasium as gym
-    import numpy as np
-            >>> def timid(observations):
-            ...     return -0.3 * np.sign(observations[:, 2])
-            >>> diagnosis = diagnose(timid, episodes=100)
-            >>> diagnosis.table(by="mistake")["loss"].idxmax()
-            'too little'
+    Examples:
+        >>> import numpy as np
+        >>> def timid(observations):
+        ...     return -0.3 * np.sign(observations[:, 2])
+        >>> diagnosis = diagnose(timid, episodes=100)
+        >>> diagnosis.table(by="mistake")["loss"].idxmax()
+        'too little'
     """
     setting = Setting.of(case, bus, discrete, dict(options))
     spec = usual = setting.spec(split)

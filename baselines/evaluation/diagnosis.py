@@ -75,8 +75,8 @@ class Diagnosis:
         """Where the loss falls.
 
         Args:
-            by: "step" of the day, "state_of_charge" in fifths of the capacity, or "mistake". Resting where the
-                optimum acts is too little, and acting where it rests is too much.
+            by: "step" of the day, "state_of_charge" in fifths of the capacity, or "mistake".
+                Resting where the optimum acts is too little, and acting where it rests too much.
 
         Returns:
             For each group, the mean `loss` in currency per day, the half-width `loss_ci95` of its

@@ -276,7 +276,7 @@ def _references(spec: EnvironmentSpec, episodes: Episodes) -> dict[str, Rollout]
 
 
 def _padded(batches: Sequence[FloatArray]) -> FloatArray:
-    """[episode, step, ...] One after another. The first is the longest, and the others end in NaN."""
+    """[episode, step, ...] One after another. The first is the longest; others end in NaN."""
     missing = (batches[0].shape[1] - each.shape[1] for each in batches)
     widths = ([(0, 0), (0, steps), (0, 0)] for steps in missing)
     return np.concatenate(

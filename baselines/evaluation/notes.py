@@ -83,7 +83,7 @@ def _on_training_days(
 
 
 def knows_training_days(adapter: PolicyAdapter) -> bool:
-    """Whether it says on which days it learned. A built-in policy that does not learn needs none."""
+    """Whether it says on which days it learned. A built-in one that never learns needs none."""
     is_untrained = isinstance(adapter.owner, Policy) and not isinstance(adapter.owner, Pretrained)
     return is_untrained or bool(_training_days(adapter))
 

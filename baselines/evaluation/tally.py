@@ -96,7 +96,7 @@ def play(
 
 
 def parts_by_day(spec: EnvironmentSpec, episodes: Episodes) -> list[IntArray]:
-    """The episodes' numbers, in parts with few enough different first days for a planner's memory."""
+    """The episodes' numbers, in parts with few enough first days for a planner's memory."""
     days_at_once = max(1, _PLANNED_STEPS_AT_ONCE // (spec.case.steps * spec.devices))
     _, rank = np.unique(episodes.day, return_inverse=True)
     return [members for _, members in grouped(rank // days_at_once)]
