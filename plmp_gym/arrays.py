@@ -1,6 +1,6 @@
-"""Array types and helpers. Axes are given where an array is declared, as in `[day, step, bus, k]`."""
+"""Array types and helpers. Axes are given where an array is declared, as in `[day, step]`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ Array = NDArray[Any]
 """For an array whose type of element varies."""
 Number = float | FloatArray
 """The single environment computes in plain floats, for speed, and a batch in arrays."""
+absolute: Callable[[Any], Number] = abs
+"""With a type for its result, which mypy cannot work out for a `Number`."""
 
 
 def by_sign(value: Number, if_positive: Number, if_negative: Number) -> Number:

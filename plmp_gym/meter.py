@@ -9,7 +9,7 @@ Like those of `plmp_gym.store`, these functions take floats or arrays, and the s
 from collections.abc import Callable
 from typing import NamedTuple
 
-from plmp_gym.arrays import Number, by_sign, clip
+from plmp_gym.arrays import Number, absolute, by_sign, clip
 
 NO_LIMIT = 1e12
 """In MW. It is finite, so that it can be multiplied by 0."""
@@ -43,7 +43,7 @@ def bill(rates: Rates, delta_price: Number, meter: Number) -> Number:
 
 def wear(rates: Rates, wear_cost: Number, power: Number) -> Number:
     """What a device's wear costs, in currency. It is in the profit, and not in the bill."""
-    return rates.hours * wear_cost * abs(power)
+    return rates.hours * wear_cost * absolute(power)
 
 
 def curtailment(rates: Rates, known_delta: Number, net: Number, curtailable: Number) -> Number:
@@ -54,7 +54,7 @@ def curtailment(rates: Rates, known_delta: Number, net: Number, curtailable: Num
 
 def excess(rates: Rates, meter: Number) -> Number:
     """The power past either limit."""
-    return abs(meter - clip(meter, -rates.export_limit, rates.import_limit))
+    return absolute(meter - clip(meter, -rates.export_limit, rates.import_limit))
 
 
 def excess_cost(rates: Rates, excess_mw: Number) -> Number:

@@ -135,7 +135,7 @@ def own_series(tariff: Tariff, case: Case) -> dict[str, FloatArray]:
 
 @dataclass(frozen=True, eq=False)
 class _Dated:
-    """A Series. Each value holds until the next one's time, and the last as long as the one before."""
+    """A Series. Each value holds until the next, and the last as long as the one before."""
 
     seconds: IntArray
     """Since 1970: in UTC if it `has_zone`, and else on the wall clock."""

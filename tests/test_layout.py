@@ -18,8 +18,8 @@ FORBIDDEN = {
     "training": ("plmp_gym.cli",),
 }
 PUBLIC = {
-    "plmp_gym": "Case Device ElectricVehicle InfeasibleError Market PLMPError PLMPWarning Tariff "
-    "WaterHeater clear load_case parallel_env",
+    "plmp_gym": "Battery Case Device ElectricVehicle InfeasibleError Market PLMPError PLMPWarning "
+    "Site Tariff WaterHeater clear load_case parallel_env",
     "plmp_gym.plots": "by_bus diagnosis fan grid_fans grid_map measured_fan persistence regret "
     "voltage_histogram",
     "baselines": "Benchmark Comparison DayAheadPlan Diagnosis DynamicProgramming "

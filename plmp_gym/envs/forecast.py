@@ -94,7 +94,7 @@ class Forecast(ABC):
             yield expected
 
     def combine(self, terms: Iterable[FloatArray], times: IntArray, row: IntArray) -> FloatArray:
-        """[series, step, episode, lag] From `terms`, for the times [step, row, lag] that are forecast.
+        """[series, step, episode, lag] From `terms`, for the forecast times [step, row, lag].
 
         `row` [episode] is each episode's place among those.
         """

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any
 
-from plmp_gym.arrays import FloatArray, Number, clip
+from plmp_gym.arrays import FloatArray, Number, absolute, clip
 from plmp_gym.envs.polynomials import steps_at_once
 from plmp_gym.envs.pricing import Convert
 from plmp_gym.envs.scenarios import Episodes
@@ -47,7 +47,7 @@ class GridOperator:
     def cost(self, deviation: Number) -> Number:
         """How far a deviation from the uncontrolled action lies beyond the envelope."""
         charge, discharge = self.envelope
-        beyond = abs(deviation - clip(deviation, -discharge, charge))
+        beyond = absolute(deviation - clip(deviation, -discharge, charge))
         return beyond * (beyond > _NO_COST)
 
     def violation(self, deviation_mw: Any) -> Any:

@@ -93,7 +93,7 @@ class Layout:
         return name in self._slices
 
     def of_each_device(self, entry: str) -> slice:
-        """The place of one of `DEVICE_ENTRIES` for each device, or else of the one device's block."""
+        """Where one of `DEVICE_ENTRIES` stands for each device, also without a `site`."""
         if not self.devices:
             return self[entry]
         block = self["devices"]

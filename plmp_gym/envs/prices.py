@@ -122,7 +122,7 @@ class BusPrices:
 
 
 def paid_for_losses(day_ahead: FloatArray, efficiency: float) -> FloatArray:
-    """[(buy, sell), time] What the paper's settlement adds to the delta price of a lossy battery."""
+    """[(buy, sell), time] What the paper's settlement adds to the delta price for losses."""
     one_way = efficiency**0.5
     return np.outer([1 - one_way, 1 - 1 / one_way], day_ahead)
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray, compact
+from plmp_gym.arrays import FloatArray, IntArray, Number, compact
 from plmp_gym.case.model import Case
 from plmp_gym.devices.site import Site, devices_of, naming
 from plmp_gym.devices.tables import DeviceTables
@@ -190,7 +190,8 @@ class Prosumer:
         site = self.devices.site
         tariff = self.options.tariff
         buy, sell = self.prices.own_part + self.prices.market_part
-        peak_price, peak_kept = 0.0, 1.0
+        peak_price: Number = 0.0
+        peak_kept: Number = 1.0
         if tariff and tariff.peak_price:
             covered, peak_kept, _ = _peak_periods(span)
             peak_price = tariff.peak_price * covered

@@ -1,8 +1,8 @@
 """The simulator: a step's rules, for every environment and every comparison.
 
 The vector environment is one agent in many episodes, the parallel environment is many agents in
-one, and the single environment is one in one. A step is `Simulator.act`: `_move` keeps the bounds of
-`plmp_gym.store`, and `settle` pays by `plmp_gym.meter`.
+one, and the single environment is one in one. A step is `Simulator.act`: `_move` keeps the bounds
+of `plmp_gym.store`, and `settle` pays by `plmp_gym.meter`.
 """
 
 from collections import deque
@@ -251,7 +251,8 @@ class Simulator:
         if self.rules.is_site:
             keys += ["meter_mw", "curtailed_mw", "excess_mw"]
         info = {"day": self.day, "profit": zero, "power_mw": self.power + 0.0}
-        info |= {key: zero + 0.0 for key in keys}
+        for key in keys:
+            info[key] = zero + 0.0
         if self._operator or options.price_impact == "redispatch":
             info["violation"] = zero != 0
         return info
@@ -360,7 +361,7 @@ class ScalarSimulator(Simulator):
         self.energy = np.full(self.spec.devices, initial) if is_several else initial.item()
         self.power = self.energy * 0.0
         self.history = deque()  # `render` shows the whole episode.
-        self._known_at = outlook.listed(row, self._stores, is_site=is_several).__getitem__  # type: ignore[method-assign]
+        self._known_at = outlook.listed(row, self._stores, is_site=is_several).__getitem__  # type: ignore[assignment, method-assign]
         whole = outlook.all_published
         if whole is None:
             whole, row = outlook.published(np.arange(self.length + 1), rows), 0

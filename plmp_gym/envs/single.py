@@ -56,8 +56,8 @@ class StorageEnv(gym.Env[Array, Any]):
     | 1 | `days` > 1 | the rest of the episode in days, up to 1 |
 
     With `forecast="coefficients"`, the two forecasts give way to λ_1 … λ_{K−1} for each following
-    step. Under a tariff whose price is fixed a day ahead, π_Δ is 0. A `site` has its devices' blocks
-    in place of the first entry and of one device's data.
+    step. Under a tariff whose price is fixed a day ahead, π_Δ is 0. A `site` has its devices'
+    blocks in place of the first entry and of one device's data.
 
     ## Action
 

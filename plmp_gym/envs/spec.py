@@ -200,7 +200,7 @@ class EnvironmentSpec:
         return self.bus_to_agent(self.envelopes.in_force(episodes.times, germ, places)[0])
 
     def forecast_at(self, lags: IntArray) -> "Forecast":
-        """Of each bus's delta price, and then of each kind's load and PV, in their observed units."""
+        """Of each bus's delta price, and then each kind's load and PV, in their observed units."""
         from plmp_gym.envs.forecast import make_forecast  # A default start is spared it.
 
         series = [np.pad(each.delta / each.scale, [(0, 0), (1, 0)]) for each in self._prices]

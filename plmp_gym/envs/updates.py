@@ -12,7 +12,7 @@ from plmp_gym.timeline import as_published
 
 
 class Updates:
-    """The scores, and what they imply, are as late as the price is shown: they would give it away."""
+    """The scores, and what they imply, are as late as the price: they would give it away."""
 
     def __init__(self, spec: EnvironmentSpec, episodes: Episodes) -> None:
         self._spec = spec
