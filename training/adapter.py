@@ -8,7 +8,6 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from plmp_gym.arrays import Array, BoolArray, FloatArray
-from plmp_gym.envs.observation import PRICE
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 
@@ -16,7 +15,7 @@ from plmp_gym.errors import PLMPError
 class SB3VecEnv(VecEnv):
     """A batched environment as Stable-Baselines3 (SB3) takes it.
 
-    As SB3 expects, a day's last step returns the next day's first observation, and its `info`
+    As SB3 expects, an episode's last step returns the next one's first observation, and its `info`
     has `terminal_observation` and `episode`. The other methods are those of SB3's `VecEnv`.
     `set_options` takes `reset`'s "day" and "germ", in one dict for all copies or in one for each.
 
@@ -91,13 +90,14 @@ class SB3VecEnv(VecEnv):
     def _describe(self, info: dict[str, Any], last: FloatArray | None) -> list[dict[str, Any]]:
         # Gymnasium's masks begin with "_", and a wrapper's own entries may be nested.
         keys = [key for key in info if key[0] != "_" and isinstance(info[key], np.ndarray)]
-        rows = zip(*(info[key].tolist() for key in keys), strict=True)
+        columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
+        rows = zip(*columns, strict=True)
         infos: list[dict[str, Any]] = [dict(zip(keys, row, strict=True)) for row in rows]
         if last is not None:
             for each, observation, total in zip(infos, last, self._returns.tolist(), strict=True):
                 each["terminal_observation"] = observation
                 each["TimeLimit.truncated"] = False
-                each["episode"] = {"r": total, "l": self._spec.market.case.steps}
+                each["episode"] = {"r": total, "l": self._spec.length}
         return infos
 
     def close(self) -> None:
@@ -148,8 +148,10 @@ class ShapedRewards(VecEnvWrapper):
         super().__init__(envs)
         self._envs = envs
         self._multiplier = multiplier
+        layout = spec_of(envs.envs).layout
+        self._price = layout["price"].start
         # A delayed price holds the agents' own effect, so it is no control variate.
-        self._weight = 0 if spec_of(envs.envs).price_delay else control_variate
+        self._weight = 0 if layout.delay else control_variate
 
     def reset(self) -> FloatArray:
         return self._observe(np.asarray(self.venv.reset()))
@@ -161,5 +163,5 @@ class ShapedRewards(VecEnvWrapper):
         return self._observe(np.asarray(observations)), rewards, done, infos
 
     def _observe(self, observations: FloatArray) -> FloatArray:
-        self._control_variate = self._weight * np.abs(observations[:, PRICE])
+        self._control_variate = self._weight * np.abs(observations[:, self._price])
         return observations

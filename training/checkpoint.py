@@ -1,8 +1,8 @@
 """Checkpoints: how each is evaluated, which one is kept, and the file to resume from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,22 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import BasePolicy
 
-from baselines.evaluation.adapter import PolicyAdapter
-from baselines.evaluation.rollout import Rollout, replay
+from baselines.evaluation.fleets import best_profits
 from baselines.evaluation.rows import at_zero_cost
-from baselines.hindsight import best_profits, equilibrium
-from baselines.weights.policy_file import Layers, Network, completed, describe, is_same
+from baselines.hindsight import equilibrium
+from baselines.rollout import follow, roll_out
+from baselines.weights.policy_file import Network, is_same, migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import FloatArray
-from plmp_gym.envs.options import Options
+from plmp_gym.envs.actions import to_shares
+from plmp_gym.envs.scenarios import Split
+from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
-from training.folders import warn_of_stored_overload_price
-from training.settings import Settings, Split
+from training.settings import Settings
 
 FORMAT = 2
-EVALUATION_EPISODES = 4096
+EVALUATION_DAYS = 4096
 EVALUATION_SEED = 2**31
 """Above every training seed."""
 
@@ -36,38 +37,46 @@ Weights = dict[str, FloatArray]
 class Evaluator:
     """Plays a checkpoint's policy on fixed episodes of the days that it learns on."""
 
-    def __init__(self, spec: EnvironmentSpec, settings: Settings, split: Split = "train") -> None:
+    def __init__(self, spec: EnvironmentSpec, split: Split) -> None:
         self._spec = spec
-        self._activation = settings.activation
-        self._environment = describe(spec)
         sampler = spec.sampler(split)
         if spec.options.errors == "measured":
-            self.episodes = sampler.each_day()
+            self._batches = sampler.each_day()
         else:
-            count = max(16, EVALUATION_EPISODES // len(spec) ** 2)
-            self.episodes = sampler.draw(np.random.default_rng(EVALUATION_SEED), count)
+            count = EVALUATION_DAYS // (len(spec) ** 2 * spec.devices * spec.options.days)
+            self._batches = [sampler.draw(np.random.default_rng(EVALUATION_SEED), max(count, 16))]
+        self._agent_days = len(spec) * sum(len(batch) * batch.days for batch in self._batches)
 
-    def evaluate(self, layers: Layers) -> Row:
+    def evaluate(self, network: Network) -> Row:
         """Means for an agent and a day: profit and regret in currency, and any cost."""
-        network = Network(layers, self._activation, self._environment, "")
-        record = PolicyAdapter("ppo", network.actions, self._spec).roll_out(self.episodes)
-        profit = float(record.profit.sum(axis=0).mean())
-        row = {"profit": profit, "regret": self._best_profit(record) - profit}
-        if self._spec.options.limits == "observe" and record.cost is not None:
-            row["cost"] = float(record.cost.sum(axis=0).mean())
-        return row
+        spec = self._spec
 
-    def _best_profit(self, record: Rollout) -> float:
-        """A redispatched fleet may have no equilibrium, so there best responses count."""
-        if self._spec.redispatch is not None and len(self._spec) > 1:
-            return float(best_profits(self._spec, self.episodes, record.power_mw).mean())
-        return self._hindsight_profit
+        def choose(simulator: Simulator) -> FloatArray:
+            observations = simulator.observe().reshape(-1, spec.layout.features)
+            actions = network.actions(observations)
+            shares = to_shares(actions, len(actions), spec.discrete, spec.layout.devices)
+            return shares.reshape(len(simulator.episodes), -1)
+
+        played = [roll_out(spec, batch, choose) for batch in self._batches]
+        profit = self._mean(each.profit for each in played)
+        if spec.redispatch is not None and len(spec) > 1:
+            # Such a fleet may have no equilibrium, so there best responses count.
+            best = self._mean(map(partial(best_profits, spec), self._batches, played))
+        else:
+            best = self._hindsight_profit
+        row = {"profit": profit, "regret": best - profit}
+        if spec.options.limits == "observe":
+            row["cost"] = self._mean(each.cost for each in played)
+        return row
 
     @cached_property
     def _hindsight_profit(self) -> float:
         within = at_zero_cost(self._spec)
-        best = replay(within, self.episodes, equilibrium(within, self.episodes))
-        return float(best.profit.sum(axis=0).mean())
+        best = (follow(within, batch, equilibrium(within, batch)) for batch in self._batches)
+        return self._mean(each.profit for each in best)
+
+    def _mean(self, by_batch: Iterable[Any]) -> float:
+        return float(sum(values.sum() for values in by_batch) / self._agent_days)
 
 
 def best_row(curve: Sequence[Row], spec: EnvironmentSpec, settings: Settings) -> Row:
@@ -112,7 +121,18 @@ class Checkpoint:
 
     def restore(self, path: Path, policy: BasePolicy) -> None:
         header, arrays = read_archive(path, "checkpoint", FORMAT)
-        self._check_job(path, header.get("job", {}))
+        # Format 1 is from when "plain" was the only method.
+        saved = {"method": "plain"} | migrated(header.get("job", {}))
+        changed = [
+            f"{name} {saved.get(name)!r:.120}, not {self.job.get(name)!r:.120}"
+            for name in {"method": None} | self.job | saved
+            if not is_same(saved.get(name), self.job.get(name))
+        ]
+        if changed:
+            raise PLMPError(
+                f"{path} is from an unfinished training with {'; '.join(changed)}. Pass those "
+                "values to finish it, delete the file, or choose another folder."
+            )
 
         def group(prefix: str) -> Weights:
             return {
@@ -129,28 +149,6 @@ class Checkpoint:
             policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": state})
         except (LookupError, RuntimeError, ValueError) as error:
             raise damaged(path, "checkpoint") from error
-
-    def _check_job(self, path: Path, stored: Mapping[str, Any]) -> None:
-        saved = {"method": "plain"} | completed(stored)
-        names = self.job | saved
-        changed = [name for name in names if not is_same(saved.get(name), self.job.get(name))]
-        if changed == ["overload_price"] and saved["overload_price"] == Options.overload_price:
-            # The default was this in any currency, before it followed the case's costs.
-            if self.job["price_impact"] == "redispatch":
-                warn_of_stored_overload_price(path, self.job["overload_price"])
-        elif changed:
-            raise PLMPError(
-                f"{path} is from an unfinished training with another {', '.join(changed)}. "
-                "Repeat that training to finish it, delete the file, or choose another folder."
-            )
-
-
-def names_no_method(path: Path) -> bool:
-    """Whether there is a checkpoint, from when "plain" was the only method."""
-    if not path.exists():
-        return False
-    header, _ = read_archive(path, "checkpoint", FORMAT)
-    return "method" not in header.get("job", {})
 
 
 def set_weights(policy: BasePolicy, values: Weights) -> None:

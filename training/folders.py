@@ -1,7 +1,6 @@
 """A run's folder: the files that belong together, and how another command's make room."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from baselines import Benchmark, Comparison
-from baselines.weights.policy_file import Network, completed, is_same
-from plmp_gym.envs.options import Options
-from plmp_gym.errors import PLMPError, PLMPWarning
+from baselines.weights.policy_file import Network, is_same
+from plmp_gym.errors import PLMPError
 from plmp_gym.files import move_aside
 
 POLICY = "policy.npz"
@@ -33,12 +31,10 @@ class Origin:
     command: str
 
     def has_other_environment_than(self, other: "Origin") -> bool:
-        own = completed(self.environment)
-        # A policy plays on drawn and on measured days, and what is newer than a file is not in it.
+        own = self.environment
+        # A policy plays on drawn and on measured days.
         names = (other.environment.keys() & own.keys()) - {"errors"}
-        return bool(self.environment) and not all(
-            is_same(own[name], other.environment[name]) for name in names
-        )
+        return not all(is_same(own[name], other.environment[name]) for name in names)
 
     def is_repeated_by(self, other: "Origin") -> bool:
         return (
@@ -86,17 +82,6 @@ def make_room_for_scores(path: Path, new: Benchmark) -> None:
             return
     if path.exists():
         move_aside(path.parent, [path], "benchmark")
-
-
-def warn_of_stored_overload_price(path: Path, price: float) -> None:
-    stored = Options.overload_price
-    warnings.warn(
-        f"{path} was made with overload_price={stored:g}, and this environment has {price:g}. It "
-        f"is used as it is. Give overload_price={stored:g} to keep to that, or delete it to begin "
-        "again.",
-        PLMPWarning,
-        stacklevel=4,
-    )
 
 
 def figures_in(folder: Path) -> list[Path]:

@@ -18,7 +18,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import ConstantSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 
-from baselines.weights.policy_file import Layers, describe
+from baselines.weights.policy_file import Layers, Network, describe
+from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
 from plmp_gym.errors import PLMPError
@@ -26,7 +27,7 @@ from plmp_gym.progress import progress
 from training.adapter import SB3VecEnv, ShapedRewards
 from training.checkpoint import Checkpoint, Evaluator, Row, best_row, set_weights
 from training.exporting import layers_of, linear_layers
-from training.settings import Settings, Split
+from training.settings import Settings
 from training.soap import Soap
 from training.tailored_ppo import RepeatedEpisodes, SplitAction, TailoredPPO, kinks_in
 
@@ -60,16 +61,17 @@ class Learner:
         self._path = path
         self._split = split
         self.model = self._learning_model()
-        job = describe(spec) | settings.data() | {"method": settings.method, "seed": seed}
+        self._environment = describe(spec)
+        job = self._environment | settings.data() | {"seed": seed}
         if not (isinstance(split, str) and split == "train"):
-            job["split"] = spec.market.case.split_days(split).tolist()
+            job["split"] = spec.case.split_days(split).tolist()
         self.checkpoint = Checkpoint(job)
         if path is not None and path.exists():
             self.checkpoint.restore(path, self.model.policy)
 
     def learn(self, log: Callable[[Row], None]) -> None:
         """Train through the remaining checkpoints, and leave the model with the best weights."""
-        evaluator = Evaluator(self._spec, self._settings, self._split)
+        evaluator = Evaluator(self._spec, self._split)
         curve = self.checkpoint.curve
         edges = self._checkpoint_steps()
         with progress("Training PPO", edges[-1]) as advance:
@@ -79,7 +81,7 @@ class Learner:
                 start = edges[interval]
                 stop = edges[interval + 1]
                 self._learn_interval(interval, start, stop, edges[-1])
-                measured = evaluator.evaluate(self.actor_layers())
+                measured = evaluator.evaluate(self.network())
                 row = {"steps": stop, **measured, "seconds": time.perf_counter() - began}
                 is_best = best_row([*curve, row], self._spec, self._settings) is row
                 self.checkpoint.record(row, self.model.policy, is_best=is_best)
@@ -88,6 +90,10 @@ class Learner:
                 log(row)
                 advance(stop - start)
         set_weights(self.model.policy, self.checkpoint.best)
+
+    def network(self) -> Network:
+        """The policy as it stands, with no record of its training."""
+        return Network(self.actor_layers(), self._settings.activation, self._environment, "")
 
     def actor_layers(self) -> Layers:
         if not isinstance(self.model, TailoredPPO):
@@ -162,7 +168,7 @@ class Learner:
         return self._new_model(
             partial(TailoredPPO, envs, spec, copies),
             net_arch=settings.layers,
-            steps=spec.market.case.steps,
+            steps=spec.case.steps,
             optimizer_class=Soap,
         )
 
@@ -181,7 +187,7 @@ class Learner:
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             model = algorithm(
                 learning_rate=settings.learning_rate,
-                n_steps=self._spec.market.case.steps,
+                n_steps=self._spec.length,
                 batch_size=settings.batch_size,
                 n_epochs=settings.epochs,
                 gamma=1.0,

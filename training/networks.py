@@ -11,8 +11,11 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from baselines.weights.policy_file import Layers
-from plmp_gym.envs.observation import CHARGE, FORECAST, TIME
 
+CHARGE = 0
+TIME = 1
+FORECAST = 3
+"""Where these begin among a network's inputs. The price is the entry before the forecast."""
 _INPUT_GAIN = 3.0
 """A decision turns on a few hundredths of the price's scale."""
 _MAIN_WEIGHT = 4.0

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import Network, describe
 from plmp_gym.checks import check_count
+from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, locked
@@ -18,7 +19,7 @@ from plmp_gym.spreadsheet import write_csv
 from training import folders
 from training.exporting import layers_of
 from training.folders import Origin, make_room_for_policy
-from training.settings import Split, load_settings
+from training.settings import load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +93,7 @@ def train(
     require("stable_baselines3", "train")
     import pandas as pd
 
-    from training.checkpoint import best_row, names_no_method
+    from training.checkpoint import best_row
     from training.learner import Learner, repeatable
 
     check_seed(seed)
@@ -101,11 +102,9 @@ def train(
     if tensorboard:
         _check_tensorboard(folder)
     checkpoint = None if folder is None else folder / folders.CHECKPOINT
-    if checkpoint and names_no_method(checkpoint):
-        settings = {"method": "plain", **(settings or {})}
     chosen = load_settings(spec, settings)
     split = _own_days(env) if split is None else split
-    days = spec.market.case.split_days(split).tolist()
+    days = spec.case.split_days(split).tolist()
     if not command:
         is_usual = isinstance(split, str) and split == "train"
         on_days = "" if is_usual else f", split={days}"

@@ -1,7 +1,7 @@
 """PPO's settings, which are data: `settings.toml`, and whatever the user lays over it."""
 
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,9 +11,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
-
-Split = str | Sequence[int]
-"""The name of some days, or a list of them."""
 
 _Count = Annotated[int, Field(ge=1)]
 _MAX_WEIGHTS = 10_000_000
@@ -40,7 +37,7 @@ class Settings(BaseModel):
     layers: Annotated[list[_Count], Field(max_length=100)]
     activation: Literal["tanh", "relu"]
     checkpoints: Annotated[int, Field(ge=1, le=100_000)]
-    method: Literal["tailored", "plain"] = "plain"
+    method: Literal["tailored", "plain"]
     twins: _Count | None = None
     """How many copies share each episode's random numbers."""
     ramp: Annotated[float, Field(gt=0)] | None = None
@@ -48,13 +45,13 @@ class Settings(BaseModel):
     multiplier: Annotated[float, Field(ge=0)] | None = None
 
     def data(self) -> dict[str, Any]:
-        """As files record them. Those at their defaults are left out, as they are in old files."""
-        return self.model_dump(exclude_defaults=True)
+        """As files record them."""
+        return self.model_dump(exclude_none=True)
 
 
 def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = None) -> Settings:
     given = dict(overrides or {})
-    method = given.setdefault("method", _implied_method(given))
+    method = given.setdefault("method", "tailored")
     methods = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     tables = methods["plain" if method == "plain" else "tailored"]
     chosen = {
@@ -76,14 +73,6 @@ def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = N
     return settings
 
 
-def _implied_method(given: Mapping[str, Any]) -> str:
-    """A whole set of plain settings, as a policy file records it, means that method."""
-    needed = {name for name, field in Settings.model_fields.items() if field.is_required()}
-    is_whole = needed <= given.keys() and not given.keys() & set(_TAILORED)
-    is_other_network = given.get("activation") == "tanh" or given.get("layers") == []
-    return "plain" if is_whole or is_other_network else "tailored"
-
-
 def _applies(table: str, spec: EnvironmentSpec) -> bool:
     """A table is named after an option that is on, or after an option's value."""
     options = {"common": True, "discrete": spec.discrete, **spec.options.data()}
@@ -99,7 +88,8 @@ def _check_use(settings: Settings, spec: EnvironmentSpec) -> None:
         )
     if settings.method == "tailored" and not (settings.activation == "relu" and settings.layers):
         raise PLMPError(
-            'PPO\'s settings: method = "tailored" needs one or more ReLU layers. Use "plain".'
+            'PPO\'s settings: method = "tailored" needs one or more ReLU layers. Set '
+            'method = "plain".'
         )
     if settings.multiplier and spec.options.limits == "ignore":
         raise PLMPError(
@@ -118,7 +108,7 @@ def _check_size(settings: Settings, spec: EnvironmentSpec) -> None:
             f"is {_MAX_WEIGHTS:,}. Use narrower or fewer layers."
         )
     copies = settings.twins or 1
-    rollout = spec.market.case.steps * max(settings.num_envs, copies * len(spec))
+    rollout = spec.length * max(settings.num_envs, copies * len(spec))
     # The tailored critic values a whole rollout at once.
     batch = rollout if settings.method == "tailored" else min(settings.batch_size, rollout)
     numbers = rollout * (spec.layout.features + copies) + batch * sum(settings.layers)

@@ -22,38 +22,29 @@ from baselines.evaluation.intervals import (
     Estimates,
     estimate_all,
     format_table,
-    over_seeds_and_days,
+    over_seeds_and,
     to_frame,
 )
 from baselines.evaluation.rows import replacement_note
-from baselines.weights.policy_file import Network, is_same
+from baselines.evaluation.tally import check_episodes
+from baselines.weights.policy_file import Network
 from plmp_gym import Case, Market, clear, load_case
 from plmp_gym.arrays import FloatArray
-from plmp_gym.checks import check_count, check_list
+from plmp_gym.checks import check_list
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, check_writable, safe_name
 from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
-from training.folders import CURVE, POLICY, RESULTS, warn_of_stored_overload_price
+from training.folders import CURVE, POLICY, RESULTS
 from training.ppo import check_seed, train
-from training.settings import Settings, Split, load_settings
+from training.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_FIRST_OPTIONS = (
-    "capacity_mwh",
-    "c_rate",
-    "efficiency",
-    "wear_cost",
-    "correlation",
-    "forecast",
-    "price_impact",
-)
-"""These always enter a folder's name. Younger options enter it only where they are used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +70,7 @@ class Sweep:
         Returns:
             A row for each setting and policy. `cost`, `violation`, `bill` and `saving` are columns
             where there are any. The 95% half-widths count
-            both the training seeds and the days as draws.
+            both the training seeds and the weeks as draws.
 
         Examples:
             >>> from baselines import compare
@@ -102,7 +93,7 @@ class Sweep:
                 f"{setting}, {seeds} seed{'s' * (seeds > 1)}:\n{format_table(rows, labels)}"
             )
         if parts:
-            parts.append("Currency per day. ± is a 95% interval over both seeds and days.")
+            parts.append("Currency per day. ± is a 95% interval over both seeds and weeks.")
         parts += [f"{job} failed: {why}" for job, why in self.failures.items()]
         return "\n\n".join(parts)
 
@@ -121,7 +112,7 @@ def sweep(
     options: Mapping[str, Sequence[Any]] | None = None,
     seeds: Sequence[int] = (0,),
     settings: Mapping[str, Any] | None = None,
-    episodes: int = 10_000,
+    episodes: int | None = None,
     executor: Executor | None = None,
     split: Split = "test",
     train_split: Split = "train",
@@ -138,7 +129,7 @@ def sweep(
         options: The values to try for each option of the environment, and for "discrete".
         seeds: Of the training.
         settings: Changes to PPO's settings.
-        episodes: Of each comparison.
+        episodes: Of each comparison; by default as many as `compare` plays.
         executor: Any `concurrent.futures` executor; by default a process for each core that this
             one may use.
         split: The days to compare on: "test", "train", "all" or a list.
@@ -155,23 +146,17 @@ def sweep(
         >>> list(result.folders)
         ['balancing bus 5']
     """
-    check_count("episodes", episodes)
+    if episodes is not None:
+        check_episodes(episodes)
     if executor is None or isinstance(executor, LocalProcesses):
         require("stable_baselines3", "train")
     out = Path(out)
     planned = _plan(cases, buses, options or {}, seeds, settings, episodes)
     planned = [job.on_days(split, train_split) for job in planned]
-    if "method" not in (settings or {}):
-        planned = _with_stored_methods(out, planned, settings or {})
     jobs = {out / job.folder_name(): job for job in planned}
     check_writable(out)
 
     waiting = {folder: job for folder, job in jobs.items() if not _is_finished(folder)}
-    for folder, job in jobs.items():
-        if folder not in waiting and job.options.get("price_impact") == "redispatch":
-            price = job.spec.options.overload_price
-            if not is_same(Comparison.load(folder / RESULTS).settings["overload_price"], price):
-                warn_of_stored_overload_price(folder, price)
     with nullcontext(executor) if executor else LocalProcesses() as running:
         errors = run_jobs(running, run_job, waiting)
 
@@ -198,7 +183,7 @@ class Job:
     options: dict[str, Any]
     seed: int
     settings: Settings
-    episodes: int
+    episodes: int | None
     splits: dict[str, list[int]] = field(default_factory=dict)
     """The days to "compare" and to "train" on, where they are not the usual ones."""
 
@@ -228,7 +213,7 @@ class Job:
         """The options as the command line takes them."""
         words = []
         for name, value in self.options.items():
-            if name in ("device", "tariff") and not isinstance(value, str | None):
+            if name in ("device", "site", "tariff") and not isinstance(value, str | None):
                 value = Options.create(**{name: value}).data()[name]
             words.append(f"{name}={_as_toml(value) if isinstance(value, dict) else value}")
         return words
@@ -257,18 +242,10 @@ class Job:
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
-        defaults = Options().data()
-        options = {
-            name: value
-            for name, value in self.spec.options.data().items()
-            if name in _FIRST_OPTIONS or value != defaults[name]
-        }
-        if self.options.get("overload_price") is None:
-            options.pop("overload_price", None)  # The case's own default follows from its key.
+        options = self.spec.options.data()
         settings = self.settings.data()
         inputs = [self.market._key, self.bus, self.discrete, options, settings, self.episodes]
-        if self.splits:
-            inputs.append(self.splits)
+        inputs.append(self.splits)
         digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
         return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
 
@@ -316,7 +293,7 @@ def _plan(
     options: Mapping[str, Sequence[Any]],
     seeds: Sequence[int],
     settings: Mapping[str, Any] | None,
-    episodes: int,
+    episodes: int | None,
 ) -> list[Job]:
     """Every job. A mistake in any of them is raised before one starts."""
     for name, values in {"cases": cases, "buses": buses, "seeds": seeds, **options}.items():
@@ -374,25 +351,6 @@ def _as_toml(value: object) -> str:
     return "{" + ", ".join(f"{key}={_as_toml(item)}" for key, item in value.items()) + "}"
 
 
-def _with_stored_methods(out: Path, jobs: list[Job], settings: Mapping[str, Any]) -> list[Job]:
-    """A setting with a seed from when "plain" was the only method goes on with that method."""
-    try:
-        plain_jobs = [
-            replace(job, settings=load_settings(job.spec, {"method": "plain", **settings}))
-            for job in jobs
-        ]
-    except PLMPError:
-        return jobs
-    begun = {job.label for job in plain_jobs if _predates_methods(out / job.folder_name())}
-    pairs = zip(jobs, plain_jobs, strict=True)
-    return [plain if job.label in begun else job for job, plain in pairs]
-
-
-def _predates_methods(folder: Path) -> bool:
-    """The option `limits` is as old as the choice of a method."""
-    return _is_finished(folder) and "limits" not in Comparison.load(folder / RESULTS).settings
-
-
 def _is_finished(folder: Path) -> bool:
     try:
         Comparison.load(folder / RESULTS)
@@ -407,7 +365,7 @@ def _over_seeds(results: list[Comparison]) -> Estimates:
         names = getattr(results[0], key) or ()
         return {name: np.array([getattr(each, key)[name] for each in results]) for name in names}
 
-    estimate = partial(over_seeds_and_days, day=results[0].day)
+    estimate = partial(over_seeds_and, results[0]._estimator("weeks"))
     rows = estimate_all(stacked("profit"), estimate)
     for key in "cost", "violation", "bill", "saving":
         values = stacked(key)

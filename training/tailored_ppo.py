@@ -29,13 +29,12 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from baselines.weights.policy_file import Layers
 from plmp_gym.arrays import FloatArray
-from plmp_gym.envs.observation import CHARGE, Layout
+from plmp_gym.envs.layout import Layout
 from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scenarios import Episodes, Sampler
+from plmp_gym.envs.scenarios import Episodes, Sampler, Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
-from training.networks import StoragePolicy
-from training.settings import Split
+from training.networks import CHARGE, StoragePolicy
 
 _KERNEL_WIDTH = 0.2
 """Copies whose observed states of charge are this close have much the same choice."""
@@ -159,8 +158,8 @@ class TailoredPPO(PPO):
         super().__init__(StoragePolicy, envs, normalize_advantage=False, **arguments)
         self._shape = (self.n_steps, -1, copies, len(spec))
         self._energy_value = None
-        if spec.options.has_bill:
-            self._energy_value = np.array([*map(energy_value, spec.prosumers)], np.float32)
+        if spec.options.tariff is not None:
+            self._energy_value = spec.by_agent(energy_value).ravel().astype(np.float32)
 
     def train(self) -> None:
         day = self.rollout_buffer
@@ -192,16 +191,17 @@ class TailoredPPO(PPO):
         """The infos are empty, and looking through them would take a tenth of the time."""
 
 
-def energy_value(prosumer: Prosumer) -> float:
-    """Roughly the reward that it costs to raise the observed state of charge by 1."""
-    device = prosumer.device.device
-    training_days = prosumer.market.case.split_days("train")
-    fee = np.mean(prosumer.rates.import_fee)
-    if np.any(device.power_min) or prosumer.options.pv_share:
-        fee = (fee - np.mean(prosumer.rates.export_fee)) / 2  # Between buying and selling.
-    price = prosumer.prices.day_ahead[training_days].mean() + fee
-    bought_mwh = device.capacity_mwh / 2 / np.mean(prosumer.device.schedules["charge_efficiency"])
-    return float(price * bought_mwh / prosumer.reward_unit)
+def energy_value(prosumer: Prosumer) -> FloatArray:
+    """[device] Roughly the reward that it costs to raise the observed state of charge by 1."""
+    tables = prosumer.devices.usual
+    buy, sell = prosumer.prices.own_part + prosumer.prices.market_part
+    price = buy
+    if np.any(tables.store.power_min < 0) or prosumer.options.pv_share:
+        price = (buy + sell) / 2
+    by_day = price.reshape(prosumer.case.days, -1)
+    usual_price = by_day[prosumer.case.split_days("train")].mean()
+    efficiency = tables.schedules["charge_efficiency"].mean(axis=(0, 1))
+    return usual_price * tables.capacity_mwh / 2 / efficiency / prosumer.reward_unit
 
 
 def estimate_advantages(

@@ -7,7 +7,7 @@ default.
 
 import sys
 import warnings
-from dataclasses import MISSING, Field, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -23,8 +23,6 @@ from plmp_gym.files import PathLike
 from plmp_gym.market.solution import Solution
 
 FORMAT = 4
-_ALWAYS_STORED = ("notes", "network", "infeasible", "curtailable", "measurements")
-"""The fields of a case that had a default in format 2."""
 
 
 def save(path: PathLike, case: Case, solution: Solution) -> None:
@@ -75,22 +73,12 @@ def flatten(value: Any, name: str, arrays: dict[str, Array]) -> Any:
         arrays[name] = value
         return {"array": name}
     if is_dataclass(value):
-        members = [field.name for field in fields(value) if _is_stored(value, field)]
+        members = [field.name for field in fields(value) if field.init]
         tree = {key: flatten(getattr(value, key), f"{name}.{key}", arrays) for key in members}
         return {"class": type(value).__name__, **tree}
     if isinstance(value, tuple | list):
         return [flatten(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
     return value
-
-
-def _is_stored(owner: object, field: Field[Any]) -> bool:
-    """A newer field is left out while it has its default, so that a case keeps its hash."""
-    if not field.init:
-        return False
-    if field.default is MISSING or field.name in _ALWAYS_STORED:
-        return True
-    value = getattr(owner, field.name)
-    return isinstance(value, np.ndarray) or value != field.default
 
 
 def _rebuild(tree: Any, arrays: dict[str, Array]) -> Any:

@@ -61,8 +61,3 @@ def test_a_market_of_format_3_opens_whole_and_its_case_clears_to_the_same():
     assert (case.back_off, case.split_days("test").tolist()) == (1e-6, [1])
     assert case.autoregression.coefficients[-1, 0] == pytest.approx(0.02609627)
     assert "back_off" in stored._solution.notes[0]
-
-
-def test_a_case_that_uses_nothing_new_keeps_the_hash_that_names_its_stored_runs():
-    key = clear(Market.load(DATA / "formats" / "1" / "market.npz").case)._key
-    assert key.startswith("0efe8af74182bf09")

@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 
 from baselines import Comparison
-from plmp_gym import PLMPError, PLMPWarning
+from plmp_gym import PLMPError
 from tests import DATA
-from tests.training.markets import congested_in_yen
 from training import sweep, sweeping
 from training.executors import LocalProcesses, dask_cluster
 
@@ -137,33 +136,3 @@ def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch
     for quota, cores in ("max", 4), ("150000", 2):
         (tmp_path / "cpu.max").write_text(f"{quota} 100000\n")
         assert LocalProcesses()._max_workers == cores
-
-
-@pytest.mark.parametrize(
-    ("case", "options", "digest"),
-    [
-        ("balancing", {}, "8a06ec4a99"),
-        ("congestion", {"price_impact": ["redispatch"], "discrete": [True]}, "ec04cc34c3"),
-        ("congestion", {"limits": ["enforce"], "c_rate": [0.5]}, "1f465fd764"),
-    ],
-)
-def test_a_released_sweeps_folders_are_found_again(case, options, digest):
-    (job,) = sweeping._plan([case], [None], options, [0], None, 100)
-    assert job.folder_name().endswith(f"-seed0-{digest}")
-
-
-def test_a_job_with_the_former_overload_price_is_kept_with_a_note(tmp_path, monkeypatch):
-    def run():
-        options = {"price_impact": ["redispatch"]}
-        with ThreadPoolExecutor(1) as executor:
-            return sweep(
-                tmp_path, [congested_in_yen().case], options=options, executor=executor, **TINY
-            )
-
-    with monkeypatch.context() as released:
-        released.setattr("plmp_gym.market.redispatch.default_overload_price", lambda market: 1000.0)
-        stored = run()
-    with pytest.warns(PLMPWarning, match="made with overload_price=1000"):
-        assert run().folders == stored.folders
-    assert not stored.failures
-    assert len(list(tmp_path.glob("*/policy.npz"))) == 1

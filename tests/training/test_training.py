@@ -15,9 +15,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 import plmp_gym
 from baselines import Pretrained, compare, compare_fleet
 from plmp_gym import PLMPError, PLMPWarning
-from plmp_gym.envs.spec import EnvironmentSpec, spec_of
+from plmp_gym.envs.simulator import Simulator
+from plmp_gym.envs.spec import spec_of
 from tests import DATA
-from tests.training.markets import congested_in_yen
 from training import SB3VecEnv, checkpoint, export, train
 from training.adapter import ShapedRewards
 from training.checkpoint import best_row
@@ -30,7 +30,20 @@ SMALL = {"steps": 192, "num_envs": 8, "batch_size": 16, "layers": [4], "checkpoi
 
 @pytest.fixture(autouse=True)
 def quick_validation(monkeypatch):
-    monkeypatch.setattr(checkpoint, "EVALUATION_EPISODES", 64)
+    monkeypatch.setattr(checkpoint, "EVALUATION_DAYS", 64)
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """Every day that is simulated."""
+    days, begin = set(), Simulator.__init__
+
+    def recording(simulator, spec, episodes, *rest):
+        days.update((episodes.day + np.arange(episodes.days)[:, None]).ravel())
+        begin(simulator, spec, episodes, *rest)
+
+    monkeypatch.setattr(Simulator, "__init__", recording)
+    return days
 
 
 def weights(trained):
@@ -69,7 +82,7 @@ def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_pa
     with pytest.raises(KeyboardInterrupt):
         train(env, settings=settings, out=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
-    with pytest.raises(PLMPError, match="another seed"):
+    with pytest.raises(PLMPError, match="with seed 0, not 1"):
         train(env, 1, settings=settings, out=tmp_path)
 
     resumed = train(env, settings=settings, out=tmp_path, tensorboard=True)
@@ -88,13 +101,14 @@ def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_pa
     assert_allclose(from_file, from_zip, atol=1e-4)
 
 
-def test_a_checkpoint_of_the_first_format_goes_on_with_the_first_defaults(tmp_path):
+def test_a_checkpoint_of_the_first_format_goes_on_with_the_plain_method(tmp_path):
     stored = DATA / "formats" / "1"
     env = gym.make("PLMP-ESS-v0", case=plmp_gym.Market.load(stored / "market.npz"), c_rate=0.0625)
     shutil.copy(stored / "checkpoint.npz", tmp_path)
-    assert train(env, settings=SMALL, out=tmp_path).curve["regret"].iloc[0] == pytest.approx(
-        20.0090274
-    )
+    with pytest.raises(PLMPError, match="with method 'plain', not 'tailored'"):
+        train(env, settings=SMALL, out=tmp_path)
+    curve = train(env, settings=SMALL | {"method": "plain"}, out=tmp_path).curve
+    assert curve["regret"].iloc[0] == pytest.approx(20.0090274)
 
 
 def test_a_checkpoint_of_the_second_format_goes_on_learning(tmp_path, monkeypatch):
@@ -159,13 +173,7 @@ def test_the_models_drawn_actions_are_near_its_best_ones():
     assert np.std(model.predict(seen)[0] - model.predict(seen, deterministic=True)[0]) < 0.1
 
 
-def test_training_never_sees_a_test_day(monkeypatch):
-    seen, delta_prices = set(), EnvironmentSpec.delta_prices
-    monkeypatch.setattr(
-        EnvironmentSpec,
-        "delta_prices",
-        lambda fleet, batch: seen.update(batch.day) or delta_prices(fleet, batch),
-    )
+def test_training_never_sees_a_test_day(seen):
     train(gym.make("PLMP-ESS-v0", split="test"), settings=TINY)
     assert len(seen) > 50
     assert not any(day // 7 % 5 == 4 for day in seen)
@@ -190,15 +198,6 @@ def test_a_fleet_trains_under_any_options(options):
     trained = train(env, settings=TINY | {"num_envs": 7, "steps": 500})
     assert trained.best["steps"] == trained.curve.index[-1]
     assert (trained.curve["regret"] > 0).all()
-
-
-def test_settings_that_only_the_plain_method_has_choose_it():
-    fleet = spec_of(gym.make("PLMP-ESS-v0"))
-    plain, usual = load_settings(fleet, {"method": "plain"}), load_settings(fleet)
-    assert usual.method == "tailored"
-    assert [load_settings(fleet, each.data()) for each in (plain, usual)] == [plain, usual]
-    for given in {"activation": "tanh"}, {"layers": []}:
-        assert load_settings(fleet, given) == plain.model_copy(update=given)
 
 
 @pytest.mark.parametrize(
@@ -267,32 +266,15 @@ def test_the_model_and_its_files_name_the_training_days(tmp_path):
     assert len(Pretrained(env, tmp_path / "own.npz").training_days) == 366
 
 
-def test_a_list_of_days_is_what_is_learned_on_and_a_checkpoint_knows_it(tmp_path, monkeypatch):
-    seen, delta_prices = set(), EnvironmentSpec.delta_prices
-    monkeypatch.setattr(
-        EnvironmentSpec,
-        "delta_prices",
-        lambda spec, batch: seen.update(batch.day) or delta_prices(spec, batch),
-    )
+def test_a_list_of_days_is_learned_on_and_a_checkpoint_knows_it(
+    seen, tmp_path, monkeypatch
+):
     monkeypatch.setattr("training.ppo._save", lambda *unused: None)  # The checkpoint stays.
     env = gym.make("PLMP-ESS-v0")
     trained = train(env, settings=SMALL, split=[3, 30], out=tmp_path)
     assert set(trained.policy.training_days) == seen == {3, 30}
-    with pytest.raises(PLMPError, match="another split"):
+    with pytest.raises(PLMPError, match=r"split \[3, 30\]"):
         train(env, settings=SMALL, out=tmp_path)
-
-
-def test_a_checkpoint_with_the_former_overload_price_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr("training.ppo._save", lambda *unused: None)  # The checkpoint stays.
-    market = congested_in_yen()
-
-    def make(**options):
-        return gym.make("PLMP-ESS-v0", case=market, price_impact="redispatch", **options)
-
-    stored = train(make(overload_price=1000), settings=SMALL, out=tmp_path)
-    with pytest.warns(PLMPWarning, match="made with overload_price=1000"):
-        resumed = train(make(), settings=SMALL, out=tmp_path)
-    assert resumed.curve.equals(stored.curve)
 
 
 PUMP = {"capacity_mwh": 2, "power_mw": 0.5, "power_min": 0, "demand_mw": 0.1}
