@@ -39,8 +39,10 @@ def test_prior_and_innovations_are_the_literal_recursion(steps):
     phi = model.coefficients[0]
     assert len(phi) > steps
     residuals = lfilter(np.r_[1, -phi], [1], scores.ravel()).reshape(-1, steps)
-    innovations = (scores - model.measured_priors(scores))[..., 0] @ model.whitening[0].T
-    assert_allclose(innovations * model.impulse_response[0, 0], residuals, atol=1e-10)
+    innovations = residuals / model.impulse_response(0)[0, 0]
+    past = model.measured_past(scores, np.array([7]))
+    rebuilt = model.run(past, innovations[7:10].reshape(1, -1, 1))
+    assert_allclose(rebuilt.ravel(), scores[7:10].ravel(), atol=1e-10)
     covariance = (
         model.prior_root[0] @ model.prior_root[0] + model.colouring[0] @ model.colouring[0].T
     )
@@ -63,7 +65,7 @@ def test_an_unstable_fit_is_damped():
     noise = 1e-3 * np.random.default_rng(0).standard_normal(720)
     model = fit((1.01 ** np.arange(720) / 1000 + noise).reshape(30, 24, 1))
     assert_allclose(np.abs(np.roots(np.r_[1, -model.coefficients[0]])).max(), 0.999)
-    assert 0 < model.impulse_response[0, 0] < 1
+    assert 0 < model.impulse_response(0)[0, 0] < 1
     assert np.abs(model.autocorrelation).max() <= 1
 
 

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
+from tests.envs.helpers import price_scale
 
 # The module gets no name here: doctest inspects every global, and its `__getattr__` raises.
 concat_vec_envs_v1 = pytest.importorskip("supersuit").concat_vec_envs_v1
@@ -31,7 +32,7 @@ def test_the_last_steps_profit_survives_the_automatic_reset():
     profit = np.array([[info["profit"] for info in step[4]] for step in steps])
     assert profit[23].all()
     assert_allclose(
-        profit, [step[1] * 0.25 * fleet._spec.price_scale[0] for step in steps], rtol=1e-6
+        profit, [step[1] * 0.25 * price_scale(fleet.market) for step in steps], rtol=1e-6
     )
 
 

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
+from tests.envs.helpers import price_scale
 
 pytestmark = pytest.mark.slow
 
@@ -53,4 +54,4 @@ def test_pettingzoo_wrapper_plays_a_fleet(torchrl, options):
     assert day.batch_size == (24,)
     assert_allclose(day["state"], day["prosumer", "observation"].flatten(1))
     reward, profit = day["next", "prosumer", "reward"], day["next", "prosumer", "info", "profit"]
-    assert_allclose(profit.ravel(), reward.ravel() * 0.25 * fleet._spec.price_scale[0], atol=1e-4)
+    assert_allclose(profit.ravel(), reward.ravel() * 0.25 * price_scale(fleet.market), atol=1e-4)

@@ -38,7 +38,7 @@ def market(day_starts=12, step_minutes=60):
 def behave(device, market, kind):
     """[day, step] The kWh at the meter, and the state of charge after each step."""
     case, rng = market.case, np.random.default_rng(0)
-    env = gym.make("PLMP-ESS-v0", case=market, device=device)
+    env = gym.make("PLMP-ESS-v0", case=market, device=device, days=1)
     actions = {"random": rng.uniform(-1, 1, (DAYS, case.steps)), "greedy": 1, "lazy": -1}[kind]
     energy, soc = np.zeros((2, DAYS, case.steps))
     for day, own in enumerate(np.broadcast_to(actions, energy.shape)):

@@ -105,7 +105,7 @@ def test_stored_markets_have_clock_changes_from_format_4_on():
 def bills_per_mwh(case, tariff):
     """[day · step] What a steady load pays."""
     steady = Device(1, 1, power_min=0, demand_mw=1)
-    env = gym.make("PLMP-ESS-v0", case=plmp_gym.clear(case), device=steady, tariff=tariff)
+    env = gym.make("PLMP-ESS-v0", case=plmp_gym.clear(case), device=steady, tariff=tariff, days=1)
     bills = []
     for day in range(case.days):
         env.reset(seed=0, options={"day": day})

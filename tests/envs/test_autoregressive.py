@@ -12,14 +12,16 @@ from scipy import stats
 import plmp_gym
 from baselines import Wrapped, compare
 from plmp_gym.envs.copula import germ_at, score_at
+from plmp_gym.envs.pricing import delta_prices
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
+from tests.envs.helpers import price_scale
 from tests.readers.case_file.builders import prices, write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first 14 days")
 MEMORY = {"correlation": "autoregressive", "forecast": "updated"}
-HOME = {"load_share": 0.1, "pv_share": 0.5}
+HOME = {"load_share": 0.1, "days": 1}
 
 
 @cache
@@ -47,7 +49,7 @@ def continued(model, past, count, length):
     lags = model.coefficients.shape[1]
     noise = np.random.default_rng(0).standard_normal((length, count // 2, past.shape[1]))
     paths = list(np.broadcast_to(past[-lags:, None], (lags, count, past.shape[1])))
-    for half in noise * model.impulse_response[:, 0]:
+    for half in noise * model.impulse_response(0)[:, 0]:
         mean = np.einsum("lpv,vl->pv", paths[: -lags - 1 : -1], model.coefficients)
         paths.append(mean + np.vstack([half, -half]))
     return np.stack(paths[lags:], axis=1)
@@ -69,15 +71,15 @@ def test_draws_are_stationary_and_keep_each_steps_distribution():
 def test_the_forecast_is_the_mean_of_the_days_that_may_follow_the_real_past(delay, step):
     market = measured(150, 153)
     spec = spec_of(market, errors="measured", price_delay=delay, **HOME)
-    seen = observations(spec, spec.sampler([2]).each_day())[step, 0]
+    seen = observations(spec, spec.sampler([2]).each_day()[0])[step, 0]
     known = step + 1 - delay
     past = measured().case.measured_scores.reshape(-1, 3)[: 152 * 24 + known]
     later = continued(market.case.autoregression, past, 20_000, 24 - known)
     germ = germ_at(market, np.pad(later, [(0, 0), (known, 0), (0, 0)]))
     futures = Episodes(np.full(len(germ), 2), germ)
     truths = {
-        "expected": spec.delta_prices(futures) / spec.price_scale,
-        "expected_own_load": spec.own_loads(futures),
+        "expected": delta_prices(spec, futures) / spec.prosumers[0].prices.scale,
+        "expected_own_load": spec.own_loads(futures)[0] / spec.power_mw,
     }
     for name, truth in truths.items():
         mean = truth[step + (delay == 0) :, :, 0].mean(axis=1)
@@ -101,7 +103,7 @@ def test_no_later_measurement_changes_an_observation(delay):
     seen = []
     for each in market, plmp_gym.clear(changed.select_days(56, 70), cache=False):
         spec = spec_of(each, errors="measured", price_delay=delay, **HOME)
-        days = observations(spec, spec.sampler("all").each_day())
+        days = observations(spec, spec.sampler("all").each_day()[0])
         seen.append(days.swapaxes(0, 1).reshape(14 * 24, -1))
     first_change = (day - 56) * 24 + step + 1 + delay
     assert_array_equal(seen[0][:first_change], seen[1][:first_change])
@@ -129,8 +131,8 @@ def test_the_three_environments_agree_and_a_given_germ_follows_a_median_past():
     later = continued(market.case.autoregression, past, 20_000, 23)
     germ = germ_at(market, np.pad(later, [(0, 0), (1, 0), (0, 0)]))
     spec = single.unwrapped._spec
-    mean = spec.delta_prices(Episodes(np.ones(len(germ), int), germ)).mean(axis=(1, 2))
-    assert_allclose(first[1][spec.layout["expected"]], mean[1:] / spec.price_scale, atol=0.03)
+    mean = delta_prices(spec, Episodes(np.ones(len(germ), int), germ)).mean(axis=(1, 2))
+    assert_allclose(first[1][spec.layout["expected"]], mean[1:] / price_scale(market), atol=0.03)
 
 
 @pytest.mark.parametrize("errors", ["drawn", "measured"])
@@ -154,8 +156,8 @@ def test_the_fit_and_the_past_survive_selecting_days_and_saving(tmp_path):
     plmp_gym.clear(twice, cache=False).save(tmp_path / "market.npz")
     loaded = plmp_gym.Market.load(tmp_path / "market.npz")
     whole, cut = (spec_of(each, errors="measured").sampler("all") for each in (measured(), loaded))
-    assert_allclose(cut.each_day().prior, whole.each_day().prior[151:153], atol=1e-12)
-    assert cut.each_day().prior[0].any()
+    assert_allclose(cut.each_day()[0].prior, whole.each_day()[0].prior[151:153], atol=1e-12)
+    assert cut.each_day()[0].prior[0].any()
 
 
 def test_a_few_days_stored_with_no_fit_get_one_and_a_note(tmp_path):
@@ -174,13 +176,13 @@ def test_a_measured_price_of_quarter_hours_is_forecast(tmp_path):
     table.real_time += 40 * np.sin(np.arange(len(table)) * 2 * np.pi / 96)
     case = plmp_gym.load_case(write_case(tmp_path, table), step_minutes=15, day_starts=6)
     spec = spec_of(plmp_gym.clear(case, cache=False), errors="measured", price_delay=1)
-    episodes = spec.sampler("all").each_day()[1:-1]
+    episodes = spec.sampler("all").each_day()[0][1:-1]
     at_start = observations(spec, episodes)[0][:, spec.layout["expected"]]
-    assert np.corrcoef(at_start.ravel(), spec.delta_prices(episodes)[..., 0].T.ravel())[0, 1] > 0.4
+    assert np.corrcoef(at_start.ravel(), delta_prices(spec, episodes)[..., 0].T.ravel())[0, 1] > 0.4
 
 
 def test_a_case_without_measurements_is_told_the_cure():
     with pytest.raises(plmp_gym.PLMPError, match=r"'balancing' has none.*correlation=0\.9"):
         gym.make("PLMP-ESS-v0", correlation="autoregressive")
-    with pytest.raises(plmp_gym.PLMPError, match='or "autoregressive"'):
+    with pytest.raises(plmp_gym.PLMPError, match='"autoregressive" or "ar1"'):
         gym.make("PLMP-ESS-v0", correlation="auto")

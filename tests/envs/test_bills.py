@@ -48,7 +48,9 @@ def own_load_mw(market, options, day, germ):
     weight = np.einsum("tgk,tk->tg", case.demand.weights.to_dense()[day], case.germ.basis(germ))
     by_group = weight * case.demand.p_mw[:, case.feeder.node(BUS)]
     is_pv = np.char.startswith(case.demand.names, "pv")
-    return by_group @ np.where(is_pv, options["pv_share"], options["load_share"])
+    load = by_group[:, ~is_pv].sum(axis=1).clip(0)
+    pv = (-by_group[:, is_pv].sum(axis=1)).clip(0)
+    return options["load_share"] * load - options["pv_share"] * pv
 
 
 def bill(market, options, day, germ, power):
@@ -161,7 +163,7 @@ def test_each_agent_of_a_mixed_fleet_earns_what_it_would_alone():
     market, rng = small_market(), np.random.default_rng(0)
     devices = [random_device(rng, market.case), None, random_device(rng, market.case)]
     buses, shares = [10, 5, 10], [0.3, 0, 0.1]
-    common = {"tariff": {"import_fee": 20}, "forecast": "updated"}
+    common = {"tariff": {"import_fee": 20}, "forecast": "updated", "days": 1}
     fleet = plmp_gym.parallel_env(market, buses, device=devices, load_share=shares, **common)
     day, germ, actions = a_day(1, market)
     fleet.reset(options={"day": day, "germ": germ})
@@ -210,7 +212,7 @@ def test_the_observation_shows_the_data_that_vary_and_the_own_load():
     market = small_market()
     options = {"load_share": 0.5, "pv_share": 0.25, "tariff": Tariff(import_fee=np.arange(6))}
     device = Device(1, 0.1, power_max=[1, 1, 0, 0, 1, 0.5], soc_min=0.1)
-    env = gym.make("PLMP-ESS-v0", case=market, device=device, **options).unwrapped
+    env = gym.make("PLMP-ESS-v0", case=market, device=device, days=1, **options).unwrapped
     day, germ, actions = a_day(0, market)
     seen = dict(zip(env.observation_names, run_day(env, day, germ, actions)["seen"].T, strict=True))
     assert_allclose(seen["own_load"], own_load_mw(market, options, day, germ) / 0.1, atol=1e-6)
@@ -233,7 +235,7 @@ def test_the_expected_own_load_is_its_conditional_mean():
     assert (slope, offset) == pytest.approx((1, 0), abs=0.02)
 
 
-@pytest.mark.parametrize("tariff", [Tariff(80), Tariff(0), Tariff("day-ahead", 100), Tariff()])
+@pytest.mark.parametrize("tariff", [Tariff(80, export_price=80), Tariff(0, export_price=0), Tariff("day-ahead", 100), Tariff()])
 def test_rewards_are_of_order_one_whatever_is_uncertain(tariff):
     envs = gym.make_vec("PLMP-ESS-v0", 64, case=small_market(), tariff=tariff, c_rate=0.05)
     envs.reset(seed=0)

@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import plmp_gym
 from plmp_gym.envs.copula import LEVELS, germ_at, level_of, score_at
-from plmp_gym.envs.observation import Reading
 from plmp_gym.envs.scenarios import normal_scores
+from tests.envs.helpers import price_scale
 from tests.envs.test_limits import random_market
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first 14 days")
@@ -55,21 +55,21 @@ def test_the_updated_forecast_is_the_mean_of_the_days_that_may_follow(correlatio
     """On polynomials of degree 3 in skewed variables, by quadrature over the noise."""
     market = random_market(0, lambda c: c if len(c.germ.terms) == 20 else None)
     env = gym.make("PLMP-ESS-v0", case=market, correlation=correlation, forecast="updated")
-    fleet, score = env.unwrapped._spec, np.array([1.3, -2.1, 0.4])
+    layout, score = env.unwrapped._spec.layout, np.array([1.3, -2.1, 0.4])
     laws = stats.norm(), stats.beta(5, 2), stats.gamma(3)
 
     def raw(score):
         return np.stack([law.ppf(special.ndtr(score[..., i])) for i, law in enumerate(laws)], -1)
 
     env.reset(options={"germ": raw(np.tile(score, (6, 1)))})
-    seen = Reading(env.step([0])[0][None], fleet.layout)
+    seen = env.step([0])[0]
     noise, weight = np.polynomial.hermite_e.hermegauss(14)
     kept = np.full(3, correlation, float) ** np.arange(-1, 5).clip(0)[:, None]
     later = raw(kept * score + np.sqrt(1 - kept**2) * noise[:, None, None])
     price = (market.real_time(later) - market.day_ahead[0])[..., -1]
-    assert_allclose(seen["score"][0], score, atol=1e-4)
-    expected = weight @ price[:, 2:] / weight.sum() / fleet.price_scale
-    assert_allclose(seen["expected"][0], expected, atol=3e-3)
+    assert_allclose(seen[layout["score"]], score, atol=1e-4)
+    expected = weight @ price[:, 2:] / weight.sum() / price_scale(market, market.buses[-1])
+    assert_allclose(seen[layout["expected"]], [*expected, 0], atol=3e-3)
     assert abs(expected).max() > 0.3
 
 
@@ -102,7 +102,7 @@ def test_a_delayed_price_is_not_given_away():
     assert not late[:2, :, live].any()
     assert_allclose(late[2:, :, now], prompt[:-2, :, now], atol=1e-6)
     expected = layout["expected"]
-    assert_allclose(late[2:, :, expected][..., :-2], prompt[:-2, :, expected][..., 2:], atol=1e-6)
+    assert_allclose(late[2:, :, expected][..., :-2], prompt[:-2, :, expected][..., 1:], atol=1e-6)
     assert not np.allclose(prompt[8, 0, expected], prompt[8, 1, expected])
 
 
@@ -117,11 +117,11 @@ def test_measured_episodes_replay_their_day():
         germ = market.measured_germ[day]
         assert_allclose(price[:, i], (market.real_time(germ, day) - market.day_ahead[day])[:, 10])
         assert_array_equal(seen[i], drawn.reset(options={"day": day, "germ": germ})[0])
-    assert_array_equal(envs._sampler.each_day().day, market.case.split_days("test"))
+    assert_array_equal(envs._sampler.each_day()[0].day, market.case.split_days("test"))
 
 
-def test_the_default_correlation_is_the_fitted_persistence():
-    market, episodes = draw(10_000, case="measured")
+def test_ar1_is_the_fitted_persistence():
+    market, episodes = draw(10_000, case="measured", correlation="ar1")
     score = stats.norm.ppf(stats.rankdata(episodes.germ, axis=0) / 10_001)
     found = [np.corrcoef(score[:, 5, i], score[:, 6, i])[0, 1] for i in range(score.shape[2])]
     assert_allclose(found, market.case.measurements.persistence, atol=0.03)

@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 
 import plmp_gym
 from plmp_gym import PLMPError
+from tests.envs.helpers import price_scale
 
 EPISODES = 200
 
@@ -16,7 +17,7 @@ def evening_step(shares):
     for _ in range(18):
         observations = envs.step(np.zeros((EPISODES, 1)))[0]
     price = envs.step(np.reshape(shares, (-1, 1)))[4]["delta_price"]
-    return observations, price / envs.unwrapped._spec.price_scale - observations[:, 2]
+    return observations, price / price_scale(envs.market) - observations[:, 2]
 
 
 @pytest.mark.parametrize(("entry", "sign"), [(-2, 1), (-1, -1)])

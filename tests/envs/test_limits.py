@@ -78,8 +78,8 @@ def play(fleet, episodes, choose):
     simulator, rows = Simulator(fleet, episodes), []
     while not simulator.over:
         seen = simulator.observe()
-        rows.append({"seen": seen} | simulator.info(simulator.act(choose(simulator))))
-    assert_allclose(simulator.state_of_charge, 0.5, atol=1e-12)
+        rows.append({"seen": seen} | simulator.act(choose(simulator))[1])
+    assert_allclose(simulator.energy / fleet.capacity_mwh, 0.5, atol=1e-12)
     return {key: np.array([row[key] for row in rows]) for key in rows[0]}
 
 
@@ -97,7 +97,7 @@ def test_envelopes_costs_and_violations_follow_the_formula(seed, agents, wild):
     charge, discharge = np.maximum(grid.shares(grid.room(episodes.germ), rated), firm[:, :, None])
     assert min(charge.min(), discharge.min()) < 0.9
 
-    day = play(fleet, episodes, lambda simulator: rng.uniform(-1.5, 1.5, simulator.rows.shape))
+    day = play(fleet, episodes, lambda simulator: rng.uniform(-1.5, 1.5, simulator.energy.shape))
     published = market.envelope(buses, rated)[0]
     assert_allclose(published, np.stack([-firm[1], firm[0]], -1) * rated[:, None], atol=1e-4)
     assert_allclose(fleet.envelope(episodes), [charge, discharge], atol=1e-4)
@@ -144,8 +144,8 @@ def harmful_days(seed, limits):
         # Make room first, and let the day's end force the harmful move.
         lambda simulator: -push[-1],
         lambda simulator: push[simulator.step] * (-1) ** (simulator.step + 1),
-        lambda simulator: np.ones(simulator.rows.shape),
-        lambda simulator: -np.ones(simulator.rows.shape),
+        lambda simulator: np.ones(simulator.energy.shape),
+        lambda simulator: -np.ones(simulator.energy.shape),
     ]:
         day = play(fleet, episodes, attack)
         broken = grid.broken(episodes.germ, day["power_mw"])

@@ -1,4 +1,4 @@
-"""Seeded episodes never change. `pinned.json` only ever gains entries."""
+"""Seeded episodes never change."""
 
 import json
 from pathlib import Path
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tangent", "ignore:The first 14
 
 
 def transitions(kind, name, arguments):
-    """Two seeded days under fixed actions, as (observations, rewards, infos) for each call."""
+    """Two seeded episodes under fixed actions, as (observations, rewards, infos) for each call."""
     rng = np.random.default_rng(1)
     if kind == "parallel":
         env = plmp_gym.parallel_env(**arguments)
@@ -24,11 +24,13 @@ def transitions(kind, name, arguments):
         env = (
             gym.make(name, **arguments) if kind == "single" else gym.make_vec(name, 3, **arguments)
         )
+    options = TASKS[name].options if name in TASKS else {}
+    devices = len(options["site"]["devices"]) if "site" in options else 1
     for seed in 5, None:
         observations, info = env.reset(seed=seed)
         yield observations, 0, info
-        for _ in range(24):
-            actions = rng.integers(3, size=3) if "Discrete" in name else rng.uniform(-1, 1, (3, 1))
+        for _ in range(24 * options.get("days", 1)):
+            actions = rng.integers(3, size=3) if "Discrete" in name else rng.uniform(-1, 1, (3, devices))
             if kind == "parallel":
                 actions = dict(zip(env.agents, actions, strict=True))
             observations, rewards, _, _, info = env.step(
@@ -48,14 +50,15 @@ def fingerprint(kind, name, arguments):
     if kind == "parallel":
         calls = [(list(o.values()), r and list(r.values()), i["prosumer_0"]) for o, r, i in calls]
     observations, rewards, infos = zip(*calls, strict=True)
-    stepped = infos[1:25] + infos[26:]
+    second = len(infos) // 2
+    stepped = infos[1:second] + infos[second + 1 :]
     return {
-        "day": np.ravel([infos[0]["day"], infos[25]["day"]]).tolist(),
+        "day": np.ravel([infos[0]["day"], infos[second]["day"]]).tolist(),
         "observations": checksum(observations),
         "rewards": checksum(rewards),
     } | {
         key: checksum(info[key] for info in stepped)
-        for key in ("profit", "power_mw", "delta_price", "cost", "violation")
+        for key in ("profit", "power_mw", "delta_price", "cost", "violation", "meter_mw")
         if key in stepped[0]
     }
 

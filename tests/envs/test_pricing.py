@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from plmp_gym import PLMPWarning, parallel_env
 from plmp_gym.market.redispatch import Redispatch
+from tests.envs.helpers import price_scale
 
 GERM = np.random.default_rng(0).uniform(0.3, 0.9, (24, 3))
 
@@ -30,7 +31,8 @@ def test_a_fleet_settles_together_and_each_agent_sees_its_effect_alone():
     buses, rated = [10, 5, 10, 10], np.array([0.25, 0.5, 1.5, 0.25])
     options = {"price_impact": "redispatch", "overload_price": 700, "capacity_mwh": 4 * rated}
     env = parallel_env("congestion", buses, **options)
-    solver, spread = Redispatch(env.market, buses, 700), env._spec.price_scale
+    solver = Redispatch(env.market, buses, 700)
+    spread = [price_scale(env.market, bus) for bus in buses]
     entries = [env.observation_names.index(f"price{e}") for e in ("", "_charging", "_discharging")]
     seen, violations = env.reset(options={"day": 71, "germ": GERM})[0], []
     for step, actions in enumerate(np.random.default_rng(1).uniform(-1, 1, (24, 4))):

@@ -1,4 +1,3 @@
-import copy
 import doctest
 import pickle
 import subprocess
@@ -18,8 +17,7 @@ from scipy import stats
 
 import plmp_gym
 from plmp_gym import PLMPError
-from plmp_gym.envs import observation as observation_module
-from plmp_gym.envs import single
+from plmp_gym.envs import outlook, single
 from plmp_gym.envs.tasks import TASKS
 from tests import DATA
 from tests.feeders import random_case
@@ -177,8 +175,8 @@ def test_a_seed_fixes_the_episodes_and_a_pickle_continues_them():
 
 @pytest.mark.parametrize("task", TASKS)
 def test_every_task_pickles_in_mid_episode(task):
-    action = np.float32([0.3])
-    for env, actions in (gym.make(task), action), (gym.make_vec(task, 2), np.array([action] * 2)):
+    for env in gym.make(task), gym.make_vec(task, 2):
+        actions = np.full(env.action_space.shape, 0.3, np.float32)
         env.reset(seed=0)
         env.step(actions)
         twin = pickle.loads(pickle.dumps(env))
@@ -203,7 +201,7 @@ def test_a_warm_start_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     heavy = {"pandapower", "chaospy", "cvxpy", "pandas", "matplotlib", "torch", "scipy", "pydantic"}
-    unused = {"numpy.ma", "plmp_gym.market.network.cleared", "plmp_gym.market.redispatch"}
+    unused = {"numba", "numpy.ma", "plmp_gym.market.network.cleared", "plmp_gym.market.redispatch"}
     assert not (heavy | unused) & set(loaded)
 
 
@@ -248,7 +246,7 @@ def test_an_unknown_option_is_refused_as_python_would(make):
     assert isinstance(raised.value, PLMPError)
 
 
-@pytest.mark.parametrize("name", [IDS[1], "PLMP-Safe-v0", "PLMP-Mover-v0"])
+@pytest.mark.parametrize("name", [IDS[1], "PLMP-Safe-v0", "PLMP-Mover-v0", "PLMP-Household-v0", "PLMP-Peak-v0"])
 def test_reset_and_step_return_the_same_keys_and_types(name):
     env = gym.make(name)
     first, later = env.reset(seed=0)[1], env.step(env.action_space.sample())[4]
@@ -256,7 +254,8 @@ def test_reset_and_step_return_the_same_keys_and_types(name):
         key: type(value) for key, value in later.items()
     }
     assert first.pop("day") == later["day"]
-    assert not any(first.values())
+    assert not any(map(np.any, first.values()))
+    assert np.shape(first["power_mw"]) == np.shape(later["power_mw"])
 
 
 @pytest.mark.parametrize(
@@ -264,19 +263,22 @@ def test_reset_and_step_return_the_same_keys_and_types(name):
 )
 def test_masks_leave_one_action_for_each_power(options):
     env, rng = gym.make(IDS[1], **options).unwrapped, np.random.default_rng(0)
+    twin = gym.make(IDS[1], **options)
     counts = set()
     for day in 20, 71, 200:
+        taken = []
         env.reset(seed=0, options={"day": day})
         for _ in range(24):
             mask, power = env.action_masks(), []
             for action in range(3):
-                twin = copy.copy(env._simulator)
-                twin._operator = copy.copy(twin._operator)
-                power.append(round(twin.act(action - 1.0).power_mw, 7))
+                twin.reset(seed=0, options={"day": day})
+                infos = [twin.step(each)[4] for each in (*taken, action)]
+                power.append(round(infos[-1]["power_mw"], 7))
             assert sorted(np.array(power)[mask]) == sorted(set(power))
             assert mask[1 + np.sign(power).astype(int)].all()
             counts.add(mask.sum())
-            env.step(rng.integers(3))
+            taken.append(rng.integers(3))
+            env.step(taken[-1])
     assert counts == {1, 2, 3}
     assert not hasattr(gym.make(IDS[0]).unwrapped, "action_masks")
 
@@ -309,7 +311,7 @@ def test_a_table_too_large_to_lay_out_gives_the_same_observations(monkeypatch, o
         return np.array(batch), run_day(gym.make(IDS[1], **options), [2] * 24, seed=0)[0]
 
     laid_out = observations()
-    monkeypatch.setattr(observation_module, "_MOST_LAID_OUT", 0)
+    monkeypatch.setattr(outlook, "_MOST_LAID_OUT", 0)
     for ours, expected in zip(observations(), laid_out, strict=True):
         assert_array_equal(ours, expected)
 
