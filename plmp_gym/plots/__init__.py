@@ -9,6 +9,7 @@ Names are plain text in matplotlib's default font; for other scripts, set `rcPar
 """
 
 from plmp_gym.plots.distributions import by_bus, fan, voltage_histogram
+from plmp_gym.plots.episodes import episode
 from plmp_gym.plots.grid import grid_fans, grid_map
 from plmp_gym.plots.measured import measured_fan, persistence
 from plmp_gym.plots.mistakes import diagnosis
@@ -17,6 +18,7 @@ from plmp_gym.plots.policies import regret
 __all__ = [
     "by_bus",
     "diagnosis",
+    "episode",
     "fan",
     "grid_fans",
     "grid_map",
