@@ -15,12 +15,12 @@ from baselines.evaluation.diagnose import unsupported_reason
 from baselines.weights.policy_file import describe
 from plmp_gym.cli import arguments as args
 from plmp_gym.envs.options import Options
+from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.files import folder_name, locked
 from plmp_gym.spreadsheet import write_csv
 from training.folders import Origin, figures_in, make_room_for_results
-from training.settings import Split
 from training.sweeping import TaskCase
 
 if TYPE_CHECKING:
