@@ -6,6 +6,8 @@ import signal
 import sys
 import unicodedata
 import warnings
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from plmp_gym.errors import PLMPError, PLMPWarning
@@ -28,6 +30,7 @@ def main() -> None:
     put_ours_first()
     with warnings.catch_warnings(action="ignore", category=PLMPWarning):  # Of hidden modules.
         from plmp_gym.cli.app import app
+        from plmp_gym.cli.arguments import stdout_reserved
 
     codecs.register_error("plmp-gym", _spell_out)
     for stream in sys.stdout, sys.stderr:
@@ -35,9 +38,10 @@ def main() -> None:
             stream.reconfigure(errors="plmp-gym")
     # Unwinding lets a terminated command remove its unfinished file and stop its processes.
     usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    is_json = "--json" in sys.argv and not {"-h", "--help"} & set(sys.argv)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with warnings.catch_warnings(), stdout_reserved() if is_json else nullcontext():
+            warnings.showwarning = partial(_show_once, set())
             app(prog_name="plmp-gym")
     except PLMPError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -46,8 +50,11 @@ def main() -> None:
         signal.signal(signal.SIGTERM, usual)
 
 
-def _show_warning(message: Any, *where: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Any, *where: Any, **more: Any) -> None:
+    """A command may make the same environment several times."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def _spell_out(error: Any) -> tuple[str, int]:

@@ -2,15 +2,21 @@
 
 import json
 import math
+import os
 import shlex
 import sys
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
 from plmp_gym.errors import PLMPError
+
+_RESULTS: ContextVar[TextIO | None] = ContextVar("results", default=None)
 
 CaseName = Annotated[
     str,
@@ -40,9 +46,9 @@ EnvOptions = Annotated[
     typer.Option(
         "--option",
         "-o",
-        metavar="KEY=VALUE",
-        help="An option of the environment, such as correlation=0.8, forecast=updated, "
-        "limits=enforce, device=ev or 'tariff={import_fee=100}'.",
+        metavar="KEY=VALUE|FILE",
+        help="An option of the environment, such as days=7, limits=enforce, device=ev or "
+        "'tariff={import_fee=100}'. Or a TOML file of them.",
     ),
 ]
 PPOSettings = Annotated[
@@ -53,7 +59,7 @@ PPOSettings = Annotated[
 ]
 Steps = Annotated[int | None, typer.Option(help="Training steps; short for --set steps=N.")]
 Episodes = Annotated[
-    int | None, typer.Option(help="Episodes to compare on. [default: to suit the environment]")
+    int | None, typer.Option(help="Episodes to draw. [default: to suit the environment]")
 ]
 Samples = Annotated[int, typer.Option(help="Germs for each step of the validation.")]
 Day = Annotated[int | None, typer.Option(help="The day, from 0. [default: the case's example day]")]
@@ -88,7 +94,9 @@ Normalize = Annotated[
 FrameStack = Annotated[
     list[str] | None, typer.Option(metavar="[NAME=]N", help="The policy's VecFrameStack.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")
+]
 
 
 def assignments(items: list[str] | None) -> dict[str, Any]:
@@ -127,7 +135,22 @@ def command_line() -> str:
 
 
 def show(as_json: bool, text: object, data: dict[str, Any]) -> None:
-    typer.echo(json.dumps(_plain(data), indent=2) if as_json else str(text))
+    typer.echo(json.dumps(_plain(data), indent=2) if as_json else str(text), file=_RESULTS.get())
+
+
+@contextmanager
+def stdout_reserved() -> Iterator[None]:
+    """Let only `show` print to standard output. A policy's or a solver's words go to errors."""
+    results = sys.stdout
+    if results is sys.__stdout__:  # Compiled code and other processes write to the descriptor.
+        results = os.fdopen(os.dup(1), "w", encoding="ascii")
+        os.dup2(2, 1)
+    token = _RESULTS.set(results)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _RESULTS.reset(token)
 
 
 def _pairs(items: list[str] | None) -> dict[str, str]:

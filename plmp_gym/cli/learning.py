@@ -1,6 +1,7 @@
 """The commands that train: run, train and sweep."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,8 @@ import typer
 import training
 from baselines.evaluation.tally import check_episodes
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.setting import Setting
+from plmp_gym.cli.options import GivenOptions
+from plmp_gym.cli.setting import Setting, results_data
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
 from training.sweeping import TaskCase
@@ -26,7 +28,7 @@ def run(
     network: args.Network = None,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
-    episodes: args.Episodes = 10_000,
+    episodes: args.Episodes = None,
     samples: args.Samples = 5_000,
     seed: args.Seed = 0,
     split: args.Split = "test",
@@ -36,22 +38,23 @@ def run(
 ) -> None:
     """Clear the market, train PPO, compare it with the baselines and write the report.
 
-    A case with measurements gets two tables: on drawn and on measured test days.
-
     Example: plmp-gym run congestion
     """
+    from plmp_gym.cli.report import publish
+
     require("stable_baselines3", "train")
-    check_episodes(episodes)
-    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
-    chosen.market.case.split_days(args.days(split))  # A mistake is found before the training.
+    if episodes is not None:
+        check_episodes(episodes)  # A mistake is found before the training.
+    chosen = Setting.read(case, args.case_keys(key, network), bus, discrete, option, split)
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
-    trained = _train(chosen, folder, seed, args.ppo_settings(steps, setting), train_split)
-    results = chosen.results({"trained": trained.policy}, episodes, seed, args.days(split))
-    with chosen.writing_results(folder):
-        page = chosen.report(folder, results, validation, curve=trained.curve)
-    text = f"{results}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
-    args.show(as_json, text, results.data() | {"folder": folder, "report": page})
+    learning = replace(chosen, split=args.days(train_split))
+    trained = _train(learning, folder, seed, args.ppo_settings(steps, setting))
+    policies = {"trained": trained.policy}
+    comparison = chosen.compare(policies, episodes, seed)
+    page = publish(chosen, policies, comparison, folder, validation=validation, curve=trained.curve)
+    text = f"{comparison}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
+    args.show(as_json, text, results_data(comparison) | {"folder": folder, "report": page})
 
 
 def train(
@@ -76,10 +79,10 @@ def train(
     Example: plmp-gym train --discrete --steps 2000000
     """
     require("stable_baselines3", "train")
-    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
+    chosen = Setting.read(case, args.case_keys(key, network), bus, discrete, option, split)
     folder = out or chosen.folder_in(_RUNS)
     settings = args.ppo_settings(steps, setting)
-    trained = _train(chosen, folder, seed, settings, split, tensorboard=tensorboard)
+    trained = _train(chosen, folder, seed, settings, tensorboard=tensorboard)
     curve = trained.curve
     best = trained.best
     policy = folder / "policy.npz"
@@ -102,8 +105,8 @@ def sweep(
         typer.Option(
             "--option",
             "-o",
-            metavar="KEY=A,B",
-            help="Values to try for an option, or for discrete.",
+            metavar="KEY=A,B|FILE",
+            help="Values to try for an option, or for discrete; or a file of fixed options.",
         ),
     ] = None,
     key: args.CaseKeys = None,
@@ -113,7 +116,7 @@ def sweep(
     ] = 1,
     steps: args.Steps = None,
     setting: args.PPOSettings = None,
-    episodes: args.Episodes = 10_000,
+    episodes: args.Episodes = None,
     split: args.Split = "test",
     train_split: args.TrainSplit = "train",
     workers: Annotated[
@@ -129,7 +132,6 @@ def sweep(
 
     Example: plmp-gym sweep balancing congestion -o correlation=0,0.8 --seeds 3
     """
-    check_episodes(episodes)
     if scheduler and workers:
         raise PLMPError("--workers counts local processes, so it cannot go with --scheduler.")
     pool: AbstractContextManager[Any] = (
@@ -140,7 +142,7 @@ def sweep(
             out,
             [TaskCase.of(case, args.case_keys(key, network)) for case in cases],
             buses=bus or [None],
-            options=args.alternatives(option),
+            options=GivenOptions(option or []).alternatives(),
             seeds=range(seeds),
             settings=args.ppo_settings(steps, setting),
             episodes=episodes,
@@ -159,10 +161,11 @@ def _train(
     folder: Path,
     seed: int,
     settings: dict[str, Any],
-    split: str,
     *,
     tensorboard: bool = False,
 ) -> training.Trained:
+    if chosen.options.get("days") == "all":
+        raise PLMPError('Train on a number of days, such as 7. Then compare with days="all".')
     return training.train(
         chosen.env(),
         seed,
@@ -170,5 +173,5 @@ def _train(
         out=folder,
         tensorboard=tensorboard,
         command=args.command_line(),
-        split=args.days(split),
+        split=chosen.split,
     )

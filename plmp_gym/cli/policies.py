@@ -52,19 +52,18 @@ def compare(
 ) -> None:
     """Print the regret of the built-in policies, and of your own, on the same episodes.
 
+    A case with measurements also replays its measured days.
+
     Example: plmp-gym compare balancing --policy mine=runs/balancing/policy.npz
     """
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
+    keys = args.case_keys(key, network)
+    chosen = Setting.read(case, keys, bus, discrete, option, split, own.files)
     if out:
         check_writable(out)
-    policies = own.open(chosen.env)
-    comparison = chosen.compare(
-        policies, episodes, seed, args.days(split), baselines=baseline or None
-    )
+    comparison = chosen.compare(own.open(chosen.env), episodes, seed, baseline or None)
     if out:
-        with chosen.writing_results(out, own.files):
-            save_results(comparison, out)
+        save_results(comparison, out, own.files)
     args.show(as_json, comparison, results_data(comparison))
 
 
@@ -100,15 +99,16 @@ def diagnose(
     if baseline is not None:
         check_choice("baseline", baseline, list(ROWS))
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    chosen = Setting.read(case, bus, discrete, option, args.case_keys(key, network))
+    keys = args.case_keys(key, network)
+    chosen = Setting.read(case, keys, bus, discrete, option, split, own.files)
     (subject,) = own.open(chosen.env).values() or [baseline]
-    diagnosis = chosen.diagnose(subject, episodes, seed, args.days(split))
+    diagnosis = chosen.diagnose(subject, episodes, seed)
     if figure:
         _save_diagnosis_figure(diagnosis, figure)
     data = {
-        "settings": diagnosis.settings | {"episodes": episodes},
+        "settings": diagnosis.settings | {"episodes": len(diagnosis.day)},
         "optimal_profit": diagnosis.optimal_profit.mean(),
-        "loss": diagnosis.loss.sum(axis=1).mean(),
+        "loss": diagnosis.table()["loss"].sum(),
         "notes": diagnosis.notes,
     }
     for grouping in "mistake", "state_of_charge", "step":
@@ -148,10 +148,11 @@ def report(
 
     Example: plmp-gym report balancing congestion voltage oberrhein
     """
+    from plmp_gym.cli.report import publish
+
     own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    settings = [
-        Setting.read(case, bus, discrete, option, args.case_keys(key, network)) for case in cases
-    ]
+    keys = args.case_keys(key, network)
+    settings = [Setting.read(case, keys, bus, discrete, option, split, own.files) for case in cases]
     folders = [each.folder_in(out or Path("runs/reports")) for each in settings]
     if out and len(cases) == 1:
         folders = [out]
@@ -160,9 +161,12 @@ def report(
     pages = []
     for chosen, folder in zip(settings, folders, strict=True):
         validation = chosen.validate(day=day, samples=samples, seed=seed)
-        results = chosen.results(own.open(chosen.env), episodes, seed, args.days(split))
-        with chosen.writing_results(folder, own.files):
-            pages.append(chosen.report(folder, results, validation, day=day))
+        policies = own.open(chosen.env)
+        comparison = chosen.compare(policies, episodes, seed)
+        page = publish(
+            chosen, policies, comparison, folder, own.files, validation=validation, day=day
+        )
+        pages.append(page)
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
 
 

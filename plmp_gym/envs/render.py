@@ -31,13 +31,16 @@ class _Video:
     """Frames of the episode's picture. Text is slow to draw, so the backdrop is kept."""
 
     def __init__(self, view: EpisodeView) -> None:
-        self.picture = Picture(view, legend_in=_FRAME_IN[0])
+        self.picture = Picture(view, narrowest_in=_FRAME_IN[0])
         figure = self.picture.figure
         # A fixed layout, so that the axes don't jump from one frame to the next.
         figure.set_layout_engine(None)
         figure.set_size_inches(_FRAME_IN)
-        legend = figure.legends[0].get_window_extent().height / figure.bbox.height
-        figure.subplots_adjust(left=0.15, right=0.96, bottom=legend + 0.07, top=0.92, hspace=0.12)
+        title, legend = (
+            each.get_window_extent().height / figure.bbox.height
+            for each in (*figure.texts, *figure.legends)
+        )
+        figure.subplots_adjust(0.15, legend + 0.07, 0.96, 0.95 - title, hspace=0.12)
         self._canvas: Any = figure.canvas
         self._backdrop: tuple[Any, ...] = ()
 

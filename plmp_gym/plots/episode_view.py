@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray
+from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.plots.bands import Bands
@@ -61,10 +61,10 @@ class EpisodeView:
 
         schedules = prosumer.devices.tables(outlook.span).schedules
         self.soc_bounds = (own(schedules["soc_min"]), own(schedules["soc_max"]))
-        self.store = Store._make(map(own, outlook.store))
-        self.away = self.store.power_min == self.store.power_max
+        self.store: Any = Store._make(map(own, outlook.store))
+        self.away: BoolArray = np.equal(self.store.power_min, self.store.power_max)
         own_load = prosumer.own_load
-        self.can_export = self.store.power_min.min() < 0 or bool(own_load and own_load.can_export)
+        self.can_export = np.min(self.store.power_min) < 0 or bool(own_load and own_load.can_export)
         self.initial_soc = own(outlook.initial[None])[0] / spec.capacity_mwh
 
     @property

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from matplotlib import dates
 from matplotlib.artist import Artist
@@ -30,6 +31,7 @@ from plmp_gym.plots.episode_view import EpisodeView
 History = Sequence[tuple[Any, ...]]
 """As a simulator keeps it."""
 
+_WIDE_IN = 9.0
 _MOST_DAYS_BY_STEP = 10
 _MOST_DAYS_BY_DAY = 100
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, "#cc79a7", "#56b4e9", "#882255")
@@ -46,7 +48,7 @@ _STRIP = 0.7
 """The share of a device's row that a full charge fills."""
 
 
-def episode(env: Any) -> Figure:
+def episode(env: gym.Env[Any, Any]) -> Figure:
     """An environment's episode so far, as `render` shows it.
 
     The panels hold the price over its published bands, the devices' powers stacked beside the
@@ -67,9 +69,10 @@ def episode(env: Any) -> Figure:
         'Power (MW)'
     """
     spec = spec_of(env)
-    if not hasattr(env.unwrapped, "action_space") or hasattr(env, "num_envs") or len(spec) > 1:
+    single: Any = env.unwrapped
+    if not isinstance(env, gym.Env):
         raise PLMPError("The picture shows one episode. Pass what gym.make returns.")
-    simulator = under_way(env.unwrapped._simulator, "plots.episode")
+    simulator = under_way(single._simulator, "plots.episode")
     picture = Picture(EpisodeView(spec, simulator.episodes))
     picture.show(simulator.history)
     return picture.figure
@@ -84,7 +87,8 @@ class Picture:
             follow from the steps so far, and give nothing away.
     """
 
-    def __init__(self, view: EpisodeView, legend_in: float = style.COLUMN_IN) -> None:
+    def __init__(self, view: EpisodeView, narrowest_in: float = style.COLUMN_IN) -> None:
+        """The title and the legend also fit if the figure is made so narrow."""
         self._view = view
         days = view.episode.days
         self._is_coarse = days > _MOST_DAYS_BY_STEP
@@ -102,7 +106,9 @@ class Picture:
         self.moving: list[Artist] = []
         self.backdrop: tuple[Any, ...] = ()
 
-        self.figure, panels = style.new_figure(3, 1, (8.0, 5.0), sharex=True, height_ratios=[3, 4, 3])
+        self.figure, panels = style.new_figure(
+            3, 1, (narrowest_in, 5.0), sharex=True, height_ratios=[3, 4, 3]
+        )
         self._price, self._power, self._charge = panels
         self._price.set_ylabel(f"{view.price_name}\n(per MWh)")
         self._power.set_ylabel(f"Power ({view.power_unit})")
@@ -114,7 +120,8 @@ class Picture:
 
         style.add_title(self.figure, view.title + f": {period} means and ranges" * self._is_coarse)
         entries = self._published | self._entries | names | limits | charge
-        style.add_legend(self.figure, entries, legend_in)
+        style.add_legend(self.figure, entries)
+        self.figure.set_figwidth(_WIDE_IN)
         self.figure.align_ylabels()
 
     def show(self, history: History) -> None:
@@ -146,7 +153,7 @@ class Picture:
             self._power.set_ylim(power_range)
 
     def _summarise(self, history: History) -> dict[str, FloatArray]:
-        """By name, [(low, mean, high), column so far, series]. Whole columns are worked out once."""
+        """By name, [(low, mean, high), column so far, series]. Whole columns are kept."""
         done = self._whole_columns
         first = done * self._column_steps
         steps = self._view.played(list(islice(history, first, None)), first)

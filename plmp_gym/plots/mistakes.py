@@ -37,8 +37,8 @@ class Diagnosed(Protocol):
 def diagnosis(result: Diagnosed) -> Figure:
     """A policy's mean action by price and state of charge, beside the optimum's in those states.
 
-    Below them is its loss, over the same plane and over the day. Cells that it never visits are
-    grey, and the outermost take in the 1% of prices beyond them.
+    Below them is its loss, over the same plane and by the time of day. Cells that it never visits
+    are grey, and the outermost take in the 1% of prices beyond them.
 
     Args:
         result: What `baselines.diagnose` returns.
@@ -59,7 +59,7 @@ def diagnosis(result: Diagnosed) -> Figure:
         mesh = plane.draw(axes, 100 * mean, cmap="RdBu", vmin=-100, vmax=100)
     _add_colour_bar(figure, mesh, optimal, "Mean power (% of rated)\ndischarge ← → charge")
 
-    daily_loss = plane.total(result.loss) / len(result.loss)
+    daily_loss = plane.total(result.loss) / (len(result.loss) * result.settings["days"])
     mesh = plane.draw(lost, daily_loss, cmap="Purples", vmin=0, vmax=np.nanmax(daily_loss) or 1)
     _add_colour_bar(figure, mesh, lost, "Loss (currency per day)")
     style.add_legend(figure, _draw_day(by_time, result))
@@ -114,13 +114,14 @@ def _add_colour_bar(figure: Figure, colours: ScalarMappable, axes: Axes, label: 
 
 
 def _draw_day(axes: Axes, result: Diagnosed) -> style.LegendEntries:
-    """Each step's mean loss, stacked by the kind of mistake."""
-    steps = result.loss.shape[1]
+    """The mean loss at each time of day, stacked by the kind of mistake."""
+    steps = result.settings["steps"]
     hours = np.linspace(0, 24, steps + 1)
     below = np.zeros(steps)
     entries: style.LegendEntries = {}
     for kind, (name, colour) in enumerate(_MISTAKES.items()):
-        above = below + np.where(result.mistake == kind, result.loss, 0).mean(axis=0)
+        loss = np.where(result.mistake == kind, result.loss, 0)
+        above = below + loss.reshape(-1, steps).mean(axis=0)
         entries[name] = axes.stairs(above, hours, baseline=below, fill=True, color=colour)
         below = above
     style.hour_axis(axes, result.settings["day_starts"])

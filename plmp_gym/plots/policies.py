@@ -61,7 +61,7 @@ def regret(
         lines[(labels or {}).get(name, name)] = line
     if least_regret is not None:
         colour = policy_colours(["bound"])["bound"]
-        lines["bound, at the day's end"] = above.axhline(
+        lines["bound, for a whole day"] = above.axhline(
             least_regret, color=colour, lw=0.9, ls=(0, (1, 2.5))
         )
     above.set_ylabel("Mean cumulative regret\n(currency)")

@@ -19,7 +19,8 @@ from plmp_gym.plots.report_figures import CaptionedFigure
 from plmp_gym.plots.style import COLUMN_IN, encode_figure, policy_colours, save_figure
 
 _CSS_PIXELS_PER_INCH = 96
-_STYLES = {"cost": ".3f", "violation": ".2%"}
+_STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"}
+_AT_METER = {"peak_kw": "Peak kW", "excess_kwh": "Excess kWh", "curtailed_kwh": "Curtailed kWh"}
 
 
 def write_page(folder: Path, captioned: dict[str, list[CaptionedFigure]], **content: Any) -> Path:
@@ -63,6 +64,7 @@ def policy_table(table: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, An
     """From columns of a comparison's table. A cell is a mean and a half-width, as text or empty."""
     columns = table.columns[::2]
     styles = dict.fromkeys(columns, _money_style(table[columns[0]])) | _STYLES
+    styles |= dict.fromkeys(_AT_METER, ",.2f")
     for column in columns[columns.str.endswith("_per_year")]:
         styles[column] = _money_style(table["bill_per_year"])
     rows = []
@@ -73,7 +75,8 @@ def policy_table(table: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, An
             half_width = _text(table.at[name, f"{column}_ci95"], styles[column])
             estimates.append([mean, half_width])
         rows.append({"name": labels.get(name, name), "colour": colour, "estimates": estimates})
-    return {"columns": [each.replace("_", " ").capitalize() for each in columns], "rows": rows}
+    headings = [_AT_METER.get(each, each.replace("_", " ").capitalize()) for each in columns]
+    return {"columns": headings, "rows": rows}
 
 
 def loss_rows(table: pd.DataFrame) -> dict[str, list[str]]:

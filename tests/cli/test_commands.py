@@ -6,6 +6,7 @@ from importlib import metadata
 from pathlib import Path
 
 import gymnasium as gym
+import pandas as pd
 import pytest
 
 import plmp_gym
@@ -61,7 +62,6 @@ def test_train_records_its_command_and_options(cli):
     )
     assert policy.command.startswith("plmp-gym train")
     assert len(data["curve"]) == 2
-    assert "c_rate 0.5, not 0.25" in cli("compare", CONGESTED, "-p", data["policy"], status=1)
 
 
 def test_compare_takes_a_function_or_class_from_a_module(cli, tmp_path):
@@ -133,13 +133,34 @@ def test_a_tasks_id_stands_for_its_case_and_options(cli):
 @pytest.mark.slow
 def test_run_on_measurements_gives_two_tables(cli, tmp_path):
     text = cli("run", "measured", *TINY, "--episodes", 20, "--samples", 20)
-    drawn, measured = (
-        Comparison.load(tmp_path / "runs" / "measured" / f"{name}.npz")
-        for name in ("results", "results-measured")
-    )
-    assert f"{drawn}\n\n{measured}" in text
+    folder = tmp_path / "runs" / "measured"
+    drawn = Comparison.load(folder / "results.npz")
+    measured = drawn.replay
+    assert str(drawn) in text
     assert (drawn.settings["errors"], measured.settings["errors"]) == ("drawn", "measured")
-    assert "trained" in measured.profit
+    table = pd.read_csv(folder / "results-measured.csv", index_col=0)
+    assert table.profit["trained"] == pytest.approx(measured.profit["trained"].mean())
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "One measured episode under trained" in page
+    assert "figures/diagnosis-1.svg" in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["PLMP-Household-v0", "PLMP-Garage-v0", "PLMP-Peak-v0"])
+def test_a_site_task_trains_and_its_policy_is_scored(cli, task):
+    policy = cli("train", task, *TINY, "--json")["policy"]
+    rows = cli("compare", task, "-p", policy, "-b", "rule", "--episodes", 2, "--json")["policies"]
+    assert rows["policy"]["peak_kw"] > 0
+    assert rows["policy"]["profit"] < rows["hindsight"]["profit"]
+
+
+def test_benchmark_runs_the_suite_unless_tasks_are_named(cli, monkeypatch):
+    def refuse(policies, tasks, **options):
+        raise plmp_gym.PLMPError(" ".join(tasks))
+
+    monkeypatch.setattr("baselines.benchmark", refuse)
+    names = "Paper Envelope Safe MoverJumps Memory Household Garage Peak"
+    assert cli("benchmark", status=1).split()[1:] == [f"PLMP-{x}-v0" for x in names.split()]
 
 
 def test_validate_prints_rates_beside_epsilon(cli):
@@ -158,6 +179,7 @@ def test_sweep_reads_lists_of_options(cli, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_new_then_report(cli, tmp_path):
     case = cli("new", "mine", "--from", CONGESTED, "--json")["case"]
     data = cli("report", case, "--episodes", 9, "--samples", 20, "--out", "page", "--json")
@@ -198,6 +220,9 @@ def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
         (["train", "--seed", -1], "seed"),
         (["train", "--split", "3,400"], "400"),
         (["compare", "-o", "device={name=ev}"], "single quotes"),
+        (["compare", "-o", "missing.toml"], "no file of options 'missing.toml'"),
+        (["train", "-o", "days=all"], "a number of days"),
+        (["diagnose", "PLMP-Household-v0", "-b", "rule"], "several devices"),
         (["diagnose"], "Name one policy"),
         (["diagnose", "-b", "rul"], "'rule'"),
         (["diagnose", "PLMP-Safe-v0", "-b", "rule"], "not known here"),

@@ -28,7 +28,7 @@ def contents(folder):
 def quick_report(monkeypatch):
     """Figures take seconds to draw, and only their names matter here."""
 
-    def write(market, folder, curve, **content):
+    def write(market, folder, curve=None, **content):
         names = ["regret", *["learning"] * (curve is not None), *extra]
         (folder / "figures").mkdir(exist_ok=True)
         for name in names:

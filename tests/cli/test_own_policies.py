@@ -84,7 +84,7 @@ def compare_beside(folder, *policies, on_path=False, status=0):
     )
 
 
-@pytest.mark.parametrize("on_path", [False, True], ids=["in the folder", "first on the path"])
+@pytest.mark.parametrize("on_path", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_users_own_packages_are_found(tmp_path, on_path):
     write(
         tmp_path,
@@ -100,6 +100,14 @@ def test_a_users_own_packages_are_found(tmp_path, on_path):
     rows = json.loads(compare_beside(tmp_path, *policies, on_path=on_path).stdout)["policies"]
     assert rows["mine"]["profit"] == rows["agent"]["profit"] == 0
     assert rows["RuleBased"] == rows["rule"] != rows["mine"]
+
+
+def test_json_is_alone_on_standard_output_whatever_a_policy_prints(tmp_path):
+    code = "import os\nprint('hello')\ndef loud(_):\n os.write(1, b'from C')\n return 0.0"
+    write(tmp_path, {"mine.py": code})
+    done = compare_beside(tmp_path, "mine:loud")
+    assert json.loads(done.stdout)["policies"]["loud"]["profit"] == 0
+    assert "hello" in done.stderr and "from C" in done.stderr
 
 
 def test_an_import_that_ours_hides_is_explained(tmp_path):

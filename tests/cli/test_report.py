@@ -8,6 +8,7 @@ import subprocess
 import threading
 from dataclasses import replace
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from types import SimpleNamespace
 from xml.etree import ElementTree
 
@@ -29,9 +30,8 @@ def make_report(market, folder, policies=(), curve=None, **sampling):
     own = dict.fromkeys(policies, lambda observations: np.zeros_like(observations[..., :1]))
     comparison = baselines.compare(own, episodes=20, seed=7, case=market, baselines=["rule"])
     validation = baselines.validate(market, samples=200, seed=8, **sampling)
-    path = write_report(
-        market, folder, comparison=comparison, validation=validation, command=SCRIPT, curve=curve
-    )
+    comparison = replace(comparison, command=SCRIPT)
+    path = write_report(market, folder, comparison=comparison, validation=validation, curve=curve)
     page = path.read_text(encoding="utf-8")
     return SimpleNamespace(path=path, page=page, comparison=comparison, validation=validation)
 
@@ -124,12 +124,12 @@ def test_payments_are_the_settlements_and_add_up_to_the_surplus(report):
 @pytest.mark.filterwarnings("ignore:.*first 14 days")
 def test_a_case_with_measurements_has_both_tables_and_its_bands(tmp_path):
     market = plmp_gym.clear("measured")
-    drawn = baselines.compare(episodes=50, case=market, baselines=["bound"])
-    measured = baselines.compare(case=market, baselines=["rule"], errors="measured")
+    drawn = baselines.compare(episodes=50, case=market, baselines=["rule", "bound"])
+    measured = drawn.replay
     validation = baselines.validate(market, samples=50)
-    page = write_report(
-        market, tmp_path, comparison=drawn, measured=measured, validation=validation, command=""
-    ).read_text(encoding="utf-8")
+    page = write_report(market, tmp_path, comparison=drawn, validation=validation).read_text(
+        encoding="utf-8"
+    )
     for index, name, values in (0, "bound", drawn.bound), (1, "rule", measured.profit["rule"]):
         profit = table(page, "policies", index)[name][0].split("±")[0]
         assert number(profit) == pytest.approx(values.mean(), abs=0.051)
@@ -242,22 +242,25 @@ def test_the_page_in_a_browser_on_a_desktop_and_a_phone(tmp_path, name):
 
 
 @pytest.mark.slow
-def test_a_bill_and_its_saving_are_given_for_a_day_and_a_year(cli, tmp_path):
-    cli(
-        "report",
-        "PLMP-Home-v0",
-        "--episodes",
-        20,
-        "--samples",
-        20,
-        "--split",
-        "30,31",
-        "--out",
-        ".",
-    )
-    result = baselines.Comparison.load(tmp_path / "results.npz")
+def test_a_bill_is_given_for_a_day_and_from_the_replay_for_a_year(cli, tmp_path):
+    cli("report", "PLMP-Home-v0", "-o", "days=2", "--episodes", 20, "--samples", 20, "--out", ".")
+    replay = baselines.Comparison.load(tmp_path / "results.npz").replay
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    shown = [number(cell.split()[0]) for cell in table(page, "policies", 1)["rule"]]
-    daily = [result.bill["rule"].mean(), result.saving["rule"].mean()]
+    assert len(table(page, "policies", 1)["rule"]) == 2
+    shown = [number(cell.split()[0]) for cell in table(page, "policies", 3)["rule"]]
+    daily = [np.average(each["rule"], weights=replay.days) for each in (replay.bill, replay.saving)]
     assert shown == pytest.approx([*daily, *(365 * each for each in daily)], rel=0.01)
     assert "too little" in table(page, "diagnosis")
+
+
+@pytest.mark.slow
+def test_a_sites_report_has_its_peak_and_its_episode_and_says_why_it_has_no_diagnosis(cli):
+    data = cli(
+        "report", "PLMP-Peak-v0", "--episodes", 2, "--split", "30,31,32,33,34,35,36", "--json"
+    )
+    page = Path(data["reports"][0]).read_text(encoding="utf-8")
+    result = baselines.Comparison.load(Path(data["reports"][0]).with_name("results.npz"))
+    peak_kw = number(table(page, "policies", 1)["mpc"][2].split()[0])
+    assert peak_kw == pytest.approx(1000 * result.peak_mw["mpc"].mean(), abs=0.006)
+    assert "One measured episode under mpc" in page
+    assert "a peak charge" in section(page, "diagnosis")

@@ -1,8 +1,11 @@
-"""Reading a figure's labels as they are drawn."""
+"""Reading a figure's labels and lines as they are drawn."""
 
 from itertools import combinations
 from unittest.mock import patch
 
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import same_color
 from matplotlib.text import Text
 
 
@@ -27,3 +30,10 @@ def assert_readable(figure):
 
 def legend_of(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def stairs(axes, colour):
+    """[line, column] The heights of the solid or dashed staircases of one colour."""
+    lines = [each for each in axes.collections if isinstance(each, LineCollection)]
+    (found,) = [each for each in lines if same_color(each.get_color()[0], colour)]
+    return np.array(found.get_segments())[:, ::2, 1]

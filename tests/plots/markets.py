@@ -37,3 +37,8 @@ def unlimited(buses, steps=24, spread=1.0):
     demand = replace(case.demand, p_mw=p_mw, q_mvar=0.3 * p_mw, weights=Weights.from_dense(shape))
     case = replace(case, feeder=feeder, demand=demand, generators=(), default_bus=3)
     return plmp_gym.clear(case, cache=False)
+
+
+@cache
+def some_days(name, days):
+    return plmp_gym.clear(plmp_gym.load_case(name).select_days(0, days), cache=False)
