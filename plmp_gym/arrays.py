@@ -15,6 +15,9 @@ Number = float | FloatArray
 """The single environment computes in plain floats, for speed, and a batch in arrays."""
 absolute: Callable[[Any], Number] = abs
 """With a type for its result, which mypy cannot work out for a `Number`."""
+_ZERO = np.zeros(())
+"""Numpy takes longer to convert a float than to work through a site's devices."""
+_CACHED_NUMBERS = 16_384
 
 
 def by_sign(value: Number, if_positive: Number, if_negative: Number) -> Number:
@@ -23,13 +26,16 @@ def by_sign(value: Number, if_positive: Number, if_negative: Number) -> Number:
         return value * (if_positive if value > 0 else if_negative)
     if type(if_positive) is type(if_negative) is float and if_positive == if_negative:
         return value * if_positive
-    return np.maximum(value, 0.0) * if_positive + np.minimum(value, 0.0) * if_negative
+    return value * if_negative + np.maximum(value, _ZERO) * (if_positive - if_negative)
 
 
 def clip(value: Number, low: Number, high: Number) -> Number:
     """`np.clip`, without its microseconds of overhead on plain floats."""
-    if type(value) is type(low) is type(high) is float:
-        return low if value < low else high if value > high else value
+    if type(low) is type(high) is float:
+        if type(value) is float:
+            return low if value < low else high if value > high else value
+        if type(value) is np.ndarray:
+            return value.clip(low, high)
     return np.minimum(np.maximum(value, low), high)
 
 
@@ -64,3 +70,16 @@ def grouped(labels: IntArray) -> Iterator[tuple[int, IntArray]]:
     order = np.argsort(labels, kind="stable")
     values, first = np.unique(labels[order], return_index=True)
     return zip(values.tolist(), np.split(order, first[1:]), strict=False)
+
+
+def steps_at_once(numbers: int) -> int:
+    """How many stay in the processor's cache, at so many numbers for each."""
+    return max(1, _CACHED_NUMBERS // numbers)
+
+
+def blocks_of(values: Array) -> list[slice]:
+    """Such steps along the first axis."""
+    if values.size <= _CACHED_NUMBERS:
+        return [slice(None)]
+    size = steps_at_once(values.size // len(values))
+    return [slice(start, start + size) for start in range(0, len(values), size)]

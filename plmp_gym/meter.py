@@ -36,9 +36,8 @@ class Rates(NamedTuple):
 
 def bill(rates: Rates, delta_price: Number, meter: Number) -> Number:
     """What the step's energy costs, in currency."""
-    buy = rates.buy + delta_price
-    sell = rates.sell + rates.sell_follows * delta_price
-    return rates.hours * by_sign(meter, buy, sell)
+    known_ahead = by_sign(meter, rates.buy, rates.sell)
+    return rates.hours * (known_ahead + delta_price * by_sign(meter, 1.0, rates.sell_follows))
 
 
 def wear(rates: Rates, wear_cost: Number, power: Number) -> Number:
@@ -90,18 +89,17 @@ def give_way(
     """
     lowest, highest = allowed
     net = own_load + total(power)
-    resting = clip(0.0, lowest, highest)
     too_much = net - rates.import_limit
-    if _occurs(too_much):
-        for floor in resting, lowest:
-            way = clip(power - floor, 0.0, NO_LIMIT)
-            whole_way = total(way)
-            power = power - way * _share(too_much, whole_way)
-            too_much = too_much - whole_way
     too_little = -rates.export_limit - net
+    if _occurs(too_much):
+        charging = power - clip(0.0, lowest, power)
+        power, too_much = _move_back(power, charging, too_much, total)
+    if _occurs(too_much):
+        power, _ = _move_back(power, power - lowest, too_much, total)
     if _occurs(too_little):
-        way = clip(resting - power, 0.0, NO_LIMIT)
-        power = power + way * _share(too_little, total(way))
+        discharging = clip(0.0, power, highest) - power
+        opposite, _ = _move_back(-power, discharging, too_little, total)
+        power = -opposite
     return power
 
 
@@ -109,5 +107,10 @@ def _occurs(overshoot: Number) -> bool:
     return overshoot > 0 if isinstance(overshoot, float) else bool((overshoot > 0).any())
 
 
-def _share(needed: Number, possible: Number) -> Number:
-    return clip(needed, 0.0, possible) / (possible + 1e-300)
+def _move_back(
+    power: Number, way: Number, overshoot: Number, total: Callable[[Number], Number]
+) -> tuple[Number, Number]:
+    """Lower each power by the same share of its way. Return them, and the overshoot left."""
+    whole_way = total(way)
+    share = clip(overshoot, 0.0, whole_way) / (whole_way + 1e-300)
+    return power - way * share, overshoot - whole_way

@@ -60,6 +60,11 @@ def energy_before(store: Store, energy: Number, power: Number) -> Number:
     return (energy + store.drain - change(store, power)) / store.retention
 
 
+def energy_after(store: Store, energy: Number, power: Number) -> Number:
+    """The next energy, for a power within `power_range`."""
+    return clip(idle(store, energy) + change(store, power), store.energy_min, store.energy_max)
+
+
 def power_range(store: Store, energy: Number) -> tuple[Number, Number]:
     """The lowest and the highest power that keep all bounds, now and later."""
     resting = idle(store, energy)

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from plmp_gym.arrays import Array, IntArray
+from plmp_gym.arrays import Array, IntArray, distinct
 from plmp_gym.case.model import Case
 
 _PUBLICATION_MINUTE = 13 * 60
@@ -72,7 +72,7 @@ def as_published(case: Case, now: IntArray, later: IntArray) -> IntArray:
 
 def runs_of(days: IntArray) -> list[IntArray]:
     """The unbroken runs among some days."""
-    ordered = np.unique(days)
+    ordered, _ = distinct(days)
     return np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
 
 

@@ -20,8 +20,8 @@ FORBIDDEN = {
 PUBLIC = {
     "plmp_gym": "Battery Case Device ElectricVehicle InfeasibleError Market PLMPError PLMPWarning "
     "Site Tariff WaterHeater clear load_case parallel_env",
-    "plmp_gym.plots": "by_bus diagnosis fan grid_fans grid_map measured_fan persistence regret "
-    "voltage_histogram",
+    "plmp_gym.plots": "by_bus diagnosis episode fan grid_fans grid_map measured_fan persistence "
+    "regret voltage_histogram",
     "baselines": "Benchmark Comparison DayAheadPlan Diagnosis DynamicProgramming "
     "FleetComparison FullDynamicProgramming LeastSquaresMonteCarlo MarkovDynamicProgramming "
     "ModelPredictive Pretrained RuleBased Validation Wrapped benchmark compare "

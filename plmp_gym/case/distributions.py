@@ -11,6 +11,7 @@ Computation and Approximation" (2004). Every recurrence is checked against the v
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -93,13 +94,16 @@ class Variable:
 
     def polynomials(self, x: FloatArray) -> list[FloatArray]:
         """ψ_1(x) … ψ_degree(x), where ψ_1 = (x − mean) / std."""
-        a = self.recurrence[0]
-        root_b = np.sqrt(self.recurrence[1])
+        a, root_b = self._factors
         psi = [(x - a[0]) / root_b[1]]
         for n in range(1, len(a) - 1):
             previous = psi[-2] if n > 1 else 1.0
             psi.append(((x - a[n]) * psi[-1] - root_b[n] * previous) / root_b[n + 1])
         return psi
+
+    @cached_property
+    def _factors(self) -> tuple[list[float], list[float]]:
+        return self.recurrence[0].tolist(), np.sqrt(self.recurrence[1]).tolist()
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         if self.distribution == "samples":

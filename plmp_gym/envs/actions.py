@@ -34,7 +34,7 @@ def to_shares(actions: Any, count: int, discrete: bool, devices: Sequence[str] =
             f"The actions have shape {values.shape}, and {count} are needed, shaped "
             f"{(count,) if discrete else shape}.{each}"
         )
-    shares = values.reshape(shape).astype(float)
+    shares = values.reshape(shape).astype(float, order="F")
     valid = (shares == 0) | (shares == 1) | (shares == 2) if discrete else np.isfinite(shares)
     if not valid.all():
         row, device = np.argwhere(~valid)[0]

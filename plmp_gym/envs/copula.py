@@ -5,14 +5,13 @@ Both ways go through a table of `LEVELS` equally likely quantiles, so that a dra
 distribution is one look-up.
 """
 
-from collections.abc import Iterable
 from functools import cache
 from statistics import NormalDist
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray, blocks_of
 from plmp_gym.market.market import Market
 
 LEVELS = 2**16
@@ -37,16 +36,15 @@ def germ_quantiles(market: Market) -> FloatArray:
 
 def germ_at(market: Market, score: FloatArray) -> FloatArray:
     """Normal scores [..., variable] -> the raw germ that is drawn for them."""
-    return germ_at_levels(market, map(level_of, score.T), score.T.shape).T
+    return germ_at_levels(market, level_of(score.T)).T
 
 
-def germ_at_levels(
-    market: Market, levels: Iterable[IntArray], shape: tuple[int, ...]
-) -> FloatArray:
-    """Each variable's levels -> the raw germ, of this shape [variable, ...]."""
-    germ = np.empty(shape)
-    for i, (quantiles, level) in enumerate(zip(germ_quantiles(market), levels, strict=True)):
-        quantiles.take(level, out=germ[i, ...], mode="wrap")
+def germ_at_levels(market: Market, levels: IntArray) -> FloatArray:
+    """Levels [variable, ...] -> the raw germ, of the same shape."""
+    germ = np.empty(levels.shape)
+    quantiles = germ_quantiles(market)
+    for i in range(len(levels)):
+        quantiles[i].take(levels[i], out=germ[i, ...], mode="wrap")
     return germ
 
 
@@ -60,16 +58,20 @@ def score_at(market: Market, germ: FloatArray) -> FloatArray:
 
 def level_of(score: FloatArray) -> IntArray:
     """⌊LEVELS · Φ(score)⌋, by two look-ups, which is several times quicker than Φ."""
-    cell = ((score + _WIDEST_SCORE) * _CELLS_PER_UNIT).astype(np.intp)
     lowest_level, upper_edge = _cells()
-    level = lowest_level.take(cell, mode="clip").astype(np.intp)
-    level += score >= upper_edge.take(level, mode="wrap")
-    return level
+    scores = np.ravel(score)
+    levels = np.empty(len(scores), np.intp)
+    for block in blocks_of(scores):
+        cell = ((scores[block] + _WIDEST_SCORE) * _CELLS_PER_UNIT).astype(np.intp)
+        level = levels[block]
+        level[:] = lowest_level.take(cell, mode="clip")
+        level += scores[block] >= upper_edge.take(level, mode="wrap")
+    return levels.reshape(np.shape(score))
 
 
 def score_of(level: IntArray) -> FloatArray:
     """The score of each level's middle."""
-    return _half_level_scores()[::2][level]
+    return _middle_scores().take(level.T, mode="wrap").T
 
 
 def _distinct_quantiles(market: Market) -> list[tuple[FloatArray, FloatArray]]:
@@ -89,6 +91,11 @@ def _half_level_scores() -> FloatArray:
     probabilities = (np.arange(1, LEVELS) / (2 * LEVELS)).tolist()
     below_median = np.array(list(map(NormalDist().inv_cdf, probabilities)))
     return np.concatenate([below_median, [0], -below_median[::-1]])
+
+
+@cache
+def _middle_scores() -> FloatArray:
+    return _half_level_scores()[::2].copy()
 
 
 @cache

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.envs.copula import germ_at, level_of, score_of
+from plmp_gym.envs.copula import germ_at
 from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Episodes, normal_scores
 from plmp_gym.market.market import Market
 
@@ -77,10 +77,7 @@ class Forecast(ABC):
         """For the mean and each term, by series that has it, [time]. `NEVER` reads 0."""
 
     def history(self, episodes: Episodes) -> History:
-        scores = normal_scores(self.market, episodes).T
-        if episodes.score is not None:
-            scores = score_of(level_of(scores))  # As the germ was, so that its replay is the same.
-        return History(scores)
+        return History(normal_scores(self.market, episodes).T)
 
     def terms(
         self, history: History, steps: slice, count: int, latest: FloatArray | None = None
@@ -174,8 +171,8 @@ class AutoregressiveForecast(Forecast):
         self._lags_back = len(model.past)
         prediction = model.prediction(longest)
         self._next_step = prediction[:, 0]
-        self._prediction = prediction[:, self._horizons - 1].swapaxes(1, 2).astype(np.float32)
-        """[variable, past step, lag]"""
+        self._prediction = prediction[:, self._horizons - 1].astype(np.float32, order="C")
+        """[variable, lag, past step]"""
         deviations = np.sqrt(np.cumsum(model.impulse_response(longest) ** 2, axis=1))
         self._innovation = deviations[:, 0]
 
@@ -188,7 +185,7 @@ class AutoregressiveForecast(Forecast):
             table = np.array(by_horizon) - _tabulated_mean(polynomial)
             self._tables.append(table.astype(np.float32).ravel())
         self._rises = [np.diff(table) for table in self._tables]
-        self._row_starts = np.arange(len(lags)) * len(_SCORES)
+        self._row_starts = np.arange(len(lags), dtype=np.float32)[:, None] * len(_SCORES)
 
     def history(self, episodes: Episodes) -> History:
         scores = super().history(episodes).scores
@@ -214,27 +211,28 @@ class AutoregressiveForecast(Forecast):
         self, history: History, steps: slice, count: int, latest: FloatArray | None
     ) -> Iterator[FloatArray]:
         assert history.prior is not None and history.distances is not None
+        # Within this method the episodes come last, as they do in the history.
         windows = sliding_window_view(history.distances, self._lags_back, axis=1)
-        known = windows[:, steps.start + 1 : steps.stop + 1]
+        known = windows[:, steps.start + 1 : steps.stop + 1].swapaxes(2, 3)
         later = np.arange(steps.start, steps.stop)[:, None] + self.lags[:count]
         for table, rises, variable in zip(self._tables, self._rises, self._variables, strict=True):
-            prediction = self._prediction[variable, :, :count]
-            position = known[variable] @ prediction
-            position += history.prior[variable].take(later, axis=0).swapaxes(1, 2)
+            prediction = self._prediction[variable, :count]
+            position = prediction @ known[variable]
+            position += history.prior[variable].take(later, axis=0)
             if latest is not None:
                 shift = latest[variable] - history.scores[variable, steps]
-                position += shift[..., None].astype(np.float32) * prediction[-1]
+                position += shift[:, None].astype(np.float32) * prediction[:, -1:]
             position *= 1 / _SPACING
             position += _WIDEST / _SPACING
             position.clip(0, len(_SCORES) - 1.001, out=position)
             node = np.floor(position)
             position -= node
+            node += self._row_starts[:count]
             entry = node.astype(np.intp)
-            entry += self._row_starts[:count]
             expected = rises.take(entry, mode="wrap")
             expected *= position
             expected += table.take(entry, mode="wrap")
-            yield expected
+            yield np.ascontiguousarray(expected.swapaxes(1, 2))
 
 
 def make_forecast(

@@ -3,8 +3,7 @@
 from collections import deque
 from typing import Any
 
-from plmp_gym.arrays import FloatArray, Number, absolute, clip
-from plmp_gym.envs.polynomials import steps_at_once
+from plmp_gym.arrays import FloatArray, Number, absolute, clip, steps_at_once
 from plmp_gym.envs.pricing import Convert
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec

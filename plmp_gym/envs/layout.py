@@ -14,9 +14,8 @@ from plmp_gym.envs.options import Options
 
 BOUND = 100.0
 NEED_HOURS = (1, 2, 3, 4, 6, 8, 12, 24)
-LIVE_DEVICE_ENTRIES = ("state_of_charge", "lowest_power", "highest_power", "room")
 DEVICE_ENTRIES = (
-    *LIVE_DEVICE_ENTRIES,
+    *("state_of_charge", "lowest_power", "highest_power", "room"),
     *(f"need_{hours}h" for hours in NEED_HOURS),
     *("plugged_for", "uncontrolled", "size", "duration", "efficiency"),
 )

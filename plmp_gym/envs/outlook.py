@@ -1,7 +1,8 @@
 """`Outlook`: all that is known ahead in the episodes of a span, as the simulator reads it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,9 +17,7 @@ from plmp_gym.timeline import Span
 
 _MOST_LAID_OUT = 2**25
 """Up to 128 MB, all observations are laid out once, since a row is copied quicker in one piece."""
-_MOST_LISTED = 50_000
-"""Steps that are kept in plain floats."""
-_STEPS_LAID_OUT_AT_ONCE = 256
+_LAID_OUT_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +33,14 @@ class Outlook:
     """[step, row, device] With each device's own feasible range."""
     firm_store: Store
     """The same, with the range that the firm envelope leaves, if there is one."""
+    is_enforced: bool
+    """Whether the simulator keeps to `firm_store`."""
     initial: FloatArray
     """[row, device] The energy at the start."""
     rates: Rates
     """[step, row, agent]"""
     series: tuple[dict[str, Series], ...]
     """[kind] The published blocks of each kind of agent."""
-    _listed: dict[int, list[tuple[Store, Rates]]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_fleet(cls, by_kind: Sequence[Self], kind: IntArray) -> Self:
@@ -58,6 +58,7 @@ class Outlook:
             layout=by_kind[0].layout,
             store=Store(*by_field("store")),
             firm_store=Store(*by_field("firm_store")),
+            is_enforced=by_kind[0].is_enforced,
             initial=joined([each.initial for each in by_kind]),
             rates=Rates(*by_field("rates")),
             series=tuple(each.series[0] for each in by_kind),
@@ -68,22 +69,35 @@ class Outlook:
         """Whether no device has any power if nobody controls it."""
         return not np.any(self.store.uncontrolled)
 
-    def listed(self, row: int, stores: Store, *, is_site: bool) -> list[tuple[Store, Rates]]:
-        """[step] One row in plain floats, but with arrays [device] for a site of several."""
-        if row not in self._listed:
-            if len(self._listed) * self.span.length > _MOST_LISTED:
-                self._listed.clear()
-            by_step = zip(*(self._column(x, row, is_site) for x in stores), strict=True)
-            rates = zip(*(self._column(x, row, is_site=False) for x in self.rates), strict=True)
-            self._listed[row] = list(
-                zip(map(Store._make, by_step), map(Rates._make, rates), strict=True)
-            )
-        return self._listed[row]
+    def known_at(self, step: int, rows: IntArray) -> tuple[Store, Rates]:
+        """Each field is a float, or an array [episode or 1, device or 1]."""
+        return Store(*_at_step(self._kept, step, rows)), Rates(*_at_step(self.rates, step, rows))
 
-    def _column(self, table: Any, row: int, is_site: bool) -> list[Number]:
-        own = table[:, row % table.shape[1]]
-        by_step = list(own) if is_site and own.shape[1] > 1 else own[:, 0].tolist()
-        return by_step * (self.span.length // len(by_step))
+    def listed(self, row: int) -> list[tuple[Store, Rates]]:
+        """[step] One row in plain floats, but with arrays [device] where the devices differ."""
+        return self._same_in_all_rows or self._list(row)
+
+    @cached_property
+    def _same_in_all_rows(self) -> list[tuple[Store, Rates]] | None:
+        varies = any(np.shape(table)[1] > 1 for table in (*self._kept, *self.rates))
+        return None if varies else self._list(0)
+
+    def _list(self, row: int) -> list[tuple[Store, Rates]]:
+        stores = map(Store._make, self._by_step(self._kept, row))
+        rates = map(Rates._make, self._by_step(self.rates, row))
+        return list(zip(stores, rates, strict=True))
+
+    @cached_property
+    def _kept(self) -> Store:
+        return self.firm_store if self.is_enforced else self.store
+
+    def _by_step(self, tables: Sequence[Any], row: int) -> Iterator[tuple[Number, ...]]:
+        columns = []
+        for table in tables:
+            own = table[:, row % table.shape[1]]
+            values = list(own) if own.shape[1] > 1 else own[:, 0].tolist()
+            columns.append(values * (self.span.length // len(values)))
+        return zip(*columns, strict=True)
 
     def published(self, steps: IntArray, rows: IntArray) -> FloatArray:
         """[step, row, kind, feature] Observations with 0 in the live entries."""
@@ -93,14 +107,22 @@ class Outlook:
     @cached_property
     def all_published(self) -> FloatArray | None:
         """That for all rows and steps, and for the one after the last, unless it is too large."""
-        steps = np.arange(self.span.length + 1)
         rows = np.arange(len(self.span.first_days))
-        if len(steps) * len(rows) * len(self.series) * self.layout.features > _MOST_LAID_OUT:
+        shape = (self.span.length + 1, len(rows), len(self.series), self.layout.features)
+        if math.prod(shape) > _MOST_LAID_OUT:
             return None
-        blocks = np.split(
-            steps, range(_STEPS_LAID_OUT_AT_ONCE, len(steps), _STEPS_LAID_OUT_AT_ONCE)
-        )
-        return np.concatenate([self.published(block, rows) for block in blocks])
+        whole = np.empty(shape, np.float32)
+        size = math.ceil(_LAID_OUT_AT_ONCE / whole[0].size)
+        for steps in np.split(np.arange(len(whole)), range(size, len(whole), size)):
+            whole[steps] = self.published(steps, rows)
+        return whole
+
+    def published_from(self, step: int, row: int) -> FloatArray:
+        """[step, feature] The only agent's in one row, for some steps from this one on."""
+        if self.all_published is not None:
+            return self.all_published[step:, row, 0]
+        stop = min(step + math.ceil(_LAID_OUT_AT_ONCE / self.layout.features), self.span.length + 1)
+        return self.published(np.arange(step, stop), np.array([row]))[:, 0, 0]
 
     def published_at(self, step: int, rows: IntArray) -> FloatArray:
         """[row, kind, feature] New observations at one step, for rows that may repeat."""
@@ -110,15 +132,17 @@ class Outlook:
         return self.published(np.array([step]), distinct_rows)[0].take(place, axis=0)
 
 
-def at_step(tables: Sequence[Any], step: int, rows: IntArray) -> list[Number]:
-    """Tables [step, row, column] -> a float each, or an array [episode or 1, column or 1]."""
+def _at_step(tables: Sequence[Any], step: int, rows: IntArray) -> list[Number]:
+    """An array's episodes lie side by side, since numpy is slow along an axis of few devices."""
     values: list[Number] = []
     for table in tables:
-        now = table[step % len(table)]
-        if now.size == 1:
-            values.append(now.item())
+        steps, distinct_rows, columns = table.shape
+        if distinct_rows > 1:
+            values.append(table[step % steps].T.take(rows, axis=1).T)
+        elif columns > 1:
+            values.append(table[step % steps])
         else:
-            values.append(now if len(now) == 1 else now.take(rows, axis=0))
+            values.append(table.item(step % steps))
     return values
 
 

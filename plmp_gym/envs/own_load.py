@@ -55,7 +55,7 @@ class OwnLoad:
     def net(self, parts: FloatArray) -> FloatArray:
         """[part, ...] -> the load less the PV."""
         load_floor, pv_floor = self.floor.tolist()
-        return np.maximum(parts[0], load_floor) - np.maximum(parts[1], pv_floor)
+        return parts[0].clip(load_floor, np.inf) - parts[1].clip(pv_floor, np.inf)
 
     @property
     def mean(self) -> FloatArray:

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray, blocks_of
 from plmp_gym.envs.layout import BOUND
-from plmp_gym.envs.polynomials import blocks_of
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 

@@ -183,7 +183,14 @@ class Prosumer:
             series["peak_time_left"] = Series.by_episode(days_left / _LONGEST_MONTH, span)
         firm_store = self._within_firm(tables.store, span) if self.has_envelope else tables.store
         return Outlook(
-            span, self.layout, tables.store, firm_store, tables.initial, rates, (series,)
+            span=span,
+            layout=self.layout,
+            store=tables.store,
+            firm_store=firm_store,
+            is_enforced=self.options.limits == "enforce",
+            initial=tables.initial,
+            rates=rates,
+            series=(series,),
         )
 
     def _rates(self, span: Span) -> Rates:

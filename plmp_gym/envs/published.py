@@ -5,16 +5,26 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray, Number
 from plmp_gym.devices.tables import DeviceTables
 from plmp_gym.envs.layout import BOUND, DEVICE_ENTRIES, NEED_HOURS, TARIFF_SERIES, Layout
 from plmp_gym.envs.prices import BusPrices
+from plmp_gym.store import Store
 from plmp_gym.timeline import Span, as_published
 
 MAGNITUDE_CENTRE = 0.8
 """E|π_Δ| of a normal price whose σ is the price scale."""
 MAGNITUDE_SCALE = 0.3
 """The forecasts are many and alike. Unscaled, they drown out the three entries that matter most."""
+LIVE_TO_ENTRIES = np.array(
+    [
+        *np.eye(3, len(DEVICE_ENTRIES)),
+        [-(name == "room" or name.startswith("need")) for name in DEVICE_ENTRIES],
+    ],
+    np.float32,
+)
+"""[4, entry] What the simulator adds to a device's published entries: the state of charge and the
+two powers are the first three, and the stored energy is taken off `room` and each `need`."""
 
 
 class Series(NamedTuple):
@@ -59,9 +69,8 @@ def lay_out(
     step_of_day = now
     if "time_left" in layout:
         step_of_day = now % layout.ahead
-        observations[..., layout["time_left"].start] = ((span.length - now) / layout.ahead).clip(
-            0, 1
-        )
+        days_left = (span.length - now) / layout.ahead
+        observations[..., layout["time_left"].start] = days_left.clip(0, 1)
     observations[..., layout["time"].start] = np.linspace(-1, 1, layout.ahead + 1)[step_of_day]
     return observations
 
@@ -109,37 +118,39 @@ def need_unit_mwh(capacity_mwh: FloatArray, power_mw: FloatArray) -> FloatArray:
 
 
 def _site_entries(span: Span, tables: DeviceTables, unit_mw: float) -> FloatArray:
-    """[step, row, device, entry] The simulator takes the stored energy off `room` and `need`."""
+    """[step, row, device, entry] Of an empty device; see `LIVE_TO_ENTRIES`."""
     per_hour = span.case.steps / 24
     shape = np.broadcast_shapes(
         (span.length, 1, len(tables.power_mw)), *map(np.shape, tables.store)
     )
-    store = type(tables.store)._make(np.broadcast_to(each, shape) for each in tables.store)
+    store = Store._make(np.broadcast_to(each, shape) for each in tables.store)
     unit_mwh = need_unit_mwh(tables.capacity_mwh, tables.power_mw)
     step = np.arange(span.length)
+    table = np.zeros((*shape, len(DEVICE_ENTRIES)), np.float32)
+
+    def put(name: str, values: Number) -> None:
+        # The stored energy, up to 8 units, is still to be taken off.
+        table[..., DEVICE_ENTRIES.index(name)] = np.clip(values, 10 - BOUND, BOUND)
 
     # What must have been put in by a later step is its floor and all that is drawn until then.
     drawn = np.cumsum(store.drain, axis=0)
     drawn_before = drawn - store.drain
     required = store.energy_min + drawn
-    entries = {"room": (store.energy_max + store.drain) / unit_mwh}
+    put("room", (store.energy_max + store.drain) / unit_mwh)
     for hours in NEED_HOURS:
         last = np.minimum(step + max(round(hours * per_hour), 1), span.length) - 1
-        entries[f"need_{hours}h"] = (required[last] - drawn_before) / unit_mwh
+        put(f"need_{hours}h", (required[last] - drawn_before) / unit_mwh)
 
     away_at = np.where(np.equal(store.power_min, store.power_max), step[:, None, None], span.length)
     next_away = np.minimum.accumulate(away_at[::-1], axis=0)[::-1]
-    entries["plugged_for"] = ((next_away - step[:, None, None]) / span.case.steps).clip(max=1)
-    entries["uncontrolled"] = store.uncontrolled / tables.power_mw
-    entries["size"] = tables.power_mw / unit_mw
-    entries["duration"] = tables.capacity_mwh / tables.power_mw / 24
-    entries["efficiency"] = tables.schedules["charge_efficiency"]
-
-    table = np.zeros((*shape, len(DEVICE_ENTRIES)), np.float32)
-    for name, values in entries.items():
-        table[..., DEVICE_ENTRIES.index(name)] = np.clip(values, 10 - BOUND, BOUND)
+    put("plugged_for", ((next_away - step[:, None, None]) / span.case.steps).clip(max=1))
+    put("uncontrolled", store.uncontrolled / tables.power_mw)
+    put("size", tables.power_mw / unit_mw)
+    put("duration", tables.capacity_mwh / tables.power_mw / 24)
+    put("efficiency", tables.schedules["charge_efficiency"])
     return table
 
 
 def _shown(values: FloatArray, places: int) -> FloatArray:
-    return values.reshape(places, -1).astype(np.float32).clip(-BOUND, BOUND)
+    shown = np.array(values, np.float32, order="C").reshape(places, -1)
+    return shown.clip(-BOUND, BOUND, out=shown)

@@ -15,13 +15,19 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Final
 
 import numpy as np
 
 from plmp_gym.arrays import Array, FloatArray, IntArray, grouped
-from plmp_gym.envs.copula import LEVELS, germ_at, germ_at_levels, germ_quantiles, score_at, score_of
+from plmp_gym.envs.copula import (
+    LEVELS,
+    germ_at_levels,
+    germ_quantiles,
+    level_of,
+    score_at,
+    score_of,
+)
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
 from plmp_gym.timeline import months_of, runs_of
@@ -34,6 +40,7 @@ Split = str | Sequence[int]
 _PRIOR = "_prior"
 _DAYS = "_days"
 """The options of `reset` by which a comparison passes an episode through wrappers."""
+_STEPS_AT_ONCE = 24
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,8 @@ class Episodes:
     germ: FloatArray
     """[episode, step, variable] Raw."""
     days: int = 1
-    score: FloatArray | None = None
-    """[episode, step, variable] For correlated draws, the normal scores behind the germ."""
     level: IntArray | None = None
-    """[episode, step, variable] For independent draws, the levels behind it."""
+    """[episode, step, variable] For a drawn germ, which of its quantiles it is."""
     prior: FloatArray | None = None
     """[episode, step, variable] Under the autoregression, the scores that the days before predict.
     None stands for a past at the median, which predicts 0."""
@@ -68,7 +73,7 @@ class Episodes:
     @property
     def is_drawn(self) -> bool:
         """Whether the germs are neither measured nor given."""
-        return self.score is not None or self.level is not None
+        return self.level is not None
 
     @cached_property
     def times(self) -> IntArray:
@@ -89,8 +94,6 @@ def normal_scores(market: Market, episodes: Episodes) -> FloatArray:
     """[episode, step, variable] As they were drawn, or else as the germ implies."""
     if episodes.level is not None:
         return score_of(episodes.level)
-    if episodes.score is not None:
-        return episodes.score
     return score_at(market, episodes.germ)
 
 
@@ -109,23 +112,36 @@ class ErrorModel:
         shape = (len(case.germ.variables), days * case.steps, len(day))
         if self.errors == "measured":
             return self._measured(day, days, shape)
+        prior = None
+        level: IntArray
         if self.correlation == 0:
             level = rng.integers(LEVELS, size=shape, dtype=np.uint16)
-            return Episodes(day, germ_at_levels(self.market, level, shape).T, days, level=level.T)
-        if self.correlation == AUTOREGRESSIVE:
+        elif self.correlation == AUTOREGRESSIVE:
             prior, score = self._autoregressive(rng, days, shape)
-            return Episodes(day, germ_at(self.market, score.T), days, score.T, prior=prior.T)
-        score = self._persistent(rng, shape)
-        return Episodes(day, germ_at(self.market, score.T), days, score.T)
+            prior = prior.T
+            level = level_of(score)
+        else:
+            level = level_of(self._persistent(rng, shape))
+        return Episodes(day, germ_at_levels(self.market, level).T, days, level.T, prior)
 
     def _persistent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         """z[t] = ρ · z[t − 1] + √(1 − ρ²) · ε[t], from a stationary z[0]."""
-        correlation = np.full(shape[0], self.correlation, float)[:, None]
         score = rng.standard_normal(shape)
-        score[:, 1:] *= np.sqrt(1 - correlation**2)[:, None]
-        for before, after in pairwise(score.swapaxes(0, 1)):
-            after += correlation * before
+        for start in range(0, shape[1] - 1, _STEPS_AT_ONCE):
+            block = score[:, start : start + _STEPS_AT_ONCE + 1]
+            size = block.shape[1]
+            block[:] = self._recursion[:, :size, :size] @ block
         return score
+
+    @cached_property
+    def _recursion(self) -> FloatArray:
+        """[variable, step, step] From a score and the next steps' ε to all of their scores."""
+        variables = len(self.market.case.germ.variables)
+        correlation = np.full(variables, self.correlation, float)[:, None, None]
+        step = np.arange(_STEPS_AT_ONCE + 1)
+        weights = np.tril(correlation ** np.abs(step[:, None] - step))
+        weights[..., 1:] *= np.sqrt(1 - correlation**2)
+        return weights
 
     def _autoregressive(
         self, rng: np.random.Generator, days: int, shape: tuple[int, ...]
@@ -164,13 +180,19 @@ class Sampler:
         self._days = days
         runs = runs_of(self.split_days)
         fitting = np.concatenate([run[: max(len(run) - days + 1, 0)] for run in runs])
-        self.first_days = self.split_days[np.isin(self.split_days, fitting)]
+        fits = np.bincount(fitting, minlength=case.days) > 0
+        self.first_days = self.split_days[fits[self.split_days]]
         if not len(self.first_days):
             which = f"{split!r} days" if isinstance(split, str) else "listed days"
+            cure = "Lower it"
+            if days <= case.days:
+                cure += (
+                    ', use split="all", or give the case a `test_from`, so that its training days '
+                    "and its test days are one run each"
+                )
             raise PLMPError(
                 f"days={days} is more than the longest run of {which} in case {case.name!r}, which "
-                f'has {max(map(len, runs))}. Lower it, use split="all", or give the case a '
-                "`test_from`, so that its training days and its test days are one run each."
+                f"has {max(map(len, runs))}. {cure}."
             )
 
     def draw(

@@ -14,20 +14,17 @@ import numpy as np
 from plmp_gym import meter
 from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray, Number, clip, compact
 from plmp_gym.envs.grid_operator import GridOperator
-from plmp_gym.envs.layout import BOUND, DEVICE_ENTRIES, LIVE_DEVICE_ENTRIES, NEED_HOURS
-from plmp_gym.envs.outlook import at_step
+from plmp_gym.envs.layout import BOUND
 from plmp_gym.envs.pricing import PRICINGS, Redispatched
-from plmp_gym.envs.published import need_unit_mwh
+from plmp_gym.envs.published import LIVE_TO_ENTRIES, need_unit_mwh
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 from plmp_gym.meter import Rates
-from plmp_gym.store import Store, power_range, transition, within_envelope
+from plmp_gym.store import Store, energy_after, power_range, transition, within_envelope
 
 _SAME_POWER = 1e-7
 """As a share of the rated power. Rounding leaves a closed envelope up to 1e-8 wide."""
-_ROOM = DEVICE_ENTRIES.index("room")
-_NEEDS = slice(len(LIVE_DEVICE_ENTRIES), len(LIVE_DEVICE_ENTRIES) + len(NEED_HOURS))
 
 
 class Rules:
@@ -36,7 +33,7 @@ class Rules:
     def __init__(self, spec: EnvironmentSpec) -> None:
         options = spec.options
         self.rated_mw = _shared(spec.power_mw)
-        self.capacity_mwh = _shared(spec.capacity_mwh)
+        self.soc_per_mwh = _shared(2 / spec.capacity_mwh)
         self.need_unit_mwh = _shared(need_unit_mwh(spec.capacity_mwh, spec.power_mw))
         self.unit_mw = _shared(spec.by_agent(lambda each: each.unit_mw))
         self.flexible_mw = _shared(spec.by_agent(lambda each: each.devices.usual.flexible_mw))
@@ -52,7 +49,8 @@ class Rules:
         self.has_peak = options.has_peak_charge
         self.shows_bill = options.tariff is not None
         self.delay = spec.layout.delay
-        self.price_entry = spec.layout["price"].start
+        self.starts = {name: spec.layout[name].start for name in spec.layout.blocks}
+        self.device_entries = spec.layout["devices"] if self.is_site else None
 
 
 class Reading(NamedTuple):
@@ -85,6 +83,7 @@ class Simulator:
     day: Any
     history: deque[tuple[Any, ...]]
     _convert = staticmethod(np.asarray)
+    _is_batch = True
 
     def __init__(
         self, spec: EnvironmentSpec, episodes: Episodes, rules: Rules | None = None
@@ -96,9 +95,9 @@ class Simulator:
         self.step = 0
         self.over = False
         self.outlook, rows = spec.outlook(episodes)
-        self._stores = self.outlook.firm_store if rules.enforces else self.outlook.store
         self._begin(rows)
         self._store, self._rates = self._known_at(0)
+        self._range_at = -1
         self._peak_mw: Number = 0.0
         self.uncontrolled = Reading(0.0, 0.0, 0.0, 0.0)
 
@@ -111,7 +110,7 @@ class Simulator:
         if spec.options.forecast == "updated":
             from plmp_gym.envs.updates import Updates  # A default start is spared it.
 
-            self._showing.append(Updates(spec, episodes).show)
+            self._showing.append(Updates(spec, episodes, is_batch=self._is_batch).show)
         self._operator = None
         if spec.options.limits != "ignore":
             self._operator = GridOperator(spec, episodes, convert)
@@ -134,13 +133,12 @@ class Simulator:
             power = clip(power, self.power - rules.ramp_mw, self.power + rules.ramp_mw)
         if rules.enforces:
             power = clip(power, *self._envelope_mw())
-        if rules.has_limits:
-            allowed = self._allowed()
-            own_load = 0.0 if self._own_load is None else self._own_load[self.step]
-            power = meter.give_way(
-                self._rates, own_load, clip(power, *allowed), allowed, self._total
-            )
-        return transition(store, self.energy, power)
+        if not rules.has_limits:
+            return transition(store, self.energy, power)
+        allowed = self._allowed()
+        own_load = 0.0 if self._own_load is None else self._own_load[self.step]
+        power = meter.give_way(self._rates, own_load, clip(power, *allowed), allowed, self._total)
+        return energy_after(store, self.energy, power), power
 
     def settle(
         self, energy: Any, power: Any, curtailed_mw: Any = None
@@ -216,25 +214,24 @@ class Simulator:
     def observe(self) -> FloatArray:
         """[episode, agent, feature]"""
         rules = self.rules
-        layout = self.spec.layout
         step = self.step
         observation, entries = self._published(step)
         if rules.is_site:
-            self._show_devices(entries[layout["devices"]])
+            self._show_devices(observation[..., rules.device_entries])
         else:
-            entries[0] = self.energy * (2 / rules.capacity_mwh) - 1
+            entries[0] = self.energy * rules.soc_per_mwh - 1
         if self.over:
             return observation
         shown_step = step - rules.delay
         if shown_step >= 0:
             price = self.history[-rules.delay][0] if rules.delay else self._pricing.at_rest[step]
-            entries[rules.price_entry] = clip(price / rules.price_scale, -BOUND, BOUND)
+            entries[rules.starts["price"]] = clip(price / rules.price_scale, -BOUND, BOUND)
             if self._own_load is not None:
-                entries[layout["own_load"].start] = self._in_units(self._own_load[shown_step])
+                entries[rules.starts["own_load"]] = self._in_units(self._own_load[shown_step])
             if self._curtailable is not None:
-                entries[layout["own_pv"].start] = self._in_units(self._curtailable[shown_step])
+                entries[rules.starts["own_pv"]] = self._in_units(self._curtailable[shown_step])
         if rules.has_peak:
-            entries[layout["peak"].start] = self._in_units(self._peak_mw * self._rates.peak_kept)
+            entries[rules.starts["peak"]] = self._in_units(self._peak_mw * self._rates.peak_kept)
         for show in self._showing:
             show(entries, step)
         return observation
@@ -295,17 +292,17 @@ class Simulator:
             self._range_at = self.step
         return self._range
 
-    _range_at = -1
-
     def _show_devices(self, block: FloatArray) -> None:
+        """Add what follows from the stored energy to a site's block [..., device · entry]."""
         rules = self.rules
-        entries = self._by_entry(block)
-        entries[0] = self.energy * (2 / rules.capacity_mwh) - 1
+        live = [self.energy * rules.soc_per_mwh - 1]
         if not self.over:
             lowest, highest = self._own_range()
-            entries[1] = lowest / rules.rated_mw
-            entries[2] = highest / rules.rated_mw
-            entries[_ROOM : _NEEDS.stop] -= np.float32(self.energy / rules.need_unit_mwh)
+            live += [lowest / rules.rated_mw, highest / rules.rated_mw]
+            live.append(self.energy / rules.need_unit_mwh)
+        by_device = np.array(live, np.float32).reshape(len(live), -1).T
+        # One product is several times quicker than writing to every 17th entry.
+        block += by_device.dot(LIVE_TO_ENTRIES[: len(live)]).reshape(block.shape)
 
     def _in_units(self, power_mw: Number) -> Number:
         return clip(power_mw / self.rules.unit_mw, -BOUND, BOUND)
@@ -317,13 +314,14 @@ class Simulator:
         self._rows = rows
         self.day = self.episodes.day[:, None].repeat(len(spec), axis=1)
         initial = self.outlook.initial
-        self.energy = np.full((len(rows), len(spec.power_mw)), initial[rows % len(initial)])
-        self.power = np.zeros(self.energy.shape)
+        self.energy = np.full(
+            (len(rows), len(spec.power_mw)), initial[rows % len(initial)], order="F"
+        )
+        self.power = np.zeros_like(self.energy)
         self.history = deque(maxlen=min(spec.layout.delay, self.length))
 
     def _known_at(self, step: int) -> tuple[Store, Rates]:
-        stores = at_step(self._stores, step, self._rows)
-        return Store(*stores), Rates(*at_step(self.outlook.rates, step, self._rows))
+        return self.outlook.known_at(step, self._rows)
 
     def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
         """A new observation, and a view of it with the features first."""
@@ -331,15 +329,13 @@ class Simulator:
         observation = self.spec.kind_to_agent(by_kind, axis=1)
         return observation, observation.transpose(2, 0, 1)
 
-    def _by_entry(self, block: FloatArray) -> FloatArray:
-        """A view [entry, episode, device] of a site's block [device · entry, episode, 1]."""
-        return block.reshape(self.spec.devices, len(DEVICE_ENTRIES), -1).transpose(1, 2, 0)
-
     def _total(self, by_device: Any) -> Any:
         """The sum over each meter's devices."""
         if not self.rules.has_devices_to_sum:
             return by_device
-        return (np.broadcast_to(by_device, self.energy.shape) @ np.ones(self.spec.devices))[:, None]
+        if np.shape(by_device) != self.energy.shape:
+            by_device = np.broadcast_to(by_device, self.energy.shape)
+        return by_device.sum(axis=1, keepdims=True)
 
 
 class ScalarSimulator(Simulator):
@@ -348,6 +344,8 @@ class ScalarSimulator(Simulator):
     A site of several devices has arrays [device] for those, and floats at its meter.
     """
 
+    _is_batch = False
+
     @staticmethod
     def _convert(values: Array) -> Any:  # type: ignore[override]
         return values[..., 0, 0].tolist()
@@ -355,24 +353,23 @@ class ScalarSimulator(Simulator):
     def _begin(self, rows: IntArray) -> None:
         row = int(rows[0])
         outlook = self.outlook
-        is_several = self.rules.has_devices_to_sum
         self.day = int(self.episodes.day[0])
         initial = outlook.initial[row % len(outlook.initial)]
-        self.energy = np.full(self.spec.devices, initial) if is_several else initial.item()
+        self.energy = (
+            np.full(self.spec.devices, initial) if self.rules.has_devices_to_sum else initial.item()
+        )
         self.power = self.energy * 0.0
         self.history = deque()  # `render` shows the whole episode.
-        self._known_at = outlook.listed(row, self._stores, is_site=is_several).__getitem__  # type: ignore[assignment, method-assign]
-        whole = outlook.all_published
-        if whole is None:
-            whole, row = outlook.published(np.arange(self.length + 1), rows), 0
-        self._observations = whole[:, row, 0]
+        self._known_at = outlook.listed(row).__getitem__  # type: ignore[assignment, method-assign]
+        self._row = row
+        self._laid_out_until = 0
 
     def _published(self, step: int) -> tuple[FloatArray, FloatArray]:
-        observation = self._observations[step].copy()
+        if step >= self._laid_out_until:
+            self._observations = self.outlook.published_from(step, self._row)
+            self._laid_out_until = step + len(self._observations)
+        observation = self._observations[step - self._laid_out_until].copy()
         return observation, observation
-
-    def _by_entry(self, block: FloatArray) -> FloatArray:
-        return block.reshape(-1, len(DEVICE_ENTRIES)).T
 
     def _total(self, by_device: Any) -> Any:
         if type(by_device) is float:

@@ -60,7 +60,7 @@ def test_draws_are_stationary_and_keep_each_steps_distribution():
     episodes = spec_of(market).sampler("train").draw(np.random.default_rng(0), 20_000)
     long_run = continued(market.case.autoregression, np.zeros((26, 3)), 4000, 100)[:, -24:]
     for i, variable in enumerate(market.case.germ.variables):
-        drawn = np.cov(episodes.score[..., i].T)
+        drawn = np.cov(score_at(market, episodes.germ)[..., i].T)
         assert_allclose(drawn.diagonal(), 1, atol=0.04)
         assert_allclose(drawn, np.cov(long_run[..., i].T), atol=0.12)
         for step in 0, 23:

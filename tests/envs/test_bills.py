@@ -235,7 +235,10 @@ def test_the_expected_own_load_is_its_conditional_mean():
     assert (slope, offset) == pytest.approx((1, 0), abs=0.02)
 
 
-@pytest.mark.parametrize("tariff", [Tariff(80, export_price=80), Tariff(0, export_price=0), Tariff("day-ahead", 100), Tariff()])
+@pytest.mark.parametrize(
+    "tariff",
+    [Tariff(80, export_price=80), Tariff(0, export_price=0), Tariff("day-ahead", 100), Tariff()],
+)
 def test_rewards_are_of_order_one_whatever_is_uncertain(tariff):
     envs = gym.make_vec("PLMP-ESS-v0", 64, case=small_market(), tariff=tariff, c_rate=0.05)
     envs.reset(seed=0)

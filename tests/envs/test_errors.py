@@ -126,4 +126,3 @@ def test_ar1_is_the_fitted_persistence():
     found = [np.corrcoef(score[:, 5, i], score[:, 6, i])[0, 1] for i in range(score.shape[2])]
     assert_allclose(found, market.case.measurements.persistence, atol=0.03)
     assert min(found) > 0.3
-    assert draw(1, case="measured", correlation=0)[1].score is None

@@ -69,13 +69,21 @@ def test_one_agent_equals_the_single_environment(options):
 
 def test_everyone_settles_at_the_price_that_everyone_moved():
     buses, capacity = [10, 5, 10], np.array([1, 2, 0.5])
-    env = parallel_env("congestion", buses, capacity_mwh=capacity.tolist(), c_rate=[0.25, 0.5, 1], price_impact=True)
+    env = parallel_env(
+        "congestion",
+        buses,
+        capacity_mwh=capacity.tolist(),
+        c_rate=[0.25, 0.5, 1],
+        price_impact=True,
+    )
     day = run_day(env, np.random.default_rng(1).uniform(-1, 1, (24, 3)))
     before = (env.market.real_time(EPISODE["germ"], 71) - env.market.day_ahead[71])[:, buses]
     effect = np.einsum("tij,tj->ti", env.market.price_response(buses)[71], day["power_mw"])
     assert_allclose(day["delta_price"], before + effect)
     assert_allclose(day["profit"], -day["power_mw"] * day["delta_price"])
-    assert_allclose(day["seen"] * [price_scale(env.market, bus) for bus in buses], before, rtol=1e-6)
+    assert_allclose(
+        day["seen"] * [price_scale(env.market, bus) for bus in buses], before, rtol=1e-6
+    )
     assert abs(np.cumsum(day["power_mw"], axis=0) / capacity).max() <= 0.5 + 1e-12
 
 
@@ -96,7 +104,10 @@ def test_a_shrinking_storage_tends_to_the_price_taker():
     taker = run_day(parallel_env("congestion", price_impact=False), shares)["profit"].sum()
     gaps = [
         taker
-        - run_day(parallel_env("congestion", capacity_mwh=size, price_impact=True), shares)["profit"].sum() / size
+        - run_day(parallel_env("congestion", capacity_mwh=size, price_impact=True), shares)[
+            "profit"
+        ].sum()
+        / size
         for size in (1, 1e-2, 1e-4)
     ]
     assert gaps[0] > 1

@@ -30,7 +30,9 @@ def transitions(kind, name, arguments):
         observations, info = env.reset(seed=seed)
         yield observations, 0, info
         for _ in range(24 * options.get("days", 1)):
-            actions = rng.integers(3, size=3) if "Discrete" in name else rng.uniform(-1, 1, (3, devices))
+            actions = (
+                rng.integers(3, size=3) if "Discrete" in name else rng.uniform(-1, 1, (3, devices))
+            )
             if kind == "parallel":
                 actions = dict(zip(env.agents, actions, strict=True))
             observations, rewards, _, _, info = env.step(

@@ -246,7 +246,9 @@ def test_an_unknown_option_is_refused_as_python_would(make):
     assert isinstance(raised.value, PLMPError)
 
 
-@pytest.mark.parametrize("name", [IDS[1], "PLMP-Safe-v0", "PLMP-Mover-v0", "PLMP-Household-v0", "PLMP-Peak-v0"])
+@pytest.mark.parametrize(
+    "name", [IDS[1], "PLMP-Safe-v0", "PLMP-Mover-v0", "PLMP-Household-v0", "PLMP-Peak-v0"]
+)
 def test_reset_and_step_return_the_same_keys_and_types(name):
     env = gym.make(name)
     first, later = env.reset(seed=0)[1], env.step(env.action_space.sample())[4]
@@ -312,11 +314,13 @@ def test_a_table_too_large_to_lay_out_gives_the_same_observations(monkeypatch, o
 
     laid_out = observations()
     monkeypatch.setattr(outlook, "_MOST_LAID_OUT", 0)
+    monkeypatch.setattr(outlook, "_LAID_OUT_AT_ONCE", 500)
     for ours, expected in zip(observations(), laid_out, strict=True):
         assert_array_equal(ours, expected)
 
 
-def test_memory_is_linear_in_the_steps():
+def test_memory_is_linear_in_the_steps(monkeypatch):
+    monkeypatch.setattr(outlook, "_MOST_LAID_OUT", 2**23)
     case = replace(random_case(2, steps=1440, max_buses=4), generators=(), voltage_pu=(0.5, 1.5))
     case = replace(case, feeder=replace(case.feeder, rating_mva=case.feeder.rating_mva * 10))
     market = plmp_gym.clear(case, cache=False)
