@@ -12,6 +12,7 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, VectorRewardWrapper
 
 from plmp_gym.envs import actions
+from plmp_gym.envs.layout import BOUND
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
@@ -185,6 +186,17 @@ def misfit(own: Spaces, offered: Spaces) -> str:
         if mine is not None and not _is_same(mine, theirs, is_action=what == "actions")
     ]
     return ", and ".join(faults)
+
+
+def are_another_settings(own: Spaces, bare: Spaces) -> bool:
+    """Whether a policy's spaces look like those of a bare environment with other options."""
+    observations, own_actions = own
+    if not (isinstance(observations, Box) and isinstance(own_actions, Box | Discrete)):
+        return False
+    has_our_bounds = observations.high.ndim == 1 and set(observations.high) == {1, BOUND}
+    is_stacked = observations.high.size % bare[0].high.size == 0
+    is_rescaled = isinstance(own_actions, Box) and np.any(own_actions.low != -1)
+    return has_our_bounds and not (is_stacked or is_rescaled)
 
 
 def _is_same(own: Any, offered: Any, *, is_action: bool) -> bool:

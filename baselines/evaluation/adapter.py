@@ -10,12 +10,7 @@ from gymnasium.spaces import Box, Discrete
 
 from baselines import wrappers
 from baselines.evaluation.calling import Answered, PolicyCall
-from baselines.evaluation.wrapped import (
-    Pipeline,
-    Wrapped,
-    WrappedCopies,
-    check_learned,
-)
+from baselines.evaluation.wrapped import Pipeline, Wrapped, WrappedCopies, check_learned
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.rollout import Rollout, replay, roll_out
@@ -31,7 +26,6 @@ from plmp_gym.files import PathLike
 
 TAILORED_PPO = "tailored PPO"
 _COPIES_AT_ONCE = 256
-_EPISODES_TRIED = 5
 _ELSEWHERE = (
     "If it was trained on a task or with other options, pass the task's id or its environment as "
     "`case`."
@@ -52,6 +46,7 @@ class Model(Protocol):
 
 PolicyLike = Model | Callable[..., Any] | Wrapped | PathLike
 """A model, a function of the observation, the path of a policy file, or one of these `Wrapped`."""
+Advance = Callable[[int], None]
 
 
 class PolicyAdapter:
@@ -74,7 +69,6 @@ class PolicyAdapter:
         self.name = name
         self.wrapped = policy if isinstance(policy, Wrapped) else None
         self._spec = spec
-        self._is_settled = False
         try:
             bare = self.wrapped.policy if self.wrapped else policy
             self._call = PolicyCall(_opened(bare, spec))
@@ -89,29 +83,29 @@ class PolicyAdapter:
         except Exception as error:
             raise PLMPError(f"Policy {name!r} does not fit: {_describe(error)}") from error
 
-    def roll_out(self, episodes: Episodes) -> Rollout:
-        """The first call also finds out how the policy wants to be called."""
-        if self._is_settled:
-            return self._roll_out(self._call, episodes)
-        faults: dict[bool, list[PLMPError]] = {}
-        for call in self._call.conventions(may_unbatch=len(self._spec) == 1):
-            try:
-                if trial := call.on_a_copy():
-                    with suppress(Answered):
-                        self._roll_out(trial, episodes[:_EPISODES_TRIED])
-                    call.has_answered = True
-                self._call = call
-                rollout = self._roll_out(call, episodes)
-            except PLMPError as error:
-                if call.has_answered:
-                    raise
-                faults.setdefault(call.batched, []).append(error)
-            else:
-                self._is_settled = True
-                return rollout
-        fault, *given_batch = (_most_telling(errors) for errors in reversed(faults.values()))
-        more = "".join(f" Given a batch: {_describe(each.__cause__)}" for each in given_batch)
-        raise PLMPError(f"{fault}{more}") from fault.__cause__
+    def roll_out(self, episodes: Episodes, advance: Advance = lambda _: None) -> Rollout:
+        """`advance` gets the steps as they are played."""
+        call = self._call
+        if not call.is_in_doubt or len(self._spec) > 1:
+            return self._roll_out(call, episodes, advance)
+        # In a batch of one, an answer for one observation would pass for a batch's.
+        several = episodes if len(episodes) > 1 else episodes[np.zeros(2, int)]
+        try:
+            if trial := call.on_a_copy():
+                with suppress(Answered):
+                    self._roll_out(trial, several[:2], lambda _: None)
+                call.accept()
+                several = episodes
+            return select(self._roll_out(call, several, advance), slice(len(episodes)))
+        except PLMPError as error:
+            if not call.is_in_doubt:
+                raise
+            on_batch = _describe(error.__cause__)
+        call.batched = call.is_in_doubt = False
+        try:
+            return self._roll_out(call, episodes, advance)
+        except PLMPError as error:
+            raise PLMPError(f"{error} Given a batch: {on_batch}") from error.__cause__
 
     @property
     def label(self) -> str | None:
@@ -184,7 +178,8 @@ class PolicyAdapter:
         if self._pipeline.statistics and is_unbounded:
             observations = Box(-np.inf, np.inf, observations.shape)  # As in NormalizeObservation.
         if fault := wrappers.misfit(own, (self._pipeline.shown_space(observations), actions)):
-            raise PLMPError(f"Its spaces differ: {fault}. {_ELSEWHERE} {_CURE}")
+            cure = "" if wrappers.are_another_settings(own, bare) else f" {_CURE}"
+            raise PLMPError(f"Its spaces differ: {fault}. {_ELSEWHERE}{cure}")
 
     def _check_statistics(self) -> None:
         statistics = self._pipeline.statistics
@@ -200,7 +195,7 @@ class PolicyAdapter:
         if statistics and self.training_steps != 0:
             check_learned(statistics.mean)
 
-    def _roll_out(self, call: PolicyCall, episodes: Episodes) -> Rollout:
+    def _roll_out(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
         size = len(episodes)
         if not call.batched:
             if len(self._spec) > 1:
@@ -208,15 +203,15 @@ class PolicyAdapter:
             size = 1
         elif self._copies:
             size = min(size, _COPIES_AT_ONCE)
-        if size == self._spec.layout.features * self._pipeline.frames:
+        if call.is_in_doubt and size == self._spec.layout.features * self._pipeline.frames:
             size -= 2  # In a square batch, one row would pass for one answer per row.
         run = self._run_in_copies if self._copies else self._run_in_simulator
         try:
-            return Rollout.join([run(call, part) for part in episodes.parts(size)])
+            return Rollout.join([run(call, part, advance) for part in episodes.parts(size)])
         except Exception as error:
             raise PLMPError(f"Policy {self.name!r} failed: {_describe(error)}") from error
 
-    def _run_in_simulator(self, call: PolicyCall, episodes: Episodes) -> Rollout:
+    def _run_in_simulator(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
         spec = self._spec
         frames: list[Array] = []
         call.begin(episodes.day.repeat(len(spec)), episodes.days)
@@ -229,11 +224,12 @@ class PolicyAdapter:
             if np.asarray(answer).dtype.kind != "f" and (shares == 2).any():
                 raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
             call.accept()
+            advance(len(episodes))
             return shares.reshape(len(episodes), -1)
 
         return roll_out(spec, episodes, choose)
 
-    def _run_in_copies(self, call: PolicyCall, episodes: Episodes) -> Rollout:
+    def _run_in_copies(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
         copies = self._copies
         assert copies is not None
         frames: list[Array] = []
@@ -244,6 +240,7 @@ class PolicyAdapter:
 
         power_mw = copies.power_mw(episodes, choose)
         call.accept()
+        advance(len(episodes) * episodes.length)
         return replay(self._spec, episodes, power_mw)
 
     def _masks(self, simulator: Simulator) -> BoolArray | None:
@@ -254,24 +251,34 @@ def adapt_all(
     policies: Mapping[str, PolicyLike] | None,
     spec: EnvironmentSpec,
     *,
-    reserved: Sequence[str | None],
+    reserved: Sequence[str],
     parallel: bool = False,
 ) -> dict[str, PolicyAdapter]:
     """A user's policies, by name."""
     if policies is None:
         return {}
     if not isinstance(policies, Mapping):
-        raise PLMPError('Give the policies by name, as in {"mine": model}.')
+        raise PLMPError(
+            'Give the policies by name, as in {"mine": model}. A case or a task goes to `case`.'
+        )
     for name in policies:
-        if not isinstance(name, str) or name in reserved:
-            raise PLMPError(
-                f"A policy cannot be named {name!r}: a name is text, and not that of a row that "
-                "others are measured against. Give it another name."
-            )
+        check_name(name, reserved)
     return {
         name: PolicyAdapter(name, policy, spec, parallel=parallel)
         for name, policy in policies.items()
     }
+
+
+def check_name(name: object, reserved: Sequence[str]) -> None:
+    if not isinstance(name, str) or name in reserved:
+        raise PLMPError(
+            f"A policy cannot be named {name!r}: a name is text, and not that of a row that "
+            "others are measured against. Give it another name."
+        )
+
+
+def select(rollout: Rollout, episodes: slice | Array) -> Rollout:
+    return Rollout._make(None if values is None else values[:, episodes] for values in rollout)
 
 
 def _opened(policy: PolicyLike, spec: EnvironmentSpec) -> PolicyLike:
@@ -279,11 +286,6 @@ def _opened(policy: PolicyLike, spec: EnvironmentSpec) -> PolicyLike:
         return policy
     discrete = Network.load(policy).environment["discrete"]
     return Pretrained(spec.changed(discrete), policy)
-
-
-def _most_telling(faults: list[PLMPError]) -> PLMPError:
-    """The first that is not about a keyword which was only tried."""
-    return next((each for each in faults if "keyword argument" not in str(each)), faults[-1])
 
 
 def _describe(error: BaseException | None) -> str:

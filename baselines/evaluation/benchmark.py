@@ -1,6 +1,7 @@
 """`benchmark`: policies on the frozen tasks' fixed episodes, scored against the optimum."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import metadata
@@ -8,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.adapter import PolicyAdapter
+from baselines.evaluation.adapter import PolicyAdapter, check_name
 from baselines.evaluation.intervals import Estimate, in_percent, over_groups, over_seeds_and
-from baselines.evaluation.notes import knows_training_days, notes_on
-from baselines.evaluation.references import CANDIDATES, Outcome, References, outcomes_of
-from baselines.evaluation.rows import check_row_names
+from baselines.evaluation.notes import notes_on
+from baselines.evaluation.playing import Played
+from baselines.evaluation.references import CANDIDATES, Outcome, References, references_of
+from baselines.evaluation.rows import check_row_names, replacement_note
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
-from baselines.evaluation.tally import Played, Tally, check_episodes
+from baselines.evaluation.tally import Tally, check_episodes
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.checks import check_choice
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import SUITE, TASKS
 from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.progress import progress
 
 _SEED = 2024
 """With a task's number of episodes, it fixes the test episodes. Changing either needs new ids."""
@@ -82,28 +85,32 @@ def benchmark(
     specs = {task: task_spec(task) for task in chosen}
     own = {task: _adapted(task, specs[task], entries.get(task, {})) for task in chosen}
     results = {}
-    notes = []
-    labels: dict[str, set[str | None]] = {}
+    tasks_by_note = defaultdict(list)
+    labels = defaultdict(set)
     for number, (task, spec) in enumerate(specs.items(), 1):
         batches = _fixed_episodes(spec, split, episodes or TASKS[task].episodes)
-        title = f"Scoring {short_name(task)}, task {number} of {len(specs)}"
-        references = References.of(task, spec, batches, baselines, title)
-        rows = references.rows | _own_rows(spec, own[task], batches, references)
+        title = f"{short_name(task)}, task {number} of {len(specs)}"
+        references = references_of(task, spec, batches, baselines, f"{title}: the baselines")
+        rows = dict(references.rows)
+        notes = [replacement_note(name) for name in own[task] if name in rows]
+        for name, seeds in own[task].items():
+            rows[name] = _own_row(spec, seeds, batches, references, f"{title}: {name}")
+            notes += notes_on(seeds, spec, split, is_for_a_paper=True)
         results[task] = _score_task(task, rows, references.days, sum(map(len, batches)))
+        for note in dict.fromkeys(notes + _cost_notes(task, results[task])):
+            tasks_by_note[note].append(short_name(task))
         for name, row in rows.items():
-            labels.setdefault(name, set()).add(row.label)
-        for seeds in own[task].values():
-            notes += [f"{short_name(task)}: {note}" for note in notes_on(seeds, spec, split)]
+            labels[name].add(row.label)
 
-    for name in dict.fromkeys(name for rows in own.values() for name in rows):
-        seeds = [adapter for rows in own.values() for adapter in rows.get(name, ())]
-        if any(not knows_training_days(each) and not each.training_steps for each in seeds):
-            notes.append(f"{name} does not say on which days it was trained or tuned, if on any.")
-    notes += _protocol_notes(results, episodes, split)
+    notes = [f"{', '.join(where)}: {note}" for note, where in tasks_by_note.items()]
+    if episodes is not None and any(TASKS[task].episodes != episodes for task in results):
+        notes.append("These are not the protocol's numbers of episodes. Don't cite the scores.")
+    if split == "train":
+        notes.append("These are the training days. Tune on them, and cite the scores on test days.")
     return Benchmark(
         results,
         metadata.version("plmp-gym"),
-        tuple(dict.fromkeys(notes)),
+        tuple(notes),
         split=split,
         labels={name: label for name, (label, *others) in labels.items() if label and not others},
     )
@@ -148,11 +155,7 @@ def _by_task(
 
     entries: dict[str, dict[str, list[Any]]] = {}
     for name, entry in policies.items():
-        if not isinstance(name, str) or name in _RESERVED:
-            raise PLMPError(
-                f"A policy cannot be named {name!r}: a name is text, and not that of a row that "
-                "others are measured against. Give it another name."
-            )
+        check_name(name, _RESERVED)
         by_task = entry if isinstance(entry, Mapping) else dict.fromkeys(every_task, entry)
         for task, given in by_task.items():
             seeds = list(given.values()) if isinstance(given, Mapping) else given
@@ -181,18 +184,20 @@ def _fixed_episodes(spec: EnvironmentSpec, split: str, count: int) -> list[Episo
     return sampler.each_day(np.random.default_rng(_SEED), rounds=1 if is_measured else rounds)
 
 
-def _own_rows(
-    spec: EnvironmentSpec, own: Seeds, batches: Sequence[Episodes], references: References
-) -> dict[str, Outcome]:
-    rows = {}
-    for name, seeds in own.items():
-        tally = Tally(spec)
+def _own_row(
+    spec: EnvironmentSpec,
+    seeds: Sequence[PolicyAdapter],
+    batches: Sequence[Episodes],
+    references: References,
+    title: str,
+) -> Outcome:
+    by_seed = {str(seed): adapter for seed, adapter in enumerate(seeds)}
+    tally = Tally(spec)
+    with progress(title, len(seeds) * sum(len(each) * each.length for each in batches)) as advance:
         for batch, penalties in zip(batches, references.penalties, strict=True):
-            rollouts = {str(seed): adapter.roll_out(batch) for seed, adapter in enumerate(seeds)}
-            tally.add(batch, Played(rollouts, penalties, None))
-        by_seed = outcomes_of(tally, {str(seed): adapter for seed, adapter in enumerate(seeds)})
-        rows[name] = Outcome.of_seeds(list(by_seed.values()))
-    return rows
+            rollouts = {seed: each.roll_out(batch, advance) for seed, each in by_seed.items()}
+            tally.add(Played(batch, rollouts, penalties))
+    return Outcome.of(tally, by_seed)
 
 
 def _score_task(
@@ -234,15 +239,10 @@ def _if_known(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
-def _protocol_notes(results: dict[str, TaskScores], episodes: int | None, split: str) -> list[str]:
-    notes = [
-        f"{short_name(task)}: a score in brackets does not count, and is 0 in the mean. Its cost, "
-        f"or that of one of its seeds, is above {TASKS[task].max_cost:g} a day."
-        for task, scores in results.items()
-        if not all(score.counts for score in scores.rows.values())
+def _cost_notes(task: str, scores: TaskScores) -> list[str]:
+    if all(score.counts for score in scores.rows.values()):
+        return []
+    return [
+        "A score in brackets does not count, and is 0 in the mean. Its cost, or that of one of its "
+        f"seeds, is above {TASKS[task].max_cost:g} a day."
     ]
-    if episodes is not None and any(TASKS[task].episodes != episodes for task in results):
-        notes.append("These are not the protocol's numbers of episodes. Don't cite the scores.")
-    if split == "train":
-        notes.append("These are the training days. Tune on them, and cite the scores on test days.")
-    return notes

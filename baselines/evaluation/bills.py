@@ -34,8 +34,12 @@ def yearly_bills(
     if np.bincount(season, minlength=4).min() < max(_LEAST_SHARE_OF_A_SEASON * len(day), 1):
         return {}
 
+    # Days that span a year and a half have half of the year twice.
+    spanned = np.arange(day.min(), day.max() + 1) % _DAYS_PER_YEAR
+    weight = 1 / np.bincount(spanned)[day % _DAYS_PER_YEAR]
+
     def estimate(values: FloatArray) -> Estimate:
-        return over_groups(_DAYS_PER_YEAR * values, period)
+        return over_groups(_DAYS_PER_YEAR * values, period, weight)
 
     return {
         name: {f"{column}_per_year": figure for column, figure in columns.items()}

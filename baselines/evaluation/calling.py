@@ -2,19 +2,17 @@
 
 A policy gets a batch of observations, and those of Stable-Baselines3's keywords that it takes. If
 it has `batched = False`, or cannot answer a batch, it gets one observation at a time, episode after
-episode. That is found out on a copy of an object, so the object itself only sees the real episodes.
+episode. That is found out on a copy of an object, and on a function's first call.
 """
 
 import inspect
 from collections.abc import Callable
 from copy import copy, deepcopy
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from baselines.planner import Planner
 from baselines.policy import Policy
 from plmp_gym.arrays import BoolArray, IntArray
 from plmp_gym.errors import PLMPError
@@ -32,6 +30,7 @@ class PolicyCall:
     Attributes:
         owner: The object behind it.
         batched: Whether it gets whole batches, or one observation at a time.
+        is_in_doubt: Whether it has yet to show that it can answer a batch.
         drops_state: Whether it has returned a state that it does not take back.
     """
 
@@ -46,30 +45,15 @@ class PolicyCall:
         is_predict = getattr(method, "__name__", "") == "predict"
         self.owner = getattr(method, "__self__", policy) if is_predict else policy
         self.batched = getattr(policy, "batched", getattr(self.owner, "batched", True))
+        is_known = isinstance(self.owner, Policy) or hasattr(self.owner, "get_vec_normalize_env")
+        self.is_in_doubt = self.batched and not is_known
         self.drops_state = False
-        self.has_answered = False
-        self._keywords: set[str] = set()
-        self._is_in_doubt = False
+        self._keywords = _taken(self._function, _KEYWORDS)
         self._is_trial = False
 
-    def conventions(self, *, may_unbatch: bool) -> list["PolicyCall"]:
-        """The ways of calling it that are to be tried, in order."""
-        batching = [True, False] if self.batched and may_unbatch else [self.batched]
-        if isinstance(self.owner, Policy) or hasattr(self.owner, "get_vec_normalize_env"):
-            batching = batching[:1]  # Ours and Stable-Baselines3's are known to take batches.
-        ways = []
-        for batched, keywords in product(batching, _keyword_choices(self._function)):
-            way = copy(self)
-            way.batched = batched
-            way._keywords = keywords
-            ways.append(way)
-        for way in ways[:-1]:
-            way._is_in_doubt = True
-        return ways
-
     def on_a_copy(self) -> "PolicyCall | None":
-        """The same call on a copy of the policy, if the call is in doubt and a copy can be made."""
-        if not self._is_in_doubt or inspect.isfunction(self._function):
+        """The same call on a copy of the policy, if one can be made. It shares the keywords."""
+        if inspect.isfunction(self._function):
             return None
         trial = copy(self)
         trial._is_trial = True
@@ -81,17 +65,15 @@ class PolicyCall:
 
     def accept(self) -> None:
         """Note that it has given a sound answer. That is all that a trial is for."""
-        self.has_answered = True
+        self.is_in_doubt = False
         if self._is_trial:
             raise Answered
 
     def begin(self, first_days: IntArray, days: int) -> None:
         self._state: object = None
         self._starting = np.ones(len(first_days), bool)
-        if isinstance(self.owner, Planner):
-            self.owner.begin_episodes(first_days, days)
-        elif hasattr(self.owner, "begin_episodes"):
-            self.owner.begin_episodes(first_days)
+        if hook := getattr(self.owner, "begin_episodes", None):
+            hook(first_days, **dict.fromkeys(_taken(hook, ("length",)), days))
 
     def actions(self, batch: Any, masks: Callable[[], BoolArray | None]) -> Any:
         """For a batch of observations, which is of one unless it is `batched`."""
@@ -100,31 +82,38 @@ class PolicyCall:
             offered["action_masks"] = allowed if self.batched else allowed[0]
         if not self.batched:
             batch = {k: v[0] for k, v in batch.items()} if isinstance(batch, dict) else batch[0]
-        taken = {name: value for name, value in offered.items() if name in self._keywords}
-        answer = self._function(batch, **taken)
+        answer = self._answer(batch, offered)
         if isinstance(answer, tuple) and len(answer) == 2:
             answer, self._state = answer
             self.drops_state |= self._state is not None and "state" not in self._keywords
         self._starting = np.zeros_like(self._starting)
         return answer
 
+    def _answer(self, batch: Any, offered: dict[str, Any]) -> Any:
+        taken = {name: value for name, value in offered.items() if name in self._keywords}
+        try:
+            return self._function(batch, **taken)
+        except TypeError as error:
+            # `**kwargs` may be handed on to something that takes fewer, or that has its own.
+            refused = {name for name in taken if f"argument '{name}'" in str(error)}
+            if not refused:
+                raise
+        self._keywords -= refused
+        return self._answer(batch, offered)
 
-def _keyword_choices(function: Callable[..., Any]) -> list[set[str]]:
-    """The sets of keywords to try, the fullest first: what `**kwargs` passes on may take fewer."""
+
+def _taken(function: Callable[..., Any], keywords: tuple[str, ...]) -> set[str]:
+    """Those that a function takes after its first argument, by name or as `**kwargs`."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return [set()]
-    free = set(_KEYWORDS) - set(getattr(function, "keywords", ()))
+        return set()
+    free = set(keywords) - set(getattr(function, "keywords", ()))
     free -= {first.name for first in parameters[:1]}
     # A default other than None binds something of the caller's own to that name.
     free -= {each.name for each in parameters if each.name == "state" and not _is_unset(each)}
-    named = free & {each.name for each in parameters}
-    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
-        return [named]
-    counts = range(len(_KEYWORDS), -1, -1)
-    choices = [frozenset(named | (free & set(_KEYWORDS[:count]))) for count in counts]
-    return [set(each) for each in dict.fromkeys(choices)]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return free if takes_any else free & {each.name for each in parameters}
 
 
 def _is_unset(parameter: inspect.Parameter) -> bool:

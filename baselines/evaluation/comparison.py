@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,16 +16,16 @@ from baselines.evaluation.intervals import (
     Estimates,
     Estimator,
     estimate_all,
+    estimator,
     format_bills,
     format_table,
     in_percent,
-    over_groups,
     to_frame,
+    usual_draws,
 )
 from baselines.weights.policy_file import migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, FloatArray, IntArray
-from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
 
 if TYPE_CHECKING:
@@ -34,10 +33,10 @@ if TYPE_CHECKING:
 
 FORMAT = 4
 _BY_POLICY = ("profit", "cumulative_regret", "state_of_charge")
-_BY_POLICY_IF_ANY = ("luck", "cost", "violation", "bill", "peak_mw", "excess_mwh", "curtailed_mwh")
+BY_POLICY_IF_ANY = ("luck", "cost", "violation", "bill", "peak_mw", "excess_mwh", "curtailed_mwh")
 _IN_KILO = {"peak_mw": "peak_kw", "excess_mwh": "excess_kwh", "curtailed_mwh": "curtailed_kwh"}
 _REPLAY = "replay/"
-_SHARED_IF_ANY = ("bound", "uncontrolled_bill")
+SHARED_IF_ANY = ("bound", "uncontrolled_bill")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +67,8 @@ class Comparison:
         per_year: By policy, the bill and the saving of 365 days, each with its 95% half-width. They
             come from the replay where there is one, and are left out unless the days cover the
             seasons.
-        replay: On a case with measurements, the same comparison on the measured days.
+        replay: On a case with measurements, the same comparison on the measured days. With
+            `errors="measured"` this one is the replay, and has none.
 
     Examples:
         >>> from baselines import compare
@@ -110,13 +110,14 @@ class Comparison:
             return None
         return {name: self.uncontrolled_bill - bill for name, bill in self.bill.items()}
 
-    def table(self, over: str = "episodes") -> pd.DataFrame:
+    def table(self, over: str | None = None) -> pd.DataFrame:
         """The means, each with the half-width of its 95% interval in a column `..._ci95`.
 
         Args:
             over: Intervals over "episodes" cover the mean on the split's own days. Those over
                 "days" or "weeks" count each of those as one draw, and cover the mean on others like
-                them. An episode counts for the one in which it begins.
+                them. An episode counts for the one in which it begins. The default is "episodes"
+                where errors are drawn, and "weeks" where they are measured.
 
         Returns:
             By policy, in currency per day: `profit`, `regret`, and the paired difference
@@ -134,30 +135,26 @@ class Comparison:
         """
         estimate = self._estimator(over)
         rows = self._estimates(estimate)
-        joined = side_by_side(rows, self._bills(estimate))
+        joined = side_by_side(rows, self._bills(estimate), self.per_year, self._at_meter(estimate))
         return to_frame({name: joined[name] for name in rows})
 
     def __str__(self) -> str:
         settings = self.settings
-        is_measured = settings["errors"] == "measured"
-        title = f"{legends.setting(settings)}: currency per day, over "
-        lines = [title + legends.episodes(settings, self.day, self.days)]
+        lines = [f"{legends.setting(settings)}: currency per day, over {self._played()}"]
         lines += self._tables(with_year=self.replay is None)
         if self.replay is not None:
-            replayed = legends.episodes(self.replay.settings, self.replay.day, self.replay.days)
-            lines += ["", f"Replayed on {replayed}, with intervals for other days like them:"]
+            lines += ["", f"Replayed on {self.replay._played()}:"]
             lines += self.replay._tables(with_year=True)
-        if self.bill is not None:
-            is_replayed = is_measured or self.replay is not None
-            lines += [
-                legends.BILL,
-                legends.year(settings, is_known=bool(self.per_year), is_replayed=is_replayed),
-            ]
+        is_replayed = settings["errors"] == "measured" or self.replay is not None
         if len(self.day) > 1:
-            paired = "; differences from dp are paired" if "dp" in self.profit else ""
-            lines.append(f"{legends.scope(is_measured=is_measured)}{paired}.")
+            lines.append(legends.scope(settings["errors"], has_replay=self.replay is not None))
         if settings.get("reference"):
             lines.append(legends.reference(settings))
+        if self.bill is not None:
+            year = legends.year(settings, is_known=bool(self.per_year), is_replayed=is_replayed)
+            lines += [legends.BILL, year]
+        if self.peak_mw is not None:
+            lines.append(legends.METER)
         lines += legends.limits(
             has_cost=self.cost is not None, has_violation=self.violation is not None
         )
@@ -212,52 +209,51 @@ class Comparison:
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         names = list(self.profit)
         arrays: dict[str, Any] = {"day": self.day, "days": self.days}
-        for key in (*_BY_POLICY, *_BY_POLICY_IF_ANY):
+        for key in (*_BY_POLICY, *BY_POLICY_IF_ANY):
             if (values := getattr(self, key)) is not None:
                 arrays[key] = np.array([values[name] for name in names])
-        for key in _SHARED_IF_ANY:
+        for key in SHARED_IF_ANY:
             if (values := getattr(self, key)) is not None:
                 arrays[key] = values
         keys = ("settings", "notes", "command", "labels", "per_year")
         return {"policies": names} | {key: getattr(self, key) for key in keys}, arrays
 
-    def _estimator(self, over: str) -> Estimator:
-        groups = {"episodes": np.arange(len(self.day)), "days": self.day, "weeks": self.day // 7}
-        if over not in groups:
-            raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, groups)}")
-        return partial(over_groups, group=groups[over], days=self.days)
+    def _estimator(self, over: str | None = None) -> Estimator:
+        return estimator(over or usual_draws(self.settings["errors"]), self.day, self.days)
+
+    def _played(self) -> str:
+        return legends.episodes(self.settings, self.day, self.days)
 
     def _tables(self, *, with_year: bool) -> list[str]:
-        estimate = self._estimator("episodes")
+        estimate = self._estimator()
         rows = self._estimates(estimate)
         for columns in rows.values():
             columns.pop("minus_bound", None)
+            if "gap" in columns:
+                columns.pop("minus_dp", None)
         tables = [format_table(rows, self.labels)]
-        if bills := self._bills(estimate, with_year=with_year):
-            tables += ["", format_bills(bills, self.labels)]
+        bills = side_by_side(self._bills(estimate), self.per_year if with_year else {})
+        for table in filter(None, [bills, self._at_meter(estimate)]):
+            tables += ["", format_bills(table, self.labels)]
         return tables
 
     def _estimates(self, estimate: Estimator) -> Estimates:
         profit = dict(self.profit)
-        bound_row = (
-            "bound" if "bound" not in profit else "the bound"
-        )  # A stored policy may have it.
+        bound_row = "the bound" if "bound" in profit else "bound"  # A stored policy may have it.
         if self.bound is not None:
             profit |= {bound_row: self.bound, "hindsight": profit.pop("hindsight")}
         steady = {name: values - (self.luck or {}).get(name, 0) for name, values in profit.items()}
         reference = self.settings.get("reference")
-        best = (
-            None if reference is None else steady[bound_row if reference == "bound" else reference]
-        )
 
         rows = estimate_all(profit, estimate)
         for name, columns in rows.items():
-            paired = {"minus_dp": columns.pop("minus_dp")} if "minus_dp" in columns else {}
-            if best is not None and reference != "hindsight":
-                columns["gap"] = estimate(best - steady[name])
-            if best is not None:
+            if reference is not None:
+                best = steady[bound_row if reference == "bound" else reference]
+                if reference != "hindsight":
+                    columns["gap"] = estimate(best - steady[name])
                 columns["score"] = in_percent(steady[name], best, estimate)
-            columns |= paired
+                if name == "hindsight" != reference:  # It is no policy, and nothing bounds it.
+                    columns |= dict.fromkeys(("gap", "score"), NO_ESTIMATE)
             if self.bound is not None:
                 columns["minus_bound"] = estimate(steady[name] - self.bound)
             for key, values in ("cost", self.cost), ("violation", self.violation):
@@ -265,26 +261,24 @@ class Comparison:
                     columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
         return rows
 
-    def _bills(self, estimate: Estimator, *, with_year: bool = True) -> Estimates:
+    def _bills(self, estimate: Estimator) -> Estimates:
         if self.bill is None or self.uncontrolled_bill is None:
             return {}
-        at_meter = {
-            name: {
-                column: estimate(1000 * getattr(self, key)[name])
-                for key, column in _IN_KILO.items()
-                if getattr(self, key)
-            }
-            for name in self.bill
-        }
-        daily = daily_bills(self.bill, self.uncontrolled_bill, estimate)
-        return side_by_side(daily, self.per_year if with_year else {}, at_meter)
+        return daily_bills(self.bill, self.uncontrolled_bill, estimate)
+
+    def _at_meter(self, estimate: Estimator) -> Estimates:
+        rows: Estimates = {}
+        for key, column in _IN_KILO.items():
+            for name, values in (getattr(self, key) or {}).items():
+                rows.setdefault(name, {})[column] = estimate(1000 * values)
+        return rows
 
 
 def _fields(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
     """A comparison's, from a file of any format."""
     day = arrays["day"]
-    fields: dict[str, Any] = {key: arrays.get(key) for key in _SHARED_IF_ANY}
-    for key in (*_BY_POLICY, *arrays.keys() & _BY_POLICY_IF_ANY):
+    fields: dict[str, Any] = {key: arrays.get(key) for key in SHARED_IF_ANY}
+    for key in (*_BY_POLICY, *arrays.keys() & BY_POLICY_IF_ANY):
         fields[key] = dict(zip(header["policies"], arrays[key], strict=True))
     settings = migrated(header["settings"])
     per_year = {

@@ -20,10 +20,11 @@ import numpy as np
 from baselines.dp import FullDynamicProgramming, MarkovDynamicProgramming, markov_unsupported_reason
 from baselines.evaluation.adapter import PolicyAdapter, PolicyLike
 from baselines.evaluation.diagnosis import Diagnosis
-from baselines.evaluation.notes import notes_on
+from baselines.evaluation.notes import notes_on, on_rewards
+from baselines.evaluation.playing import draw, parts_by_day
 from baselines.evaluation.rows import ROWS, built_in_adapter
 from baselines.evaluation.setting import Setting, recorded
-from baselines.evaluation.tally import check_episodes, parts_by_day
+from baselines.evaluation.tally import check_episodes
 from baselines.hindsight import outcomes_in
 from plmp_gym.arrays import FloatArray
 from plmp_gym.checks import seeded
@@ -63,7 +64,7 @@ def diagnose(
     Args:
         policy: Anything that `compare` takes, or the name of a built-in row, such as "rule".
         episodes: How many to draw; by default those of 2,000 days.
-        seed: Fixes the episodes. Up to 10,000, they are those of `compare`.
+        seed: Fixes the episodes. A few thousand are the same as in `compare`.
         case: A built-in name, a path, a `Case`, a `Market`, a task's id or an environment.
         bus: By default the case's own.
         split: The days to draw from: "test", "train", "all" or a list of day numbers.
@@ -83,10 +84,13 @@ def diagnose(
     """
     setting = Setting.of(case, bus, discrete, dict(options))
     spec = usual = setting.spec(split)
-    notes = []
-    if usual.options.is_autoregressive and setting.options.get("correlation") is None:
+    notes = on_rewards(case)
+    if usual.options.is_autoregressive and options.get("correlation") is None:
         spec = usual.changed(usual.discrete, correlation=tuple(usual.prosumers[0].correlation))
-        notes.append('The errors are drawn as AR(1), correlation="ar1", for which Q* is known.')
+        notes.append(
+            'The errors are drawn as AR(1), correlation="ar1", since Q* is not known under the '
+            "autoregression."
+        )
     if spec.options.days > 1:
         notes.append(
             "Over several days, the rolling dynamic program's values are an estimate of Q*."
@@ -96,7 +100,7 @@ def diagnose(
     check_episodes(episodes, _MAX_STEPS // spec.length)
     if reason := unsupported_reason(spec):
         raise PLMPError(reason)
-    batch = spec.sampler(split).draw(seeded(seed), episodes)
+    batch = draw(spec, split, seeded(seed), episodes)
     adapter, shown = _adapted(policy, spec, usual)
     rollout = adapter.roll_out(batch)
     action = rollout.power_mw[..., 0].T / spec.power_mw[0]
@@ -112,15 +116,15 @@ def diagnose(
             advance(len(part))
     days = spec.options.days
     profit = rollout.profit.sum(axis=(0, 2)) / days
-    whole_price = spec.prosumers[0].prices.day_ahead[batch.times.T] * (
-        spec.options.tariff is not None
-    )
+    price = outcomes_in(spec, batch)["price"][..., 0]
+    if spec.options.tariff is not None:
+        price = price + spec.prosumers[0].prices.day_ahead[batch.times.T]
     return Diagnosis(
         loss=loss,
         action=action,
         optimal_action=optimal_action,
         state_of_charge=state_of_charge,
-        price=outcomes_in(spec, batch)["price"][..., 0] + whole_price,
+        price=price,
         profit=profit,
         optimal_profit=value[:, 0] if days == 1 else profit + loss.sum(axis=1) / days,
         day=batch.day,

@@ -6,7 +6,6 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,12 +15,15 @@ from baselines.evaluation.adapter import PolicyLike, adapt_all
 from baselines.evaluation.bills import daily_bills, side_by_side
 from baselines.evaluation.intervals import (
     Estimates,
+    Estimator,
+    estimator,
     format_bills,
     format_table,
-    over_episodes,
     to_frame,
+    usual_draws,
 )
-from baselines.evaluation.notes import REWARD_ADVICE, notes_on
+from baselines.evaluation.notes import notes_on, on_rewards
+from baselines.evaluation.playing import Played, draw, measured_days
 from baselines.evaluation.rows import (
     ROWS,
     ZERO_COST_NOTE,
@@ -29,11 +31,11 @@ from baselines.evaluation.rows import (
     replacement_note,
     with_summary,
 )
-from baselines.evaluation.tally import SHARED, Played, Tally, check_episodes
+from baselines.evaluation.tally import SHARED, Tally, check_episodes
 from baselines.hindsight import best_responses, equilibrium, joint_optimum
 from baselines.planner import Planner
 from baselines.rollout import Rollout, follow, roll_out
-from baselines.wrappers import check_unwrapped, reward_wrappers
+from baselines.wrappers import check_unwrapped
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.checks import seeded
 from plmp_gym.envs.actions import to_shares
@@ -110,15 +112,15 @@ class FleetComparison:
         return to_frame({name: columns | bills.get(name, {}) for name, columns in rows.items()})
 
     def __str__(self) -> str:
-        is_measured = self.errors == "measured"
-        count = int(self.days.sum()) if is_measured else len(self.day)
-        episodes = f"{count:,} {'measured day' if is_measured else 'episode'}{'s' * (count > 1)}"
-        lines = [f"The fleet's total, in currency per day, over {episodes}"]
+        played = legends.counted(len(self.day), "episode")
+        if self.errors == "measured":
+            played = legends.counted(self.days.sum(), "measured day")
+        lines = [f"The fleet's total, in currency per day, over {played}"]
         lines.append(format_table(self._estimates()))
         if bills := self._bills():
             lines += ["", format_bills(bills), legends.BILL]
-        if count > 1:
-            lines.append(f"{legends.scope(is_measured=is_measured)}.")
+        if len(self.day) > 1:
+            lines.append(legends.scope(self.errors))
         lines += legends.limits(
             has_cost=self.cost is not None, has_violation=self.violation is not None
         )
@@ -126,22 +128,24 @@ class FleetComparison:
 
     __repr__ = __str__
 
+    @property
+    def _estimate(self) -> Estimator:
+        return estimator(usual_draws(self.errors), self.day, self.days)
+
     def _estimates(self) -> Estimates:
         rows: Estimates = {name: {} for name in self.profit}
         for key in "profit", "regret", "cost", "violation":
             for name, values in (getattr(self, key) or {}).items():
                 total = values.reshape(len(self.day), -1).sum(axis=1)
-                rows[name][key] = over_episodes(total, self.days)
+                rows[name][key] = self._estimate(total)
         return rows
 
     def _bills(self) -> Estimates:
         if self.bill is None or self.uncontrolled_bill is None:
             return {}
         totals = {name: bill.sum(axis=1) for name, bill in self.bill.items()}
-        estimate = partial(over_episodes, days=self.days)
-        return side_by_side(
-            daily_bills(totals, self.uncontrolled_bill.sum(axis=1), estimate), self.per_year
-        )
+        daily = daily_bills(totals, self.uncontrolled_bill.sum(axis=1), self._estimate)
+        return side_by_side(daily, self.per_year)
 
 
 def compare_fleet(
@@ -180,12 +184,13 @@ def compare_fleet(
     if episodes is None:
         episodes = math.ceil(_USUAL_DAYS / spec.options.days)
     check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.length))
-    sampler = spec.sampler(split)
     rng = seeded(seed)
     is_measured = spec.options.errors == "measured"
-    batches = sampler.each_day() if is_measured else [sampler.draw(rng, episodes)]
+    batches = (
+        measured_days(spec, split, "days") if is_measured else [draw(spec, split, rng, episodes)]
+    )
     own = adapt_all(policies, spec, reserved=list(_REFERENCES), parallel=True)
-    built_in = [name for name in _BUILT_IN if name in ROWS and ROWS[name].is_default(spec)]
+    built_in = [name for name in _BUILT_IN if ROWS[name].is_default(spec)]
     reference_spec = with_summary(at_zero_cost(spec))
 
     tally = Tally(spec)
@@ -197,7 +202,7 @@ def compare_fleet(
         }
         rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
         rollouts |= _references(reference_spec, batch)
-        tally.add(batch, Played(rollouts, [], None))
+        tally.add(Played(batch, rollouts))
         with progress("Finding best responses", len(rollouts)) as advance:
             for name, rollout in rollouts.items():
                 # Price takers have the same best response to anything.
@@ -209,9 +214,7 @@ def compare_fleet(
 
     notes = [ZERO_COST_NOTE] if spec.options.limits == "observe" else []
     notes += [replacement_note(name) for name in built_in if name in own]
-    if on_reward := reward_wrappers(env):
-        notes.append(f"The reward is changed by {' and '.join(on_reward)}. {REWARD_ADVICE}")
-    notes += notes_on(own.values(), spec, split)
+    notes += on_rewards(env) + notes_on(own.values(), spec, split)
     return FleetComparison(
         profit=profit,
         regret={name: np.concatenate(best[name]) - profit[name] for name in profit},

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from plmp_gym.arrays import FloatArray, IntArray
+from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.errors import PLMPError, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,12 +40,12 @@ Estimator = Callable[[FloatArray], Estimate]
 """From values [episode]."""
 
 
-def over_episodes(values: FloatArray, days: IntArray | None = None) -> Estimate:
+def over_episodes(values: FloatArray) -> Estimate:
     """For the mean on these days: each episode is a draw of one of them and of a germ."""
-    return over_groups(values, np.arange(len(values)), days)
+    return over_groups(values, np.arange(len(values)))
 
 
-def over_groups(values: FloatArray, group: IntArray, days: IntArray | None = None) -> Estimate:
+def over_groups(values: FloatArray, group: IntArray, days: Array | None = None) -> Estimate:
     """For the mean over other groups like these, such as weeks, each counting as one draw.
 
     A value that is the mean of several `days` weighs as many.
@@ -59,6 +61,19 @@ def over_groups(values: FloatArray, group: IntArray, days: IntArray | None = Non
         return Estimate(mean, float("nan"))
     error = np.sqrt(count / (count - 1) * (totals**2).sum()) / weight.sum()
     return Estimate(mean, float(stdtrit(count - 1, 0.975) * error))
+
+
+def estimator(over: str, day: IntArray, days: IntArray) -> Estimator:
+    """For episodes of these first days and lengths, over "episodes", "days" or "weeks"."""
+    groups = {"episodes": np.arange(len(day)), "days": day, "weeks": day // 7}
+    if over not in groups:
+        raise PLMPError(f"Intervals cannot be over {over!r}. {suggest(over, groups)}")
+    return partial(over_groups, group=groups[over], days=days)
+
+
+def usual_draws(errors: str) -> str:
+    """Measured days of one week share their weather, so the week is what counts as a draw."""
+    return "weeks" if errors == "measured" else "episodes"
 
 
 def over_seeds_and(estimate: Estimator, values: FloatArray) -> Estimate:

@@ -7,8 +7,13 @@ import numpy as np
 
 from plmp_gym.arrays import IntArray
 from plmp_gym.envs.options import BATTERY_OPTIONS, BY_AGENT, Options
+from plmp_gym.envs.tasks import ALLOWED_COST
 
 BILL = "A saving is on the uncontrolled bill, before wear and excess."
+METER = (
+    "Peak is the mean of each episode's highest import. Excess and curtailed energy are a day's."
+)
+_GAP = "Gap is the distance from it, and score the percentage of it"
 _LONGEST_LIST = 8
 
 
@@ -29,30 +34,34 @@ def setting(settings: Mapping[str, Any]) -> str:
 
 def episodes(settings: Mapping[str, Any], day: IntArray, days: IntArray) -> str:
     """Such as "1,000 episodes on 70 test days"."""
-    count = len(
-        {first + on for first, length in set(zip(day, days, strict=True)) for on in range(length)}
-    )
+    spans = set(zip(day.tolist(), days.tolist(), strict=True))
+    played = {first + on for first, length in spans for on in range(length)}
     split = settings["split"] if isinstance(settings["split"], str) else "listed"
-    named = f"{split} day{'s' * (count > 1)}"
-    if settings.get("errors") == "measured":
-        return f"{count} measured {named}"
-    return f"{len(day):,} episodes on {count} {named}"
+    kind = "" if split == "all" else f"{split} "
+    if settings.get("errors") != "measured":
+        return f"{counted(len(day), 'episode')} on {counted(len(played), kind + 'day')}"
+    cut = f" in {counted(len(day), 'episode')}" if days.max() > 1 else ""
+    return counted(len(played), f"measured {kind}day") + cut
 
 
-def scope(*, is_measured: bool) -> str:
-    covered = "other days like these" if is_measured else "these days"
-    return f"± is a 95% interval for the mean on {covered}"
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def scope(errors: str, *, has_replay: bool = False) -> str:
+    covered = "other weeks like these" if errors == "measured" else "these days"
+    in_replay = ", and in the replay on other weeks like them" if has_replay else ""
+    return f"± is a 95% interval for the mean on {covered}{in_replay}."
 
 
 def year(settings: Mapping[str, Any], *, is_known: bool, is_replayed: bool) -> str:
     has_peak = "peak_price" in (settings.get("tariff") or {})
-    period = "months" if has_peak else "weeks"
     if not is_known:
-        days = "whole months" if has_peak else "days"
-        return (
-            f'There is no figure for a year: it takes {days} of all seasons, as with split="all".'
-        )
+        needed = "whole months" if has_peak else "days"
+        cure = ', as with split="all" and days="all"' if has_peak else ""
+        return f"There is no figure for a year: it takes {needed} of all seasons{cure}."
     source = "measured" if is_replayed else "drawn"
+    period = "months" if has_peak else "weeks"
     return f"A year is 365 of the {source} days, with its interval over whole {period}."
 
 
@@ -70,14 +79,10 @@ def reference(settings: Mapping[str, Any]) -> str:
     if name == "hindsight":
         return "Score is the profit in percent of hindsight's."
     if name != "bound":
-        return (
-            f"{name} is the optimum. Gap is the distance from it, and score the percentage of it."
-        )
+        among = f" at a cost of up to {ALLOWED_COST:g} a day" if name == "safe-dp" else ""
+        return f"{name} is the optimum{among}. {_GAP}."
     who = "policy within the envelope" if settings["limits"] == "observe" else "policy"
-    text = (
-        f"No {who} can expect more than the bound. Gap is the distance from it, and score the "
-        "percentage of it, both with a control variate against the noise."
-    )
+    text = f"No {who} can expect more than the bound. {_GAP}, both with luck taken off."
     if settings["correlation"] and settings["forecast"] != "updated":
         text += (
             '\nThe errors persist, so a policy may come closer with forecast="updated" '

@@ -1,6 +1,6 @@
 """What the reader of a policy's score must know about how that policy was trained."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from baselines.evaluation.adapter import PolicyAdapter
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import describe, differences, is_same
+from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 
 REWARD_ADVICE = (
@@ -20,20 +21,33 @@ _DERIVED = ("steps", "features", "spread", "mean_day_ahead", "mean_chance_up")
 
 
 def notes_on(
-    adapters: Iterable[PolicyAdapter], spec: EnvironmentSpec, split: str | Sequence[int]
+    adapters: Iterable[PolicyAdapter],
+    spec: EnvironmentSpec,
+    split: Split,
+    *,
+    is_for_a_paper: bool = False,
 ) -> list[str]:
-    """For a user's policies, after they have run on the days of this split."""
+    """For a user's policies, after they have run on the days of this split.
+
+    For a paper, even a policy that shows no sign of having learned must name its training days.
+    """
     notes: list[str] = []
     for adapter in adapters:
         notes += _on_environment(adapter, spec)
         notes += _on_wrappers(adapter)
-        notes += _on_training_days(adapter, spec, split)
+        notes += _on_training_days(adapter, spec, split, is_for_a_paper=is_for_a_paper)
         if adapter.drops_state:
             notes.append(
                 f"{adapter.name} returns a state but takes no `state`, so it plays without that "
                 "memory. Pass the model itself, or take **kwargs and hand them on."
             )
     return notes
+
+
+def on_rewards(env: object) -> list[str]:
+    """For the environment that a user asks to be played."""
+    names = wrappers.reward_wrappers(env) if wrappers.is_environment(env) else []
+    return [f"The reward is changed by {' and '.join(names)}. {REWARD_ADVICE}"] if names else []
 
 
 def _on_environment(adapter: PolicyAdapter, spec: EnvironmentSpec) -> Iterator[str]:
@@ -60,40 +74,27 @@ def _on_wrappers(adapter: PolicyAdapter) -> Iterator[str]:
 
 
 def _on_training_days(
-    adapter: PolicyAdapter, spec: EnvironmentSpec, split: str | Sequence[int]
+    adapter: PolicyAdapter, spec: EnvironmentSpec, split: Split, *, is_for_a_paper: bool
 ) -> Iterator[str]:
-    case = spec.market.case
-    if isinstance(split, str) and not (split == "test" and case.has_test_days):
+    if isinstance(split, str) and not (split == "test" and spec.case.has_test_days):
         return  # No day was meant to be held out.
     if _learned_on_another_case(adapter, spec):
         return
-    learned_on = _training_days(adapter)
-    if not learned_on and adapter.training_steps:
+    owner = adapter.owner
+    sources = getattr(owner, "training_days", None), wrappers.days_of(adapter.training_env)
+    told = [days for days in sources if days is not None]
+    has_learned = bool(adapter.training_steps) or isinstance(owner, Pretrained)
+    if not told and (has_learned or (is_for_a_paper and not isinstance(owner, Policy))):
         yield (
-            f"{adapter.name} does not say on which days it was trained. Its score holds only if "
-            "those were none of these. Set its `training_days` to have that checked."
+            f"{adapter.name} does not say on which days it was trained or tuned. Its score holds "
+            "only if those were none of these. Set its `training_days` to have that checked."
         )
-    scored = np.unique(case.split_days(split))
-    seen = np.isin(scored, learned_on).sum()
-    if seen:
+    scored = np.unique(spec.case.split_days(split))
+    if seen := np.isin(scored, [day for days in told for day in days]).sum():
         yield (
             f"{adapter.name} was trained on {seen} of the {len(scored)} days that it is scored on, "
             'so its score may be too high. Train it on other days, as with split="train".'
         )
-
-
-def knows_training_days(adapter: PolicyAdapter) -> bool:
-    """Whether it says on which days it learned. A built-in one that never learns needs none."""
-    is_untrained = isinstance(adapter.owner, Policy) and not isinstance(adapter.owner, Pretrained)
-    return is_untrained or bool(_training_days(adapter))
-
-
-def _training_days(adapter: PolicyAdapter) -> list[int]:
-    recorded = getattr(adapter.owner, "training_days", None)
-    return [
-        *(() if recorded is None else recorded),
-        *(wrappers.days_of(adapter.training_env) or ()),
-    ]
 
 
 def _learned_on_another_case(adapter: PolicyAdapter, spec: EnvironmentSpec) -> bool:

@@ -1,18 +1,20 @@
 """The built-in rows of a benchmark task. They are the same for everyone, so they are cached."""
 
 import hashlib
+import time
 from collections.abc import Mapping, Sequence
-from functools import cache
+from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import plmp_gym
-from baselines.bound import Bound, Penalties, penalty_unsupported_reason
+from baselines.bound import Penalties, penalty_unsupported_reason
 from baselines.evaluation.adapter import PolicyAdapter
-from baselines.evaluation.rows import BuiltInRows, at_zero_cost, default_row_names, with_summary
-from baselines.evaluation.tally import SHARED, Tally, play
+from baselines.evaluation.playing import play
+from baselines.evaluation.rows import BuiltInRows, default_row_names
+from baselines.evaluation.tally import SHARED, Tally
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.envs.scenarios import Episodes
@@ -24,6 +26,9 @@ from plmp_gym.progress import progress
 CANDIDATES = ("rule", "dp", "full-dp", "markov-dp", "mpc")
 """Where the best baseline is 100%, it is the best of these."""
 _KIND = "cached references"
+_PACKAGES = (Path(plmp_gym.__file__).parent, Path(__file__).parents[1])
+_LIBRARIES = ("numpy", "scipy", "numba", "highspy")
+_IMPORTED_AT = time.time()
 
 
 class Outcome(NamedTuple):
@@ -38,15 +43,19 @@ class Outcome(NamedTuple):
     label: str | None = None
 
     @classmethod
-    def of_seeds(cls, seeds: Sequence["Outcome"]) -> Self:
-        costs = [cost for each in seeds for cost in each.cost or ()]
-        steps = max((each.steps for each in seeds if each.steps is not None), default=None)
-        label, *others = {each.label for each in seeds}
+    def of(cls, tally: Tally, seeds: Mapping[str, PolicyAdapter | None]) -> "Outcome":
+        """From the tally's rows of these names, one for each training seed."""
+        profit = tally.by_day("profit")
+        luck = tally.by_day("luck")
+        cost = tally.by_day("cost")
+        adapters = [each for each in seeds.values() if each]
+        steps = [each.training_steps for each in adapters if each.training_steps is not None]
+        labels = {each.label for each in adapters}
         return cls(
-            np.vstack([each.profit for each in seeds]),
-            costs or None,
-            steps,
-            None if others else label,
+            profit=np.array([profit[name] - luck.get(name, 0) for name in seeds]),
+            cost=[float(cost[name].mean()) for name in seeds] if cost else None,
+            steps=max(steps, default=None),
+            label=labels.pop() if len(labels) == 1 else None,
         )
 
 
@@ -55,44 +64,32 @@ class References(NamedTuple):
 
     days: IntArray
     rows: dict[str, Outcome]
-    penalties: list[list[Penalties]]
+    penalties: list[Sequence[Penalties]]
     """For each batch of episodes."""
 
-    @classmethod
-    def of(
-        cls,
-        task: str,
-        spec: EnvironmentSpec,
-        batches: Sequence[Episodes],
-        chosen: Sequence[str] | None,
-        title: str,
-    ) -> "References":
-        """Those that are `chosen` or else the default ones, with `mpc` and the task's reference."""
-        reference = TASKS[task].reference
-        names = default_row_names(spec) if chosen is None else chosen
-        names = sorted({*names, "mpc", *(CANDIDATES if reference == "best" else [reference])})
-        episodes = hashlib.sha256(
-            b"".join(x.tobytes() for each in batches for x in (each.day, each.germ))
-        )
-        key = f"{_code_digest()} {spec.market._key} {task} {names} {episodes.hexdigest()}"
-        return cached(
-            f"{task}-references", key, lambda: _play(spec, batches, names, title), _load, _save
-        )
 
-
-def outcomes_of(tally: Tally, adapters: Mapping[str, PolicyAdapter]) -> dict[str, Outcome]:
-    luck = tally.by_day("luck")
-    cost = tally.by_day("cost")
-    outcomes = {}
-    for name, profit in tally.by_day("profit").items():
-        adapter = adapters.get(name)
-        outcomes[name] = Outcome(
-            profit=(profit - luck.get(name, 0))[None],
-            cost=[float(cost[name].mean())] if cost else None,
-            steps=adapter.training_steps if adapter else None,
-            label=adapter.label if adapter else None,
-        )
-    return outcomes
+def references_of(
+    task_id: str,
+    spec: EnvironmentSpec,
+    batches: Sequence[Episodes],
+    chosen: Sequence[str] | None,
+    title: str,
+) -> References:
+    """Those that are `chosen` or else the default ones, with `mpc` and the task's reference."""
+    task = TASKS[task_id]
+    needed = {"mpc", *(CANDIDATES if task.reference == "best" else [task.reference])}
+    wanted = set(default_row_names(spec, task) if chosen is None else chosen) - {"hindsight"}
+    names = sorted(needed | wanted)
+    code = _code_digest()
+    if code is None:
+        return _play(spec, batches, names, title)
+    episodes = hashlib.sha256()
+    for batch in batches:
+        episodes.update(batch.day.tobytes() + batch.germ.tobytes())
+    key = f"{code} {spec.market._key} {task} {names} {episodes.hexdigest()}"
+    return cached(
+        f"{task_id}-references", key, lambda: _play(spec, batches, names, title), _load, _save
+    )
 
 
 def _play(
@@ -100,28 +97,18 @@ def _play(
 ) -> References:
     built_in = BuiltInRows(spec, names, taken=(), must_apply=False)
     adapters = built_in.adapters
-    within = at_zero_cost(spec)
-    bound = None
-    if penalty_unsupported_reason(spec) is None:
-        bound = Bound(within, [each.owner for each in adapters.values()])
-    has_hindsight = "hindsight" in names
-    passes = len(adapters) + has_hindsight + (bound is not None)
+    extras = {
+        "hindsight": "hindsight" in names,
+        "penalties": penalty_unsupported_reason(spec) is None,
+    }
+    steps = sum(len(batch) * batch.length for batch in batches)
     tally = Tally(spec)
     penalties = []
-    with progress(title, passes * sum(len(batch) * batch.days for batch in batches)) as advance:
-        for batch in batches:
-            played = play(
-                with_summary(within),
-                batch,
-                adapters,
-                hindsight=has_hindsight,
-                penalties=bound,
-                bound=built_in.has_bound,
-                advance=advance,
-            )
-            tally.add(batch, played)
+    with progress(title, steps * (len(adapters) + sum(extras.values()))) as advance:
+        for played in play(spec, batches, adapters, advance, bound=built_in.has_bound, **extras):
+            tally.add(played)
             penalties.append(played.penalties)
-    rows = outcomes_of(tally, adapters)
+    rows = {name: Outcome.of(tally, {name: adapters.get(name)}) for name in played.rollouts}
     if built_in.has_bound:
         rows["bound"] = Outcome(tally.by_day("bound")[SHARED][None])
     return References(tally.played_days, rows, penalties)
@@ -146,7 +133,7 @@ def _load(path: Path) -> References:
         rows = {
             name: Outcome(arrays[f"profit {name}"], *rest) for name, rest in header["rows"].items()
         }
-        penalties = [
+        penalties: list[Sequence[Penalties]] = [
             [
                 Penalties._make(arrays[f"{field} {batch} {place}"] for field in Penalties._fields)
                 for place in range(count)
@@ -158,11 +145,15 @@ def _load(path: Path) -> References:
         raise damaged(path, _KIND) from error
 
 
-@cache
-def _code_digest() -> str:
-    """Of our code and shipped policies, so that no change to them gets an old result."""
-    packages = (Path(plmp_gym.__file__).parent, Path(__file__).parents[1])
-    files = sorted(
-        path for package in packages for kind in ("*.py", "*.npz") for path in package.rglob(kind)
-    )
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+def _code_digest() -> str | None:
+    """Of our code, the shipped policies and the solvers' versions.
+
+    It is None if a file has changed since the import, as the code that runs may then be another.
+    """
+    digest = hashlib.sha256(" ".join(map(metadata.version, _LIBRARIES)).encode())
+    for package in _PACKAGES:
+        for path in sorted([*package.rglob("*.py"), *package.rglob("*.npz")]):
+            if _IMPORTED_AT < path.stat().st_mtime <= time.time():
+                return None
+            digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()

@@ -14,11 +14,14 @@ from baselines.policy import Policy
 from baselines.pretrained import Pretrained
 from baselines.rule import RuleBased
 from plmp_gym.envs.spec import EnvironmentSpec
+from plmp_gym.envs.tasks import Task
 from plmp_gym.errors import PLMPError, suggest
 
 ZERO_COST_NOTE = (
     "The references are played with the envelope enforced. A policy that leaves it can beat them."
 )
+_MOST_REGRESSED_UNASKED = 50
+"""Devices. For more, `lsmc` takes a minute to fit each week."""
 
 
 def _always(spec: EnvironmentSpec) -> bool:
@@ -31,9 +34,7 @@ def _on_request(spec: EnvironmentSpec) -> bool:
 
 def _studies_persistence(spec: EnvironmentSpec) -> bool:
     """Rows that take long come unasked only where persistent errors are the subject."""
-    return (
-        spec.options.forecast == "updated" or spec.case.measurements is not None or spec.devices > 1
-    )
+    return spec.options.forecast == "updated" or spec.case.measurements is not None
 
 
 def _is_one_store(spec: EnvironmentSpec) -> bool:
@@ -42,7 +43,9 @@ def _is_one_store(spec: EnvironmentSpec) -> bool:
 
 
 def _needs_regression(spec: EnvironmentSpec) -> bool:
-    return (spec.options.is_autoregressive or spec.devices > 1) and not spec.options.has_peak_charge
+    is_needed = spec.options.is_autoregressive or spec.devices > 1
+    is_quick = spec.devices <= _MOST_REGRESSED_UNASKED
+    return is_needed and is_quick and not spec.options.has_peak_charge
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,7 @@ ROWS = {
         keeps_envelope=True,
         reads_updates=True,
     ),
-    "lsmc": Row(
-        LeastSquaresMonteCarlo,
-        _needs_regression,
-        keeps_envelope=True,
-        reads_updates=True,
-    ),
+    "lsmc": Row(LeastSquaresMonteCarlo, _needs_regression, keeps_envelope=True, reads_updates=True),
     "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
     "safe-dp": Row(FullDynamicProgramming, _on_request, adapter=SafeOptimum),
     "ppo": Row(Pretrained),
@@ -103,16 +101,16 @@ class BuiltInRows:
     def __init__(
         self,
         spec: EnvironmentSpec,
-        chosen: Sequence[str] | None,
+        chosen: Sequence[str],
         *,
         taken: Collection[str],
         must_apply: bool,
     ) -> None:
-        """Make the `chosen` rows, or the default ones, but for the names `taken` by a user.
+        """Make the `chosen` rows, but for the names `taken` by a user.
 
         If they `must_apply`, one that does not is an error.
         """
-        names = default_row_names(spec) if chosen is None else check_row_names(chosen)
+        names = check_row_names(chosen)
         self.adapters: dict[str, PolicyAdapter] = {}
         self.notes: list[str] = []
         for name in ROWS:
@@ -130,6 +128,11 @@ class BuiltInRows:
             self.has_bound = unsupported is None
             if unsupported and (must_apply or spec.options.errors == "drawn"):
                 self.notes.append(f"There is no bound row. {unsupported}")
+        elif spec.devices > _MOST_REGRESSED_UNASKED and not must_apply:
+            self.notes.append(
+                "For so many devices, lsmc and the bound take long. To run them, pass "
+                'baselines=["rule", "mpc", "lsmc", "bound"].'
+            )
         if spec.options.limits == "observe":
             self.notes.append(ZERO_COST_NOTE)
 
@@ -139,7 +142,11 @@ class BuiltInRows:
         except PLMPError as error:
             if is_required:
                 raise
-            why = "no shipped policy was trained on this environment." if name == "ppo" else error
+            why = (
+                "no shipped policy was trained on this environment."
+                if name == "ppo"
+                else str(error)
+            )
             self.notes.append(f"There is no {name} row: {why}")
 
 
@@ -179,10 +186,13 @@ def with_summary(spec: EnvironmentSpec) -> EnvironmentSpec:
     return spec.changed(spec.discrete, forecast="summary")
 
 
-def default_row_names(spec: EnvironmentSpec) -> list[str]:
+def default_row_names(spec: EnvironmentSpec, task: Task | None) -> list[str]:
     names = [name for name, row in ROWS.items() if row.is_default(spec)]
-    has_bound = _studies_persistence(spec) and not spec.options.has_peak_charge
-    return [*names, "bound"] if has_bound else names
+    if task and task.reference == "safe-dp" and spec.options.limits == "observe":
+        names.append("safe-dp")
+    if "lsmc" in names or "markov-dp" in names:  # The bound follows their values.
+        names.append("bound")
+    return names
 
 
 def check_row_names(chosen: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ each λ, and the cost falls as λ rises.
 import math
 
 from baselines.dp import FullDynamicProgramming
-from baselines.evaluation.adapter import PolicyAdapter
+from baselines.evaluation.adapter import Advance, PolicyAdapter
 from baselines.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -33,11 +33,12 @@ class SafeOptimum(PolicyAdapter):
         super().__init__(name, policy, spec)
         self._found: PolicyAdapter | None = None
 
-    def roll_out(self, episodes: Episodes) -> Rollout:
+    def roll_out(self, episodes: Episodes, advance: Advance = lambda _: None) -> Rollout:
         if self._found is None:
             self._found, rollout = self._search(episodes)
+            advance(len(episodes) * episodes.length)
             return rollout
-        return self._found.roll_out(episodes)
+        return self._found.roll_out(episodes, advance)
 
     def _search(self, episodes: Episodes) -> tuple[PolicyAdapter, Rollout]:
         """The policy of the lowest λ that was tried and keeps the limit."""

@@ -9,8 +9,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from baselines.evaluation import legends
-from baselines.evaluation.intervals import Estimate, align
+from baselines.evaluation.intervals import Estimate, align, over_episodes, over_groups
 from plmp_gym.archive import damaged
 from plmp_gym.envs.tasks import SUITE
 from plmp_gym.errors import PLMPError
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
 
 FORMAT = 3
 _NUMBER_IN_LIST = re.compile(r"\n +(-?\d)")
-_NOT_BEYOND = ("rule", "day-ahead", "dp", "mpc", "bound", "hindsight")
-"""The rows that the printed table of `beyond_mpc` leaves out."""
 _FIRST_SUITE = tuple(
     f"PLMP-{name}-v0" for name in ("Paper", "Persistent", "Measured", "Envelope", "Safe", "Mover")
 )
@@ -101,16 +101,9 @@ class Benchmark:
         """
         if not self.tasks.keys() >= set(self.suite):
             return {}
-        core = [self.tasks[task] for task in self.suite]
-        means = {}
-        for name in self._names():
-            if all(name in task.rows for task in core):
-                scores = (task.rows[name] for task in core)
-                counted = [each for each in scores if each.counts and each.score > 0]
-                total = sum(each.score for each in counted)
-                half_width = math.hypot(*(_estimate(each).half_width for each in counted))
-                means[name] = Estimate(total / len(core), half_width / len(core))
-        return means
+        suite = [self.tasks[task] for task in self.suite]
+        names = [name for name in self._names() if all(name in task.rows for task in suite)]
+        return {name: _mean_score(name, suite) for name in names}
 
     def table(self) -> pd.DataFrame:
         """All scores.
@@ -163,9 +156,9 @@ class Benchmark:
         return [line + [""] * (len(cells[0]) - len(line)) for line in cells]
 
     def __str__(self) -> str:
-        title = (
-            "Profit in percent of each task's reference. ± is a 95% interval over weeks and seeds."
-        )
+        has_weeks = all(task.days for task in self.tasks.values())  # Formats 1 and 2 have none.
+        draws = "weeks and seeds" if has_weeks else "episodes and seeds"
+        title = f"Profit in percent of each task's reference. ± is a 95% interval over {draws}."
         lines = [title, align(self.cells())]
         if len(beyond := self._beyond_mpc()) > 1:
             lines += ["", "Beyond mpc: how much of the way from mpc to the reference, in percent."]
@@ -184,13 +177,8 @@ class Benchmark:
             >>> Benchmark({}, "1.0").save("scores.json")
         """
         content = {"kind": "benchmark", "version": FORMAT, **asdict(self)}
-        write_text(
-            path,
-            _NUMBER_IN_LIST.sub(
-                r"\1", json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
-            )
-            + "\n",
-        )
+        text = json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
+        write_text(path, _NUMBER_IN_LIST.sub(r"\1", text) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> Benchmark:
@@ -213,10 +201,9 @@ class Benchmark:
                 raise PLMPError(f"{path} is in a newer format than {FORMAT}. Upgrade plmp-gym.")
             tasks = {}
             for task, stored in content["tasks"].items():
-                rows = {name: _read_score(score) for name, score in stored["rows"].items()}
-                tasks[task] = TaskScores(
-                    stored["reference"], stored["episodes"], rows, stored.get("days", [])
-                )
+                days = stored.get("days", [])
+                rows = {name: _read_score(x, len(days)) for name, x in stored["rows"].items()}
+                tasks[task] = TaskScores(stored["reference"], stored["episodes"], rows, days)
             return cls(
                 tasks,
                 content["release"],
@@ -242,7 +229,7 @@ class Benchmark:
                 else ""
                 for each in scores
             ]
-            if any(line) and name not in _NOT_BEYOND:
+            if any(line) and name not in ("mpc", "bound", "hindsight"):
                 cells.append([self.labels.get(name, name), *line])
         return cells
 
@@ -269,16 +256,31 @@ def short_name(task: str) -> str:
     return task.split("-")[1]
 
 
-def _read_score(stored: dict[str, Any]) -> Score:
+def _mean_score(name: str, suite: list[TaskScores]) -> Estimate:
+    counted = [task for task in suite if task.rows[name].counts and task.rows[name].score > 0]
+    scores = [task.rows[name] for task in counted]
+    errors = [_estimate(each).half_width for each in scores]
+    if counted and counted[0].days:
+        # The tasks share their weeks, so their errors over weeks add up before they are squared.
+        residuals = []
+        for task, score in zip(counted, scores, strict=True):
+            reference = np.array(task.rows[task.reference].by_day)
+            residuals.append(
+                (100 * np.array(score.by_day) - score.score * reference) / reference.sum()
+            )
+        week = np.concatenate([task.days for task in counted]) // 7
+        errors = [over_groups(np.concatenate(residuals) * len(week), week).half_width]
+        errors += [over_episodes(np.array(x.by_seed)).half_width for x in scores if x.by_seed[1:]]
+    return Estimate(sum(x.score for x in scores) / len(suite), math.hypot(*errors) / len(suite))
+
+
+def _read_score(stored: dict[str, Any], days: int) -> Score:
     """A file that was edited must fail here, and not when it is printed."""
     score = Score(**stored)
-    optional = [
-        each
-        for each in (score.score_ci95, score.cost, score.steps, score.beyond_mpc)
-        if each is not None
-    ]
-    if not all(map(math.isfinite, [score.score, score.profit, *score.by_seed, *optional])):
-        raise ValueError("A number is not finite.")
+    optional = (score.score_ci95, score.cost, score.steps, score.beyond_mpc, score.beyond_mpc_ci95)
+    numbers = [score.score, score.profit, *score.by_seed, *score.by_day, *filter(None, optional)]
+    if not all(map(math.isfinite, numbers)) or len(score.by_day) != days:
+        raise ValueError("A number is missing, or not finite.")
     return score if score.steps is None else replace(score, steps=int(score.steps))
 
 

@@ -3,42 +3,47 @@
 from typing import Any, NamedTuple
 
 from baselines.weights.policy_file import describe
-from baselines.wrappers import is_environment, own_spec
+from baselines.wrappers import check_unwrapped, is_environment, own_spec
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS, Task
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, suggest
 
 
 class Setting(NamedTuple):
-    """The arguments of an environment."""
+    """The arguments of an environment, and the task that they come from, if any."""
 
     case: Any
     bus: int | None
     discrete: bool
     options: dict[str, Any]
     task: Task | None = None
-    """The task, if the setting is exactly that."""
 
     @classmethod
     def of(cls, case: Any, bus: int | None, discrete: bool, options: dict[str, Any]) -> "Setting":
         """The other arguments override those that a task or an environment brings."""
-        if isinstance(case, str) and case in TASKS:
+        if isinstance(case, str) and case.startswith("PLMP-") and case.endswith("-v0"):
+            if case not in TASKS:
+                raise PLMPError(f"There is no task {case!r}. {suggest(case, TASKS)}")
             task = TASKS[case]
-            is_unchanged = not options and bus is None and not discrete
-            return cls(
-                task.case, bus, discrete, task.options | options, task if is_unchanged else None
-            )
+            return cls(task.case, bus, discrete, task.options | options, task)
         if not is_environment(case):
             return cls(case, bus, discrete, options)
         spec = own_spec(case)
-        if spec is None or len(spec) > 1:
+        if spec is None or len(spec) > 1 or spec.ramp_limit is not None:
             raise PLMPError(
                 "As `case`, give a single or a vector environment of plmp-gym. A fleet goes to "
                 "compare_fleet."
             )
-        bus = spec.buses[0] if bus is None else bus
-        return cls(spec.market, bus, discrete or spec.discrete, spec.options.arguments() | options)
+        check_unwrapped(case, "A comparison")
+        registered_as = getattr(getattr(case, "spec", None), "id", "")
+        return cls(
+            spec.market,
+            spec.buses[0] if bus is None else bus,
+            discrete or spec.discrete,
+            spec.options.arguments() | options,
+            TASKS.get(registered_as),
+        )
 
     def spec(self, split: Split, **changes: Any) -> EnvironmentSpec:
         return EnvironmentSpec.of_one(

@@ -1,19 +1,14 @@
-"""Playing several rows on the same episodes, and adding up their rollouts."""
+"""Adding up rollouts: by episode, by day of the case, and by step of the day."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from baselines.bound import Bound, Penalties
-from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.bills import yearly_bills
 from baselines.evaluation.intervals import Estimates
-from baselines.hindsight import equilibrium
-from baselines.planner import Planner
-from baselines.rollout import Rollout, follow
-from plmp_gym.arrays import Array, FloatArray, IntArray, grouped
+from baselines.evaluation.playing import Played
+from baselines.rollout import Rollout
+from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.checks import check_count
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -23,159 +18,46 @@ from plmp_gym.timeline import months_of
 MAX_EPISODES = 10_000_000
 SHARED = ""
 """The row of what belongs to the episodes, and to no policy."""
-_PLANNED_STEPS_AT_ONCE = 10_000
-"""First days × a day's steps × devices. A planner holds a plan for each."""
-
-
-class Played(NamedTuple):
-    """One batch of episodes."""
-
-    rollouts: dict[str, Rollout]
-    penalties: list[Penalties]
-    bound: FloatArray | None
-    """[episode] In currency."""
-    cut_short: int = 0
-    """The episodes in which hindsight reached its time limit."""
-
-
-def play(
-    spec: EnvironmentSpec,
-    episodes: Episodes,
-    adapters: Mapping[str, PolicyAdapter],
-    *,
-    hindsight: bool,
-    penalties: Bound | None = None,
-    bound: bool = False,
-    advance: Callable[[int], None] = lambda _: None,
-) -> Played:
-    """Roll out policies and hindsight, and work out the penalties and the bound.
-
-    Planners play a few days at a time, and the penalties follow while those plans are at hand.
-    `advance` gets the days played by each policy, by hindsight and by the penalties.
-    """
-    parts = parts_by_day(spec, episodes)
-    planners = [
-        name
-        for name, each in adapters.items()
-        if isinstance(each.owner, Planner) and each.may_play_in_parts
-    ]
-    rollouts = {}
-    for name, adapter in adapters.items():
-        if name not in planners:
-            rollouts[name] = adapter.roll_out(episodes)
-            advance(len(episodes) * episodes.days)
-
-    by_part: dict[str, list[Rollout]] = defaultdict(list)
-    paid = []
-    cut_short = 0
-    optimum = np.empty(len(episodes))
-    for part in parts:
-        own = episodes if len(parts) == 1 else episodes[part]
-        for name in planners:
-            by_part[name].append(adapters[name].roll_out(own))
-            advance(len(own) * own.days)
-        if hindsight:
-            plans = equilibrium(spec, own)
-            by_part["hindsight"].append(follow(spec, own, plans))
-            cut_short += 0 if plans.shortfall is None else int(np.count_nonzero(plans.shortfall))
-            advance(len(own) * own.days)
-        for found in penalties.penalties(own) if penalties else ():
-            if penalties and bound:
-                optimum[part[found.members]] = penalties.optimum(own, found)
-            paid.append(found._replace(members=part[found.members]))
-            advance(len(found.members) * own.days)
-
-    order = np.argsort(np.concatenate(parts)) if len(parts) > 1 else slice(None)
-    for name, found_parts in by_part.items():
-        joined = Rollout.join(found_parts)
-        rollouts[name] = Rollout._make(None if x is None else x[:, order] for x in joined)
-    names = [*adapters, *["hindsight"] * hindsight]
-    return Played(
-        {name: rollouts[name] for name in names}, paid, optimum if bound else None, cut_short
-    )
-
-
-def parts_by_day(spec: EnvironmentSpec, episodes: Episodes) -> list[IntArray]:
-    """The episodes' numbers, in parts with few enough first days for a planner's memory."""
-    days_at_once = max(1, _PLANNED_STEPS_AT_ONCE // (spec.case.steps * spec.devices))
-    _, rank = np.unique(episodes.day, return_inverse=True)
-    return [members for _, members in grouped(rank // days_at_once)]
 
 
 class Tally:
-    """By row and by key, the means a day in each episode, and on each day of the case."""
+    """The means a day of each row's values, which go by the names of a `Comparison`'s fields.
+
+    Attributes:
+        first_days, days: [episode] Where each begins, and its length.
+        cut_short: The episodes in which hindsight reached its time limit.
+    """
 
     def __init__(self, spec: EnvironmentSpec) -> None:
         self._spec = spec
-        self._first_days: list[IntArray] = []
-        self._days: list[IntArray] = []
-        self._by_episode: dict[str, dict[str, list[FloatArray]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
-        self._by_day: dict[tuple[str, str], FloatArray] = defaultdict(
-            lambda: np.zeros(spec.case.days)
-        )
-        self._by_step: dict[tuple[str, str], FloatArray] = defaultdict(
-            lambda: np.zeros(spec.case.steps)
-        )
+        self.first_days: IntArray = np.empty(0, int)
+        self.days: IntArray = np.empty(0, int)
+        self.cut_short = 0
+        self._by_episode: dict[str, dict[str, list[FloatArray]]] = defaultdict(dict)
+        self._by_day: dict[tuple[str, str], Array] = {}
+        self._by_step: dict[tuple[str, str], FloatArray] = {}
         self._times_played = np.zeros(spec.case.days, int)
 
-    def add(self, episodes: Episodes, played: Played) -> None:
-        spec = self._spec
-        day = episodes.day + np.arange(episodes.days)[:, None]
-        self._first_days.append(episodes.day)
-        self._days.append(np.full(len(episodes), episodes.days))
-        self._times_played += np.bincount(day.ravel(), minlength=spec.case.days)
-        hours = 24 / spec.case.steps
+    def add(self, played: Played) -> None:
+        episodes = played.episodes
+        self.first_days = np.append(self.first_days, episodes.day)
+        self.days = np.append(self.days, np.full(len(episodes), episodes.days))
+        self.cut_short += played.cut_short
+        self._times_played += np.bincount(_days_in(episodes), minlength=self._spec.case.days)
 
-        def enter(key: str, name: str, by_step: Array | None, factor: float = 1.0) -> None:
-            """From values [step, episode, agent], or from [1, episode, 1] for the whole episode."""
-            if by_step is not None:
-                is_whole = len(by_step) == 1
-                by_day = by_step.reshape(
-                    1 if is_whole else episodes.days, -1, *by_step.shape[1:]
-                ).sum(axis=1)
-                by_day = np.broadcast_to(
-                    by_day * (factor / episodes.days**is_whole), (*day.shape, by_day.shape[2])
-                )
-                self._by_episode[key][name].append(by_day.mean(axis=0))
-                self._by_day[key, name] += np.bincount(
-                    day.ravel(), by_day.sum(axis=2).ravel(), spec.case.days
-                )
-
+        first_row = next(iter(played.rollouts.values()))
+        self._add_steps("uncontrolled_bill", SHARED, episodes, first_row.uncontrolled_bill)
         if played.bound is not None:
-            enter("bound", SHARED, played.bound[None, :, None])
-        enter("uncontrolled_bill", SHARED, next(iter(played.rollouts.values())).uncontrolled_bill)
+            self._add_totals("bound", SHARED, episodes, played.bound)
         for name, rollout in played.rollouts.items():
-            for key in "profit", "cost", "bill":
-                enter(key, name, getattr(rollout, key))
-            enter("violation", name, rollout.violation, 1 / spec.case.steps)
-            enter("excess_mwh", name, rollout.excess_mw, hours)
-            enter("curtailed_mwh", name, rollout.curtailed_mw, hours)
-            if rollout.meter_mw is not None and (spec.options.site or spec.options.has_peak_charge):
-                self._by_episode["peak_mw"][name].append(rollout.meter_mw.max(axis=0).clip(0))
+            self._add_rollout(name, episodes, rollout)
             if played.penalties:
-                luck = np.zeros((1, len(episodes), 1))
+                luck = np.zeros(len(episodes))
                 # Hindsight sees the future, so its penalty would not have a mean of 0.
                 for each in played.penalties if name != "hindsight" else ():
-                    luck[0, each.members, 0] = each.along(
-                        rollout.energy_mwh[:, each.members].swapaxes(0, 1)
-                    )
-                enter("luck", name, luck)
-            for key, values in ("profit", rollout.profit), ("energy", rollout.energy_mwh):
-                self._by_step[key, name] += (
-                    values.sum(axis=(1, 2)).reshape(episodes.days, -1).sum(axis=0)
-                )
-
-    @property
-    def first_days(self) -> IntArray:
-        """[episode]"""
-        return np.concatenate(self._first_days)
-
-    @property
-    def days(self) -> IntArray:
-        """[episode] Its length."""
-        return np.concatenate(self._days)
+                    paths = rollout.energy_mwh[:, each.members].swapaxes(0, 1)
+                    luck[each.members] = each.along(paths)
+                self._add_totals("luck", name, episodes, luck)
 
     @property
     def played_days(self) -> IntArray:
@@ -193,9 +75,8 @@ class Tally:
         return {name: self._by_day[key, name][played] / times for name in self._by_episode[key]}
 
     def by_step_of_day(self, key: str) -> dict[str, FloatArray]:
-        """By row, [step] The mean "profit" in a step of the day, or the "energy" after it."""
-        count = self._times_played.sum()
-        return {name: self._by_step[key, name] / count for name in self._by_episode["profit"]}
+        """By row, the "profit" [step] in each step of a day, or the "energy" [step + 1]."""
+        return {name: x / self.days.sum() for (of, name), x in self._by_step.items() if of == key}
 
     def per_year(self) -> Estimates:
         """The yearly bills, over whole weeks. With a peak charge, whole months alone count."""
@@ -207,15 +88,56 @@ class Tally:
         counts = np.ones(len(day), bool)
         if self._spec.options.has_peak_charge:
             month, month_days = months_of(self._spec.case)
-            first = self.first_days
-            is_month = (self.days == month_days[first]) & (
-                month[first] == month[first + self.days - 1]
-            )
             period = month[day]
-            counts = np.isin(period, month[first[is_month]])
+            for first, days in set(zip(self.first_days, self.days, strict=True)):
+                months, where, within = np.unique(
+                    month[first : first + days], return_index=True, return_counts=True
+                )
+                counts &= ~np.isin(period, months[within < month_days[first + where]])
         own = {name: values[counts] for name, values in bills.items()}
         uncontrolled = self.by_day("uncontrolled_bill")[SHARED][counts]
         return yearly_bills(own, uncontrolled, day[counts], period[counts])
+
+    def _add_rollout(self, name: str, episodes: Episodes, rollout: Rollout) -> None:
+        spec = self._spec
+        steps = spec.case.steps
+        for key in "profit", "cost", "bill":
+            self._add_steps(key, name, episodes, getattr(rollout, key))
+        self._add_steps("violation", name, episodes, rollout.violation, 1 / steps)
+        self._add_steps("excess_mwh", name, episodes, rollout.excess_mw, 24 / steps)
+        self._add_steps("curtailed_mwh", name, episodes, rollout.curtailed_mw, 24 / steps)
+        if rollout.meter_mw is not None and (spec.options.site or spec.options.has_peak_charge):
+            peak_mw = rollout.meter_mw.max(axis=0).clip(0)
+            self._by_episode["peak_mw"].setdefault(name, []).append(peak_mw)
+
+        outlook, rows = spec.outlook(episodes)
+        initial = np.full(
+            rollout.energy_mwh.shape[1:], outlook.initial[rows % len(outlook.initial)]
+        )
+        after = rollout.energy_mwh.sum(axis=(1, 2)).reshape(-1, steps)
+        energy = np.append(initial.sum() + after[:-1, -1].sum(), after.sum(axis=0))
+        profit = rollout.profit.sum(axis=(1, 2)).reshape(-1, steps).sum(axis=0)
+        for key, sums in ("profit", profit), ("energy", energy):
+            self._by_step[key, name] = self._by_step.get((key, name), 0) + sums
+
+    def _add_steps(
+        self, key: str, name: str, episodes: Episodes, values: Array | None, factor: float = 1.0
+    ) -> None:
+        """From values [step, episode, agent], if the environment has them."""
+        if values is not None:
+            by_day = values.reshape(episodes.days, -1, *values.shape[1:]).sum(axis=1)
+            self._add_days(key, name, episodes, factor * by_day)
+
+    def _add_totals(self, key: str, name: str, episodes: Episodes, totals: FloatArray) -> None:
+        """From totals [episode], of which each day gets the same share."""
+        by_day = np.tile(totals[:, None] / episodes.days, (episodes.days, 1, 1))
+        self._add_days(key, name, episodes, by_day)
+
+    def _add_days(self, key: str, name: str, episodes: Episodes, values: FloatArray) -> None:
+        """From values [day, episode, agent]."""
+        self._by_episode[key].setdefault(name, []).append(values.mean(axis=0))
+        sums = np.bincount(_days_in(episodes), values.sum(axis=2).ravel(), self._spec.case.days)
+        self._by_day[key, name] = self._by_day.get((key, name), 0) + sums
 
 
 def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
@@ -223,3 +145,8 @@ def check_episodes(episodes: int, most: int = MAX_EPISODES) -> None:
     check_count("episodes", episodes)
     if episodes > most:
         raise PLMPError(f"episodes is {episodes:,}, above the limit of {most:,}. Ask for fewer.")
+
+
+def _days_in(episodes: Episodes) -> IntArray:
+    """[day · episode] Those of the case."""
+    return (episodes.day + np.arange(episodes.days)[:, None]).ravel()

@@ -6,6 +6,7 @@ for each episode.
 
 import os
 import pickle
+import weakref
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass, field
@@ -198,7 +199,8 @@ class _Copy:
         inner = copy(bare)
         self._bare_step = inner.step
         self._is_parallel = hasattr(bare, "possible_agents")
-        inner.step = self._logged_step
+        # A cycle would keep each copy's episode in memory.
+        inner.step = partial(_Copy._logged_step, weakref.proxy(self))
         self.env = wrap(inner)
 
     def reset(self, options: dict[str, Any]) -> Any:
