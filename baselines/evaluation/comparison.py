@@ -26,6 +26,7 @@ from baselines.evaluation.intervals import (
 from baselines.weights.policy_file import migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.envs.tasks import ALLOWED_COST
 from plmp_gym.files import PathLike
 
 if TYPE_CHECKING:
@@ -252,7 +253,7 @@ class Comparison:
                 if reference != "hindsight":
                     columns["gap"] = estimate(best - steady[name])
                 columns["score"] = in_percent(steady[name], best, estimate)
-                if name == "hindsight" != reference:  # It is no policy, and nothing bounds it.
+                if name != reference and self._may_pass_reference(name):
                     columns |= dict.fromkeys(("gap", "score"), NO_ESTIMATE)
             if self.bound is not None:
                 columns["minus_bound"] = estimate(steady[name] - self.bound)
@@ -260,6 +261,12 @@ class Comparison:
                 if values is not None:
                     columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
         return rows
+
+    def _may_pass_reference(self, name: str) -> bool:
+        """Whether a row plays by other rules, so that a score would say nothing."""
+        cost = (self.cost or {}).get(name)
+        is_too_costly = cost is not None and np.average(cost, weights=self.days) > ALLOWED_COST
+        return name == "hindsight" or bool(is_too_costly)
 
     def _bills(self, estimate: Estimator) -> Estimates:
         if self.bill is None or self.uncontrolled_bill is None:

@@ -115,7 +115,8 @@ def to_frame(rows: Estimates) -> pd.DataFrame:
 
 def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
     """Plain text, with a row for each policy and about five digits for the highest profit."""
-    decimals = decimals_for(max(row["profit"].mean for row in rows.values()))
+    highest = max(row["profit"].mean for row in rows.values())
+    decimals = decimals_for(highest, digits=5 if abs(highest) >= 1 else 4)
     styles = {column: _STYLES.get(column, f".{decimals}f") for column in next(iter(rows.values()))}
     return _format(rows, styles, labels or {})
 
