@@ -73,6 +73,8 @@ def _read(path: Path) -> dict[str, Any]:
             "table needs quotes around it, as in 'tariff={import_fee=100, export_fee=10}'."
         )
     table: dict[str, Any] = _with_paths(_parse(Source.read(path)), path.parent)
+    if not table:
+        raise PLMPError(f"{path} has no options. Write some, such as days = 7, or leave it out.")
     try:
         check_options(table)
     except PLMPError as error:

@@ -18,6 +18,7 @@ from plmp_gym import plots
 from plmp_gym.case.model import Case
 from plmp_gym.checks import seeded
 from plmp_gym.cli.setting import Setting, save_results
+from plmp_gym.envs.options import BATTERY_OPTIONS
 from plmp_gym.envs.scenarios import ErrorModel, Sampler
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
@@ -113,6 +114,7 @@ def write_report(
     # The figure's envelope is a battery's, and a device's lies around its uncontrolled power.
     is_battery = not (settings["device"] or settings["site"])
     power_mw = settings["capacity_mwh"] * settings["c_rate"] if is_battery else None
+    shown = {key: x for key, x in settings.items() if is_battery or key not in BATTERY_OPTIONS}
     figures = MarketFigures(market, day, settings["bus"], power_mw)
     captioned = {
         "policies": [*_policy_figures(case, comparisons, curve), *episodes],
@@ -135,7 +137,9 @@ def write_report(
             settings, is_known=bool(comparison.per_year), is_replayed=case.measurements is not None
         ),
         losses={name: tables.loss_rows(each.table("mistake")) for name, each in diagnoses.items()},
-        no_diagnosis=no_diagnosis,
+        diagnosis_notes=[no_diagnosis]
+        if no_diagnosis
+        else dict.fromkeys(note for each in diagnoses.values() for note in each.notes),
         coverage=tables.coverage_rows(market) if case.measurements else None,
         measured_name=measured_quantity(case)[0],
         relaxed=tables.relaxed_rows(market),
@@ -143,7 +147,7 @@ def write_report(
         **(_grid_sections(market, validation) if validation else {}),
         missed_variance={name: x for name, x in market.missed_variance().items() if x > 1e-9},
         settings={
-            "Comparison": comparison.settings | {"episodes": len(comparison.day)},
+            "Comparison": shown | {"episodes": len(comparison.day)},
             **({"Validation": validation.settings} if validation else {}),
             "Case": {name: getattr(case, name) for name in _CASE_RULES},
             "Versions": _versions(trained=curve is not None),

@@ -70,7 +70,7 @@ class EpisodeView:
     @property
     def title(self) -> str:
         day = int(self.episode.day[0])
-        when = f"{date_of(self.case, day)} (day {day})"
+        when = f"{date_of(self.case, day)} (day\N{NO-BREAK SPACE}{day})"
         if self.episode.days > 1:
             when = f"{self.episode.days} days from {when}"
         place = f", bus {self.prosumer.prices.bus}" if self.case.has_grid else ""

@@ -131,7 +131,7 @@ class Picture:
             artist.remove()
         self.moving = []
         columns = self._summarise(history)
-        self._entries["realised price"] = self._trace(self._price, columns["price"], [style.RED])
+        self._entries["realised"] = self._trace(self._price, columns["price"], [style.RED])
         stacks = [self._stack(columns[way][1]) for way in ("drawn", "fed")]
         if view.spec.devices > 1 or view.prosumer.own_load or self._is_coarse:
             self._entries["meter"] = self._trace(self._power, columns["meter"], [style.INK])
@@ -191,7 +191,7 @@ class Picture:
         if bands.std.any():
             self._published = bands.draw(self._price, self._edges[: steps + 1], line_pt=0.8)
         else:
-            self._published["price"] = self._lines(
+            self._published["published"] = self._lines(
                 self._price, bands.mean[:, None], color=style.NAVY
             )
         sell = self._view.sell[:steps, None]
@@ -248,7 +248,8 @@ class Picture:
                     self._in_rows(bound)[step, device],
                     "_",
                     color=style.RED,
-                    ms=3,
+                    ms=4,
+                    zorder=3,
                 )
         return entries
 
@@ -303,7 +304,7 @@ class Picture:
             ranges = self._areas(axes, low, high)
             ranges.set(facecolor=colours, alpha=0.16, zorder=0.9)
             self.moving.append(ranges)
-        self.moving.append(self._lines(axes, mean, colors=colours))
+        self.moving.append(self._lines(axes, mean, colors=colours, zorder=2.5))
         return self.moving[-1]
 
     def _lines(self, axes: Axes, values: FloatArray, **look: Any) -> Artist:

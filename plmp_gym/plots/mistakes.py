@@ -54,9 +54,10 @@ def diagnosis(result: Diagnosed) -> Figure:
     figure, (own, optimal, lost, by_time) = style.new_figure(2, 2, size=(7.2, 5.2))
     plane = _Plane(result)
     visits = plane.total(np.ones_like(result.loss))
-    for axes, action in (own, result.action), (optimal, result.optimal_action):
-        mean = plane.total(action) / visits
-        mesh = plane.draw(axes, 100 * mean, cmap="RdBu", vmin=-100, vmax=100)
+    means = [100 * plane.total(each) / visits for each in (result.action, result.optimal_action)]
+    largest = np.nanmax(np.abs(means)) or 100
+    for axes, mean in zip((own, optimal), means, strict=True):
+        mesh = plane.draw(axes, mean, cmap="RdBu", vmin=-largest, vmax=largest)
     _add_colour_bar(figure, mesh, optimal, "Mean power (% of rated)\ndischarge ← → charge")
 
     daily_loss = plane.total(result.loss) / (len(result.loss) * result.settings["days"])
@@ -79,12 +80,14 @@ class _Plane:
 
     def __init__(self, result: Diagnosed) -> None:
         low, high = np.quantile(result.price, [0.01, 0.99])
-        if high - low < 1e-9:  # A flat tariff.
-            low -= 1
-            high += 1
         self._price = result.price.clip(low, high).ravel()
         self._charge = 100 * result.state_of_charge.clip(0, 1).ravel()
         self._price_edges = np.linspace(low, high, _PRICE_BINS + 1)
+        levels = np.unique(self._price.round(6))
+        if len(levels) <= _PRICE_BINS:  # A tariff's few prices get a cell each.
+            margin = np.ptp(levels) / len(levels) / 2 or 1
+            between = (levels[:-1] + levels[1:]) / 2
+            self._price_edges = np.array([low - margin, *between, high + margin])
         # Cells are centred on eighths of the capacity, or on quarters if it stands only on those.
         on_quarters = np.allclose(self._charge, 25 * np.round(self._charge / 25), atol=1)
         height = 25 if on_quarters else 12.5

@@ -36,9 +36,10 @@ class MarketFigures:
 
     def over_the_day(self) -> list[CaptionedFigure]:
         """Fan charts of prices, of the elements at their limits and of the import."""
-        fans: list[tuple[str, str, Element, str]] = [
-            ("price", "active_price", self.bus, "The real-time price where the storage stands."),
-        ]
+        fans: list[tuple[str, str, Element, str]] = []
+        if self.market.case.has_prices:
+            caption = "The real-time price where the storage stands."
+            fans.append(("price", "active_price", self.bus, caption))
         if (other := self.contrasting_bus()) is not None:
             caption = "The price at the bus where it differs most from the storage's."
             fans.append(("price-elsewhere", "active_price", other, caption))

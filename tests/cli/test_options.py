@@ -61,6 +61,7 @@ def test_a_pair_overrides_a_file_and_a_file_the_one_before(cli):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("# days = 7", ["no options", "days = 7"]),
         ("day = 7", ["'day'", "Did you mean 'days'"]),
         ("days = 7,5", ["line 1", "decimal points"]),
         ('device = { name = "battery", capacity = 5 }', ["'capacity'", "'capacity_kwh'"]),
