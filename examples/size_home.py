@@ -1,4 +1,4 @@
-"""Size a home's battery and its fuse: replay a measured year with each pair, and add up costs."""
+"""Size a home's battery and its fuse: replay measured days with each pair, and add up costs."""
 
 import pandas as pd
 
@@ -10,8 +10,9 @@ FUSE_COST = 30  # a year, for each kW
 
 rows = {}
 for capacity_kwh in 3, 6, 12:
-    for fuse_kw in 1.5, 3:
-        battery = Battery(capacity_kwh, power_kw=capacity_kwh / 2)
+    for fuse_kw in 1, 2, 3:
+        # It starts empty, so that no episode ends by refilling it through the fuse.
+        battery = Battery(capacity_kwh, power_kw=capacity_kwh / 2, initial_soc=0)
         home = Site(
             {"battery": battery},
             load_share=0.0104,  # 8 MWh a year
@@ -23,15 +24,14 @@ for capacity_kwh in 3, 6, 12:
             site=home,
             tariff=Tariff(price=300, export_price=80),
             errors="measured",
-            split="all",
-            days="all",  # as one episode
             baselines=["mpc"],
         )
-        mpc = result.table().loc["mpc"]
+        mpc, hindsight = (result.table().loc[name] for name in ("mpc", "hindsight"))
         rows[capacity_kwh, fuse_kw] = {
             "bill": mpc.bill_per_year,
             "total": mpc.bill_per_year + BATTERY_COST * capacity_kwh + FUSE_COST * fuse_kw,
             "excess kWh": 365 * mpc.excess_kwh,
+            "with foresight": 365 * hindsight.excess_kwh,
         }
 
 table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["battery kWh", "fuse kW"])
