@@ -5,7 +5,6 @@ Times are whole seconds since 1970, as read on the clock that each function name
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -54,6 +53,8 @@ class WallClock:
 
 def zone_offsets(utc: IntArray, zone: str) -> IntArray:
     """A zone's seconds ahead of UTC at each of these UTC times."""
+    from zoneinfo import ZoneInfo  # A default start is spared it.
+
     rules = ZoneInfo(zone)
     epoch = datetime.fromtimestamp(0, ZoneInfo("UTC"))
     moments = [(epoch + timedelta(seconds=int(time))).astimezone(rules) for time in utc.flat]

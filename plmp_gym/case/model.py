@@ -401,6 +401,8 @@ class Case:
         steps = days * self.steps
         names = [variable.name for variable in self.germ.variables]
         wanted = f"finite numbers shaped [..., {steps} steps, {len(names)} variables {names}]"
+        if days > 1:
+            wanted += f", since `days` is {days}"
         try:
             values = np.asarray(germ, float)
         except (TypeError, ValueError) as error:

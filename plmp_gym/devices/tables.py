@@ -79,7 +79,7 @@ class DeviceTables:
 
         energy_min = np.full(shape, own.energy_min)
         energy_max = np.full(shape, own.energy_max)
-        energy_min[-1] = final
+        energy_min[-1] = np.maximum(final, energy_min[-1]) if may_end_higher else final
         if not may_end_higher:
             energy_max[-1] = final
         ended = own._replace(energy_min=energy_min, energy_max=energy_max)
@@ -149,9 +149,8 @@ class _Reach:
             reach = "at least"
             cure = f"Raise {bound_name} or demand_mw, or lower power_min, soc_min or initial_soc"
         who = f"Device {self.names[device]!r}" if self.names[device] else "The device"
-        days_on, step_of_day = divmod(step, self.span.case.steps)
         raise PLMPError(
-            f"{who} cannot meet its demand and bounds on day "
-            f"{self.span.first_days[row] + days_on}: after step {step_of_day}, {bound_name} is "
-            f"{wanted:.6g}, and the state of charge is {reach} {reached:.6g}. {cure} before it."
+            f"{who} cannot meet its demand and bounds: after {self.span.place(step, row)}, "
+            f"{bound_name} is {wanted:.6g}, and the state of charge is {reach} {reached:.6g}. "
+            f"{cure} before it."
         )

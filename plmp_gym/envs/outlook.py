@@ -144,8 +144,3 @@ def _at_step(tables: Sequence[Any], step: int, rows: IntArray) -> list[Number]:
         else:
             values.append(table.item(step % steps))
     return values
-
-
-def in_episodes(table: Any, rows: IntArray) -> FloatArray:
-    """[step, row, column] -> [step, episode, column], which broadcasts where the table did."""
-    return np.asarray(table if table.shape[1] == 1 else table.take(rows, axis=1))

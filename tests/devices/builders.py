@@ -20,8 +20,11 @@ def schedule(rng, case, low, high):
     return rng.uniform(low, high, [None, case.steps, (case.days, case.steps)][rng.integers(3)])
 
 
-def random_device(rng, case):
-    """Its bounds are drawn around a random plan, which so stays feasible."""
+def random_device(rng, case, *, joined=False):
+    """Its bounds are drawn around a random plan, which so stays feasible.
+
+    If its days are `joined`, each begins where the one before ended.
+    """
     shape, hours = (case.days, case.steps), 24 / case.steps
     power_mw = rng.uniform(0.02, 0.1)
     is_heat_pump = rng.random() < 0.25
@@ -38,21 +41,24 @@ def random_device(rng, case):
     power = power_mw * rng.uniform(arguments["power_min"], arguments["power_max"], shape)
     inflow = arguments["charge_efficiency"] * power.clip(0) - arguments["demand_mw"]
     inflow += power.clip(None, 0) / arguments["discharge_efficiency"]
+    if joined:
+        inflow = inflow.reshape(1, -1)
+        arguments["standing_loss"] /= case.days
     capacity_mwh = 3 * np.abs(inflow.cumsum(axis=1)).max() * hours + power_mw * hours
-    soc = [rng.uniform(0.45, 0.55, case.days)]
-    for step in range(case.steps):
+    soc = [rng.uniform(0.45, 0.55, len(inflow))]
+    for each in inflow.T:
         kept = (1 - arguments["standing_loss"]) ** hours * soc[-1]
-        soc.append(kept + hours * inflow[:, step] / capacity_mwh)
-    path = np.array(soc[1:]).T
+        soc.append(kept + hours * each / capacity_mwh)
+    path = np.array(soc[1:]).T.reshape(shape)
     if path.min() < 0 or path.max() > 1:
-        return random_device(rng, case)
+        return random_device(rng, case, joined=joined)
     return Device(
         capacity_mwh,
         power_mw,
         soc_min=(path - rng.uniform(0, 0.5, shape)).clip(0),
         soc_max=(path + rng.uniform(0, 0.5, shape)).clip(None, 1),
-        initial_soc=soc[0],
-        final_soc=soc[-1],
+        initial_soc=np.append(soc[0], path[:-1, -1]) if joined else soc[0],
+        final_soc=path[:, -1],
         **arguments,
     )
 

@@ -16,6 +16,7 @@ import plmp_gym
 from plmp_gym import ElectricVehicle, PLMPError, PLMPWarning, WaterHeater
 from plmp_gym.devices import as_device, describe_device
 from plmp_gym.devices.sessions import draw_overnight
+from tests.envs.helpers import play
 
 COLUMNS = {"plug_in": "in", "plug_out": "out", "energy_kwh": "kWh"}
 MONDAY = datetime(2016, 3, 7)
@@ -48,6 +49,18 @@ def behave(device, market, kind):
             energy[day, step] = 1000 * info["power_mw"] * 24 / case.steps
             soc[day, step] = (observation[0] + 1) / 2
     return energy, soc
+
+
+def through_midnights(device, kind):
+    """[step] As `behave`, but in one episode of all days, which start at midnight."""
+    env = gym.make("PLMP-ESS-v0", case=market(0), device=device, days=DAYS)
+    shares = {
+        "random": np.random.default_rng(0).uniform(-1, 1, (DAYS * 24, 1)),
+        "greedy": 1,
+        "lazy": -1,
+    }
+    played = play(env, np.broadcast_to(shares[kind], (DAYS * 24, 1)), seed=0)
+    return 1000 * played["power_mw"], (played["seen"][1:, 0] + 1) / 2
 
 
 def log(*sessions):
@@ -95,6 +108,19 @@ def test_a_car_gets_each_sessions_energy_and_nothing_while_away(source, v2g, kin
     assert (np.abs(energy) <= 11 * plugged_hours * (1 + 1e-6)).all()
     assert (energy < -1e-9).any() == v2g
     assert soc[energy < -1e-9].min(initial=1) > 0.2 - 1e-6
+
+
+@each_kind
+def test_sessions_run_through_midnight_and_are_split_only_at_an_episodes_end(kind):
+    sessions = [(24 * day + 18, 24 * day + 30, 12) for day in range(DAYS)]
+    with pytest.warns(PLMPWarning, match=r"Sessions split .*: 1\. That leaves 6\.00 kWh"):
+        energy_kwh, _ = through_midnights(car(*sessions), kind)
+    by_night = np.pad(energy_kwh, (0, 12))[12:].reshape(DAYS, 24)
+    assert_allclose(by_night[:, 6:18].sum(axis=1), [12] * (DAYS - 1) + [6])
+    assert energy_kwh.sum() == pytest.approx(12 * DAYS - 6)
+    if kind != "random":
+        before_midnight = by_night[:-1, :12].sum(axis=1)
+        assert_allclose(before_midnight, 12 * (kind == "greedy"), atol=1e-9)
 
 
 def test_the_default_car_has_the_measured_quantiles_and_follows_the_date():
@@ -228,6 +254,19 @@ def test_the_water_stays_within_its_temperatures(power_kw, cop, kind):
     assert 0 <= energy_kwh.min() <= energy_kwh.max() <= power_kw / 2 + 1e-9
     if kind != "random":
         assert (path.max() if kind == "greedy" else 110 - path.min()) > 64.9
+
+
+@each_kind
+def test_the_tank_keeps_its_heat_through_midnight(kind):
+    litres = np.random.default_rng(1).uniform(0, 12, (DAYS, 24))
+    energy_kwh, soc = through_midnights(WaterHeater(draws_litres=litres), kind)
+    path = [55.0]
+    for joules in np.repeat(3.6e6 * energy_kwh - 4186 * 35 * litres.ravel(), 60) / 60:
+        path.append(path[-1] + (joules - 60 * 2.2 * (path[-1] - 20)) / (4186 * 250))
+    by_hour = np.array(path[60::60])
+    assert_allclose(45 + 20 * soc, by_hour, atol=0.15)
+    assert by_hour[-1] == pytest.approx(55, abs=0.15)
+    assert np.abs(by_hour[23:-1:24] - 55).max() > 5
 
 
 def litres_of(device):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import plmp_gym
 from plmp_gym import Device, ElectricVehicle, Market, PLMPError, Tariff, WaterHeater
 from tests import DATA
+from tests.envs.helpers import play
 
 pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")
 
@@ -105,12 +106,10 @@ def test_stored_markets_have_clock_changes_from_format_4_on():
 def bills_per_mwh(case, tariff):
     """[day · step] What a steady load pays."""
     steady = Device(1, 1, power_min=0, demand_mw=1)
-    env = gym.make("PLMP-ESS-v0", case=plmp_gym.clear(case), device=steady, tariff=tariff, days=1)
-    bills = []
-    for day in range(case.days):
-        env.reset(seed=0, options={"day": day})
-        bills += [env.step(np.ones(1, np.float32))[4]["bill"] for _ in range(case.steps)]
-    return np.array(bills) * 60 / case.step_minutes
+    options = {"device": steady, "tariff": tariff, "days": case.days}
+    env = gym.make("PLMP-ESS-v0", case=plmp_gym.clear(case), **options)
+    bills = play(env, np.ones((case.days * case.steps, 1)), seed=0)["bill"]
+    return bills * 60 / case.step_minutes
 
 
 @both_changes
@@ -120,6 +119,43 @@ def test_a_night_rate_begins_at_22_on_every_day(make_case, first_day, key):
     hours = local_times(case).hour
     tariff = Tariff(**{"price": 0, "export_fee": 1, key: NIGHT_RATE})
     assert_allclose(bills_per_mwh(case, tariff), np.where((hours >= 22) | (hours < 6), 120, 300))
+
+
+@both_changes
+@pytest.mark.parametrize("zone", [BERLIN, "UTC", "Asia/Tokyo"])
+@pytest.mark.parametrize("key", ["price", "import_fee"])
+def test_a_series_with_a_zone_is_paid_at_its_moments(make_case, first_day, zone, key):
+    times = pd.date_range(f"{first_day} 12:00", periods=8 * 96, freq="15min", tz=BERLIN)
+    prices = pd.Series(np.random.default_rng(0).uniform(50, 300, len(times)), times)
+    tariff = Tariff(**{"price": 0, "export_price": 0, key: prices.tz_convert(zone)[::-1]})
+    hourly = prices.to_numpy().reshape(-1, 4).mean(axis=1)
+    assert_allclose(bills_per_mwh(make_case(first_day), tariff), hourly)
+
+
+@both_changes
+def test_a_series_without_a_zone_follows_the_wall_clock(make_case, first_day):
+    case = make_case(first_day, step_minutes=30)
+    times = pd.date_range(first_day, periods=10 * 24, freq="h")
+    prices = pd.Series(np.arange(len(times)), times)
+    expected = prices[local_times(case).floor("h")]
+    assert_allclose(bills_per_mwh(case, Tariff(prices)), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda prices: prices[:100], "price has no value at 2025-03-30 04:00.*Extend the Series"),
+        (lambda prices: prices[20:], "price has no value at 2025-03-26 12:00"),
+        (lambda prices: prices.where(prices != 5), "price is NaN at 2025-03-26 05:00"),
+        (lambda prices: pd.concat([prices, prices[7:8]]), "2025-03-26 07:00:00.* twice"),
+        (lambda prices: prices[:1], "two or more values"),
+        (lambda prices: prices.astype(str) + " €", "price must be"),
+    ],
+)
+def test_a_bad_series_is_refused(make_case, change, message):
+    times = pd.date_range(SPRING, periods=10 * 24, freq="h", tz="Etc/GMT-1")
+    with pytest.raises(PLMPError, match=message):
+        bills_per_mwh(make_case(SPRING), Tariff(change(pd.Series(np.arange(240), times))))
 
 
 def test_a_long_step_pays_the_mean_of_the_rates_that_it_covers(make_case):

@@ -36,10 +36,10 @@ def with_value(shape, index, value, others=0.0):
         ({"final_soc": np.ones(6)}, r"final_soc has shape \(6,\).* array \[day\]"),
         (
             {"demand_mw": with_value((3, 6), (1, 2), 0.5)},
-            "day 1: after step 2, soc_min is 0, .* at most -0.6. Lower soc_min or demand_mw",
+            "after day 1, step 2, soc_min is 0, .* at most -0.6. Lower soc_min or demand_mw",
         ),
-        ({"demand_mw": -0.2}, "day 0: after step 1, soc_max is 1, .* at least 1.3"),
-        ({"final_soc": 1, "power_max": 0.1}, "after step 5, final_soc is 1, .* at most 0.74"),
+        ({"demand_mw": -0.2}, "after day 0, step 1, soc_max is 1, .* at least 1.3"),
+        ({"final_soc": 1, "power_max": 0.1}, "step 5, final_soc is 1, .* at most 0.74"),
         ({"final_soc": 0.2, "power_min": 0}, "final_soc is 0.2, .* at least 0.5"),
     ],
 )

@@ -13,6 +13,7 @@ import plmp_gym
 from plmp_gym import Device, PLMPWarning, Tariff
 from plmp_gym.case.model import RealTimePrice
 from tests.devices.builders import random_device, random_options, small_market
+from tests.envs.helpers import play
 from tests.envs.test_limits import Grid
 
 BUS, HOURS = 10, 4
@@ -292,3 +293,17 @@ def test_a_fleet_of_cars_and_heaters_breaks_limits_only_without_its_envelopes():
                 broken[limits].append(infos["prosumer_0"]["violation"])
                 assert limits == "observe" or not any(each["cost"] for each in infos.values())
     assert np.mean(broken["enforce"]) <= market.case.risk < np.mean(broken["observe"])
+
+
+def test_an_export_may_earn_more_than_an_import_costs():
+    """A night rate of 80 for five hours, then 270, and 150 for each export."""
+    from baselines import hindsight_plan
+
+    battery = Device(0.01, 0.005, charge_efficiency=0.9, discharge_efficiency=0.9)
+    tariff = Tariff([80] * 5 + [270] * 19, export_price=150)
+    env = gym.make("PLMP-ESS-v0", device=battery, tariff=tariff, days=1)
+    start = {"day": 0, "germ": np.zeros((24, 3))}
+    played = play(env, hindsight_plan(env, **start), options=start)
+    power = played["power_mw"]
+    assert_allclose(played["bill"], power * np.where(power > 0, tariff.price, 150), atol=1e-12)
+    assert played["profit"].sum() == pytest.approx(0.6225, abs=5e-5)
