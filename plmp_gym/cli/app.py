@@ -1,7 +1,11 @@
 """The list of commands."""
 
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
 from importlib import metadata
-from typing import Annotated
+from inspect import Parameter, Signature, signature
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -35,6 +39,28 @@ def _options(
     pass
 
 
+def _with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Let each parameter whose type is a dataclass stand for that class's fields."""
+    groups = {}
+    flags: list[Parameter] = []
+    for name, parameter in signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = kind = cast(Any, parameter.annotation)
+            flags += signature(kind).parameters.values()
+        else:
+            flags.append(parameter)
+
+    def run(**given: Any) -> None:
+        for name, kind in groups.items():
+            given[name] = kind(**{field.name: given.pop(field.name) for field in fields(kind)})
+        command(**given)
+
+    wrapper: Any = wraps(command)(run)
+    wrapper.__signature__ = Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])
+    wrapper.__annotations__ = {each.name: each.annotation for each in flags}
+    return run
+
+
 for command in (
     learning.run,
     markets.clear,
@@ -48,4 +74,4 @@ for command in (
     new.new,
     markets.cache,
 ):
-    app.command()(command)
+    app.command()(_with_flags(command))

@@ -9,15 +9,25 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
 import typer
 
 from plmp_gym.errors import PLMPError
+from training.sweeping import TaskCase
 
 _RESULTS: ContextVar[TextIO | None] = ContextVar("results", default=None)
+_KEY = "Replace a top-level key of the case file, such as infeasible=relax."
+_SETTING = "A setting of PPO, such as learning_rate=1e-3."
+_OPTION = (
+    "An option of the environment, such as days=7, limits=enforce, device=ev or "
+    "'tariff={import_fee=100}'. Or a TOML file of them."
+)
 
+Several = list[str] | None
+"""The values of a flag that may be repeated."""
 CaseName = Annotated[
     str,
     typer.Argument(
@@ -27,37 +37,6 @@ CaseName = Annotated[
 CaseNames = Annotated[
     list[str], typer.Argument(metavar="CASE...", help="Built-in cases, tasks' ids or case files.")
 ]
-CaseKeys = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--key",
-        "-k",
-        metavar="KEY=VALUE",
-        help="Replace a top-level key of the case file, such as infeasible=relax.",
-    ),
-]
-Network = Annotated[
-    str | None, typer.Option(metavar="linear|ac", help="Short for --key network=linear or ac.")
-]
-Bus = Annotated[int | None, typer.Option(help="The storage's bus. [default: the case's own]")]
-Discrete = Annotated[bool, typer.Option("--discrete", help="Discharge, hold or charge only.")]
-EnvOptions = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--option",
-        "-o",
-        metavar="KEY=VALUE|FILE",
-        help="An option of the environment, such as days=7, limits=enforce, device=ev or "
-        "'tariff={import_fee=100}'. Or a TOML file of them.",
-    ),
-]
-PPOSettings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set", metavar="KEY=VALUE", help="A setting of PPO, such as learning_rate=1e-3."
-    ),
-]
-Steps = Annotated[int | None, typer.Option(help="Training steps; short for --set steps=N.")]
 Episodes = Annotated[
     int | None, typer.Option(help="Episodes to draw. [default: to suit the environment]")
 ]
@@ -68,35 +47,11 @@ Split = Annotated[str, typer.Option(help=f"The days to compare on: {_DAYS}")]
 TrainSplit = Annotated[str, typer.Option(help=f"The days to learn on: {_DAYS}")]
 Seed = Annotated[int, typer.Option(help="Fixes all that is random.")]
 Out = Annotated[Path | None, typer.Option(help="The folder to write to. [default: runs/CASE]")]
-Policies = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--policy",
-        "-p",
-        metavar="[NAME=]POLICY",
-        help="Your own policy: an .npz, an SB3 .zip (a pickle: trust it like code) or module:Name.",
-    ),
-]
-Wrappers = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="[NAME=]module:wrap",
-        help="A function that wraps an environment as it was in the policy's training.",
-    ),
-]
-Normalize = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="[NAME=]FILE",
-        help="The policy's saved VecNormalize (a pickle: trust it like code).",
-    ),
-]
-FrameStack = Annotated[
-    list[str] | None, typer.Option(metavar="[NAME=]N", help="The policy's VecFrameStack.")
-]
-AsJson = Annotated[
-    bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")
-]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only the results, as JSON.")]
+
+
+def flag(names: str, metavar: str, text: str) -> Any:
+    return typer.Option(*names.split(), metavar=metavar, help=text)
 
 
 def assignments(items: list[str] | None) -> dict[str, Any]:
@@ -117,17 +72,34 @@ def days(split: str) -> str | list[int]:
     return _value(f"[{split}]" if split[:1].isdecimal() else split)
 
 
-def ppo_settings(steps: int | None, items: list[str] | None) -> dict[str, Any]:
-    shortcut = [] if steps is None else [f"steps={steps}"]
-    return assignments([*(items or []), *shortcut])
+@dataclass(frozen=True)
+class CaseFlags:
+    """Like each dataclass in a command's signature, it stands for its fields."""
+
+    key: Annotated[Several, flag("--key -k", "KEY=VALUE", _KEY)] = None
+    network: Annotated[str | None, flag("--network", "linear|ac", "The case's network key.")] = None
+
+    def source(self, case: str) -> TaskCase:
+        keys = _with_shortcut(self.key, "network", self.network)
+        if "case" in keys:
+            raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
+        return TaskCase.of(case, keys)
 
 
-def case_keys(items: list[str] | None, network: str | None) -> dict[str, Any]:
-    shortcut = [] if network is None else [f"network={network}"]
-    keys = assignments([*(items or []), *shortcut])
-    if "case" in keys:
-        raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
-    return keys
+@dataclass(frozen=True)
+class EnvironmentFlags(CaseFlags):
+    bus: Annotated[int | None, typer.Option(help="The bus. [default: the case's own]")] = None
+    discrete: Annotated[bool, typer.Option("--discrete", help="Discharge, hold or charge.")] = False
+    option: Annotated[Several, flag("--option -o", "KEY=VALUE|FILE", _OPTION)] = None
+
+
+@dataclass(frozen=True)
+class PPOFlags:
+    steps: Annotated[int | None, typer.Option(help="Short for --set steps=N.")] = None
+    setting: Annotated[Several, flag("--set", "KEY=VALUE", _SETTING)] = None
+
+    def settings(self) -> dict[str, Any]:
+        return _with_shortcut(self.setting, "steps", self.steps)
 
 
 def command_line() -> str:
@@ -151,6 +123,10 @@ def stdout_reserved() -> Iterator[None]:
             yield
     finally:
         _RESULTS.reset(token)
+
+
+def _with_shortcut(items: Several, key: str, value: object) -> dict[str, Any]:
+    return assignments([*(items or []), *([] if value is None else [f"{key}={value}"])])
 
 
 def _pairs(items: list[str] | None) -> dict[str, str]:

@@ -14,20 +14,16 @@ from plmp_gym.cli.options import GivenOptions
 from plmp_gym.cli.setting import Setting, results_data
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
-from training.sweeping import TaskCase
 
 _RUNS = Path("runs")
+_TRIED = "Values to try for an option, or for discrete; or a file of fixed options."
 
 
 def run(
     case: args.CaseName = "balancing",
-    bus: args.Bus = None,
-    discrete: args.Discrete = False,
-    option: args.EnvOptions = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
-    steps: args.Steps = None,
-    setting: args.PPOSettings = None,
+    *,
+    flags: args.EnvironmentFlags,
+    ppo: args.PPOFlags,
     episodes: args.Episodes = None,
     samples: args.Samples = 5_000,
     seed: args.Seed = 0,
@@ -45,11 +41,11 @@ def run(
     require("stable_baselines3", "train")
     if episodes is not None:
         check_episodes(episodes)  # A mistake is found before the training.
-    chosen = Setting.read(case, args.case_keys(key, network), bus, discrete, option, split)
+    chosen = Setting.read(case, flags, split)
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
     learning = replace(chosen, split=args.days(train_split))
-    trained = _train(learning, folder, seed, args.ppo_settings(steps, setting))
+    trained = _train(learning, folder, seed, ppo)
     policies = {"trained": trained.policy}
     comparison = chosen.compare(policies, episodes, seed)
     page = publish(chosen, policies, comparison, folder, validation=validation, curve=trained.curve)
@@ -59,13 +55,9 @@ def run(
 
 def train(
     case: args.CaseName = "balancing",
-    bus: args.Bus = None,
-    discrete: args.Discrete = False,
-    option: args.EnvOptions = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
-    steps: args.Steps = None,
-    setting: args.PPOSettings = None,
+    *,
+    flags: args.EnvironmentFlags,
+    ppo: args.PPOFlags,
     seed: args.Seed = 0,
     split: args.TrainSplit = "train",
     out: args.Out = None,
@@ -79,10 +71,9 @@ def train(
     Example: plmp-gym train --discrete --steps 2000000
     """
     require("stable_baselines3", "train")
-    chosen = Setting.read(case, args.case_keys(key, network), bus, discrete, option, split)
+    chosen = Setting.read(case, flags, split)
     folder = out or chosen.folder_in(_RUNS)
-    settings = args.ppo_settings(steps, setting)
-    trained = _train(chosen, folder, seed, settings, tensorboard=tensorboard)
+    trained = _train(chosen, folder, seed, ppo, tensorboard=tensorboard)
     curve = trained.curve
     best = trained.best
     policy = folder / "policy.npz"
@@ -97,25 +88,16 @@ def train(
 
 def sweep(
     cases: args.CaseNames,
+    *,
     bus: Annotated[
         list[int] | None, typer.Option(help="A bus to try. [default: each case's own]")
     ] = None,
-    option: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--option",
-            "-o",
-            metavar="KEY=A,B|FILE",
-            help="Values to try for an option, or for discrete; or a file of fixed options.",
-        ),
-    ] = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
+    option: Annotated[args.Several, args.flag("--option -o", "KEY=A,B|FILE", _TRIED)] = None,
+    keys: args.CaseFlags,
     seeds: Annotated[
         int, typer.Option(min=1, max=10_000, help="How many training seeds, from 0.")
     ] = 1,
-    steps: args.Steps = None,
-    setting: args.PPOSettings = None,
+    ppo: args.PPOFlags,
     episodes: args.Episodes = None,
     split: args.Split = "test",
     train_split: args.TrainSplit = "train",
@@ -140,11 +122,11 @@ def sweep(
     with pool as executor:
         result = training.sweep(
             out,
-            [TaskCase.of(case, args.case_keys(key, network)) for case in cases],
+            [keys.source(case) for case in cases],
             buses=bus or [None],
             options=GivenOptions(option or []).alternatives(),
             seeds=range(seeds),
-            settings=args.ppo_settings(steps, setting),
+            settings=ppo.settings(),
             episodes=episodes,
             executor=executor,
             split=args.days(split),
@@ -157,19 +139,14 @@ def sweep(
 
 
 def _train(
-    chosen: Setting,
-    folder: Path,
-    seed: int,
-    settings: dict[str, Any],
-    *,
-    tensorboard: bool = False,
+    chosen: Setting, folder: Path, seed: int, ppo: args.PPOFlags, *, tensorboard: bool = False
 ) -> training.Trained:
     if chosen.options.get("days") == "all":
         raise PLMPError('Train on a number of days, such as 7. Then compare with days="all".')
     return training.train(
         chosen.env(),
         seed,
-        settings=settings,
+        settings=ppo.settings(),
         out=folder,
         tensorboard=tensorboard,
         command=args.command_line(),

@@ -10,29 +10,18 @@ import typer
 
 import baselines
 import plmp_gym
-from plmp_gym.cli.arguments import (
-    AsJson,
-    CaseKeys,
-    CaseName,
-    Day,
-    Network,
-    Samples,
-    Seed,
-    case_keys,
-    show,
-)
+from plmp_gym.cli.arguments import AsJson, CaseFlags, CaseName, Day, Samples, Seed, show
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.files import remove_abandoned, write_keeping_earlier, write_one_keeping_earlier
 from plmp_gym.market import cache as cache_folder
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.export import exported_files
-from training.sweeping import TaskCase
 
 
 def clear(
     case: CaseName = "balancing",
-    key: CaseKeys = None,
-    network: Network = None,
+    *,
+    keys: CaseFlags,
     method: Annotated[str, typer.Option(help="fast, or reference for the literal model.")] = "fast",
     solver: Annotated[str, typer.Option(help="clarabel, or scs for the reference.")] = "clarabel",
     cache: Annotated[bool, typer.Option(help="Use the cache.")] = True,
@@ -47,8 +36,7 @@ def clear(
     """
     if day is not None and not csv:
         raise PLMPError("--day chooses the tables' day, so it needs --csv.")
-    source = TaskCase.of(case, case_keys(key, network))
-    market = plmp_gym.clear(source.case, cache=cache, method=method, solver=solver)
+    market = plmp_gym.clear(keys.source(case).case, cache=cache, method=method, solver=solver)
     written = []
     if csv:
         write_tables = partial(market.to_csv, day=day)
@@ -110,8 +98,8 @@ def _summary_lines(summary: dict[str, Any]) -> list[str]:
 
 def validate(
     case: CaseName = "balancing",
-    key: CaseKeys = None,
-    network: Network = None,
+    *,
+    keys: CaseFlags,
     day: Day = None,
     samples: Samples = 10_000,
     seed: Seed = 0,
@@ -134,7 +122,7 @@ def validate(
         raise PLMPError("--bus places a prosumer, so it cannot go with --no-prosumers.")
     buses = (bus or None) if prosumers else []
     result = baselines.validate(
-        TaskCase.of(case, case_keys(key, network)).case,
+        keys.source(case).case,
         day=day,
         samples=samples,
         seed=seed,

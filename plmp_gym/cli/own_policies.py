@@ -11,11 +11,12 @@ from dataclasses import astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Annotated, Any
 
 import baselines
 import training
 from baselines import Wrapped
+from plmp_gym.cli.arguments import Several, flag
 from plmp_gym.errors import PLMPError, require, shortlist
 from plmp_gym.name_clash import NAMES, admit, clashes, theirs
 
@@ -31,17 +32,20 @@ _ALGORITHMS = {
     },
 }
 """SB3 saves the policy's class, not the algorithm's, so its module tells which can load it."""
+_POLICY = "Your own policy: an .npz, an SB3 .zip (a pickle: trust it like code) or module:Name."
+_WRAPPER = "A function that wraps an environment as it was in the policy's training."
+_NORMALIZE = "Its saved VecNormalize (a pickle: trust it like code)."
 _run_once = cache(runpy.run_path)
 
 
 @dataclass(frozen=True)
 class OwnPolicies:
-    """The values of --policy, --wrapper, --normalize and --frame-stack, each [NAME=]VALUE."""
+    """The flags that name a user's policies."""
 
-    policy: list[str] | None = None
-    wrapper: list[str] | None = None
-    normalize: list[str] | None = None
-    frame_stack: list[str] | None = None
+    policy: Annotated[Several, flag("--policy -p", "[NAME=]POLICY", _POLICY)] = None
+    wrapper: Annotated[Several, flag("--wrapper", "[NAME=]module:wrap", _WRAPPER)] = None
+    normalize: Annotated[Several, flag("--normalize", "[NAME=]FILE", _NORMALIZE)] = None
+    frame_stack: Annotated[Several, flag("--frame-stack", "[NAME=]N", "Its VecFrameStack.")] = None
 
     @property
     def files(self) -> list[Path]:

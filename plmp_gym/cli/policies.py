@@ -21,28 +21,16 @@ from plmp_gym.files import check_writable, locked, write_one_keeping_earlier
 from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
-_Baselines = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--baseline",
-        "-b",
-        metavar="NAME",
-        help="A built-in row to play, such as markov-dp or bound. [default: all that apply]",
-    ),
-]
+_ROWS = "A built-in row to play, such as markov-dp or bound. [default: all that apply]"
+_Baselines = Annotated[args.Several, args.flag("--baseline -b", "NAME", _ROWS)]
+_TASKS = "Such as paper, or all. [default: the suite of eight]"
 
 
 def compare(
     case: args.CaseName = "balancing",
-    policy: args.Policies = None,
-    wrapper: args.Wrappers = None,
-    normalize: args.Normalize = None,
-    frame_stack: args.FrameStack = None,
-    bus: args.Bus = None,
-    discrete: args.Discrete = False,
-    option: args.EnvOptions = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
+    *,
+    own: OwnPolicies,
+    flags: args.EnvironmentFlags,
     episodes: args.Episodes = None,
     seed: args.Seed = 0,
     split: args.Split = "test",
@@ -56,9 +44,7 @@ def compare(
 
     Example: plmp-gym compare balancing --policy mine=runs/balancing/policy.npz
     """
-    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    keys = args.case_keys(key, network)
-    chosen = Setting.read(case, keys, bus, discrete, option, split, own.files)
+    chosen = Setting.read(case, flags, split, own.files)
     if out:
         check_writable(out)
     comparison = chosen.compare(own.open(chosen.env), episodes, seed, baseline or None)
@@ -69,19 +55,12 @@ def compare(
 
 def diagnose(
     case: args.CaseName = "balancing",
-    policy: args.Policies = None,
-    wrapper: args.Wrappers = None,
-    normalize: args.Normalize = None,
-    frame_stack: args.FrameStack = None,
+    *,
+    own: OwnPolicies,
     baseline: Annotated[
-        str | None,
-        typer.Option("--baseline", "-b", metavar="NAME", help="Or a built-in row, such as rule."),
+        str | None, args.flag("--baseline -b", "NAME", "Or a built-in row.")
     ] = None,
-    bus: args.Bus = None,
-    discrete: args.Discrete = False,
-    option: args.EnvOptions = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
+    flags: args.EnvironmentFlags,
     episodes: args.Episodes = None,
     seed: args.Seed = 0,
     split: args.Split = "test",
@@ -94,13 +73,11 @@ def diagnose(
 
     Example: plmp-gym diagnose PLMP-Paper-v0 --baseline rule --figure rule.png
     """
-    if len(policy or []) + (baseline is not None) != 1:
+    if len(own.policy or []) + (baseline is not None) != 1:
         raise PLMPError("Name one policy to diagnose: --policy FILE, or --baseline rule.")
     if baseline is not None:
         check_choice("baseline", baseline, list(ROWS))
-    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    keys = args.case_keys(key, network)
-    chosen = Setting.read(case, keys, bus, discrete, option, split, own.files)
+    chosen = Setting.read(case, flags, split, own.files)
     (subject,) = own.open(chosen.env).values() or [baseline]
     diagnosis = chosen.diagnose(subject, episodes, seed)
     if figure:
@@ -125,15 +102,9 @@ def _save_diagnosis_figure(diagnosis: baselines.Diagnosis, path: Path) -> None:
 
 def report(
     cases: args.CaseNames,
-    policy: args.Policies = None,
-    wrapper: args.Wrappers = None,
-    normalize: args.Normalize = None,
-    frame_stack: args.FrameStack = None,
-    bus: args.Bus = None,
-    discrete: args.Discrete = False,
-    option: args.EnvOptions = None,
-    key: args.CaseKeys = None,
-    network: args.Network = None,
+    *,
+    own: OwnPolicies,
+    flags: args.EnvironmentFlags,
     episodes: args.Episodes = None,
     day: args.Day = None,
     samples: args.Samples = 5_000,
@@ -150,9 +121,7 @@ def report(
     """
     from plmp_gym.cli.report import publish
 
-    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
-    keys = args.case_keys(key, network)
-    settings = [Setting.read(case, keys, bus, discrete, option, split, own.files) for case in cases]
+    settings = [Setting.read(case, flags, split, own.files) for case in cases]
     folders = [each.folder_in(out or Path("runs/reports")) for each in settings]
     if out and len(cases) == 1:
         folders = [out]
@@ -171,19 +140,8 @@ def report(
 
 
 def benchmark(
-    policy: args.Policies = None,
-    wrapper: args.Wrappers = None,
-    normalize: args.Normalize = None,
-    frame_stack: args.FrameStack = None,
-    task: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--task",
-            "-t",
-            metavar="TASK",
-            help="Such as paper, or all. [default: the suite of eight]",
-        ),
-    ] = None,
+    own: OwnPolicies,
+    task: Annotated[args.Several, args.flag("--task -t", "TASK", _TASKS)] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many values {seed} takes, from 0.")] = 1,
     episodes: Annotated[
         int | None, typer.Option(help="For a quick look. [default: the protocol's]")
@@ -200,7 +158,6 @@ def benchmark(
 
     Example: plmp-gym benchmark --policy 'mine=runs/{task}/{seed}/policy.npz' --seeds 3
     """
-    own = OwnPolicies(policy, wrapper, normalize, frame_stack)
     tasks = task_ids(task or list(SUITE))
     check_writable(out)
     policies: dict[str, dict[str, list[Any]]] = {}

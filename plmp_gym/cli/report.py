@@ -66,11 +66,10 @@ def publish(
     seed = comparison.settings["seed"]
     episodes = min(len(comparison.day), math.ceil(_DIAGNOSED_DAYS / comparison.days.max()))
     try:
-        diagnoses = {
+        sections["diagnoses"] = {
             name: chosen.diagnose(policy, episodes, seed)
             for name, policy in (policies or {"rule": "rule"}).items()
         }
-        sections["diagnoses"] = diagnoses
     except PLMPError as error:
         sections["no_diagnosis"] = str(error)
     sections["episodes"] = _episode_figures(chosen, policies, comparison)
@@ -110,7 +109,9 @@ def write_report(
         day = case.example_day
     settings = comparison.settings
     comparisons = [comparison, *filter(None, [comparison.replay])]
+    is_replayed = _is_measured(comparisons[-1])
     diagnoses = diagnoses or {}
+    notes = [note for each in diagnoses.values() for note in each.notes]
     # The figure's envelope is a battery's, and a device's lies around its uncontrolled power.
     is_battery = not (settings["device"] or settings["site"])
     power_mw = settings["capacity_mwh"] * settings["c_rate"] if is_battery else None
@@ -132,14 +133,9 @@ def write_report(
         date=date_of(case, day),
         comparison=comparison,
         comparisons=[_described(each) for each in comparisons],
-        year=comparison.bill
-        and legends.year(
-            settings, is_known=bool(comparison.per_year), is_replayed=case.measurements is not None
-        ),
+        year=legends.year(settings, is_known=bool(comparison.per_year), is_replayed=is_replayed),
         losses={name: tables.loss_rows(each.table("mistake")) for name, each in diagnoses.items()},
-        diagnosis_notes=[no_diagnosis]
-        if no_diagnosis
-        else dict.fromkeys(note for each in diagnoses.values() for note in each.notes),
+        diagnosis_notes=dict.fromkeys(filter(None, [no_diagnosis, *notes])),
         coverage=tables.coverage_rows(market) if case.measurements else None,
         measured_name=measured_quantity(case)[0],
         relaxed=tables.relaxed_rows(market),
@@ -178,6 +174,7 @@ def _described(comparison: Comparison) -> dict[str, Any]:
         "bills": tables.policy_table(bills, comparison.labels) if of_bills.any() else None,
         "episodes": legends.episodes(comparison.settings, comparison.day, comparison.days),
         "reference": comparison.settings["reference"] and legends.reference(comparison.settings),
+        "scope": legends.scope(comparison.settings["errors"]),
         "is_measured": _is_measured(comparison),
     }
 

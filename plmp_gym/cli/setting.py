@@ -22,7 +22,6 @@ from plmp_gym.files import folder_name, locked
 from plmp_gym.spreadsheet import write_csv
 from plmp_gym.timeline import runs_of
 from training.folders import Origin, make_room_for_results
-from training.sweeping import TaskCase
 
 
 @dataclass(frozen=True)
@@ -39,26 +38,21 @@ class Setting:
 
     @classmethod
     def read(
-        cls,
-        case: str,
-        keys: dict[str, Any],
-        bus: int | None,
-        discrete: bool,
-        option: list[str] | None,
-        split: str,
-        policies: Iterable[Path] = (),
+        cls, case: str, flags: args.EnvironmentFlags, split: str, policies: Iterable[Path] = ()
     ) -> "Setting":
         """A task's id stands for its case and options. Without one, a stored policy gives those."""
-        source = TaskCase.of(case, keys)
-        given = GivenOptions(option or [])
+        source = flags.source(case)
+        given = GivenOptions(flags.option or [])
         options = source.options | given.values()
         with given.naming_files():
             check_options(options)
         market = plmp_gym.clear(source.case)
         market.case.split_days(args.days(split))
         name = case if case in TASKS else market.case.name
-        is_task = case in TASKS and not (keys or option)
-        chosen = cls(market, bus, discrete, args.days(split), options, name, is_task=is_task)
+        is_task = case in TASKS and not (flags.key or flags.network or flags.option)
+        chosen = cls(
+            market, flags.bus, flags.discrete, args.days(split), options, name, is_task=is_task
+        )
         stored = [path for path in policies if path.suffix.lower() == ".npz"]
         if stored and case not in TASKS:
             chosen = chosen._as_trained(stored[0])

@@ -44,6 +44,8 @@ _CHARGE = LinearSegmentedColormap.from_list(
     "charge", ["#fff3b0", "#5fb3c4", style.NAVY]
 ).with_extremes(bad=_AWAY)
 _MOST_NUMBERED = 3
+_FURTHEST_LIMIT = 10
+"""In the devices' rated power. One further out would flatten them."""
 _STRIP = 0.7
 """The share of a device's row that a full charge fills."""
 
@@ -137,7 +139,7 @@ class Picture:
             self._entries["meter"] = self._trace(self._power, columns["meter"], [style.INK])
         if view.prosumer.has_envelope:
             _, envelope, _ = self._by_column(view.envelope(len(history)).T)
-            lines = self._lines(self._power, envelope, color=style.GREEN, ls="--")
+            lines = self._lines(self._power, envelope, style.GREEN, ls="--")
             self._entries["envelope"] = lines
             self.moving.append(lines)
         self._show_charge(columns["soc"])
@@ -187,39 +189,34 @@ class Picture:
         for artist in self._published.values():
             artist.remove()
         bands = Bands(*(values[..., :steps] for values in vars(self._bands).values()))
-        self._published = {}
         if bands.std.any():
             self._published = bands.draw(self._price, self._edges[: steps + 1], line_pt=0.8)
         else:
-            self._published["published"] = self._lines(
-                self._price, bands.mean[:, None], color=style.NAVY
-            )
-        sell = self._view.sell[:steps, None]
+            self._published = {"published": self._lines(self._price, bands.mean, style.NAVY)}
+        sell = self._view.sell[:steps]
         if not self._view.can_export or np.array_equal(self._view.sell, self._view.buy):
             return [bands.bounds]
-        self._published["export price"] = self._lines(self._price, sell, color=style.GREY, ls="--")
+        self._published["export price"] = self._lines(self._price, sell, style.GREY, ls="--")
         return [bands.bounds, sell]
 
     def _draw_limits(self) -> tuple[FloatArray, style.LegendEntries]:
         """Draw what is known ahead of the powers. Return what their axis must hold."""
         view = self._view
         entries: style.LegendEntries = {}
-        known = [0.0]
+        known_mw = [0.0]
         for sign, limit_kw in (1, view.site.import_limit_kw), (-1, view.site.export_limit_kw):
             if limit_kw is not None:
-                known.append(sign * limit_kw / 1000 * view.per_mw)
-                entries["limit"] = self._power.axhline(known[-1], zorder=3, **style.LIMIT_LINE)
+                limit_mw = sign * limit_kw / 1000
+                height = limit_mw * view.per_mw
+                entries["limit"] = self._power.axhline(height, zorder=3, **style.LIMIT_LINE)
+                if abs(limit_mw) < _FURTHEST_LIMIT * view.spec.power_mw.sum():
+                    known_mw.append(limit_mw)
         if view.spec.devices == 1 and not view.site.has_limits:
-            known += [
-                view.per_mw * view.store.power_min.min(),
-                view.per_mw * view.store.power_max.max(),
-            ]
-            if view.store.uncontrolled.any() and not self._is_coarse:
-                uncontrolled = view.store.uncontrolled * view.per_mw
-                entries["uncontrolled"] = self._lines(
-                    self._power, uncontrolled, color=style.INK, ls=":"
-                )
-        return np.array(known), entries
+            known_mw += [view.store.power_min.min(), view.store.power_max.max()]
+            uncontrolled = view.store.uncontrolled * view.per_mw
+            if uncontrolled.any() and not self._is_coarse:
+                entries["uncontrolled"] = self._lines(self._power, uncontrolled, style.INK, ls=":")
+        return np.array(known_mw) * view.per_mw, entries
 
     def _draw_strips(self) -> style.LegendEntries:
         """A row for each device, with its bounds and the times at which it is away."""
@@ -228,10 +225,8 @@ class Picture:
         empty = self._in_rows(np.zeros(view.spec.devices))
         full = self._in_rows(np.ones(view.spec.devices))
         axes.set(ylabel="State of\ncharge (%)", ylim=(-0.06, full[0] + 0.06))
-        if view.spec.devices <= _MOST_NUMBERED:
-            axes.set_yticks([*empty, *full], ["0"] * len(empty) + ["100"] * len(full))
-        else:
-            axes.set_yticks([*empty, *full], [])
+        axes.set_yticks([*empty, *full], ["0"] * len(empty) + ["100"] * len(full))
+        axes.tick_params(labelleft=view.spec.devices <= _MOST_NUMBERED)
         entries: style.LegendEntries = {}
         if self._is_coarse:
             return entries
@@ -243,14 +238,8 @@ class Picture:
             # While a car is away, its bounds only serve the model.
             step, device = np.nonzero((bound != usual) & ~view.away)
             if len(step):
-                (entries["bounds"],) = axes.plot(
-                    self._edges[step + 1],
-                    self._in_rows(bound)[step, device],
-                    "_",
-                    color=style.RED,
-                    ms=4,
-                    zorder=3,
-                )
+                points = (self._edges[step + 1], self._in_rows(bound)[step, device])
+                (entries["bounds"],) = axes.plot(*points, "_", color=style.RED, ms=4, zorder=3)
         return entries
 
     def _draw_map_key(self) -> style.LegendEntries:
@@ -258,10 +247,8 @@ class Picture:
         self._charge.set(ylabel="State of charge\nof each device", ylim=(devices + 0.5, 0.5))
         self._charge.set_yticks([1, devices])
         self._charge.grid(visible=False)
-        entries: style.LegendEntries = {
-            name: Patch(color=_CHARGE(soc))
-            for name, soc in [("empty", 0.0), ("half", 0.5), ("full", 1.0)]
-        }
+        key = {"empty": 0.0, "half": 0.5, "full": 1.0}
+        entries: style.LegendEntries = {name: Patch(color=_CHARGE(key[name])) for name in key}
         if self._view.away.any() and not self._is_coarse:
             entries["away"] = Patch(color=_AWAY)
         return entries
@@ -273,10 +260,9 @@ class Picture:
             shown = soc[1] if self._is_coarse else np.ma.array(soc[1], mask=view.away[:columns])
             if columns:
                 extent = (self._edges[0], self._edges[columns], view.spec.devices + 0.5, 0.5)
-                look: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
-                self.moving.append(
-                    self._charge.imshow(shown.T, _CHARGE, vmin=0, vmax=1, extent=extent, **look)
-                )
+                image = self._charge.imshow(shown.T, _CHARGE, aspect="auto", extent=extent)
+                image.set(clim=(0, 1), interpolation="nearest")
+                self.moving.append(image)
         elif self._is_coarse:
             self._trace(self._charge, self._in_rows(soc), _COLOURS)
         else:
@@ -304,11 +290,11 @@ class Picture:
             ranges = self._areas(axes, low, high)
             ranges.set(facecolor=colours, alpha=0.16, zorder=0.9)
             self.moving.append(ranges)
-        self.moving.append(self._lines(axes, mean, colors=colours, zorder=2.5))
+        self.moving.append(self._lines(axes, mean, colours, zorder=2.5))
         return self.moving[-1]
 
-    def _lines(self, axes: Axes, values: FloatArray, **look: Any) -> Artist:
-        lines = LineCollection(list(self._stairs(values)), lw=1.0, **look)
+    def _lines(self, axes: Axes, values: FloatArray, colours: Any, **look: Any) -> Artist:
+        lines = LineCollection(list(self._stairs(values)), colors=colours, lw=1.0, **look)
         return axes.add_collection(lines, autolim=False)
 
     def _areas(self, axes: Axes, low: FloatArray, high: FloatArray) -> Collection:
@@ -316,9 +302,9 @@ class Picture:
         return axes.add_collection(PolyCollection(list(outlines), lw=0), autolim=False)
 
     def _stairs(self, values: FloatArray) -> FloatArray:
-        """[column, series] -> [series, corner, (x, y)]"""
+        """[column, series] or [column] -> [series, corner, (x, y)]"""
         x = self._edges[: len(values) + 1].repeat(2)[1:-1]
-        return np.stack(np.broadcast_arrays(x, values.T.repeat(2, axis=1)), axis=-1)
+        return np.stack(np.broadcast_arrays(x, np.atleast_2d(values.T).repeat(2, axis=1)), axis=-1)
 
 
 def _layers(view: EpisodeView) -> tuple[FloatArray, list[Any], style.LegendEntries]:
