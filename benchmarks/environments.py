@@ -157,11 +157,13 @@ def sizes() -> None:
     day = single("PLMP-Household-v0", days=1)
     rate("Steps per second in a week, over those in a day", week, day, 0.8)
 
-    def garage(cars: int) -> Work:
+    def garage(cars: int, days: int) -> Work:
         site = {"devices": {f"car_{i}": "ev" for i in range(cars)}, "import_limit_kw": 2.2 * cars}
-        return single("PLMP-Garage-v0", site=site)
+        return single("PLMP-Garage-v0", site=site, days=days, steps=10 * 168)
 
-    duration("A step with 200 cars, over one with 20", garage(200), garage(20), 15)
+    for episode, days in ("day", 1), ("week", 7):
+        what = f"A {episode} with 200 cars, over one with 20"
+        duration(what, garage(200, days), garage(20, days), 15)
 
 
 def long_episodes() -> None:

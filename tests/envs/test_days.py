@@ -29,6 +29,7 @@ def measurements():
         "day_ahead": day_ahead,
         "real_time": day_ahead + rng.laplace(0, 20, len(times)),
         "load": rng.uniform(0.2, 1, len(times)),
+        "pv_forecast": 0.6 * daylight.round(6),
         "pv": daylight.round(6) * rng.uniform(0.3, 1, len(times)),
     }
     return pd.DataFrame(columns, times)
@@ -42,7 +43,7 @@ def home_market(folder, table, **keys):
         test_from="2025-02-24",
         slack={"cost": {"linear": "day_ahead"}, "real_time": "real_time"},
         load=[{"profile": "load", "forecast": "history", "p_mw": 0.003}],
-        pv=[{"profile": "pv", "forecast": "history", "p_mw": 0.005}],
+        pv=[{"profile": "pv", "forecast": "pv_forecast", "p_mw": 0.005}],
         **keys,
     )
     return plmp_gym.clear(case, cache=False)
@@ -51,7 +52,7 @@ def home_market(folder, table, **keys):
 def with_another_future(measured_until, published_until):
     table = measurements().copy()
     table.loc[table.index >= measured_until, ["real_time", "load", "pv"]] *= 0.7
-    table.loc[table.index >= published_until, "day_ahead"] += 25
+    table.loc[table.index >= published_until, ["day_ahead", "pv_forecast"]] += [25, 0.1]
     return table
 
 
@@ -93,7 +94,8 @@ def test_what_is_not_yet_published_or_measured_changes_no_observation(tmp_path, 
     usual = play(env, actions, options={"day": day})["seen"]
 
     times = pd.to_datetime(case.wall_clock()[day:].ravel())
-    for step in rng.choice(2 * case.steps, 2).tolist():
+    just_before_13 = np.flatnonzero(times.hour == 12)[1]
+    for step in just_before_13, rng.integers(2 * case.steps):
         now = times[step]
         days_out = 2 if now.hour >= 13 else 1
         published_until = max(now.normalize() + pd.Timedelta(days=days_out), times[case.steps])
