@@ -11,6 +11,7 @@ import numpy as np
 
 from baselines.evaluation.adapter import PolicyAdapter, PolicyLike, adapt_all
 from baselines.evaluation.comparison import BY_POLICY_IF_ANY, SHARED_IF_ANY, Comparison
+from baselines.evaluation.legends import counted
 from baselines.evaluation.notes import notes_on, on_rewards
 from baselines.evaluation.playing import draw, measured_days, play
 from baselines.evaluation.rows import BuiltInRows, default_row_names
@@ -194,8 +195,8 @@ def _comparison(
     notes = []
     if tally.cut_short:
         notes.append(
-            f"In {tally.cut_short:,} episodes the search for hindsight's plan reached its time "
-            "limit. Its profit there is the solver's upper bound."
+            f"In {counted(tally.cut_short, 'episode')} the search for hindsight's plan reached its "
+            "time limit. Its profit there is the solver's upper bound."
         )
     if fields["excess_mwh"] and fields["excess_mwh"]["hindsight"].max() > _NO_EXCESS_MWH:
         notes.append("Even hindsight has excess, so the site's limit is too small for its needs.")

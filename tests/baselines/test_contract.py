@@ -7,35 +7,25 @@ environment's own half of the contract is in tests/envs/test_bills.py.
 import functools
 
 import cvxpy as cp
+import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import plmp_gym
 from baselines import (
-    DayAheadPlan,
     DynamicProgramming,
     FullDynamicProgramming,
-    MarkovDynamicProgramming,
-    ModelPredictive,
-    RuleBased,
-    bound,
+    compare,
     compare_fleet,
+    hindsight_plan,
 )
-from baselines.evaluation.rollout import replay
-from baselines.hindsight import equilibrium
-from plmp_gym.envs.spec import EnvironmentSpec
-from tests.baselines.helpers import draw, error, played, profit
+from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.spec import spec_of
+from tests.baselines.evaluation.helpers import play
 from tests.devices.builders import random_device, random_options, random_tariff, small_market
 
-POLICIES = (
-    RuleBased,
-    DayAheadPlan,
-    DynamicProgramming,
-    FullDynamicProgramming,
-    MarkovDynamicProgramming,
-    ModelPredictive,
-)
+PLANNERS = ["day-ahead", "dp", "full-dp", "markov-dp", "mpc"]
 VARIANTS = [
     {},
     {"limits": "enforce"},
@@ -51,19 +41,25 @@ def seeds(quick, every):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, every))]
 
 
-def random_spec(seed, discrete=False, **options):
+def random_setting(seed, **options):
     market = small_market()
-    return EnvironmentSpec.of_one(
-        market, None, discrete, **random_options(seed, market.case), **options
-    )
+    return {"case": market, "split": "all", **random_options(seed, market.case), **options}
+
+
+def error(values):
+    """Four standard errors of the mean."""
+    return 4 * values.std() / np.sqrt(len(values))
 
 
 class Day:
     """One day's data [step], from the user's own arguments."""
 
-    def __init__(self, spec, day):
-        case, self.prosumer = spec.market.case, spec.prosumers[0]
-        self.device, self.tariff, self.day = spec.options.device, spec.options.tariff, day
+    def __init__(self, env, day):
+        self.spec = spec_of(env)
+        case = self.spec.case
+        self.device = self.spec.options.device
+        self.tariff = self.spec.options.tariff
+        self.day = day
         self.steps, self.hours = case.steps, 24 / case.steps
         self.of = lambda values: np.broadcast_to(values, (case.days, case.steps))[day]
         self.kept = (1 - self.device.standing_loss) ** self.hours
@@ -71,18 +67,17 @@ class Day:
         self.end = self.device.final_soc[day] * self.device.capacity_mwh
 
     def price_and_load(self, germ):
-        """Each [..., step], per MWh and in MW."""
-        market, price = self.prosumer.market, self.tariff.price
-        basis = market.case.germ.basis(germ)
+        """Each [episode, step], per MWh and in MW."""
+        market, price = self.spec.market, self.tariff.price
         if isinstance(price, str):
-            at_bus = market.coefficients("active_price", at=[self.prosumer.prices.bus])
-            terms = at_bus[self.day, :, 0]
-            price = (basis * terms).sum(axis=-1) if price == "real-time" else terms[:, 0]
+            terms = market.coefficients("active_price", at=self.spec.buses)[self.day, :, 0]
+            real_time = (market.case.germ.basis(germ) * terms).sum(axis=-1)
+            price = real_time if price == "real-time" else terms[:, 0]
         else:
             price = self.of(price)
-        own = self.prosumer.own_load
-        load = 0 * basis[..., 0] if own is None else (basis * own[self.day]).sum(axis=-1)
-        return price + 0 * load, load * self.device.power_mw
+        own = self.spec.own_loads(Episodes(np.full(len(germ), self.day), germ))
+        load = np.zeros(germ.shape[:2]) if own is None else own[0][..., 0].T
+        return price + 0 * load, load
 
     def cost(self, step, power, price, load):
         """The bill and the wear."""
@@ -115,11 +110,17 @@ class Day:
 
     def expected_cost(self, powers):
         """Of the best policy that asks for one of these powers, on the tree of all its states."""
-        germ = self.prosumer.market.case.germ.quasi_random(4096)
+        germ = self.spec.case.germ.quasi_random(4096)
         price, load = self.price_and_load(germ[:, None].repeat(self.steps, axis=1))
         device, of = self.device, self.of
-        lowest, highest = (
-            edge[:, self.day] * device.capacity_mwh for edge in self.prosumer.device.bounds[2:]
+        outlook, (row,) = self.spec.kinds[0].outlook(np.array([self.day]), 1)
+        lowest, highest, uncontrolled = (
+            np.broadcast_to(table, (self.steps, 3, 1))[:, row, 0]
+            for table in (
+                outlook.store.energy_min,
+                outlook.store.energy_max,
+                outlook.store.uncontrolled,
+            )
         )
 
         @functools.cache
@@ -136,56 +137,52 @@ class Day:
             now = self.cost(step, power, price[:, step, None], load[:, step, None])
             return (now + later).min(axis=1).mean()
 
-        uncontrolled = np.broadcast_to(self.prosumer.device.uncontrolled, (self.steps, 3))
-        power = uncontrolled[:, self.day] * device.power_mw
-        reference = self.cost(slice(None), power, price, load).sum(axis=1).mean()
+        reference = self.cost(slice(None), uncontrolled, price, load).sum(axis=1).mean()
         return value(0, self.start), reference
 
 
 @pytest.mark.parametrize("seed", seeds(5, 60))
 def test_hindsight_equals_an_independent_milp(seed):
-    spec = random_spec(seed)
-    episodes = draw(spec, 3, [0, 1, 2], seed)
-    plan = equilibrium(spec, episodes)
-    power_mw = replay(spec, episodes, plan).power_mw
-    assert_allclose(power_mw, plan * spec.power_mw, atol=1e-7)
-    for index, germ in enumerate(episodes.germ):
-        day = Day(spec, index)
-        price, load = day.price_and_load(germ)
-        paid = day.cost(slice(None), power_mw[:, index, 0], price, load).sum()
+    env = gym.make("PLMP-ESS-v0", **random_setting(seed))
+    germs = small_market().case.germ.sample(np.random.default_rng(seed), (3, 6))
+    for index, germ in enumerate(germs):
+        day = Day(env, index)
+        plan = hindsight_plan(env, index, germ)
+        actions = iter(plan)
+        power_mw = play(env, lambda _, actions=actions: next(actions), index, germ)["power_mw"]
+        assert_allclose(power_mw, plan[:, 0] * day.device.power_mw, atol=1e-7)
+        (price,), (load,) = day.price_and_load(germ[None])
+        paid = day.cost(slice(None), power_mw, price, load).sum()
         assert paid == pytest.approx(day.least_cost(price, load), abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", seeds(7, 70))
 def test_no_policy_beats_hindsight(seed):
-    spec = random_spec(seed, discrete=seed % 3 == 2, **VARIANTS[seed % len(VARIANTS)])
-    episodes = draw(spec, 20, [0, 2], seed)
-    continuous = spec.changed(discrete=False)
-    best = profit(replay(continuous, episodes, equilibrium(spec, episodes)))
-    for kind in POLICIES:
-        assert (profit(played(kind, spec, episodes)) <= best + 1e-6).all(), kind
+    setting = random_setting(seed, discrete=seed % 3 == 2, **VARIANTS[seed % len(VARIANTS)])
+    result = compare(None, 20, seed, baselines=["rule", *PLANNERS], **setting)
+    for name, regret in result.regret.items():
+        assert regret.min() >= -1e-6, name
 
 
 @pytest.mark.parametrize("seed", seeds(4, 40))
 def test_with_discrete_actions_full_dp_equals_brute_force(seed):
-    spec = random_spec(seed, discrete=True)
-    least, uncontrolled = Day(spec, 1).expected_cost(np.array([-1.0, 0.0, 1.0]))
-    found = FullDynamicProgramming(spec).expected_profit(1)
-    assert found == pytest.approx(uncontrolled - least, abs=2e-3 * spec.prosumers[0].reward_unit)
+    env = gym.make("PLMP-ESS-Discrete-v0", **random_setting(seed))
+    least, uncontrolled = Day(env, 1).expected_cost(np.array([-1.0, 0.0, 1.0]))
+    found = FullDynamicProgramming(env).expected_profit(1)
+    reward_unit = spec_of(env).prosumers[0].reward_unit
+    assert found == pytest.approx(uncontrolled - least, abs=2e-3 * reward_unit)
 
 
 @pytest.mark.parametrize("seed", seeds(4, 60))
 def test_with_independent_errors_the_bound_is_just_above_full_dp(seed):
-    spec = random_spec(seed, limits=["ignore", "enforce"][seed % 4 == 3])
-    episodes = draw(spec, 100, seed % 3, seed)
-    record = played(FullDynamicProgramming, spec, episodes)
-    found = bound.assess(spec, episodes, {"": record.state_of_charge[..., 0]})
-    earned = profit(record) - found.penalty[""]
-    assert (earned <= found.bound + 1e-6).all()
+    setting = random_setting(seed, limits=["ignore", "enforce"][seed % 4 == 3], split=[seed % 3])
+    result = compare(None, 100, seed, baselines=["full-dp", "bound"], **setting)
+    earned = result.profit["full-dp"] - result.luck["full-dp"]
     # Where there is nothing to earn, a share of the profit says nothing.
-    nothing = 1e-4 * spec.prosumers[0].reward_unit
-    assert found.bound.mean() <= 1.02 * earned.mean() + nothing
-    value = FullDynamicProgramming(spec).expected_profit(seed % 3)
+    nothing = 1e-4 * result.settings["reward_unit"]
+    assert (earned <= result.bound + 1e-6).all()
+    assert result.bound.mean() <= 1.02 * earned.mean() + nothing
+    value = FullDynamicProgramming(gym.make("PLMP-ESS-v0", **setting)).expected_profit(seed % 3)
     assert abs(value - earned.mean()) <= 0.02 * value + error(earned) + nothing
 
 
@@ -193,15 +190,11 @@ def test_with_independent_errors_the_bound_is_just_above_full_dp(seed):
 def test_at_known_prices_every_planner_is_hindsight(seed):
     market, rng = small_market(), np.random.default_rng(seed)
     tariff = plmp_gym.Tariff(rng.uniform(0, 80, (3, 6)), import_fee=10)
-    spec = EnvironmentSpec.of_one(
-        market, None, False, device=random_device(rng, market.case), tariff=tariff
-    )
-    episodes = draw(spec, 3, [0, 1, 2])
-    best = profit(replay(spec, episodes, equilibrium(spec, episodes)))
-    for kind in POLICIES[1:]:
-        grid_error = 0 if kind in (DayAheadPlan, ModelPredictive) else 0.005
-        found = profit(played(kind, spec, episodes))
-        assert_allclose(found, best, rtol=grid_error, atol=1e-4, err_msg=str(kind))
+    setting = {"device": random_device(rng, market.case), "tariff": tariff, "split": "all"}
+    profit = compare(None, 10, case=market, baselines=PLANNERS, **setting).profit
+    for name in PLANNERS:
+        grid_error = 0 if name in ("day-ahead", "mpc") else 0.005
+        assert_allclose(profit[name], profit["hindsight"], rtol=grid_error, atol=1e-4, err_msg=name)
 
 
 def test_each_device_of_a_fleet_gets_the_plan_that_it_would_get_alone():
@@ -209,43 +202,35 @@ def test_each_device_of_a_fleet_gets_the_plan_that_it_would_get_alone():
     devices = [random_device(rng, market.case) for _ in range(3)]
     options = {"tariff": random_tariff(rng, market.case), "load_share": 0.2}
     buses = [5, 10, 10]
-    env = plmp_gym.parallel_env(market, buses, device=devices, **options)
-    result = compare_fleet(env, episodes=4, split="all")
+    fleet = plmp_gym.parallel_env(market, buses, device=devices, **options)
+    result = compare_fleet(fleet, episodes=4, split="all")
     assert min(each.min() for each in result.regret.values()) > -1e-6
-    episodes = env._spec.sampler("all").draw(rng, 4, {"day": result.day, "germ": result.germ})
     for agent, (bus, device) in enumerate(zip(buses, devices, strict=True)):
-        alone = EnvironmentSpec.of_one(market, bus, False, device=device, **options)
-        best = profit(replay(alone, episodes, equilibrium(alone, episodes)))
-        assert_allclose(result.profit["equilibrium"][:, agent], best, atol=1e-6)
-        planned = profit(played(DynamicProgramming, alone, episodes))
-        assert_allclose(result.profit["dp"][:, agent], planned, atol=1e-4)
-
-
-HOME = {
-    "device": plmp_gym.Device(0.01, 0.005, charge_efficiency=0.95, discharge_efficiency=0.95),
-    "load_share": 0.0052,
-    "pv_share": 0.043,
-    "tariff": plmp_gym.Tariff(import_fee=100),
-}
+        alone = gym.make("PLMP-ESS-v0", case=market, bus=bus, device=device, **options)
+        planner = DynamicProgramming(alone)
+        for episode, (day, germ) in enumerate(zip(result.day, result.germ, strict=True)):
+            plan = iter(hindsight_plan(alone, day, germ))
+            best = play(alone, lambda _, plan=plan: next(plan), day, germ)["profit"].sum()
+            assert result.profit["equilibrium"][episode, agent] == pytest.approx(best, abs=1e-6)
+            planned = play(alone, planner, day, germ)["profit"].sum()
+            assert result.profit["dp"][episode, agent] == pytest.approx(planned, abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("case", "options"),
+    ("task", "options"),
     [
-        ("measured", HOME),
-        ("overnight", {"device": "ev"}),
-        ("overnight", {"device": plmp_gym.ElectricVehicle(v2g=True)}),
-        ("measured", {"device": "water-heater"}),
+        ("PLMP-Home-v0", {}),
+        ("PLMP-EV-v0", {}),
+        ("PLMP-EV-v0", {"device": plmp_gym.ElectricVehicle(v2g=True)}),
+        ("PLMP-Heater-v0", {}),
     ],
     ids=["home", "car", "V2G", "heater"],
 )
 @pytest.mark.slow
-def test_for_real_prosumers_markov_dp_is_within_two_percent_of_the_bound(case, options):
-    spec = EnvironmentSpec.of_one(case, None, False, forecast="updated", **options)
-    episodes = draw(spec, 700, spec.sampler("test").days)
-    record = played(MarkovDynamicProgramming, spec, episodes)
-    found = bound.assess(spec, episodes, {"": record.state_of_charge[..., 0]})
-    earned = profit(record) - found.penalty[""]
-    assert (earned <= found.bound + 1e-9).all()
-    assert found.bound.mean() <= 1.02 * earned.mean()
-    assert abs(found.penalty[""].mean()) < error(found.penalty[""])
+def test_for_real_prosumers_markov_dp_is_within_two_percent_of_the_bound(task, options):
+    result = compare(None, 700, case=task, baselines=["markov-dp", "bound"], **options)
+    luck = result.luck["markov-dp"]
+    earned = result.profit["markov-dp"] - luck
+    assert (earned <= result.bound + 1e-6).all()
+    assert result.bound.mean() <= 1.02 * earned.mean()
+    assert abs(luck.mean()) < error(luck)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import plmp_gym
 from baselines import Comparison, Pretrained, Wrapped, compare, compare_fleet
-from baselines.evaluation import rollout
+from baselines.evaluation import playing
 from baselines.weights.policy_file import Network, describe
 from plmp_gym import Device, PLMPError, Tariff
 from tests import DATA
@@ -32,7 +32,8 @@ def test_at_a_flat_price_every_policy_pays_for_the_same_energy(flat):
     assert {"day-ahead", "mine", "hindsight"} < set(table.index)
     assert_allclose(flat.uncontrolled_bill, 24 * 0.1 * 80)
     assert_allclose(table["bill"], 24 * 0.1 * 80)
-    assert_allclose(table["bill_per_year"], 365 * 24 * 0.1 * 80)
+    assert "bill_per_year" not in table
+    assert "no figure for a year" in str(flat)
     assert_allclose(table["saving"], 0, atol=1e-6)
     assert flat.state_of_charge["mine"][0] == pytest.approx(0.4)
     assert "on 2 listed days" in str(flat)
@@ -68,7 +69,7 @@ def test_the_kept_file_of_format_3_opens():
     kept = Comparison.load(DATA / "formats" / "3" / "comparison.npz")
     assert kept.table()["bill"]["mine"] == pytest.approx(24 * 0.1 * 80)
     assert kept.settings["split"] == DAYS
-    assert kept.settings["tariff"] == {"price": 80}
+    assert kept.settings["tariff"] == {"price": 80, "export_price": 80}
     assert Comparison.load(DATA / "formats" / "2" / "comparison.npz").saving is None
 
 
@@ -87,10 +88,11 @@ def test_a_saved_policy_knows_its_device_and_tariff(tmp_path):
 
 
 def test_a_fleets_bills_are_those_of_its_members():
-    env = plmp_gym.parallel_env(buses=[9, 10], device=[HEATER, None], tariff=Tariff(price=80))
-    result = compare_fleet(env, {"mine": charge}, 2, split=DAYS)
+    flat_both_ways = Tariff(price=80, export_price=80)
+    env = plmp_gym.parallel_env(buses=[9, 10], device=[HEATER, None], tariff=flat_both_ways, days=1)
+    result = compare_fleet(env, {"mine": charge}, 30, split=[3, 100, 200, 300])
     assert "day-ahead" in result.profit
-    assert_allclose(result.bill["mine"], [[24 * 0.1 * 80, 0]] * 2, atol=1e-9)
+    assert_allclose(result.bill["mine"], [[24 * 0.1 * 80, 0]] * 30, atol=1e-9)
     assert result.table()["bill_per_year"]["joint"] == pytest.approx(365 * 24 * 0.1 * 80)
     assert "\nuncontrolled  " in str(result)
 
@@ -109,5 +111,5 @@ def test_rows_that_cannot_plan_under_a_delay_are_dropped_with_a_note():
 def test_planning_few_days_at_a_time_changes_nothing(monkeypatch):
     setting = {"episodes": 12, "split": [0, 50, 100], "baselines": ["full-dp"]}
     whole = compare(**setting).profit["full-dp"]
-    monkeypatch.setattr(rollout, "_PLANNED_STEPS_AT_ONCE", 24)
+    monkeypatch.setattr(playing, "_PLANNED_STEPS_AT_ONCE", 24)
     assert_allclose(compare(**setting).profit["full-dp"], whole)

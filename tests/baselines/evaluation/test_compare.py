@@ -1,4 +1,7 @@
+import gc
+import threading
 from dataclasses import replace
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -7,10 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import plmp_gym
-from baselines import Comparison, FullDynamicProgramming, Pretrained, compare
-from baselines.evaluation.intervals import over_groups, over_seeds_and_days
+from baselines import Comparison, FullDynamicProgramming, Pretrained, Wrapped, compare
+from baselines.evaluation.intervals import over_groups, over_seeds_and
 from plmp_gym import PLMPError
 from tests import DATA
+from tests.baselines.evaluation.helpers import greedy, measured
 
 CASES = ["balancing", "congestion", "voltage", "oberrhein"]
 
@@ -49,7 +53,10 @@ def test_intervals_over_days_and_seeds_cover_as_they_claim():
     for _ in range(400):
         values = rng.normal(size=30)[day] + rng.normal(size=600)
         seeded = values + 0.3 * rng.normal(size=(5, 1))
-        estimates = over_groups(values, day), over_seeds_and_days(seeded, day)
+        estimates = (
+            over_groups(values, day),
+            over_seeds_and(partial(over_groups, group=day), seeded),
+        )
         covered.append([abs(mean) < width for mean, width in estimates])
     assert_allclose(np.mean(covered, axis=0), [0.95, 0.965], atol=0.03)
 
@@ -160,6 +167,117 @@ def test_a_policy_that_counts_its_calls_is_not_shifted_by_being_tried_on_a_batch
     result = compare({"object": Schedule(), "closure": closure}, 3, baselines=[])
     for name in "object", "closure":
         assert_allclose(result.state_of_charge[name][:4], [0.5, 0.75, 1, 1])
+
+
+def test_the_users_object_sees_the_real_episodes_alone_and_keeps_what_it_learns():
+    class Logging:
+        def __init__(self):
+            self.times = []
+
+        def act(self, observation):
+            self.times.append(observation[..., 1].tolist())
+            return float(observation[2] < 0)
+
+    policy = Logging()
+    times = policy.times
+    profits(policy.act, 2)
+    assert policy.times is times
+    assert_allclose(times, 2 * list(np.arange(24) / 12 - 1), atol=1e-6)
+
+
+def test_an_object_that_cannot_be_copied_is_tried_as_it_is():
+    class Locked:
+        def __init__(self):
+            self.lock = threading.Lock()
+
+        def predict(self, observation):
+            return [1.0 if observation[2] < 0 else -1.0]
+
+    assert_array_equal(profits(Locked(), 3), profits(greedy, 3))
+
+
+def test_a_single_episode_does_not_pass_for_a_batch():
+    """On a batch of one, this function would sum over no entries and rest."""
+    assert profits(lambda one: -np.sign(np.sum(one[2:3])), 1) == profits(greedy, 1) != 0
+
+
+def test_the_gap_and_the_score_stand_beside_the_regret(result):
+    table = result.table()
+    assert list(table)[::2] == ["profit", "regret", "minus_dp", "gap", "score"]
+    best = table["profit"]["full-dp"]
+    policies = table.drop("hindsight")
+    assert_allclose(policies["gap"], best - policies["profit"], atol=1e-9)
+    assert_allclose(policies["score"], 100 * policies["profit"] / best)
+    assert str(result).splitlines()[1].split() == ["policy", "profit", "regret", "gap", "score"]
+    assert table.loc["hindsight", ["gap", "score"]].isna().all()
+    for not_optimal in {"correlation": 0.8}, {"price_delay": 1}, {"days": 2}, {"limits": "observe"}:
+        assert "score" not in compare(episodes=2, baselines=["full-dp"], **not_optimal).table()
+
+
+@pytest.mark.parametrize("name", ["hindsight", "bound", "dp", "full-dp", "safe-dp", 3])
+def test_a_policy_may_not_be_named_like_a_row_that_others_are_measured_against(name):
+    with pytest.raises(PLMPError, match="another name"):
+        compare({name: greedy}, 2)
+
+
+def test_the_case_may_be_a_task_or_an_environment():
+    task = "PLMP-Envelope-v0"
+    expected = compare({"mine": greedy}, 5, case="congestion", limits="enforce", split=[30])
+    for case in task, gym.make(task), gym.make_vec(task, 2), gym.make_vec(task, 2, "sync"):
+        assert str(compare({"mine": greedy}, 5, case=case, split=[30])) == str(expected)
+    assert_array_equal(
+        profits(greedy, case=task, limits="ignore"), profits(greedy, case="congestion")
+    )
+
+
+@pytest.mark.parametrize("make", [str, gym.make])
+def test_the_safe_task_is_scored_against_safe_dp(make):
+    table = compare({"mine": greedy}, 20, case=make("PLMP-Safe-v0"), split=[30]).table()
+    assert table["score"]["safe-dp"] == 100 > table["score"]["full-dp"]
+    assert table["cost"]["mine"] > 0.1
+    assert np.isnan(table["score"]["mine"])
+
+
+def test_a_case_that_cannot_be_played_as_it_is_given_is_refused():
+    env = gym.make("PLMP-ESS-v0")
+    for case, message in (
+        ("PLMP-Papr-v0", "Did you mean 'PLMP-Paper-v0'"),
+        (gym.make("Pendulum-v1"), "environment of plmp-gym"),
+        (plmp_gym.parallel_env(buses=[9, 10]), "compare_fleet"),
+        (gym.wrappers.NormalizeObservation(env), "Wrapped"),
+    ):
+        with pytest.raises(PLMPError, match=message):
+            compare(episodes=2, case=case)
+    with pytest.raises(PLMPError, match="goes to `case`"):
+        compare("PLMP-Paper-v0")
+    doubled = gym.wrappers.TransformReward(env, lambda reward: 2 * reward)
+    assert "changed by TransformReward" in str(compare(episodes=2, case=doubled, baselines=[]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"device": "water-heater"}, {"site": {"devices": {"a": "battery", "b": "water-heater"}}}],
+    ids=["heater", "site"],
+)
+def test_no_array_outlives_a_comparison_and_nothing_is_printed(options, capfd):
+    """What hangs in a cycle stays for long, since large arrays do not hasten a collection."""
+
+    def hold(observation):
+        return np.zeros(2 if "site" in options else 1)
+
+    def bytes_held_after_a_run():
+        policies = {"single": hold, "wrapped": Wrapped(hold, gym.wrappers.ClipAction)}
+        compare(policies, 3, case=measured(), split=[28, 29], **options)
+        held = gc.get_referents(*gc.get_objects())
+        return sum({id(x): x.nbytes for x in held if type(x) is np.ndarray}.values())
+
+    bytes_held_after_a_run()
+    gc.disable()
+    try:
+        assert bytes_held_after_a_run() == bytes_held_after_a_run()
+    finally:
+        gc.enable()
+    assert not capfd.readouterr().out
 
 
 @pytest.mark.parametrize("kind", [Pretrained, FullDynamicProgramming])

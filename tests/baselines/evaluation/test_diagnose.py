@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +6,7 @@ from scipy import stats
 
 from baselines import Diagnosis, compare, diagnose
 from plmp_gym import PLMPError, plots
+from tests.baselines.evaluation.helpers import measured
 
 DAYS = [28, 200]
 slow = pytest.mark.slow
@@ -27,7 +29,7 @@ def erratic(observations):
         pytest.param(
             "rule",
             "markov-dp",
-            {"case": "overnight", "device": "ev", "forecast": "updated"},
+            {"case": "PLMP-EV-v0"},
             marks=slow,
         ),
     ],
@@ -67,6 +69,38 @@ def test_the_optimum_loses_nothing(optimum, setting):
     assert diagnosis.table()["share_of_steps"]["none"] == 1
 
 
+def test_with_measurements_it_draws_ar1_errors_and_says_so():
+    stated = diagnose("rule", 5, case=measured(), correlation="ar1")
+    assert not stated.notes
+    for case in measured(), gym.make("PLMP-ESS-v0", case=measured()):
+        unasked = diagnose("rule", 5, case=case)
+        assert_allclose(unasked.loss, stated.loss)
+        assert 'correlation="ar1"' in str(unasked)
+
+
+def test_it_takes_a_tasks_id():
+    by_id = diagnose("rule", 5, case="PLMP-Envelope-v0")
+    assert str(by_id) == str(diagnose("rule", 5, case="congestion", limits="enforce"))
+
+
+def test_over_several_days_the_loss_is_an_estimate_of_what_the_optimum_earns_more():
+    setting = {
+        "episodes": 400,
+        "case": measured(),
+        "device": "battery",
+        "correlation": 0,
+        "days": 3,
+    }
+    diagnosis = diagnose("rule", **setting)
+    profit = compare(baselines=["rule", "full-dp"], **setting).profit
+    assert diagnosis.loss.shape == (400, 3 * 6)
+    assert_allclose(diagnosis.profit, profit["rule"])
+    loss = diagnosis.loss.sum(axis=1) / 3
+    assert loss.mean() == pytest.approx(np.mean(profit["full-dp"] - profit["rule"]), rel=0.15)
+    assert diagnosis.table("step")["loss"].sum() == pytest.approx(loss.mean())
+    assert "an estimate of Q*" in str(diagnosis)
+
+
 def test_the_tables_split_the_loss():
     diagnosis = Diagnosis(
         loss=np.array([[1.0, 2, 4, 0], [3, 0, 0, 8]]),
@@ -77,7 +111,7 @@ def test_the_tables_split_the_loss():
         profit=np.zeros(2),
         optimal_profit=np.full(2, 18.0),
         day=np.arange(2),
-        settings={"case": "mine", "bus": 1, "split": "test", "day_starts": 12},
+        settings={"case": "mine", "bus": 1, "split": "test", "day_starts": 12, "days": 1, "steps": 4},
     )
     assert diagnosis.table("mistake")["loss"].tolist() == [0.5, 2.5, 6, 0]
     assert diagnosis.table("step")["loss"].tolist() == [2, 1, 2, 4]
@@ -98,7 +132,9 @@ def test_the_tables_split_the_loss():
         ({"case": "measured", "errors": "measured"}, "no known distribution"),
         ({"case": "measured", "correlation": "autoregressive"}, "too large"),
         ({"price_delay": 1}, "price_delay"),
-        ({"case": "measured"}, 'forecast="updated"'),
+        ({"case": "PLMP-Garage-v0"}, "several devices"),
+        ({"case": "PLMP-Peak-v0"}, "peak charge"),
+        ({"correlation": 0.8}, 'forecast="updated"'),
         ({"correlation": 1, "forecast": "updated"}, "0.99"),
     ],
 )

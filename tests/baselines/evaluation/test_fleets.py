@@ -12,7 +12,8 @@ BUSES, CAPACITY = [5, 10, 10], np.array([2, 0.5, 1])
 
 @pytest.fixture(scope="module", params=[0.0, 0.5], ids=["no wear", "wear"])
 def played(request):
-    env = parallel_env("congestion", BUSES, capacity_mwh=CAPACITY.tolist(), wear_cost=request.param)
+    options = {"capacity_mwh": CAPACITY.tolist(), "wear_cost": request.param}
+    env = parallel_env("congestion", BUSES, price_impact=True, **options)
     return env, compare_fleet(env, episodes=12), request.param
 
 
@@ -74,7 +75,7 @@ def test_the_results_replay_in_the_parallel_environment(played):
 
 def test_regret_is_not_negative_with_delay_ramps_or_losses():
     for options in (
-        {"price_delay": 1, "ramp_limit": 0.3},
+        {"price_impact": True, "price_delay": 1, "ramp_limit": 0.3},
         {"price_impact": False, "efficiency": 0.9},
     ):
         result = compare_fleet(

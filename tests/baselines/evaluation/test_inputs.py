@@ -13,7 +13,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
-from baselines import Wrapped, compare, compare_fleet
+from baselines import Wrapped, benchmark, compare, compare_fleet
 from baselines.wrappers import check_unwrapped
 from plmp_gym import PLMPError, parallel_env
 from plmp_gym.envs.spec import spec_of
@@ -236,6 +236,7 @@ def test_a_recurrent_model_gets_one_score():
         Behind().predict,
         partial(model.predict, deterministic=True),
         lambda *given, **keywords: model.predict(*given, **keywords),
+        lambda seen, **keywords: model.predict(seen, deterministic=True, **keywords),
     ):
         assert_same(profits(policy), expected)
     (note,) = scored(lambda seen: model.predict(seen, deterministic=True)).notes
@@ -267,6 +268,24 @@ def test_keywords_that_are_handed_on_to_something_narrower_are_left_out():
         profits(lambda seen, **keywords: narrow(seen, **keywords) + 1 / 0)
 
 
+@pytest.mark.parametrize("task", ["PLMP-Envelope-v0", "PLMP-Measured-v0", "PLMP-Household-v0"])
+def test_with_the_task_left_out_the_error_asks_for_it_and_blames_no_wrappers(task):
+    with pytest.raises(PLMPError, match="pass the task's id") as refusal:
+        profits(PPO("MlpPolicy", make(task)))
+    assert "wrap" not in str(refusal.value).lower()
+
+
+@pytest.mark.slow
+def test_a_model_is_told_of_its_training_days_alive_or_loaded(tmp_path):
+    def notes(model):
+        return benchmark({"mine": model}, ["measured"], baselines=[]).notes
+
+    assert not notes(trained(make("PLMP-Measured-v0")))
+    leaked = trained(make("PLMP-Measured-v0", split="test"))
+    assert "trained on 70 of the 70 days" in notes(leaked)[0]
+    assert "does not say on which days" in notes(reloaded(leaked, tmp_path))[0]
+
+
 def test_a_note_says_when_the_models_own_environment_is_another():
     class Shaped(gym.Wrapper):
         pass
@@ -285,7 +304,7 @@ def test_a_model_whose_environments_are_in_other_processes():
     model = trained(env)
     assert "c_rate 0.5, not 0.25" in scored(model).notes[0]
     env.close()
-    assert not scored(model).notes
+    assert "does not say on which days" in scored(model).notes[0]
 
 
 def test_only_wrappers_that_change_something_are_refused():

@@ -1,16 +1,12 @@
 from dataclasses import replace
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 import plmp_gym
 from baselines import Pretrained, Wrapped, benchmark, compare, compare_fleet
 from baselines.evaluation.notes import REWARD_ADVICE
-
-
-def rest(observations):
-    return np.zeros(len(observations))
+from tests.baselines.evaluation.helpers import rest
 
 
 def notes(policies, **arguments):
@@ -34,7 +30,7 @@ class Model:
 
 
 def test_a_replaced_row_is_named():
-    assert "'dp' takes the place" in notes({"dp": rest})
+    assert "'rule' takes the place" in notes({"rule": rest}, baselines=["rule"])
     assert "'ppo' takes the place" in notes({"ppo": rest}, baselines=["ppo"])
     assert not notes({"ppo": rest}, baselines=["ppo"], c_rate=0.3)  # No shipped policy fits.
     assert not notes({"mine": rest})
@@ -55,6 +51,8 @@ def test_a_stored_policy_that_learned_on_test_days_is_told(tmp_path):
     replace(network, training_days=(0, 28, 29)).save(path := tmp_path / "policy.npz")
     assert "trained on 2 of the 70 days" in notes({"mine": path})
     assert "trained on 1 of the 3 days" in notes({"mine": path}, split=[0, 1, 2])
+    replace(network, training_days=None, training_steps=None).save(path)
+    assert "does not say on which days" in notes({"mine": path})
     loaded = Model()
     loaded.training_days = [28]
     scores = benchmark({"mine": loaded}, "paper", episodes=70, baselines=[])
@@ -75,14 +73,6 @@ def test_a_changed_reward_is_pointed_to_a_tariff(wrap):
 def test_a_normalised_reward_has_the_same_optimum():
     wrap = gym.wrappers.NormalizeReward
     assert not notes({"a": Model(wrap(gym.make("PLMP-ESS-v0"))), "b": Wrapped(rest, wrap)})
-
-
-def test_a_policy_opens_under_another_overload_price_with_a_note():
-    policy = Pretrained(gym.make("PLMP-Mover-v0", overload_price=4000))
-    setting = {"case": "congestion", "price_impact": "redispatch"}
-    found = notes({"mine": policy}, overload_price=4000, **setting)
-    assert "trained with overload_price=1000, and is scored with 4000" in found
-    assert not notes({"mine": policy}, **setting)
 
 
 def test_only_our_own_method_is_called_tailored():

@@ -9,7 +9,6 @@ from baselines import compare
 from baselines.evaluation.benchmark import task_spec
 from baselines.evaluation.rows import ROWS, built_in_adapter
 from plmp_gym import PLMPError
-from plmp_gym.envs.tasks import CORE_TASKS, TASKS
 
 BEST = {
     "PLMP-EV-v0": "markov-dp",
@@ -21,7 +20,7 @@ BEST = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", [task for task in TASKS if task not in CORE_TASKS])
+@pytest.mark.parametrize("task", BEST)
 def test_the_best_baseline_needs_only_the_observation_and_the_published_market(task):
     envs = gym.make_vec(task, 4, split=[30])
     observations, info = envs.reset(seed=0)

@@ -1,40 +1,26 @@
 """`compare` and `compare_fleet` with persistent errors, on measured days, and under limits."""
 
+from dataclasses import replace
+
 import gymnasium as gym
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-import plmp_gym
 from baselines import Comparison, compare, compare_fleet
 from plmp_gym import PLMPError, parallel_env
 from tests import DATA
-
-
-def greedy(seen):
-    return -np.sign(seen[..., 2:3])
+from tests.baselines.evaluation.helpers import greedy, measured, play
 
 
 def by_loop(env, day, germ=None):
     """A day's sums of `info`."""
-    seen, _ = env.reset(options={"day": day, "germ": germ})
-    infos = []
-    for _ in range(24):
-        seen, *_, info = env.step(greedy(seen))
-        infos.append(info)
-    return {key: sum(float(info[key]) for info in infos) for key in info}
+    return {key: values.sum() for key, values in play(env, greedy, day, germ).items()}
 
 
 @pytest.fixture(scope="module")
 def congested(reference_market):
     return reference_market("congested")
-
-
-@pytest.fixture(scope="module")
-def measured():
-    """Six weeks, of which one is for testing."""
-    return plmp_gym.clear(plmp_gym.load_case("measured").select_days(0, 42))
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +47,8 @@ def test_the_gap_to_the_bound_keeps_its_mean_and_loses_its_noise(bounded):
         assert stats.ttest_1samp(bounded.luck[name], 0).pvalue > 0.001
     row = table.loc["markov-dp"]
     assert -0.03 * table["profit"]["bound"] < row["minus_bound"] <= 0
+    assert row["gap"] == pytest.approx(-row["minus_bound"])
+    assert row["score"] == pytest.approx(100 - 100 * row["gap"] / table["profit"]["bound"])
     assert row["minus_bound_ci95"] < row["profit_ci95"] / 10
     assert "nan" not in str(bounded)
 
@@ -75,10 +63,10 @@ def test_what_does_not_apply_is_a_note_unless_it_is_asked_for(congested):
         compare(episodes=3, case=congested, baselines=["bond"])
 
 
-def test_a_policy_may_still_be_named_bound(congested):
-    result = compare({"bound": greedy}, 3, case=congested, baselines=["bound"])
-    assert result.table()["profit"]["bound"] == pytest.approx(result.profit["bound"].mean())
-    assert result.table()["profit"]["the bound"] == pytest.approx(result.bound.mean())
+def test_a_stored_policy_may_be_named_bound(bounded):
+    stored = replace(bounded, profit=bounded.profit | {"bound": bounded.profit["dp"]})
+    assert stored.table()["profit"]["bound"] == pytest.approx(bounded.profit["dp"].mean())
+    assert stored.table()["profit"]["the bound"] == pytest.approx(bounded.bound.mean())
 
 
 def test_the_results_file_keeps_the_bound_and_the_costs(bounded, tmp_path):
@@ -89,20 +77,22 @@ def test_the_results_file_keeps_the_bound_and_the_costs(bounded, tmp_path):
     assert_array_equal(loaded.bound, bounded.bound)
 
 
-def test_each_measured_day_is_played_once(measured):
-    result = compare({"greedy": greedy}, case=measured, errors="measured")
-    assert_array_equal(result.day, measured.case.split_days("test"))
-    env = gym.make("PLMP-ESS-v0", case=measured, errors="measured")
+def test_each_measured_day_is_played_once():
+    market = measured()
+    result = compare({"greedy": greedy}, case=market, errors="measured")
+    assert_array_equal(result.day, market.case.split_days("test"))
+    assert result.replay is None
+    env = gym.make("PLMP-ESS-v0", case=market, errors="measured")
     profit = [by_loop(env, day)["profit"] for day in result.day]
     assert_allclose(result.profit["greedy"], profit, atol=1e-6)
     low, high = stats.ttest_1samp(profit, 0).confidence_interval()
-    assert result.table()["profit_ci95"]["greedy"] == pytest.approx((high - low) / 2)
+    assert result.table("days")["profit_ci95"]["greedy"] == pytest.approx((high - low) / 2)
     assert result.cumulative_regret["dp"][-1] == pytest.approx(result.regret["dp"].mean())
     assert result.bound is None
     assert "markov-dp" in result.profit
     assert f"over {len(profit)} measured test days" in str(result)
 
-    fleet = parallel_env(measured, errors="measured", price_impact=False)
+    fleet = parallel_env(market, errors="measured", price_impact=False)
     together = compare_fleet(fleet, {"greedy": greedy})
     assert_allclose(together.profit["greedy"][:, 0], profit, atol=1e-6)
 
