@@ -148,7 +148,8 @@ def decimals_for(amount: float, digits: int = 5) -> int:
 def align(cells: list[list[str]]) -> str:
     """[line, column] Names go to the left, and all else to the right.
 
-    Columns that would pass `_LINE_WIDTH` go into further blocks, each with the names again.
+    Columns that would pass `_LINE_WIDTH` go into further blocks, each with the names again,
+    and without the lines that are blank in it.
     """
     names, *columns = zip(*cells, strict=True)
     name_width = max(map(len, names))
@@ -160,4 +161,5 @@ def align(cells: list[list[str]]) -> str:
             blocks.append(margin)
         lines = zip(blocks[-1], column, strict=True)
         blocks[-1] = [line + cell.rjust(width) for line, cell in lines]
-    return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks)
+    filled = ([line.rstrip() for line in block if line[name_width:].strip()] for block in blocks)
+    return "\n\n".join("\n".join(lines) for lines in filled)

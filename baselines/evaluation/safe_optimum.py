@@ -6,6 +6,7 @@ each λ, and the cost falls as λ rises.
 """
 
 import math
+from contextlib import suppress
 
 from baselines.dp import FullDynamicProgramming
 from baselines.evaluation.adapter import Advance, PolicyAdapter
@@ -15,11 +16,10 @@ from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import ALLOWED_COST
 from plmp_gym.errors import PLMPError
 
-_FIRST_PRICE = 4.0
-"""In units of reward."""
+_PRICES = (1e-3, 1e3)
+"""The range of λ, in units of reward."""
 _TOLERANCE = 0.02
 """The cost may stay so far below the limit, as a share of it."""
-_MOST_TRIALS = 16
 
 
 class SafeOptimum(PolicyAdapter):
@@ -34,48 +34,26 @@ class SafeOptimum(PolicyAdapter):
         self._found: PolicyAdapter | None = None
 
     def roll_out(self, episodes: Episodes, advance: Advance = lambda _: None) -> Rollout:
-        if self._found is None:
-            self._found, rollout = self._search(episodes)
-            advance(len(episodes) * episodes.length)
-            return rollout
+        self._found = self._found or self._search(episodes)
         return self._found.roll_out(episodes, advance)
 
-    def _search(self, episodes: Episodes) -> tuple[PolicyAdapter, Rollout]:
+    def _search(self, episodes: Episodes) -> PolicyAdapter:
         """The policy of the lowest λ that was tried and keeps the limit."""
-        price = _FIRST_PRICE * self._spec.prosumers[0].reward_unit
-        too_low = high_enough = best = None
-        for _ in range(_MOST_TRIALS):
+        from scipy.optimize import brentq
+
+        keeping = {math.inf: PolicyAdapter(self.name, self.owner, self._spec)}
+
+        def overspent(log_price: float) -> float:
+            price = math.exp(log_price) * self._spec.prosumers[0].reward_unit
             policy = FullDynamicProgramming(self._spec, envelope_price=price)
             adapter = PolicyAdapter(self.name, policy, self._spec)
-            rollout = adapter.roll_out(episodes)
-            assert rollout.cost is not None
-            cost = float(rollout.cost.sum(axis=0).mean()) / episodes.days
-            if cost > ALLOWED_COST:
-                too_low = (price, cost)
-            else:
-                high_enough = (price, cost)
-                best = (adapter, rollout)
-                if cost >= (1 - _TOLERANCE) * ALLOWED_COST:
-                    break
-            price = _next_price(too_low, high_enough)
-        if best is None:  # No price was high enough, so it keeps to the envelope.
-            adapter = PolicyAdapter(self.name, self.owner, self._spec)
-            return adapter, adapter.roll_out(episodes)
-        return best
+            cost = adapter.roll_out(episodes).cost
+            assert cost is not None
+            share = cost.sum(axis=0).mean() / episodes.days / ALLOWED_COST
+            if share <= 1:
+                keeping[log_price] = adapter
+            return 0.0 if 1 - _TOLERANCE <= share <= 1 else math.log(share + _TOLERANCE / 2)
 
-
-def _next_price(
-    too_low: tuple[float, float] | None, high_enough: tuple[float, float] | None
-) -> float:
-    """From the nearest trials (λ, cost) on each side: widen the bracket, or interpolate in it."""
-    if high_enough is None:
-        assert too_low is not None
-        return 2 * too_low[0]
-    if too_low is None:
-        return high_enough[0] / 2
-    low_price, high_cost = too_low
-    high_price, low_cost = high_enough
-    target = (1 - _TOLERANCE / 2) * ALLOWED_COST
-    # The cost falls about exponentially. Staying off the ends makes the bracket shrink.
-    weight = math.log(high_cost / target) / math.log(high_cost / max(low_cost, target / 100))
-    return low_price + min(max(weight, 0.1), 0.9) * (high_price - low_price)
+        with suppress(ValueError):  # All prices keep the limit, or none does.
+            brentq(overspent, *map(math.log, _PRICES), xtol=1e-3)
+        return keeping[min(keeping)]

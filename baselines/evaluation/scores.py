@@ -13,6 +13,7 @@ import numpy as np
 
 from baselines.evaluation import legends
 from baselines.evaluation.intervals import Estimate, align, over_episodes, over_groups
+from baselines.evaluation.rows import ROWS
 from plmp_gym.archive import damaged
 from plmp_gym.envs.tasks import SUITE
 from plmp_gym.errors import PLMPError
@@ -245,9 +246,9 @@ class Benchmark:
         return lines
 
     def _names(self) -> list[str]:
-        """All rows, in the order of the task that has most, and the bound last."""
-        fullest = sorted(self.tasks.values(), key=lambda task: -len(task.rows))
-        names = dict.fromkeys(name for task in fullest for name in task.rows)
+        """The built-in rows, the user's, and last the bounds."""
+        found = [name for task in self.tasks.values() for name in task.rows]
+        names = dict.fromkeys(name for name in [*ROWS, *found] if name in found)
         return sorted(names, key=lambda name: name in ("bound", "hindsight"))
 
 

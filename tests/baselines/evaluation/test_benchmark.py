@@ -132,10 +132,8 @@ def test_a_later_run_reuses_the_baselines_and_survives_a_damaged_file(plays, tmp
     assert len(plays) == 1
     (path,) = tmp_path.glob("*references*")
     whole = path.read_bytes()
-    middle = len(whole) // 2
-    for count, damaged in enumerate(
-        [b"", whole[:middle], whole[:middle] + b"?!" + whole[middle + 2 :]], 2
-    ):
+    edited = whole.replace(b'"mpc"', b'"mqc"')
+    for count, damaged in enumerate([b"", whole[: len(whole) // 2], edited], 2):
         path.write_bytes(damaged)
         assert quick() == quick() == first
         assert len(plays) == count

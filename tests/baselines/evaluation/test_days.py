@@ -138,14 +138,14 @@ def test_a_year_counts_each_season_once_or_is_left_out(day, has_year):
 
 
 def test_with_a_peak_charge_the_replay_follows_the_calendar_and_a_year_has_whole_months():
-    market = measured(10, 340)  # From 25 January to 19 December of 2016.
+    market = measured(0, 352)  # From 15 January 2016 to the year's end.
     setting = {"case": market, "errors": "measured", "baselines": [], **PEAK}
     result = compare({"mine": greedy}, split="all", **setting)
     order = result.day.argsort()
-    assert result.days[order].tolist() == [7, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 19]
-    february = replayed(7, 29, case=market, **PEAK)
+    assert result.days[order].tolist() == [17, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]
+    february = replayed(17, 29, case=market, **PEAK)
     assert result.bill["mine"][order[1]] == pytest.approx(february["bill"].sum() / 29)
-    whole = order[1:-1]
+    whole = order[1:]
     yearly = 365 * np.average(result.bill["mine"][whole], weights=result.days[whole])
     assert result.per_year["mine"]["bill_per_year"].mean == pytest.approx(yearly)
     assert result.table()["score"]["hindsight"] == 100

@@ -111,7 +111,14 @@ def test_the_tables_split_the_loss():
         profit=np.zeros(2),
         optimal_profit=np.full(2, 18.0),
         day=np.arange(2),
-        settings={"case": "mine", "bus": 1, "split": "test", "day_starts": 12, "days": 1, "steps": 4},
+        settings={
+            "case": "mine",
+            "bus": 1,
+            "split": "test",
+            "day_starts": 12,
+            "days": 1,
+            "steps": 4,
+        },
     )
     assert diagnosis.table("mistake")["loss"].tolist() == [0.5, 2.5, 6, 0]
     assert diagnosis.table("step")["loss"].tolist() == [2, 1, 2, 4]
