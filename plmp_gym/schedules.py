@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from datetime import date
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -105,13 +104,11 @@ def on_wall_clock(daily: FloatArray, case: Case) -> FloatArray:
     return means[start_of_step].reshape(case.days, case.steps)
 
 
-@lru_cache(maxsize=1024)  # A large site asks again for each episode.
 def draw_by_date(purpose: str, seed: int, first: date, days: int, count: int) -> FloatArray:
     """[day, count] Uniform numbers, of which a date has the same in every case that includes it."""
     stream = [zlib.crc32(purpose.encode()), seed]
     ordinals = range(first.toordinal(), first.toordinal() + days)
-    by_day = [np.random.default_rng([*stream, day]).random(count) for day in ordinals]
-    return read_only(np.array(by_day))
+    return np.array([np.random.default_rng([*stream, day]).random(count) for day in ordinals])
 
 
 def _forms(axes: tuple[str, ...]) -> str:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -43,6 +44,8 @@ _NUMBERS: dict[str, Rule] = {
 }
 _COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
 _READING_KEYS = ("where", "timezone", "time_format", "decimal", "separator", "encoding")
+_on_cases: WeakKeyDictionary[Case, WeakKeyDictionary[ElectricVehicle, Any]] = WeakKeyDictionary()
+"""What `_on_case` gave. A large site is tabulated anew for each episode."""
 
 
 class LogOptions(TypedDict, total=False):
@@ -185,7 +188,10 @@ class ElectricVehicle:
 
     def _on(self, span: Span) -> tuple[Device, str]:
         case = span.case
-        sessions, moved_days, capacity_kwh = self._on_case(case)
+        by_car = _on_cases.setdefault(case, WeakKeyDictionary())
+        if self not in by_car:
+            by_car[self] = self._on_case(case)
+        sessions, moved_days, capacity_kwh = by_car[self]
         timetable = make_timetable(sessions, span)
         row, first_step, last_step, wanted_kwh = timetable.stays
 
