@@ -130,12 +130,10 @@ def fit_errors(columns: Sequence[MeasuredColumn], forecaster: Forecaster, driver
 
 
 def _forecast(column: MeasuredColumn, forecaster: Forecaster) -> Forecast:
-    days = len(forecaster.held_out)
     if column.forecast is None:
-        forecast = forecaster.from_history(column.values, follows_week=column.kind == "load")
-    else:
-        forecast = column.forecast[-days:]
-    return forecaster.calibrate(column.values[-days:], forecast)
+        return forecaster.from_history(column.values, follows_week=column.kind == "load")
+    days = len(forecaster.held_out)
+    return forecaster.calibrate(column.values[-days:], column.forecast[-days:])
 
 
 @dataclass(frozen=True, eq=False)

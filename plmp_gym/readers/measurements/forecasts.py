@@ -25,6 +25,8 @@ _LAG_DAYS = 2
 _SIMILAR_DAYS = 4
 _ERROR_DAYS = 28
 _FRIDAY = 4
+_CLEARLY_BETTER = 0.95
+"""A ratio of mean squared errors."""
 # The scale's floor is the lower of these two shares, so that it never hides a good forecast.
 _FLOOR_OF_PEAK = 0.01
 _FLOOR_OF_ERROR = 0.25
@@ -58,8 +60,23 @@ class Forecaster:
     start: datetime
     """Of day 0."""
 
-    def from_history(self, measured: FloatArray, *, follows_week: bool) -> FloatArray:
-        """`measured` starts HISTORY_DAYS before day 0, and the forecast on day 0."""
+    def from_history(self, measured: FloatArray, *, follows_week: bool) -> Forecast:
+        """`measured` starts HISTORY_DAYS before day 0, and the forecast on day 0.
+
+        A few days forecast a smooth column best. One home is so erratic that their mean is mostly
+        noise, and the plain mean of four weeks does better.
+        """
+        own = measured[HISTORY_DAYS:]
+        recent = self.calibrate(own, self._from_few_days(measured, follows_week=follows_week))
+        steady = self._four_weeks @ measured
+        recent_error, steady_error = (
+            np.mean((own - each)[~self.held_out] ** 2) for each in (recent.mean, steady)
+        )
+        if steady_error < _CLEARLY_BETTER * recent_error:
+            return self.calibrate(own, steady, has_bias=False)
+        return recent
+
+    def _from_few_days(self, measured: FloatArray, *, follows_week: bool) -> FloatArray:
         if not follows_week:
             return self._recent_days @ measured
         forecast = self._similar_days @ measured
@@ -69,15 +86,20 @@ class Forecaster:
             forecast[:, after_midnight] = self._similar_next_days @ measured[:, after_midnight]
         return forecast
 
-    def calibrate(self, measured: FloatArray, forecast: FloatArray) -> Forecast:
+    def calibrate(
+        self, measured: FloatArray, forecast: FloatArray, *, has_bias: bool = True
+    ) -> Forecast:
         """Correct the forecast's bias, and find its scale."""
         is_training = ~self.held_out
         training = measured[is_training]
         residual = measured - forecast
-        bias = self._error_days @ residual
+        bias = self._error_days @ residual * has_bias
         std = np.sqrt(np.maximum(self._error_days @ residual**2 - bias**2, 0))
 
         floor = _floor(np.abs(training).max(), std[is_training].mean(axis=0).max())
+        # Where a column shows only noise, as PV does at night, the drawn errors must stay as small.
+        largest_error = np.abs(residual[is_training]).max(axis=0)
+        floor = np.where(largest_error > 0, largest_error.clip(floor / 10, floor), floor)
         is_live = training.any(axis=0) | (forecast != 0)
         # A measurement at any other time has the floor too, so that a replay reproduces it.
         is_uncertain = (is_live | (measured != 0)) & (floor > 0)
@@ -96,6 +118,11 @@ class Forecaster:
     @cached_property
     def _recent_days(self) -> csr_array:
         windows = [past[-HISTORY_DAYS:] for past in self._pasts.values()]
+        return self._rolling_mean(windows, earlier_days=HISTORY_DAYS)
+
+    @cached_property
+    def _four_weeks(self) -> csr_array:
+        windows = [past[-_ERROR_DAYS:] for past in self._pasts.values()]
         return self._rolling_mean(windows, earlier_days=HISTORY_DAYS)
 
     @cached_property

@@ -315,8 +315,18 @@ def test_rare_jumps_that_are_drawn_far_too_large_are_warned_of():
     assert f"up to {drawn:.3g} off" in case.notes[0]
 
 
-def test_nights_that_are_not_quite_0_are_warned_of():
+def test_nights_that_are_not_quite_0_are_drawn_with_little_pv():
     frame = meters(40)
-    with pytest.warns(PLMPWarning, match="far beyond .* for 'sun'"):
-        load(frame.assign(sun=frame.sun + 0.001))
-    assert load(frame).notes == ()
+    case = load(frame.assign(sun=frame.sun + 0.001), load=[])
+    assert case.notes == ()
+    spread = np.abs(coefficients(case)[..., 1:]).max(axis=(0, 2, 3))
+    assert 0 < spread[1] < 0.002 * frame.sun.max()
+
+
+def test_one_erratic_home_is_forecast_by_the_mean_of_four_weeks():
+    frame = meters(90)
+    frame["a"] = np.random.default_rng(0).exponential(1, len(frame))
+    case = load(frame, load=[group("a", "base")], pv=[], test_from="2025-03-01")
+    by_day = frame.a.to_numpy().reshape(-1, 24)
+    expected = by_day[-30:-2].mean(axis=0)
+    assert np.abs(coefficients(case)[-1, :, 0, 0]) == pytest.approx(expected, abs=0.05)
