@@ -81,8 +81,8 @@ class Pretrained(Policy):
         if misfits := self._network.misfits(describe(spec), strict=self._strict):
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
-                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Pass those options, or "
-                "train one for this environment with `plmp-gym train`."
+                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Pass those options, "
+                "or train one for this environment with `plmp-gym train`."
             )
 
     def _actions(self, observations: Array) -> Array:

@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from plmp_gym.arrays import Array, BoolArray, FloatArray
+from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 
@@ -138,30 +139,53 @@ class SB3VecEnv(VecEnv):
 
 
 class ShapedRewards(VecEnvWrapper):
-    """Takes `control_variate` · |observed price| and `multiplier` · cost off each reward.
+    """The rewards that a learner sees. Only the `multiplier` · cost changes the best policy.
 
-    Most of a reward's variance comes from the step's price. No action changes that price, so the
-    control variate leaves the best policy as it is, and the advantages far less noisy.
+    Under the paper's settlement, most of a reward's variance comes from the step's price, which no
+    action changes. So `control_variate` · |observed price| is taken off.
+
+    A bill pays the whole price, and a learner would first of all stop charging. So the change in
+    stored energy is added at its usual price, which is potential-based shaping.
     """
 
     def __init__(self, envs: SB3VecEnv, control_variate: float, multiplier: float) -> None:
         super().__init__(envs)
+        spec = spec_of(envs.envs)
         self._envs = envs
         self._multiplier = multiplier
-        layout = spec_of(envs.envs).layout
-        self._price = layout["price"].start
+        self._layout = spec.layout
         # A delayed price holds the agents' own effect, so it is no control variate.
-        self._weight = 0 if layout.delay else control_variate
+        self._weight = 0 if spec.layout.delay else control_variate
+        by_agent = spec.by_agent(energy_value).astype(np.float32)
+        self._energy_value = np.tile(by_agent, (self.num_envs // len(spec), 1))
 
     def reset(self) -> FloatArray:
-        return self._observe(np.asarray(self.venv.reset()))
+        return self._observe(self._envs.reset())
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, done, infos = self.venv.step_wait()
-        rewards = rewards - self._control_variate
+        rewards = rewards - self._control_variate - self._potential
         rewards -= self._multiplier * self._envs.last_info.get("cost", 0)
-        return self._observe(np.asarray(observations)), rewards, done, infos
+        # After an episode's end comes the next one's start, which no action changes.
+        return self._observe(np.asarray(observations)), rewards + self._potential, done, infos
 
     def _observe(self, observations: FloatArray) -> FloatArray:
-        self._control_variate = self._weight * np.abs(observations[:, self._price])
+        charge = observations[:, self._layout.of_each_device("state_of_charge")]
+        self._potential = (self._energy_value * charge).sum(axis=1)
+        self._control_variate = self._weight * np.abs(observations[:, self._layout["price"].start])
         return observations
+
+
+def energy_value(prosumer: Prosumer) -> FloatArray:
+    """[device] Roughly the reward that it costs to raise the observed state of charge by 1."""
+    tables = prosumer.devices.usual
+    if prosumer.options.tariff is None:
+        return np.zeros_like(tables.capacity_mwh)
+    buy, sell = prosumer.prices.own_part + prosumer.prices.market_part
+    price = buy
+    if np.any(tables.store.power_min < 0) or prosumer.options.pv_share:
+        price = (buy + sell) / 2
+    by_day = price.reshape(prosumer.case.days, -1)
+    usual_price = by_day[prosumer.case.split_days("train")].mean()
+    efficiency = tables.schedules["charge_efficiency"].mean(axis=(0, 1))
+    return usual_price * tables.capacity_mwh / 2 / efficiency / prosumer.reward_unit

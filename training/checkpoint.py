@@ -14,7 +14,7 @@ from baselines.evaluation.fleets import best_profits
 from baselines.evaluation.rows import at_zero_cost
 from baselines.hindsight import equilibrium
 from baselines.rollout import follow, roll_out
-from baselines.weights.policy_file import Network, is_same, migrated
+from baselines.weights.policy_file import Network, contrast, is_same, migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import FloatArray
 from plmp_gym.envs.actions import to_shares
@@ -124,7 +124,7 @@ class Checkpoint:
         # Format 1 is from when "plain" was the only method.
         saved = {"method": "plain"} | migrated(header.get("job", {}))
         changed = [
-            f"{name} {saved.get(name)!r:.120}, not {self.job.get(name)!r:.120}"
+            contrast(name, saved.get(name), self.job.get(name))
             for name in {"method": None} | self.job | saved
             if not is_same(saved.get(name), self.job.get(name))
         ]

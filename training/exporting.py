@@ -45,14 +45,15 @@ def export(model: OnPolicyAlgorithm, env: object, path: PathLike, command: str =
     if not _is_plain(getattr(model, "policy", None)):
         raise PLMPError(
             "Only PPO and A2C models export, with an MlpPolicy, Tanh or ReLU, and no squashing. "
-            "`compare` takes any other model as it is."
+            "`compare` takes any other model as it is, and `train`'s result has `policy.save`."
         )
     spec = own_spec(env) or spec_of(env)
     check_inputs(model, spec, _CURE)
     check_unwrapped(env, "A policy file")
     activation = model.policy.activation_fn.__name__.lower()
-    days = getattr(model, "training_days", None) or days_of(model.get_env()) or days_of(env)
-    training_days = None if days is None else tuple(days)
+    # A model may have gone on learning, on other days than those that it records.
+    days = {*(getattr(model, "training_days", None) or ()), *(days_of(model.get_env()) or ())}
+    training_days = tuple(sorted(days or days_of(env) or ())) or None
     steps = model.num_timesteps
     Network(layers_of(model), activation, describe(spec), command, training_days, steps).save(path)
 

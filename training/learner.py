@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,11 @@ import torch
 from gymnasium.vector import AutoresetMode
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.utils import ConstantSchedule, update_learning_rate
+from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from baselines.weights.policy_file import Layers, Network, describe
+from baselines.weights.policy_file import Network, describe
+from baselines.weights.sharing import Sharing
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
@@ -28,12 +30,14 @@ from training.adapter import SB3VecEnv, ShapedRewards
 from training.checkpoint import Checkpoint, Evaluator, Row, best_row, set_weights
 from training.exporting import layers_of, linear_layers
 from training.settings import Settings
+from training.sites import EachDevice, SharedActor
 from training.soap import Soap
 from training.tailored_ppo import RepeatedEpisodes, SplitAction, TailoredPPO, kinks_in
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _FINISHED_LOG_STD = -3.0
 """A split action's noise has no counterpart in one action, and SB3's `predict` draws by default."""
+_DISCOUNT_A_DAY = 0.8
 _ONE_AT_A_TIME = threading.Lock()
 """SB3 draws from the global generators, which a Dask worker's threads would share."""
 
@@ -47,102 +51,87 @@ class Learner:
     """
 
     def __init__(
-        self,
-        spec: EnvironmentSpec,
-        settings: Settings,
-        seed: int,
-        path: Path | None = None,
-        split: Split = "train",
+        self, spec: EnvironmentSpec, settings: Settings, seed: int, split: Split = "train"
     ) -> None:
-        """`path` is the checkpoint's file, from which the training resumes if it exists."""
-        self._spec = spec
+        self._environment = describe(spec)
+        self._spec = spec.changed(spec.discrete, days=learning_days(spec))
         self._settings = settings
         self._seed = seed
-        self._path = path
         self._split = split
+        self._twins = settings.twins or 1
+        self._episodes = self._twins * max(1, settings.num_envs // len(spec) // self._twins)
         self.model = self._learning_model()
-        self._environment = describe(spec)
         job = self._environment | settings.data() | {"seed": seed}
         if not (isinstance(split, str) and split == "train"):
             job["split"] = spec.case.split_days(split).tolist()
         self.checkpoint = Checkpoint(job)
-        if path is not None and path.exists():
-            self.checkpoint.restore(path, self.model.policy)
 
-    def learn(self, log: Callable[[Row], None]) -> None:
-        """Train through the remaining checkpoints, and leave the model with the best weights."""
+    def learn(self, log: Callable[[Row], None], path: Path | None = None) -> None:
+        """Train, and leave the model with the best weights. `path` is the checkpoint's file."""
+        policy = self.model.policy
         evaluator = Evaluator(self._spec, self._split)
         curve = self.checkpoint.curve
-        edges = self._checkpoint_steps()
-        with progress("Training PPO", edges[-1]) as advance:
-            advance(edges[len(curve)])
-            for interval in range(len(curve), len(edges) - 1):
+        # In a round, every copy plays one episode.
+        round_steps = self._episodes * len(self._spec) * self._spec.length
+        rounds = math.ceil(self._settings.steps / round_steps)
+        edges = np.linspace(0, rounds, min(self._settings.checkpoints, rounds) + 1).astype(int)
+        with progress("Training PPO", rounds * round_steps) as advance:
+            advance(edges[len(curve)] * round_steps)
+            for start, stop in pairwise(edges[len(curve) :].tolist()):
                 began = time.perf_counter()
-                start = edges[interval]
-                stop = edges[interval + 1]
-                self._learn_interval(interval, start, stop, edges[-1])
-                measured = evaluator.evaluate(self.network())
-                row = {"steps": stop, **measured, "seconds": time.perf_counter() - began}
+                self._learn_interval(stop - start, share_left=1 - (start + stop) / 2 / rounds)
+                row = {"steps": stop * round_steps, **evaluator.evaluate(self.network())}
+                row["seconds"] = time.perf_counter() - began
                 is_best = best_row([*curve, row], self._spec, self._settings) is row
-                self.checkpoint.record(row, self.model.policy, is_best=is_best)
-                if self._path is not None:
-                    self.checkpoint.save(self._path, self.model.policy)
+                self.checkpoint.record(row, policy, is_best=is_best)
+                if path is not None:
+                    self.checkpoint.save(path, policy)
                 log(row)
-                advance(stop - start)
-        set_weights(self.model.policy, self.checkpoint.best)
+                advance((stop - start) * round_steps)
+        set_weights(policy, self.checkpoint.best)
 
     def network(self) -> Network:
         """The policy as it stands, with no record of its training."""
-        return Network(self.actor_layers(), self._settings.activation, self._environment, "")
-
-    def actor_layers(self) -> Layers:
-        if not isinstance(self.model, TailoredPPO):
-            return layers_of(self.model)
-        layers = self.model.policy.layers()
-        envs = self.model.env
-        return envs.joined(layers) if isinstance(envs, SplitAction) else layers
+        model = self.model
+        layers = model.policy.layers() if isinstance(model, TailoredPPO) else layers_of(model)
+        if isinstance(model.env, SplitAction):
+            layers = model.env.joined(layers)
+        sharing = model.env.sharing if isinstance(model.env, EachDevice) else None
+        return Network(layers, self._settings.activation, self._environment, "", sharing=sharing)
 
     def finished_model(self) -> PPO:
         """The same policy as SB3's own PPO and MlpPolicy, in an environment with true rewards."""
-        episodes = self.model.n_envs // len(self._spec)
-        envs = SB3VecEnv(SpecVectorEnv(self._spec, episodes, self._split, AutoresetMode.DISABLED))
+        spec = self._spec
+        envs = SB3VecEnv(SpecVectorEnv(spec, self._episodes, self._split, AutoresetMode.DISABLED))
         if not isinstance(self.model, TailoredPPO):
-            self.model.set_env(envs)
-            # A later `learn` goes by the schedule, which must agree with `model.learning_rate`.
-            self.model.lr_schedule = ConstantSchedule(self._settings.learning_rate)
-            update_learning_rate(self.model.policy.optimizer, self._settings.learning_rate)
-            return self.model
-        layers = self.actor_layers()
-        actor_widths = [len(bias) for _, bias in layers[:-1]]
-        plain = self._plain_model(envs, {"pi": actor_widths, "vf": self._settings.layers})
-        for layer, (weights, bias) in zip(linear_layers(plain), layers, strict=True):
+            finished = self._plain_model(envs, net_arch=self._settings.layers)
+            finished.policy.load_state_dict(self.model.policy.state_dict())
+            return finished
+        network = self.network()
+        layers = network.layers
+        first_stage: dict[str, object] = {}
+        if network.sharing:
+            first_stage["features_extractor_class"] = SharedActor
+            first_stage["features_extractor_kwargs"] = {"network": network}
+            layers = ((np.eye(network.width), np.zeros(network.width)),)
+        widths = {"pi": [len(bias) for _, bias in layers[:-1]], "vf": self._settings.layers}
+        finished = self._plain_model(envs, net_arch=widths, **first_stage)
+        for layer, (weights, bias) in zip(linear_layers(finished), layers, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(bias)})
-        if not self._spec.discrete:
-            torch.nn.init.constant_(plain.policy.log_std, _FINISHED_LOG_STD)
-        plain.num_timesteps = self.model.num_timesteps
-        return plain
+        if not spec.discrete:
+            torch.nn.init.constant_(finished.policy.log_std, _FINISHED_LOG_STD)
+        return finished
 
-    def _checkpoint_steps(self) -> list[int]:
-        """The step counts at the start and at each checkpoint, in whole rollouts."""
-        rollout_steps = self.model.n_steps * self.model.n_envs
-        rollouts = math.ceil(self._settings.steps / rollout_steps)
-        edges = np.linspace(0, rollouts, min(self._settings.checkpoints, rollouts) + 1)
-        return [rollout_steps * int(edge) for edge in edges]
-
-    def _learn_interval(self, interval: int, start: int, stop: int, total: int) -> None:
+    def _learn_interval(self, rounds: int, share_left: float) -> None:
         """Seeding each interval anew makes a resumed training equal to one that never stopped."""
         model = self.model
-        share_left = 1 - (start + stop) / 2 / total
         model.lr_schedule = ConstantSchedule(self._settings.learning_rate * share_left)
         if isinstance(model, TailoredPPO):
             model.ent_coef = self._settings.entropy * share_left
-        assert model.env is not None
-        model.set_env(model.env, force_reset=True)
-        seeds = np.random.SeedSequence([self._seed, interval])
+        seeds = np.random.SeedSequence([self._seed, len(self.checkpoint.curve)])
         model.set_random_seed(int(seeds.generate_state(1)[0] >> 1))
-        model.num_timesteps = start
         try:
-            model.learn(stop - start, reset_num_timesteps=False)
+            model.learn(rounds * self._spec.length * model.n_envs)
             diverged = not all(weights.isfinite().all() for weights in model.policy.parameters())
         except ValueError as error:
             diverged = "constraint" in str(error)  # This is how torch's distributions refuse a NaN.
@@ -150,34 +139,33 @@ class Learner:
                 raise
         if diverged:
             raise PLMPError(
-                f"Training diverged after {model.num_timesteps:,} steps. Lower `learning_rate`, or "
-                "bring `log_std` nearer to 0."
+                "Training diverged. Lower `learning_rate`, or bring `log_std` nearer to 0."
             )
 
     def _learning_model(self) -> PPO:
         spec = self._spec
         settings = self._settings
-        copies = settings.twins or 1
-        episodes = max(1, settings.num_envs // len(spec) // copies)
-        batch = SB3VecEnv(RepeatedEpisodes(spec, episodes, copies, self._split), infos=False)
+        repeated = RepeatedEpisodes(spec, self._episodes // self._twins, self._twins, self._split)
+        batch = SB3VecEnv(repeated, infos=False)
         envs: VecEnv = ShapedRewards(batch, settings.control_variate, settings.multiplier or 0)
         if settings.method == "plain":
-            return self._plain_model(envs, settings.layers)
-        if settings.ramp and not spec.discrete:
-            envs = SplitAction(envs, settings.ramp, kinks_in(spec.layout))
+            return self._plain_model(envs, net_arch=settings.layers)
+        ramp = None if spec.discrete else settings.ramp
+        if spec.layout.devices:
+            envs = EachDevice(envs, Sharing.of(spec, ramp))
+        elif ramp:
+            envs = SplitAction(envs, ramp, kinks_in(spec.layout))
         return self._new_model(
-            partial(TailoredPPO, envs, spec, copies),
+            partial(TailoredPPO, envs, spec, self._twins),
             net_arch=settings.layers,
             steps=spec.case.steps,
             optimizer_class=Soap,
         )
 
-    def _plain_model(self, envs: VecEnv, widths: list[int] | dict[str, list[int]]) -> PPO:
-        return self._new_model(
-            partial(PPO, "MlpPolicy", envs),
-            net_arch=widths,
-            optimizer_kwargs={"eps": 1e-5, "fused": True},
-        )
+    def _plain_model(self, envs: VecEnv, **policy_kwargs: object) -> PPO:
+        adam = {"eps": 1e-5, "fused": True}
+        algorithm = partial(PPO, "MlpPolicy", envs)
+        return self._new_model(algorithm, optimizer_kwargs=adam, **policy_kwargs)
 
     def _new_model(self, algorithm: Callable[..., PPO], **policy_kwargs: object) -> PPO:
         settings = self._settings
@@ -187,10 +175,10 @@ class Learner:
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             model = algorithm(
                 learning_rate=settings.learning_rate,
-                n_steps=self._spec.length,
+                n_steps=self._spec.case.steps,
                 batch_size=settings.batch_size,
                 n_epochs=settings.epochs,
-                gamma=1.0,
+                gamma=discount(self._spec),  # The tailored advantages have none.
                 gae_lambda=settings.gae_lambda,
                 clip_range=settings.clip_range,
                 ent_coef=settings.entropy,
@@ -201,6 +189,22 @@ class Learner:
             )
         model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind at every `learn`.
         return model
+
+
+def learning_days(spec: EnvironmentSpec) -> int:
+    """Longer episodes are learned in pieces of so many days, which look the same to a policy.
+
+    Whole, every copy would be in one season for many updates. A piece shows most of a peak
+    charge's month, and lets the slowest store fill and empty twice.
+    """
+    usual = 28 if spec.options.has_peak_charge else 7
+    cycling = math.ceil(4 * max(spec.capacity_mwh / spec.power_mw) / 24)
+    return min(spec.options.days, max(usual, cycling))
+
+
+def discount(spec: EnvironmentSpec) -> float:
+    """The observation does not show how many days are left, so no critic could add them all up."""
+    return 1.0 if spec.options.days == 1 else _DISCOUNT_A_DAY ** (1 / spec.case.steps)
 
 
 @contextmanager

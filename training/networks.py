@@ -114,10 +114,7 @@ class ClippedNormal(DiagGaussianDistribution):
 
 
 class StoragePolicy(ActorCriticPolicy):
-    """The critic values the post-decision state: the state of charge with which a step is left.
-
-    A continuous action has the two halves of `SplitAction`.
-    """
+    """A continuous action has the two halves of `SplitAction`."""
 
     mlp_extractor: ActorAndCritic  # type: ignore[assignment]
     action_net: nn.Linear
@@ -136,17 +133,17 @@ class StoragePolicy(ActorCriticPolicy):
         assert isinstance(self.net_arch, list)
         self.mlp_extractor = ActorAndCritic(self.features_dim, self.net_arch, self._steps)
 
-    def post_decision_value(self, observations: Tensor, next_charge: Tensor) -> Tensor:
-        after_action = observations.clone()
-        after_action[:, CHARGE] = next_charge
-        return self.predict_values(after_action)
+    def value_of(self, steps: Tensor) -> Tensor:
+        """Of observations, or of the post-decision state if its state of charge follows each."""
+        inputs = steps[:, : self.features_dim]
+        if steps.shape[1] > self.features_dim:
+            inputs = inputs.clone()
+            inputs[:, CHARGE] = steps[:, -1]
+        return self.predict_values(inputs)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Each observation is followed by the state of charge that its action led to."""
-        observations = obs[:, :-1]
-        distribution = self.get_distribution(observations)
-        value = self.post_decision_value(observations, next_charge=obs[:, -1])
-        return value, distribution.log_prob(actions), distribution.entropy()
+        distribution = self.get_distribution(obs[:, : self.features_dim])
+        return self.value_of(obs), distribution.log_prob(actions), distribution.entropy()
 
     def layers(self) -> Layers:
         """The actor as a plain network. Its outputs are the logits, or the mean of each half."""

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from baselines.pretrained import Pretrained
-from baselines.weights.policy_file import Network, describe
+from baselines.weights.policy_file import describe
 from plmp_gym.checks import check_count
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import spec_of
@@ -17,7 +17,6 @@ from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, locked
 from plmp_gym.spreadsheet import write_csv
 from training import folders
-from training.exporting import layers_of
 from training.folders import Origin, make_room_for_policy
 from training.settings import load_settings
 
@@ -112,19 +111,20 @@ def train(
     origin = Origin(describe(spec), command)
 
     with _only_training_in(folder), repeatable():
-        learner = Learner(spec, chosen, seed, checkpoint, split)
+        learner = Learner(spec, chosen, seed, split)
+        if checkpoint and checkpoint.exists():
+            learner.checkpoint.restore(checkpoint, learner.model.policy)
         with _logging(folder if tensorboard else None, origin) as log:
-            learner.learn(log)
+            learner.learn(log, checkpoint)
+        rows = learner.checkpoint.curve
         model = learner.finished_model()
         model.training_days = days  # type: ignore[attr-defined]
-        rows = learner.checkpoint.curve
-        network = Network(
-            layers_of(model),
-            chosen.activation,
-            describe(spec),
-            command,
+        model.num_timesteps = int(rows[-1]["steps"])
+        network = replace(
+            learner.network(),
+            command=command,
             training_days=tuple(days),
-            training_steps=int(rows[-1]["steps"]),
+            training_steps=model.num_timesteps,
             method=chosen.method,
         )
         curve = pd.DataFrame(rows).set_index("steps")
@@ -134,10 +134,11 @@ def train(
     return trained
 
 
-def check_seed(seed: int) -> None:
+def check_seed(seed: int) -> int:
     check_count("seed", seed, 0)
     if seed >= 2**31:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
+    return int(seed)
 
 
 def _own_days(env: object) -> Split:

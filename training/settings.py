@@ -57,6 +57,8 @@ def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = N
     chosen = {
         key: value for name in tables if _applies(name, spec) for key, value in tables[name].items()
     }
+    if method == "tailored":  # Its network serves each device in turn.
+        chosen |= {key: chosen[key] // spec.devices or 1 for key in ("steps", "num_envs")}
     try:
         settings = Settings(**chosen | given)
     except ValidationError as error:
@@ -76,6 +78,7 @@ def load_settings(spec: EnvironmentSpec, overrides: Mapping[str, Any] | None = N
 def _applies(table: str, spec: EnvironmentSpec) -> bool:
     """A table is named after an option that is on, or after an option's value."""
     options = {"common": True, "discrete": spec.discrete, **spec.options.data()}
+    options["several_days"] = spec.options.days > 1
     return bool(options[table]) if table in options else table in options.values()
 
 
@@ -108,9 +111,10 @@ def _check_size(settings: Settings, spec: EnvironmentSpec) -> None:
             f"is {_MAX_WEIGHTS:,}. Use narrower or fewer layers."
         )
     copies = settings.twins or 1
-    rollout = spec.length * max(settings.num_envs, copies * len(spec))
+    rollout = spec.case.steps * max(settings.num_envs, copies * len(spec))
     # The tailored critic values a whole rollout at once.
-    batch = rollout if settings.method == "tailored" else min(settings.batch_size, rollout)
+    is_tailored = settings.method == "tailored"
+    batch = rollout * spec.devices if is_tailored else min(settings.batch_size, rollout)
     numbers = rollout * (spec.layout.features + copies) + batch * sum(settings.layers)
     if numbers > MAX_COEFFICIENTS:
         raise PLMPError(

@@ -5,10 +5,11 @@ from __future__ import annotations
 import hashlib
 import json
 import shlex
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -21,6 +22,7 @@ from baselines.evaluation.intervals import (
     NO_ESTIMATE,
     Estimates,
     estimate_all,
+    estimator,
     format_table,
     over_seeds_and,
     to_frame,
@@ -41,10 +43,12 @@ from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
 from training.folders import CURVE, POLICY, RESULTS
 from training.ppo import check_seed, train
-from training.settings import Settings, load_settings
+from training.settings import load_settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LONGEST_LABELLED = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +155,11 @@ def sweep(
     if executor is None or isinstance(executor, LocalProcesses):
         require("stable_baselines3", "train")
     out = Path(out)
-    planned = _plan(cases, buses, options or {}, seeds, settings, episodes)
-    planned = [job.on_days(split, train_split) for job in planned]
+    # A mistake in any job is raised before one starts.
+    planned = [
+        Job(*each, dict(settings or {}), episodes, split, train_split)
+        for each in _combinations(cases, buses, options or {}, seeds)
+    ]
     jobs = {out / job.folder_name(): job for job in planned}
     check_writable(out)
 
@@ -182,31 +189,26 @@ class Job:
     discrete: bool
     options: dict[str, Any]
     seed: int
-    settings: Settings
+    changes: dict[str, Any]
+    """To PPO's settings."""
     episodes: int | None
-    splits: dict[str, list[int]] = field(default_factory=dict)
-    """The days to "compare" and to "train" on, where they are not the usual ones."""
-
-    def on_days(self, split: Split, train_split: Split) -> Job:
-        given = {"compare": (split, "test"), "train": (train_split, "train")}
-        splits = {
-            purpose: self.market.case.split_days(days).tolist()
-            for purpose, (days, usual) in given.items()
-            if not (isinstance(days, str) and days == usual)
-        }
-        return replace(self, splits=splits)
+    split: Split
+    train_split: Split
 
     @property
     def spec(self) -> EnvironmentSpec:
-        return EnvironmentSpec.of_one(self.market, self.bus, self.discrete, **self.options)
+        return EnvironmentSpec.of_one(
+            self.market, self.bus, self.discrete, self.train_split, **self.options
+        )
 
     @property
     def label(self) -> str:
-        """The same for all seeds."""
-        words = [self.market.case.name, f"bus {self.bus}"]
-        if self.discrete:
-            words.append("discrete")
-        return " ".join(words + self._assignments)
+        """The same for all seeds. A long table is cut short, and told apart by a checksum."""
+        words = [self.market.case.name, f"bus {self.bus}", *["discrete"] * self.discrete]
+        for word in self._assignments:
+            is_long = len(word) > _LONGEST_LABELLED
+            words.append(f"{word[:30]}...{zlib.crc32(word.encode()):08x}" if is_long else word)
+        return " ".join(words)
 
     @property
     def _assignments(self) -> list[str]:
@@ -222,31 +224,26 @@ class Job:
     def command(self) -> str | None:
         """The command that trains the same policy, if one can."""
         # A long schedule is described by a digest, from which no command can make it again.
-        if self.case is None or any('"array (' in each for each in self._assignments):
+        if self.case is None or any("array (" in each for each in self._assignments):
             return None
-        method = {"method": "plain"} if self.settings.method == "plain" else {}
-        usual = load_settings(self.spec, method).data()
-        changed = {
-            key: value for key, value in self.settings.data().items() if value != usual.get(key)
-        }
         words = ["plmp-gym", "train", self.case, "--bus", str(self.bus)]
-        if self.discrete:
-            words.append("--discrete")
+        words += ["--discrete"] * self.discrete
         for assignment in self._assignments:
             words += ["-o", assignment]
-        if "train" in self.splits:
-            words += ["--split", str(self.splits["train"])]
-        for key, value in (method | changed).items():
+        days = self.market.case.split_days(self.train_split).tolist()
+        if days != self.market.case.split_days("train").tolist():
+            words += ["--split", str(days)]
+        for key, value in self.changes.items():
             words += ["--set", f"{key}={value}"]
         return shlex.join([*words, "--seed", str(self.seed)])
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
-        options = self.spec.options.data()
-        settings = self.settings.data()
-        inputs = [self.market._key, self.bus, self.discrete, options, settings, self.episodes]
-        inputs.append(self.splits)
-        digest = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:10]
+        spec = self.spec
+        days = [spec.case.split_days(each).tolist() for each in (self.split, self.train_split)]
+        environment = [self.market._key, self.bus, self.discrete, spec.options.data()]
+        inputs = [environment, days, load_settings(spec, self.changes).data(), self.episodes]
+        digest = hashlib.sha256(json.dumps(inputs, default=int).encode()).hexdigest()[:10]
         return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
 
 
@@ -265,19 +262,14 @@ class JobResult:
 def run_job(job: Job) -> JobResult:
     """It touches no disk. Every seed is compared on the same test episodes."""
     trained = train(
-        job.spec,
-        job.seed,
-        settings=job.settings.data(),
-        command=job.command,
-        split=job.splits.get("train", "train"),
+        job.spec, job.seed, settings=job.changes, command=job.command, split=job.train_split
     )
     comparison = compare(
         {"ppo": trained.policy},
         job.episodes,
-        seed=0,
         case=job.market,
         bus=job.bus,
-        split=job.splits.get("compare", "test"),
+        split=job.split,
         discrete=job.discrete,
         **job.options,
     )
@@ -287,15 +279,13 @@ def run_job(job: Job) -> JobResult:
     return JobResult(trained.policy._network, trained.curve, comparison)
 
 
-def _plan(
+def _combinations(
     cases: Sequence[Case | PathLike | TaskCase],
     buses: Sequence[int | None],
     options: Mapping[str, Sequence[Any]],
     seeds: Sequence[int],
-    settings: Mapping[str, Any] | None,
-    episodes: int | None,
-) -> list[Job]:
-    """Every job. A mistake in any of them is raised before one starts."""
+) -> Iterator[tuple[str | None, Market, int, bool, dict[str, Any], int]]:
+    """The first fields of each `Job`."""
     for name, values in {"cases": cases, "buses": buses, "seeds": seeds, **options}.items():
         if not check_list(name, values):
             raise PLMPError(f"A sweep needs one or more values for {name}.")
@@ -303,26 +293,13 @@ def _plan(
     markets = [clear(source.case) for source in sources]
     if len({market.case.name for market in markets}) < len({market._key for market in markets}):
         raise PLMPError("Two of the cases have one name. Give each its own `name` key.")
-
-    jobs = []
     cleared = zip(sources, markets, strict=True)
     for (source, market), bus, seed, *values in product(cleared, buses, seeds, *options.values()):
-        check_seed(seed)
         chosen = source.options | dict(zip(options, values, strict=True))
         discrete = chosen.pop("discrete", False)
-        spec = EnvironmentSpec.of_one(market, bus, discrete, **chosen)
-        job = Job(
-            case=None if isinstance(source.case, Case) else str(source.case),
-            market=market,
-            bus=spec.buses[0],
-            discrete=discrete,
-            options=chosen,
-            seed=int(seed),
-            settings=load_settings(spec, settings),
-            episodes=episodes,
-        )
-        jobs.append(job)
-    return jobs
+        named = None if isinstance(source.case, Case) else str(source.case)
+        at = market.case.default_bus if bus is None else bus
+        yield named, market, at, discrete, chosen, check_seed(seed)
 
 
 @dataclass(frozen=True)
@@ -348,7 +325,11 @@ def _as_toml(value: object) -> str:
     """JSON data as an inline value."""
     if not isinstance(value, dict):
         return json.dumps(value)
-    return "{" + ", ".join(f"{key}={_as_toml(item)}" for key, item in value.items()) + "}"
+    return "{" + ", ".join(f"{_as_key(key)}={_as_toml(item)}" for key, item in value.items()) + "}"
+
+
+def _as_key(name: str) -> str:
+    return name if name.isascii() and name.isidentifier() else json.dumps(name)
 
 
 def _is_finished(folder: Path) -> bool:
@@ -365,7 +346,7 @@ def _over_seeds(results: list[Comparison]) -> Estimates:
         names = getattr(results[0], key) or ()
         return {name: np.array([getattr(each, key)[name] for each in results]) for name in names}
 
-    estimate = partial(over_seeds_and, results[0]._estimator("weeks"))
+    estimate = partial(over_seeds_and, estimator("weeks", results[0].day, results[0].days))
     rows = estimate_all(stacked("profit"), estimate)
     for key in "cost", "violation", "bill", "saving":
         values = stacked(key)

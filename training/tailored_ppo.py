@@ -1,19 +1,19 @@
 """Tailored PPO: SB3's loop and clipped loss, with advantages that hold little of the prices' noise.
 
-The critic W_t values the post-decision state of step t, and H_t is the same value had the state of
-charge stayed as it was. Neither has seen the next price. With the temporal differences
-
-    δ_t = r_{t+1} + W_{t+1} − W_t,        D_t = Σ_k λ^k · δ_{t+k}
-
-the critic's target is W_t + D_t, and the advantage is r_t + W_t + λ·D_t − H_t, less a baseline.
-
 Several copies play each episode, on common random numbers. What a later price brings to all of
-them is no effect of their actions, so δ is centred over the copies. The baseline is the other
-copies' advantage, weighted by how near their state of charge is.
+them is no effect of their actions, so temporal differences δ are centred over the copies. Let
 
-A bill pays the whole price, so most of W is the stored energy at its usual price. There, r gains
-that price times the change in stored energy: potential-based shaping, which keeps the best policy
-and leaves the critic only the rest to learn.
+    D_t = Σ_k λ^k · δ_{t+k}
+
+*For one device and one day,* the critic W_t values the post-decision state of step t, and H_t is
+the same value had the state of charge stayed as it was. Neither has seen the next price. With
+δ_t = r_{t+1} + W_{t+1} − W_t, the critic's target is W_t + D_t, and the advantage is
+r_t + W_t + λ·D_t − H_t, less the other copies' advantage where their state of charge is near.
+
+*On a site or over several days,* copies are seldom in like states. There the critic V_t values the
+observation, δ_t = r_t + V_{t+1} − V_t, and the advantage is D_t. A site's V is the sum over its
+devices, which all get its advantage. Centring also spares the critic the profit of the days to
+come, whose number the observation does not show.
 """
 
 from typing import Any
@@ -28,10 +28,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from baselines.weights.policy_file import Layers
+from baselines.weights.sharing import PLATEAU, has_choice
 from plmp_gym.arrays import FloatArray
 from plmp_gym.envs.layout import Layout
-from plmp_gym.envs.prosumer import Prosumer
-from plmp_gym.envs.scenarios import Episodes, Sampler, Split
+from plmp_gym.envs.scenarios import Episodes, Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.vector import SpecVectorEnv
 from training.networks import CHARGE, StoragePolicy
@@ -40,8 +40,6 @@ _KERNEL_WIDTH = 0.2
 """Copies whose observed states of charge are this close have much the same choice."""
 _SHRINKAGE = 0.1
 _LEAST_WEIGHT = 0.03
-_PLATEAU = 1.5
-"""About twice the starting noise of an action."""
 
 
 class RepeatedEpisodes(SpecVectorEnv):
@@ -51,19 +49,12 @@ class RepeatedEpisodes(SpecVectorEnv):
         self, spec: EnvironmentSpec, episodes: int, copies: int, split: Split = "train"
     ) -> None:
         super().__init__(spec, episodes * copies, split, AutoresetMode.DISABLED)
-        self._sampler = _RepeatingSampler(self._sampler, copies)  # type: ignore[assignment]
+        draw = self._sampler.draw
 
+        def draw_repeated(rng: np.random.Generator, count: int, options: Any = None) -> Episodes:
+            return draw(rng, episodes, options)[np.arange(count) // copies]
 
-class _RepeatingSampler:
-    def __init__(self, sampler: Sampler, copies: int) -> None:
-        self._sampler = sampler
-        self._copies = copies
-
-    def draw(
-        self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None
-    ) -> Episodes:
-        drawn = self._sampler.draw(rng, count // self._copies, options)
-        return drawn[np.arange(count) // self._copies]
+        self._sampler.draw = draw_repeated  # type: ignore[method-assign]
 
 
 class SplitAction(VecEnvWrapper):
@@ -72,14 +63,14 @@ class SplitAction(VecEnvWrapper):
     So holding has a probability of its own, as full power has, and each has its own threshold
     price. The best power also often lies at a kink of the stage cost, such as where the meter
     reads zero or the price jumps.
-    If the observation shows one, each half pauses there over a range of `_PLATEAU`:
+    If the observation shows one, each half pauses there over a range of `PLATEAU`:
 
-        power = min(action / ramp, kink) + max(action − _PLATEAU, 0) / ramp
+        power = min(action / ramp, kink) + max(action − PLATEAU, 0) / ramp
     """
 
     def __init__(self, envs: VecEnv, ramp: float, kinks: FloatArray | None = None) -> None:
         """`kinks` [feature, half] turns an observation into each kink's share of rated power."""
-        top = ramp if kinks is None else ramp + _PLATEAU
+        top = ramp if kinks is None else ramp + PLATEAU
         super().__init__(envs, action_space=Box(0, top, (2,), np.float32))
         self._ramp = ramp
         self._kinks = kinks
@@ -100,7 +91,7 @@ class SplitAction(VecEnvWrapper):
         """[copy] As a share of the rated power, from clipped actions [copy, half]."""
         if self._kinks is not None:
             kink = np.maximum(observations @ self._kinks, 0) * self._ramp
-            halves = np.minimum(halves, kink) + np.maximum(halves - _PLATEAU, 0)
+            halves = np.minimum(halves, kink) + np.maximum(halves - PLATEAU, 0)
         return (halves[:, 0] - halves[:, 1]) / self._ramp
 
     def joined(self, actor: Layers) -> Layers:
@@ -111,7 +102,7 @@ class SplitAction(VecEnvWrapper):
         *hidden, (weights, bias) = actor
         edges = [0, self._ramp]
         if self._kinks is not None:
-            edges = [0, 0, _PLATEAU, _PLATEAU + self._ramp]
+            edges = [0, 0, PLATEAU, PLATEAU + self._ramp]
         edge_weights = np.tile(weights, len(edges))
         edge_bias = np.concatenate([bias - edge for edge in edges])
         if self._kinks is not None:
@@ -149,59 +140,62 @@ def _carrying(
 
 
 class TailoredPPO(PPO):
-    """A rollout must be one whole day, of environments ordered [episode, copy, agent]."""
+    """A rollout is one day, of environments ordered [episode, copy, agent or device]."""
 
     policy: StoragePolicy
 
     def __init__(self, envs: VecEnv, spec: EnvironmentSpec, copies: int, **arguments: Any) -> None:
         # Centred advantages would lose their baseline.
         super().__init__(StoragePolicy, envs, normalize_advantage=False, **arguments)
-        self._shape = (self.n_steps, -1, copies, len(spec))
-        self._energy_value = None
-        if spec.options.tariff is not None:
-            self._energy_value = spec.by_agent(energy_value).ravel().astype(np.float32)
+        self._spec = spec
+        self._shape = (self.n_steps, -1, copies, len(spec.power_mw))
 
     def train(self) -> None:
         day = self.rollout_buffer
-        charge = day.observations[..., CHARGE]
-        # The last step's entry is wrong, but alike for all copies, since the day's end is fixed.
-        next_charge = np.roll(charge, -1, axis=0)
-        with torch.no_grad():
-            value = self.policy.post_decision_value(
-                torch.from_numpy(day.observations).flatten(0, 1),
-                torch.from_numpy(next_charge).flatten(),
-            )
+        options = self._spec.options
+        observations = day.observations
+        value = day.values.reshape(self._shape)
         reward = day.rewards.reshape(self._shape)
-        if self._energy_value is not None:
-            reward = reward + self._energy_value * (next_charge - charge).reshape(self._shape)
-        advantages, targets = estimate_advantages(
-            reward=reward,
-            value=value.numpy().reshape(self._shape),
-            holding_value=day.values.reshape(self._shape),
-            charge=charge.reshape(self._shape),
-            gae_lambda=self.gae_lambda,
-            shrinks=self._energy_value is None,
-        )
-        day.advantages = advantages.reshape(charge.shape)
-        day.returns = targets.reshape(charge.shape)
-        day.observations = np.concatenate([day.observations, next_charge[..., None]], axis=-1)
+        last: Any = self._last_obs
+        if options.site is None and options.days == 1:
+            charge = observations[..., CHARGE].reshape(self._shape)
+            # The last step's entry is wrong, but its value is not used.
+            next_charge = np.roll(observations[..., CHARGE], -1, axis=0)
+            day.observations = np.dstack([observations, next_charge])
+            after = self._values(day.observations).reshape(self._shape)
+            advantages, targets = estimate_advantages(
+                reward, after, value, charge, self.gae_lambda, shrinks=options.tariff is None
+            )
+        else:
+            last_value = np.where(self._last_episode_starts, 0, self._values(last))  # type: ignore[arg-type]
+            next_value = np.vstack([day.values[1:], last_value]).reshape(self._shape)
+            differences = reward + next_value - value
+            if options.site:
+                differences[:] = differences.sum(axis=3, keepdims=True)
+            advantages = centred_sums(differences, self.gae_lambda)
+            targets = value + advantages
+        if options.site:  # What an absent car drew has no effect, and would only add noise.
+            advantages *= has_choice(observations).reshape(self._shape)
+        day.advantages = advantages.reshape(self.n_steps, -1)
+        day.returns = targets.reshape(self.n_steps, -1)
         super().train()
+
+    @torch.no_grad()
+    def _values(self, steps: FloatArray) -> FloatArray:
+        return self.policy.value_of(torch.from_numpy(steps).flatten(0, -2)).numpy().ravel()
 
     def _update_info_buffer(self, infos: Any, dones: Any = None) -> None:
         """The infos are empty, and looking through them would take a tenth of the time."""
 
 
-def energy_value(prosumer: Prosumer) -> FloatArray:
-    """[device] Roughly the reward that it costs to raise the observed state of charge by 1."""
-    tables = prosumer.devices.usual
-    buy, sell = prosumer.prices.own_part + prosumer.prices.market_part
-    price = buy
-    if np.any(tables.store.power_min < 0) or prosumer.options.pv_share:
-        price = (buy + sell) / 2
-    by_day = price.reshape(prosumer.case.days, -1)
-    usual_price = by_day[prosumer.case.split_days("train")].mean()
-    efficiency = tables.schedules["charge_efficiency"].mean(axis=(0, 1))
-    return usual_price * tables.capacity_mwh / 2 / efficiency / prosumer.reward_unit
+def centred_sums(differences: FloatArray, gae_lambda: float) -> FloatArray:
+    """D from δ, both [step, episode, copy, agent]."""
+    sums = differences.copy()
+    if sums.shape[2] > 1:
+        sums -= sums.mean(axis=2, keepdims=True)
+    for step in reversed(range(len(sums) - 1)):
+        sums[step] += gae_lambda * sums[step + 1]
+    return sums
 
 
 def estimate_advantages(
@@ -226,10 +220,7 @@ def estimate_advantages(
 
     differences = np.zeros_like(value)
     differences[:-1] = reward[1:] + value[1:] - value[:-1]
-    if copies > 1:
-        differences -= differences.mean(axis=2, keepdims=True)
-    for step in reversed(range(len(differences) - 1)):
-        differences[step] += gae_lambda * differences[step + 1]
+    differences = centred_sums(differences, gae_lambda)
     advantage = reward + value + gae_lambda * differences - holding_value
 
     # What the other copies gained from a like state does not depend on this one's action.

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from baselines.weights.sharing import Sharing
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array
 from plmp_gym.envs.options import BATTERY_OPTIONS, BY_AGENT, Options
@@ -14,7 +15,8 @@ from plmp_gym.envs.prosumer import Prosumer
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
 
-FORMAT = 2
+FORMAT = 3
+_LONGEST_SHOWN = 120
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
@@ -37,13 +39,26 @@ class Network:
     """The environment steps that its training took."""
     method: str | None = None
     """Either "tailored" or "plain", if `training.train` made it."""
+    sharing: Sharing | None = None
+    """If the layers serve each of a site's devices in turn."""
+
+    @property
+    def width(self) -> int:
+        """The number of `outputs`."""
+        return 3 if self.environment["discrete"] else _count_devices(self.environment)
+
+    def outputs(self, observations: Array) -> Array:
+        """[batch, feature] -> the logits of discrete actions, or an action before its clipping."""
+        hidden = self.sharing.inputs(observations) if self.sharing else observations
+        for weights, bias in self.layers[:-1]:
+            hidden = ACTIVATIONS[self.activation](hidden @ weights + bias)
+        weights, bias = self.layers[-1]
+        output = hidden @ weights + bias
+        return self.sharing.actions(observations, output) if self.sharing else output
 
     def actions(self, observations: Array) -> Array:
         """[batch, feature] -> the most likely actions."""
-        for weights, bias in self.layers[:-1]:
-            observations = ACTIVATIONS[self.activation](observations @ weights + bias)
-        weights, bias = self.layers[-1]
-        output = observations @ weights + bias
+        output = self.outputs(observations)
         return output.argmax(axis=1) if self.environment["discrete"] else output.clip(-1, 1)
 
     def save(self, path: PathLike) -> None:
@@ -53,6 +68,7 @@ class Network:
             "command": self.command,
             "training_steps": self.training_steps,
             "method": self.method,
+            "sharing": self.sharing and asdict(self.sharing),
         }
         arrays: dict[str, Array] = {}
         if self.training_days is not None:
@@ -71,13 +87,13 @@ class Network:
                 (arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays) // 2)
             )
             header["environment"] = migrated(header["environment"])
+            if header.get("sharing"):
+                header["sharing"] = Sharing(**header["sharing"])
             network = cls(layers, **header)
-            network.actions(np.zeros((1, network.environment["features"]), np.float32))
-            site = network.environment["site"]
-            outputs = 3 if network.environment["discrete"] else len(site["devices"]) if site else 1
-            if layers[-1][1].shape != (outputs,):
+            blank = np.zeros((1, network.environment["features"]), np.float32)
+            if network.outputs(blank).shape != (1, network.width):
                 raise ValueError("The last layer is missing.")
-        except (LookupError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise damaged(path, "policy") from error
         return network
 
@@ -98,10 +114,16 @@ class Network:
         saved = self.environment
         names = differences(saved, here)
         if not strict:
-            names = [
-                name for name in names if name in ("discrete", "features", "steps", "forecast")
-            ]
-        return [f"{name} {saved[name]!r:.120}, not {here[name]!r:.120}" for name in names]
+            needed = ["discrete", "features", "steps", "forecast"]
+            if _count_devices(saved) != _count_devices(here):
+                needed.append("site")
+            names = [name for name in names if name in needed]
+        return [contrast(name, saved[name], here[name]) for name in names]
+
+
+def _count_devices(environment: Mapping[str, Any]) -> int:
+    """Of one agent."""
+    return len(environment["site"]["devices"]) if environment["site"] else 1
 
 
 def describe(spec: EnvironmentSpec) -> dict[str, Any]:
@@ -149,13 +171,32 @@ def differences(trained: Mapping[str, Any], here: Mapping[str, Any]) -> list[str
         ignored.add("capacity_mwh")  # Neither the observations nor the rewards have a size.
     if here["price_impact"] != "redispatch":
         ignored.add("overload_price")
-    if is_same(_with_export_price(trained["tariff"]), _with_export_price(here["tariff"])):
-        ignored.add("tariff")
+    saved = _as_it_acts(trained)
+    offered = _as_it_acts(here)
     names = [
-        name for name in here if name not in ignored and not is_same(trained[name], here[name])
+        name for name in here if name not in ignored and not is_same(saved[name], offered[name])
     ]
     # Another device or tariff changes sizes and scales too, so it is named first.
     return sorted(names, key=lambda name: name not in ("site", "device", "tariff"))
+
+
+def _as_it_acts(environment: Mapping[str, Any]) -> dict[str, Any]:
+    """An action has a site's devices in their order, whatever their names."""
+    site = environment["site"]
+    return dict(environment) | {
+        "site": site and site | {"devices": list(site["devices"].values())},
+        "tariff": _with_export_price(environment["tariff"]),
+    }
+
+
+def contrast(name: str, saved: Any, here: Any) -> str:
+    """Such as "bus 5, not 10". Of long tables, it gives the first entry that differs."""
+    is_long = max(len(repr(saved)), len(repr(here))) > _LONGEST_SHOWN
+    if is_long and isinstance(saved, dict) and isinstance(here, dict):
+        for key in saved | here:
+            if not is_same(saved.get(key), here.get(key)):
+                return contrast(f"{name}.{key}", saved.get(key), here.get(key))
+    return f"{name} {saved!r:.{_LONGEST_SHOWN}}, not {here!r:.{_LONGEST_SHOWN}}"
 
 
 def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:

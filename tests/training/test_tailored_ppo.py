@@ -6,14 +6,14 @@ from gymnasium.spaces import Box
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
-from baselines.weights.policy_file import Network
 from plmp_gym import Device, Tariff
 from plmp_gym.envs.spec import EnvironmentSpec, spec_of
+from training.adapter import energy_value
 from training.learner import Learner
 from training.networks import ClippedNormal
 from training.settings import load_settings
 from training.soap import Soap
-from training.tailored_ppo import RepeatedEpisodes, energy_value, estimate_advantages
+from training.tailored_ppo import RepeatedEpisodes, estimate_advantages
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_the_plain_network_acts_as_the_one_that_learned(name, layers):
     expected = model.predict(seen, deterministic=True)[0]
     if not spec.discrete:
         expected = (expected[:, :1] - expected[:, 1:]) / 0.7
-    network = Network(learner.actor_layers(), "relu", {"discrete": spec.discrete}, "")
+    network = learner.network()
     plain = learner.finished_model()
     assert expected.std() > 0.1
     assert_allclose(network.actions(seen), expected, atol=1e-4)
@@ -104,7 +104,7 @@ def test_a_split_action_pauses_where_the_meter_reads_zero_and_so_does_its_plain_
     for weights in learner.model.policy.parameters():
         torch.nn.init.normal_(weights, std=0.3)
     expected = split.power(seen, learner.model.predict(seen, deterministic=True)[0]).clip(-1, 1)
-    network = Network(learner.actor_layers(), "relu", {"discrete": False}, "")
+    network = learner.network()
     assert expected.std() > 0.1
     assert_allclose(network.actions(seen)[:, 0], expected, atol=1e-4)
 

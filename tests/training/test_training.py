@@ -72,9 +72,9 @@ def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_pa
     )
     whole = train(env, settings=settings)
 
-    def interrupted(*arguments):
-        legs.append(arguments[2])
-        run_leg(*arguments)
+    def interrupted(*arguments, share_left):
+        legs.append(share_left)
+        run_leg(*arguments, share_left)
         if len(legs) == 3:
             raise KeyboardInterrupt
 
@@ -86,7 +86,7 @@ def test_an_interrupted_training_resumes_to_the_same_policy(name, method, tmp_pa
         train(env, 1, settings=settings, out=tmp_path)
 
     resumed = train(env, settings=settings, out=tmp_path, tensorboard=True)
-    assert legs == [0, 384, 768, 768, 1152]
+    assert legs == [7 / 8, 5 / 8, 3 / 8, 3 / 8, 1 / 8]
     assert_array_equal(weights(resumed), weights(whole))
     assert_allclose(pd.read_csv(tmp_path / "curve.csv")["regret"], whole.curve["regret"])
     assert {path.name for path in tmp_path.iterdir()} == {
@@ -266,9 +266,7 @@ def test_the_model_and_its_files_name_the_training_days(tmp_path):
     assert len(Pretrained(env, tmp_path / "own.npz").training_days) == 366
 
 
-def test_a_list_of_days_is_learned_on_and_a_checkpoint_knows_it(
-    seen, tmp_path, monkeypatch
-):
+def test_a_list_of_days_is_learned_on_and_a_checkpoint_knows_it(seen, tmp_path, monkeypatch):
     monkeypatch.setattr("training.ppo._save", lambda *unused: None)  # The checkpoint stays.
     env = gym.make("PLMP-ESS-v0")
     trained = train(env, settings=SMALL, split=[3, 30], out=tmp_path)
