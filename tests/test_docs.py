@@ -16,6 +16,7 @@ EXAMPLES = {
     "own_policy": "patient",
     "read_market": "line 8-9",
     "record_dataset": "41 days",
+    "size_home": "fuse holds",
     "train_dqn": "dqn",
     "train_fleet": "shared ppo",
 }
