@@ -1,11 +1,12 @@
 """The dual bound: perfect foresight with a martingale penalty (Brown, Smith and Sun, 2010).
 
-Let V be any function of the stored energy e and of what is known of the errors, x. A step's penalty is
+Let V be any function of the stored energy e and of what is known of the errors, x. A step's penalty
+is
 
     V_t(e_t, x_t) − E[V_t(e_t, x_t) | x_{t−1}]
 
-A policy that cannot see x_t when it chooses e_t pays no penalty on average. So its mean profit is its
-mean profit less penalty, which in no episode passes the most that any plan makes of profit less
+A policy that cannot see x_t when it chooses e_t pays no penalty on average. So its mean profit is
+its mean profit less penalty, which in no episode passes the most that any plan makes of profit less
 penalty. That is the bound. A poor V only loosens it, and with a planner's V, little is left of the
 gain from foresight.
 
@@ -15,8 +16,8 @@ gain from foresight.
 | one store, autoregressive errors | `lsmc`'s | sampled |
 | several stores | the tangent to `lsmc`'s along its own path (Brown and Smith, 2014) | sampled |
 
-The penalty is also a control variate: taken off a policy's profit, it keeps the mean and removes most
-of the noise.
+The penalty is also a control variate: taken off a policy's profit, it keeps the mean and removes
+most of the noise.
 """
 
 from collections.abc import Iterable, Iterator
@@ -25,15 +26,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.dp import MarkovDynamicProgramming, markov_unsupported_reason
-from baselines.hindsight import Plans, best_plans, by_horizon, outcomes_in
+from baselines.hindsight import best_plans, by_horizon, outcomes_in
 from baselines.lsmc import LeastSquaresMonteCarlo, regression_unsupported_reason
-from baselines.planner import Planner
 from baselines.rollout import follow
-from baselines.solvers import foresight, merit_order
+from baselines.solvers import foresight
 from baselines.solvers.alternatives import Alternatives
 from baselines.solvers.horizon import Horizon
 from baselines.solvers.markov import GermValue
-from baselines.solvers.regression import Fit
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.envs.scenarios import Episodes, normal_scores
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -43,6 +42,8 @@ _DRAWS_FOR_ONE = 16
 _DRAWS_FOR_SEVERAL = 128
 _STEPS_AT_ONCE = 6000
 """Over all episodes whose penalties are worked out together."""
+_OfStep = tuple[FloatArray, FloatArray]
+"""A step's points [device, point], and its penalties [episode, device, point]."""
 
 
 class Penalties(NamedTuple):
@@ -94,30 +95,21 @@ class Bound:
         if reason := penalty_unsupported_reason(spec):
             raise PLMPError(reason)
         self._spec = spec.changed(discrete=False, forecast="updated", price_delay=0)
-        kind: Any = LeastSquaresMonteCarlo if _is_regressed(spec) else _OnTheGerm
-        usable = (
-            (LeastSquaresMonteCarlo,)
-            if _is_regressed(spec)
-            else (MarkovDynamicProgramming,) * bool(spec.prosumers[0].correlation.any())
-        )
-        fitting = (each for each in planners if type(each) in usable and self._fits(each))
-        self._planner: Planner[Any] = next(fitting, None) or kind(self._spec)
+        kind = LeastSquaresMonteCarlo if _is_regressed(spec) else _OnTheGerm
+        self._planner: Any = next(filter(self._can_share, planners), None) or kind(self._spec)
 
     def penalties(self, episodes: Episodes) -> Iterator[Penalties]:
         """For episodes that the spec's sampler drew."""
         at_once = max(1, _STEPS_AT_ONCE // episodes.length)
         for members, whole in by_horizon(self._spec, episodes):
             for part in np.split(members, range(at_once, len(members), at_once)):
-                by_step = list(self._by_step(episodes[part], whole))
-                widest = max(points.shape[1] for points, _ in by_step)
-                points = np.empty((len(by_step), self._spec.devices, widest))
-                values = np.empty((len(part), *points.shape), np.float32)
-                for step, (own_points, own_values) in enumerate(by_step):
-                    padded = np.minimum(np.arange(widest), own_points.shape[1] - 1)
-                    points[step] = own_points[:, padded]
-                    values[:, step] = own_values[..., padded]
-                points[0] = whole.initial[:, None]
-                yield Penalties(part, points, values)
+                if self._spec.devices > 1:
+                    by_step = self._tangents(episodes[part], whole.initial)
+                elif _is_regressed(self._spec):
+                    by_step = self._regressed(episodes[part])
+                else:
+                    by_step = self._on_the_germ(episodes[part])
+                yield _tabulated(part, list(by_step), whole.initial)
 
     def optimum(self, episodes: Episodes, penalties: Penalties) -> FloatArray:
         """[member] The bound of the episodes that the penalties are for, in currency."""
@@ -126,73 +118,63 @@ class Bound:
         ((_, horizon),) = by_horizon(spec, own)
         known = np.ascontiguousarray(outcomes_in(spec, own)[..., 0])
         if spec.devices == 1:
-            points = penalties.points[:, 0]
-            values = penalties.values[:, :, 0]
-            return foresight.penalised_optimum(
-                horizon.one_store, known, horizon.initial.item(), points, values
-            )
-        width = np.diff(penalties.points)[..., 0]
-        slopes = np.diff(penalties.values.astype(float))[..., 0] / np.where(
-            width > 0, width, np.inf
-        )
-        on_next_energy = np.pad(slopes[:, 1:], [(0, 0), (0, 1), (0, 0)])
-        plans: Plans = best_plans(
-            horizon, known, np.tile(horizon.initial, (len(own), 1)), None, on_next_energy
-        )
+            on_energy = (penalties.points[:, 0], penalties.values[:, :, 0])
+            initial = horizon.initial.item()
+            return foresight.penalised_optimum(horizon.one_store, known, initial, *on_energy)
+        rise = np.diff(penalties.values[:, 1:].astype(float))[..., 0]
+        width = np.diff(penalties.points[1:])[..., 0]
+        energy_cost = np.pad(rise / np.where(width > 0, width, np.inf), [(0, 0), (0, 1), (0, 0)])
+        start = np.tile(horizon.initial, (len(own), 1))
+        plans = best_plans(horizon, known, start, energy_cost=energy_cost)
         assert plans.energy is not None
         return follow(spec, own, plans).profit.sum(axis=(0, 2)) - penalties.along(plans.energy)
 
-    def _fits(self, planner: Any) -> bool:
-        theirs = planner._spec
-        return bool(
-            theirs.options == self._spec.options
-            and not theirs.discrete
-            and theirs.prosumers[0].prices is self._spec.prosumers[0].prices
-        )
+    def _can_share(self, planner: Any) -> bool:
+        """Whether its plans are the very ones that the penalties need."""
+        own = self._spec
+        kind: type = LeastSquaresMonteCarlo if _is_regressed(own) else MarkovDynamicProgramming
+        if type(planner) is not kind or not (own.devices > 1 or own.prosumers[0].correlation.any()):
+            return False
+        theirs: EnvironmentSpec = planner._spec
+        has_same_prices = theirs.prosumers[0].prices is own.prosumers[0].prices
+        return has_same_prices and theirs.options == own.options and not theirs.discrete
 
-    def _by_step(
-        self, episodes: Episodes, whole: Horizon
-    ) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """For each step, the points [device, point] and the penalties [episode, device, point]."""
+    def _on_the_germ(self, episodes: Episodes) -> Iterator[_OfStep]:
         scores = normal_scores(self._spec.market, episodes)
-        energy = np.tile(whole.initial, (len(episodes), 1))
-        fitted = np.zeros(energy.shape)
-        start = 0
-        while start < episodes.length:
-            (group,) = self._planner._groups(episodes.day[:1], episodes.days, start)
-            steps = range(start, start + group.horizon.used)
-            start = steps.stop
-            if isinstance(group.plan, GermValue):
-                for index, step in enumerate(steps):
-                    before = scores[:, step - 1] if step else None
-                    penalty = group.plan.penalty(index, scores[:, step], before)
-                    yield _from_start(group.plan.recursion.grid[index], penalty, whole, step)
-                continue
-            assert isinstance(self._planner, LeastSquaresMonteCarlo)
-            fit: Fit = group.plan
-            draws = _DRAWS_FOR_ONE if fit.recursion else _DRAWS_FOR_SEVERAL
-            others = Alternatives(self._planner._regression, episodes, fit.horizon, steps, draws)
+        for steps, value in self._planner._rolling(episodes):
             for index, step in enumerate(steps):
+                before = scores[:, step - 1] if step else None
+                penalty = value.penalty(index, scores[:, step], before)
+                yield value.recursion.grid[index][None], penalty[:, None]
+
+    def _regressed(self, episodes: Episodes) -> Iterator[_OfStep]:
+        features = self._planner._features
+        for steps, fit in self._planner._rolling(episodes):
+            others = Alternatives(features, episodes, fit.horizon, steps, _DRAWS_FOR_ONE)
+            for index in range(len(steps)):
                 outcomes, known = others.at(index)
-                features = self._planner._regression.features(
-                    fit, index, known, energy.repeat(1 + draws, axis=0)
-                )
-                after = fit.after(index, features)
-                if fit.recursion:
-                    value = fit.recursion.backup(index, after, outcomes)
-                    yield _from_start(
-                        fit.recursion.grid[index], others.surprise(value), whole, step
-                    )
-                    continue
-                clearing = fit.clearing(index, outcomes, energy.repeat(1 + draws, axis=0), after)
-                slope = others.surprise(
-                    merit_order.marginal_values(*clearing, fitted.repeat(1 + draws, axis=0))
-                )
+                value = fit.recursion.backup(index, fit.after(index, known), outcomes)
+                yield fit.recursion.grid[index][None], others.surprise(value)[:, None]
+
+    def _tangents(self, episodes: Episodes, initial: FloatArray) -> Iterator[_OfStep]:
+        """They follow `lsmc`'s energy, and its fitted slopes there."""
+        features = self._planner._features
+        energy = np.tile(initial, (len(episodes), 1))
+        fitted = np.zeros(energy.shape)
+        for steps, fit in self._planner._rolling(episodes):
+            others = Alternatives(features, episodes, fit.horizon, steps, _DRAWS_FOR_SEVERAL)
+            actual = slice(None, None, others.rows_each)
+            for index in range(len(steps)):
+                outcomes, known = others.at(index)
+                before, slope = (each.repeat(others.rows_each, axis=0) for each in (energy, fitted))
+                after = fit.after(index, known, before)
+                marginal = fit.merit_order.marginal_values(index, outcomes, before, after, slope)
                 ends = fit.horizon.reachable[:, index].T
-                yield ends, slope[..., None] * (ends - energy[..., None]) * (step > 0)
-                energy, fitted = _moved_on(
-                    fit, index, outcomes[:: 1 + draws], energy, after[:: 1 + draws].copy()
-                )
+                yield ends, others.surprise(marginal)[..., None] * (ends - energy[..., None])
+
+                slopes = after[actual].copy()
+                _, energy = fit.merit_order.clear(index, outcomes[actual], energy, slopes)
+                fitted = fit.merit_order.slope_at(index, energy, slopes)
 
 
 class _OnTheGerm(MarkovDynamicProgramming):
@@ -207,25 +189,17 @@ def _is_regressed(spec: EnvironmentSpec) -> bool:
     return spec.options.is_autoregressive or spec.devices > 1
 
 
-def _from_start(
-    grid: FloatArray, penalty: FloatArray, whole: Horizon, step: int
-) -> tuple[FloatArray, FloatArray]:
-    """One store's points and penalties. Before the first step, only the initial energy counts."""
-    if step:
-        return grid[None], penalty[:, None]
-    at_initial = penalty @ np.array(
-        [np.interp(whole.initial[0], grid, hat) for hat in np.eye(len(grid))]
-    )
-    return whole.initial[None], at_initial[:, None, None]
-
-
-def _moved_on(
-    fit: Fit, step: int, outcomes: Any, energy: FloatArray, slopes: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Each [episode, device]: the energy that `lsmc` leaves, and its fitted slope there."""
-    _, reached = merit_order.clear(*fit.clearing(step, outcomes, energy, slopes))
-    least, most = fit.horizon.reachable[:, step + 1]
-    position = (reached - least) / np.maximum(most - least, 1e-300) * merit_order.CELLS
-    # At the edge between two cells, the slope is their mean.
-    cells = (position[..., None] + [-1e-6, 1e-6]).clip(0, merit_order.CELLS - 1).astype(int)
-    return reached, np.take_along_axis(slopes, cells, axis=2).mean(axis=2)
+def _tabulated(members: IntArray, by_step: list[_OfStep], initial: FloatArray) -> Penalties:
+    """All steps get as many points as the widest. Before the first, the energy is the initial."""
+    widest = max(points.shape[1] for points, _ in by_step)
+    points = np.empty((len(by_step), len(initial), widest))
+    values = np.empty((len(members), *points.shape), np.float32)
+    for step, (own_points, own_values) in enumerate(by_step):
+        padded = np.minimum(np.arange(widest), own_points.shape[1] - 1)
+        points[step] = own_points[:, padded]
+        values[:, step] = own_values[..., padded]
+    for device, energy in enumerate(initial):
+        weights = [np.interp(energy, points[0, device], unit) for unit in np.eye(widest)]
+        values[:, 0, device] = (values[:, 0, device] @ weights)[:, None]
+    points[0] = initial[:, None]
+    return Penalties(members, points, values)

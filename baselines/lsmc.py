@@ -1,23 +1,24 @@
-"""`lsmc`: the reference for errors with a memory, and for several stores; see `solvers.regression`."""
+"""`lsmc`: for errors with a memory, and for several stores; see `solvers.regression`."""
 
 import numpy as np
 
 from baselines.planner import Planner, Situation, check_delay
-from baselines.solvers import merit_order
+from baselines.solvers.features import Features
 from baselines.solvers.horizon import Horizon
-from baselines.solvers.regression import Fit, Regression
+from baselines.solvers.regression import Fit, OneStore, Paths, SeveralStores
 from plmp_gym.arrays import FloatArray
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 
 class LeastSquaresMonteCarlo(Planner[Fit]):
-    """The row `lsmc`: dynamic programming with a value function that is fitted to drawn days.
+    """The row `lsmc`: dynamic programming with a value function that is fitted to sample days.
 
     It regresses the value of each store's energy on a few features of the expected prices and own
     load (Longstaff and Schwartz, 2001). Several stores then share the meter in the order of those
-    values. The days are drawn from the environment's `correlation`, also where it replays
-    measurements. Without `forecast="updated"` it has only the latest price and own load to go by.
+    values. The days are drawn from the environment's `correlation`. Where it replays measurements,
+    the measured training days come first. Without `forecast="updated"` it has only the latest price
+    and own load to go by.
 
     Args:
         env: The environment that it plays, without wrappers that change its spaces.
@@ -43,28 +44,24 @@ class LeastSquaresMonteCarlo(Planner[Fit]):
         check_delay(self._spec)
         if reason := regression_unsupported_reason(self._spec):
             raise PLMPError(reason)
-        self._regression = Regression(self._spec, self._problem)
+        self._features = Features(self._spec, self._problem)
+        self._paths = Paths(self._spec, self._features)
 
     def _solve(self, horizon: Horizon) -> Fit:
-        return self._regression.fit(horizon)
+        kind = OneStore if self._spec.devices == 1 else SeveralStores
+        return kind(self._features, self._paths, horizon)
 
     def _powers(self, now: Situation[Fit]) -> FloatArray:
-        regression = self._regression
-        known = regression.read(now.seen)
+        known = self._features.read(now.seen)
         outcomes = self._this_step(now)
         energy = now.seen.energy
         power = np.empty(energy.shape)
         for group in now.groups:
-            fit = group.plan
             part = group.part
             step = now.step - group.start
-            features = regression.features(fit, step, known.at(part), energy[part])
-            faced = regression.expected_now(fit, step, features) if fit.now else outcomes.take(part)
-            after = fit.after(step, features)
-            if fit.recursion is not None:
-                power[part, 0] = fit.recursion.best_powers(step, energy[part, 0], faced, after)
-            else:
-                power[part], _ = merit_order.clear(*fit.clearing(step, faced, energy[part], after))
+            own = known.at(part)
+            faced = group.plan.faced(step, own, outcomes.take(part))
+            power[part] = group.plan.best_powers(step, own, faced, energy[part])
         return power
 
 

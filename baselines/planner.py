@@ -1,12 +1,13 @@
 """What the policies share that plan on the market: following episodes, and the rolling horizon.
 
-A planner solves one horizon at each publication; see `solvers.horizon`. What it keeps of that is its
-*plan*. Until the next publication, it acts on the plan and on what it observes.
+A planner solves one horizon at each publication; see `solvers.horizon`. What it keeps of that is
+its *plan*. Until the next publication, it acts on the plan and on what it observes.
 """
 
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from baselines.solvers.value_iteration import Menus, Recursion
 from plmp_gym.arrays import Array, FloatArray, IntArray, grouped
 from plmp_gym.checks import check_count
 from plmp_gym.envs.actions import from_shares
-from plmp_gym.envs.scenarios import check_first_days
+from plmp_gym.envs.scenarios import Episodes, check_first_days
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
@@ -56,7 +57,7 @@ class Situation(NamedTuple, Generic[PlanT]):
 
 
 class Planner(Policy, Generic[PlanT]):
-    """A policy that is told each episode's first day, and plans on the market as it is published."""
+    """A policy that is told each episode's first day, and plans on the published market."""
 
     _must_be_told = True
 
@@ -147,6 +148,12 @@ class Planner(Policy, Generic[PlanT]):
             self._latest = (key, groups)
         return self._latest[1]
 
+    def _rolling(self, episodes: Episodes) -> Iterator[tuple[range, PlanT]]:
+        """For episodes with one first day, the steps between publications and the plan for them."""
+        for start, stop in pairwise(publications(self._spec.case, episodes.days).tolist()):
+            (group,) = self._groups(episodes.day[:1], episodes.days, start)
+            yield range(start, stop), group.plan
+
     def _plan(self, horizon: Horizon) -> PlanT:
         kept = self._plans
         if horizon.key in kept:
@@ -224,11 +231,8 @@ class ValuePlanner(Planner[PlanT]):
             step = now.step - group.start
             own = None if known is None else known[part]
             recursion, after, faced = self._value_after(group.plan, step, own, outcomes.take(part))
-            yield (
-                part,
-                recursion,
-                Decision(step, energy[part], faced, after, curves and curves.at(part)),
-            )
+            own_curves = curves and curves.at(part)
+            yield part, recursion, Decision(step, energy[part], faced, after, own_curves)
 
 
 def check_delay(spec: EnvironmentSpec) -> None:
@@ -244,8 +248,8 @@ def check_one_store(spec: EnvironmentSpec) -> None:
     """Refuse a site whose state is more than one store's energy."""
     if spec.devices > 1 or spec.options.has_peak_charge:
         raise PLMPError(
-            "A dynamic program needs one device and no peak charge. Use mpc, or for several devices "
-            "lsmc."
+            "A dynamic program needs one device and no peak charge. Use mpc, or for several "
+            "devices lsmc."
         )
 
 

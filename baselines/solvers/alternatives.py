@@ -1,19 +1,19 @@
 """What else each step of some episodes could have brought, after the same past.
 
-The mean over such draws is an unbiased sample of an expectation, so a penalty that uses it has a mean
-of 0. Its noise only loosens the bound, and antithetic quasi-random draws keep that small. They are
-shifted at random for each episode and step.
+The mean over such draws is an unbiased sample of an expectation, so a penalty that uses it has a
+mean of 0. Its noise only loosens the bound, and antithetic quasi-random draws keep that small. They
+are shifted at random for each episode and step.
 
-The forecast is taken as linear in each innovation on either side of 0, for the episode's own draw as
-for the others. So it is worked out only a few times.
+The forecast is taken as linear in each innovation on either side of 0, for the episode's own draw
+as for the others. So it is worked out only a few times.
 """
 
 import zlib
 
 import numpy as np
 
+from baselines.solvers.features import Features, Knowledge
 from baselines.solvers.horizon import Horizon
-from baselines.solvers.regression import Knowledge, Regression
 from plmp_gym.arrays import Array, FloatArray
 from plmp_gym.envs.copula import LEVELS, germ_at, score_of
 from plmp_gym.envs.scenarios import Episodes, normal_scores
@@ -29,16 +29,16 @@ class Alternatives:
     """
 
     def __init__(
-        self, regression: Regression, episodes: Episodes, horizon: Horizon, steps: range, draws: int
+        self, features: Features, episodes: Episodes, horizon: Horizon, steps: range, draws: int
     ) -> None:
-        market = regression.spec.market
-        forecast = regression.forecast
+        market = features.problem.prosumer.market
+        forecast = features.forecast
         own = slice(steps.start, steps.stop)
-        used = slice(0, len(steps))
         history = forecast.history(episodes)
         mean, deviation = (each[:, own] for each in forecast.next_scores(history))
         scores = normal_scores(market, episodes).T[:, own]
-        self._shape = (len(episodes), 1 + draws)
+        self._features = features
+        self.rows_each = 1 + draws
 
         # The same episodes get the same draws, and other episodes get others.
         rng = np.random.default_rng(zlib.crc32(scores.tobytes()))
@@ -50,18 +50,13 @@ class Alternatives:
         germ = germ_at(market, (mean[..., None] + deviation[..., None] * innovations).T).T
         germ[..., 0] = episodes.germ.T[:, own]
         by_step = np.moveaxis(germ.reshape(*germ.shape[:2], -1), 0, 2)
-        self._outcomes = regression.problem.at_germs(horizon, by_step, used).outcomes
-        self._reads_envelope = regression.problem.reads_envelope
+        self._outcomes = features.problem.at_germs(horizon, by_step, slice(len(steps))).outcomes
 
         def windows(innovation: FloatArray) -> FloatArray:
             latest = mean + deviation * innovation[:, None, None]
             terms = list(forecast.terms(history, own, len(forecast.lags), latest))
-            expected = regression.in_windows(
-                horizon, used, regression.expected(horizon, used, terms)
-            )
-            return np.broadcast_to(
-                expected, (len(expected), len(steps), len(episodes), expected.shape[3])
-            )
+            expected = features.expected(horizon, terms, (len(steps), len(episodes)))
+            return features.in_windows(horizon, expected)
 
         probes = _PROBE * np.vstack([np.eye(len(mean)), -np.eye(len(mean))])
         self._middle = windows(np.zeros(len(mean)))
@@ -76,11 +71,11 @@ class Alternatives:
         weights = np.maximum(np.concatenate([innovations, -innovations]), 0).transpose(1, 2, 0)
         series = weights @ self._slopes[:, step] + self._middle[:, step, :, None]
         outcomes = self._outcomes[step]
-        envelope = np.array([outcomes["up"], outcomes["down"]]) if self._reads_envelope else None
+        envelope = self._features.envelope_in(outcomes)
         return outcomes, Knowledge(series.reshape(len(series), len(outcomes), -1), envelope)
 
     def surprise(self, values: FloatArray) -> FloatArray:
-        """[row, column] -> [episode, column] Each episode's own, less the mean of its other draws."""
-        draws = self._shape[1] - 1
+        """[row, column] -> [episode, column] Each episode's own, less the mean of its others."""
+        draws = self.rows_each - 1
         weights = np.append(1, np.full(draws, -1 / draws))
-        return weights @ values.reshape(*self._shape, -1)
+        return weights @ values.reshape(-1, self.rows_each, values.shape[1])

@@ -2,63 +2,102 @@
 
 Among equally good powers it takes the one that exchanges least with the grid, and then the one that
 moves the store least.
-
-A *menu* lists powers to try, each with its own delta price under redispatch. Its first three are
-rest, full discharge and full charge, which are all that a discrete action may ask for.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.solvers.compiled import jitable
-from baselines.solvers.polyline import place_of, value_at
-from baselines.solvers.stage import Record, bends, cost, power_bounds
+from baselines.solvers.compiled import allocating, jitable
+from baselines.solvers.polyline import SCRATCH_LINES, place_of, step_back, value_at
+from baselines.solvers.stage import MOST_NODES, Record, bends, cost, power_bounds
 from plmp_gym.arrays import FloatArray, clip
 from plmp_gym.store import change, idle, power_for, transition
 
 DISCRETE_OPTIONS = 3
 
 
+class Menu(NamedTuple):
+    """Powers to try, where the cost is not piecewise linear or the actions are discrete."""
+
+    powers: FloatArray
+    """[option] The first three are rest, full discharge and full charge."""
+    prices: FloatArray
+    """[option] Under redispatch, the delta price at each. Otherwise it is empty."""
+    is_discrete: bool
+    """Whether only the first three may be asked for."""
+
+
+class Workspace(NamedTuple):
+    """The arrays that a kernel uses again and again."""
+
+    line: FloatArray
+    """For a value's polyline."""
+    scratch: FloatArray
+    powers: FloatArray
+    costs: FloatArray
+    """For a cost's polyline."""
+
+
+@allocating
+def no_menu() -> Menu:
+    return Menu(np.empty(0), np.empty(0), False)
+
+
+@allocating
+def workspace(points: int) -> Workspace:
+    """For values and costs of so many points."""
+    room = 4 * MOST_NODES * (points + MOST_NODES)
+    scratch = np.empty((SCRATCH_LINES, room, 2))
+    return Workspace(np.empty((room, 2)), scratch, np.empty(room), np.empty((room, 2)))
+
+
 @jitable
-def cost_over_moves(stage: Record, outcome: Record, powers: FloatArray, costs: FloatArray) -> int:
+def cost_over_moves(stage: Record, outcome: Record, work: Workspace) -> int:
     """Write the cost as a polyline over what the power adds to the energy. Return its count."""
-    nodes = bends(stage, outcome, powers)
+    nodes = bends(stage, outcome, work.powers)
     for node in range(nodes):
-        costs[node, 0] = change(stage, powers[node])
-        costs[node, 1] = cost(stage, outcome, outcome.price, powers[node])
+        work.costs[node, 0] = change(stage, work.powers[node])
+        work.costs[node, 1] = cost(stage, outcome, outcome.price, work.powers[node])
     return nodes
 
 
 @jitable
-def price_for(outcome: Record, menu: FloatArray, prices: FloatArray, power: Any) -> float:
-    """The best delta price among the menu's powers that go at least as far."""
-    if not len(prices):
-        return outcome.price
+def value_before(
+    stage: Record, outcome: Record, after: FloatArray, work: Workspace
+) -> tuple[int, int]:
+    """The Bellman step: the best of the value `after` less the cost, over the idle energy.
+
+    Returns:
+        Which of the scratch lines holds it, and its count.
+    """
+    nodes = cost_over_moves(stage, outcome, work)
+    return step_back(after, work.costs[:nodes], work.scratch)
+
+
+@jitable
+def cost_on(menu: Menu, stage: Record, outcome: Record, power: Any) -> Any:
+    """Under redispatch, at the best price among the menu's powers that go at least as far."""
+    if not len(menu.prices):
+        return cost(stage, outcome, outcome.price, power)
     best = np.inf
-    for option in range(len(menu)):
-        if menu[option] * power > 0 and abs(power) <= abs(menu[option]) * (1 + 1e-9):
-            best = min(best, prices[option] * np.sign(power))
-    return best * np.sign(power) if best < np.inf else prices[0]
+    for option in range(len(menu.powers)):
+        offered = menu.powers[option]
+        if offered * power > 0 and abs(power) <= abs(offered) * (1 + 1e-9):
+            best = min(best, menu.prices[option] * np.sign(power))
+    return cost(stage, outcome, best * np.sign(power) if best < np.inf else menu.prices[0], power)
 
 
 @jitable
 def action_value(
-    stage: Record,
-    outcome: Record,
-    energy: float,
-    asked: float,
-    after: FloatArray,
-    count: int,
-    menu: FloatArray,
-    prices: FloatArray,
+    stage: Record, outcome: Record, energy: float, asked: float, after: FloatArray, menu: Menu
 ) -> tuple[float, Any]:
     """The value after a power that is asked for, less its cost, and the power as it is applied."""
     lowest, highest = power_bounds(stage, outcome)
     reached: Any
     reached, power = transition(stage, energy, clip(asked, lowest, highest))
-    later, _ = value_at(after, count, reached, place_of(after, count, reached))
-    return later - cost(stage, outcome, price_for(outcome, menu, prices, power), power), power
+    later, _ = value_at(after, reached, place_of(after, reached))
+    return later - cost_on(menu, stage, outcome, power), power
 
 
 @jitable
@@ -67,33 +106,23 @@ def best_power(
     outcome: Record,
     energy: float,
     after: FloatArray,
-    count: int,
-    menu: FloatArray,
-    prices: FloatArray,
-    is_discrete: bool,
+    menu: Menu,
     tolerance: float,
-    candidates: FloatArray,
-    costs: FloatArray,
+    work: Workspace,
 ) -> float:
-    """The power to ask for. Values that agree within the `tolerance`, as a share, are a tie.
-
-    `after` is a polyline. The last two arrays are for scratch work.
-    """
-    tried = DISCRETE_OPTIONS
-    if not is_discrete:
-        tried = _candidates(
-            stage, outcome, energy, after, count, len(prices) > 0, candidates, costs
-        )
-    # The menu follows the candidates, and is all there is for a discrete action.
-    own = 0 if is_discrete else tried
-    tried += 0 if is_discrete or not len(prices) else len(menu)
+    """The power to ask for. Values that agree within the `tolerance`, as a share, are a tie."""
+    candidates = 0
+    options = DISCRETE_OPTIONS
+    if not menu.is_discrete:
+        candidates = _candidates(stage, outcome, energy, after, len(menu.prices) > 0, work)
+        options = len(menu.prices)
     price_level = abs(stage.buy + outcome.price) + abs(stage.sell)
     money = price_level * stage.hours * (stage.power_max - stage.power_min)
     best_value = -np.inf
     best = best_asked = 0.0
-    for place in range(tried):
-        asked = candidates[place] if place < own else menu[place - own]
-        value, power = action_value(stage, outcome, energy, asked, after, count, menu, prices)
+    for place in range(candidates + options):
+        asked = work.powers[place] if place < candidates else menu.powers[place - candidates]
+        value, power = action_value(stage, outcome, energy, asked, after, menu)
         margin = tolerance * (money + abs(value))
         exchange = abs(outcome.own_load + power) - abs(outcome.own_load + best)
         is_quieter = exchange < 0 or (exchange == 0 and abs(power) < abs(best))
@@ -101,7 +130,7 @@ def best_power(
             best = power
             best_asked = asked
         best_value = max(best_value, value)
-    return best_asked if is_discrete else best
+    return best_asked if menu.is_discrete else best
 
 
 @jitable
@@ -110,17 +139,17 @@ def _candidates(
     outcome: Record,
     energy: float,
     after: FloatArray,
-    count: int,
     has_curve: bool,
-    powers: FloatArray,
-    costs: FloatArray,
+    work: Workspace,
 ) -> int:
     """Write the powers among which the best one is, and return their number.
 
     Those are rest, the cost's bends, and the states at which the value less the cost has a peak.
     Under price impact that has the top of a parabola in each cell.
     """
-    nodes = cost_over_moves(stage, outcome, powers, costs)
+    powers = work.powers
+    costs = work.costs
+    nodes = cost_over_moves(stage, outcome, work)
     powers[nodes] = 0.0
     found = nodes + 1
     resting: Any = idle(stage, energy)
@@ -128,18 +157,17 @@ def _candidates(
         start = resting + costs[node, 0]
         stop = resting + costs[node + 1, 0]
         slope = (costs[node + 1, 1] - costs[node, 1]) / (stop - start)
-        row = place_of(after, count, start)
+        row = place_of(after, start)
         rose = True
-        while row < count - 1 and after[row, 0] < stop:
+        while row < len(after) - 1 and after[row, 0] < stop:
             width = after[row + 1, 0] - after[row, 0]
             surplus = (after[row + 1, 1] - after[row, 1]) / width - slope
             flat = 1e-7 * abs(slope)
             if stage.impact > 0:
                 # The slope is the chord's, and so the parabola's own at the middle.
                 top = (start + stop) / 2 + surplus * stage.hours / (2 * stage.impact)
-                powers[found] = power_for(
-                    stage, clip(top, after[row, 0], after[row + 1, 0]) - resting
-                )
+                top = clip(top, after[row, 0], after[row + 1, 0])
+                powers[found] = power_for(stage, top - resting)
                 found += 1
             elif has_curve or (rose and surplus <= flat and after[row, 0] > start):
                 powers[found] = power_for(stage, after[row, 0] - resting)

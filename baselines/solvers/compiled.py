@@ -15,17 +15,24 @@ from plmp_gym import arrays, meter, store
 from plmp_gym.market.cache import folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _waiting: list[Callable[..., Any]] = [
     *(store.idle, store.change, store.power_for, store.power_range, store.transition),
     *(store.within_envelope, meter.bill, meter.wear, meter.curtailment),
     *(meter.excess, meter.excess_cost),
 ]
+_waiting_allocators: list[Callable[..., Any]] = []
 
 
 def jitable(function: _Function) -> _Function:
     """It allocates no arrays, so its calls need not count references to them."""
     _waiting.append(function)
+    return function
+
+
+def allocating(function: _Function) -> _Function:
+    """A `jitable` function that returns arrays."""
+    _waiting_allocators.append(function)
     return function
 
 
@@ -49,6 +56,8 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     cache_folder = _prepare()
     while _waiting:
         register_jitable(_nrt=False, **_OPTIONS)(_waiting.pop())
+    while _waiting_allocators:
+        register_jitable(**_OPTIONS)(_waiting_allocators.pop())
     if not any(cache_folder.glob(f"*/*.{function.__name__}-*")):
         _announce()
     usual_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]

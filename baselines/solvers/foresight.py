@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from baselines.solvers.choice import best_power, cost_over_moves
+from baselines.solvers.choice import Workspace, best_power, no_menu, value_before, workspace
 from baselines.solvers.compiled import jitable, kernel
-from baselines.solvers.polyline import SCRATCH_LINES, cut, simplify, step_back, subtract
-from baselines.solvers.stage import MOST_NODES, Record, uncontrolled_cost
+from baselines.solvers.polyline import cut, simplify, subtract, through
+from baselines.solvers.stage import Record, uncontrolled_cost
 from plmp_gym.arrays import Array, FloatArray, IntArray
 from plmp_gym.store import transition
 
 _MOST_POINTS = 2000
 """A polyline with more is coarsened, and the error is counted."""
 _FEW_POINTS = 24
-_ROOM = 4 * MOST_NODES * _MOST_POINTS
 _TIE = 1e-11
 _EXACT = 1e-13
 _CLOSE = 1e-5
@@ -39,44 +38,27 @@ def plan(
     powers = np.empty((rows, steps))
     energies = np.empty((rows, steps))
     errors = np.zeros(rows)
-    line = np.empty((_ROOM, 2))
-    scratch = np.empty((SCRATCH_LINES, _ROOM, 2))
-    nodes = np.empty(_ROOM)
-    costs = np.empty((MOST_NODES, 2))
-    no_menu = np.empty(0)
-    kept = np.empty((64 * steps + _ROOM, 2))
+    work = workspace(_MOST_POINTS)
+    menu = no_menu()
+    # The values after all steps, the last step's first.
+    kept = np.empty((64 * steps + _MOST_POINTS, 2))
     ends = np.zeros(steps + 1, np.int64)
     for row in range(rows):
-        count = _last(stages[-1], salvage, line)
+        count = _last(stages[-1], salvage, work.line)
         for step in range(steps - 1, -1, -1):
             ends[step] = ends[step + 1] + count
             if ends[step] > len(kept):
                 kept = np.concatenate((kept, kept))
-            for point in range(count):
-                kept[ends[step + 1] + point, 0] = line[point, 0]
-                kept[ends[step + 1] + point, 1] = line[point, 1]
+            through(work.line[:count, 0], work.line[:count, 1], kept[ends[step + 1] :])
             if step:
                 outcome = outcomes[row, step]
-                span = _range(stages[step - 1])
-                count = _earlier(stages[step], outcome, span, line, count, scratch, nodes, costs)
-                count, error = _shortened(line, count, _EXACT)
+                count = _earlier(stages[step], outcome, _range(stages[step - 1]), count, work)
+                count, error = _shortened(work.line[:count], _EXACT)
                 errors[row] += 2 * error
         now: Any = energy[row]
         for step in range(steps):
             after = kept[ends[step + 1] : ends[step]]
-            asked = best_power(
-                stages[step],
-                outcomes[row, step],
-                now,
-                after,
-                len(after),
-                no_menu,
-                no_menu,
-                False,
-                _TIE,
-                nodes,
-                costs,
-            )
+            asked = best_power(stages[step], outcomes[row, step], now, after, menu, _TIE, work)
             now, powers[row, step] = transition(stages[step], now, asked)
             energies[row, step] = now
     return powers, energies, errors
@@ -84,45 +66,25 @@ def plan(
 
 @kernel
 def first_powers(
-    stages: Array,
-    salvage: float,
-    later: Array,
-    row: IntArray,
-    now: Array,
-    energy: FloatArray,
+    stages: Array, salvage: float, later: Array, row: IntArray, now: Array, energy: FloatArray
 ) -> FloatArray:
     """[batch] The first power of the best plan, at outcomes and energies [batch].
 
     Each expects its `row` of the `later` outcomes [row, step − 1].
     """
     best = np.empty(len(now))
-    line = np.empty((_ROOM, 2))
-    scratch = np.empty((SCRATCH_LINES, _ROOM, 2))
-    nodes = np.empty(_ROOM)
-    costs = np.empty((MOST_NODES, 2))
-    no_menu = np.empty(0)
+    work = workspace(_MOST_POINTS)
+    menu = no_menu()
     count = 0
     for place in range(len(now)):
         if place == 0 or row[place] != row[place - 1]:
-            count = _last(stages[-1], salvage, line)
+            count = _last(stages[-1], salvage, work.line)
             for step in range(len(stages) - 1, 0, -1):
                 outcome = later[row[place], step - 1]
-                span = _range(stages[step - 1])
-                count = _earlier(stages[step], outcome, span, line, count, scratch, nodes, costs)
-                count, _ = _shortened(line, count, _EXACT)
-        best[place] = best_power(
-            stages[0],
-            now[place],
-            energy[place],
-            line,
-            count,
-            no_menu,
-            no_menu,
-            False,
-            _TIE,
-            nodes,
-            costs,
-        )
+                count = _earlier(stages[step], outcome, _range(stages[step - 1]), count, work)
+                count, _ = _shortened(work.line[:count], _EXACT)
+        after = work.line[:count]
+        best[place] = best_power(stages[0], now[place], energy[place], after, menu, _TIE, work)
     return best
 
 
@@ -137,24 +99,21 @@ def penalised_optimum(
     """
     rows, steps = outcomes.shape
     optimum = np.zeros(rows)
-    line = np.empty((_ROOM, 2))
-    scratch = np.empty((SCRATCH_LINES, _ROOM, 2))
-    nodes = np.empty(_ROOM)
-    costs = np.empty((MOST_NODES, 2))
+    work = workspace(_MOST_POINTS)
+    penalty = work.scratch[0]
+    net_value = work.scratch[1]
     for row in range(rows):
-        count = _last(stages[-1], 0.0, line)
+        count = _last(stages[-1], 0.0, work.line)
         for step in range(steps - 1, -1, -1):
             outcome = outcomes[row, step]
-            optimum[row] += uncontrolled_cost(stages[step], outcome)
-            span = _range(stages[step - 1]) if step else (energy, energy)
-            count = _earlier(stages[step], outcome, span, line, count, scratch, nodes, costs)
-            count = subtract(
-                line, count, points[step], penalties[row, step], scratch[0], scratch[1]
-            )
-            count = cut(scratch[1], count, span[0], span[1], line)
-            count, error = _shortened(line, count, _CLOSE)
-            optimum[row] += error
-        optimum[row] += line[0, 1]
+            least, most = _range(stages[step - 1]) if step else (energy, energy)
+            count = _earlier(stages[step], outcome, (least, most), count, work)
+            corners = through(points[step], penalties[row, step], penalty)
+            count = subtract(work.line[:count], penalty[:corners], net_value)
+            count = cut(net_value[:count], least, most, work.line)
+            count, error = _shortened(work.line[:count], _CLOSE)
+            optimum[row] += uncontrolled_cost(stages[step], outcome) + error
+        optimum[row] += work.line[0, 1]
     return optimum
 
 
@@ -199,28 +158,20 @@ def _last(stage: Record, salvage: float, line: FloatArray) -> int:
 
 @jitable
 def _earlier(
-    stage: Record,
-    outcome: Record,
-    energies: tuple[float, float],
-    line: FloatArray,
-    count: int,
-    scratch: FloatArray,
-    nodes: FloatArray,
-    costs: FloatArray,
+    stage: Record, outcome: Record, energies: tuple[float, float], count: int, work: Workspace
 ) -> int:
-    """Turn the value after a step into that before it, across a range of energies."""
-    which, count = step_back(
-        line, count, costs, cost_over_moves(stage, outcome, nodes, costs), scratch
-    )
-    before = scratch[which]
+    """Turn the line of the value after a step into that before it, across a range of energies."""
+    which, count = value_before(stage, outcome, work.line[:count], work)
+    before = work.scratch[which][:count]
     for point in range(count):
         before[point, 0] = (before[point, 0] + stage.drain) / stage.retention
-    return cut(before, count, energies[0], energies[1], line)
+    return cut(before, energies[0], energies[1], work.line)
 
 
 @jitable
-def _shortened(line: FloatArray, count: int, tolerance: float) -> tuple[int, float]:
+def _shortened(line: FloatArray, tolerance: float) -> tuple[int, float]:
     """Drop the points that hardly matter. Return the count, and how far any value has moved."""
+    count = len(line)
     if count <= _FEW_POINTS:
         return count, 0.0
     lowest = highest = line[0, 1]
@@ -230,7 +181,7 @@ def _shortened(line: FloatArray, count: int, tolerance: float) -> tuple[int, flo
     allowed = tolerance * (highest - lowest) + 1e-15 * abs(highest) + 1e-300
     error = 0.0
     while not error or count > _MOST_POINTS:
-        count = simplify(line, count, allowed)
+        count = simplify(line[:count], allowed)
         error += allowed
         allowed *= 10
     return count, error

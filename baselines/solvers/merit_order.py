@@ -1,17 +1,19 @@
 """One step of several stores behind one meter, each with a concave value of its energy.
 
 A store's value is held as its *slopes*: the marginal value in each of some even cells across its
-range. So the store bids for power at the meter in a few segments, each with a width in MW and a worth
-for each MW. Clearing takes all stores' segments in the order of their worth, against the meter's cost.
+range. So the store bids for power at the meter in a few segments, each with a width in MW and a
+worth for each MW. Clearing takes all stores' segments in the order of their worth, against the
+meter's cost.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.solvers.choice import best_power, cost_over_moves
-from baselines.solvers.compiled import jitable, kernel
-from baselines.solvers.polyline import SCRATCH_LINES, step_back, value_at
+from baselines.solvers.choice import Workspace, best_power, cost_over_moves, no_menu, workspace
+from baselines.solvers.compiled import allocating, jitable, kernel
+from baselines.solvers.horizon import Horizon
+from baselines.solvers.polyline import step_back, value_at
 from baselines.solvers.stage import MOST_NODES, Record
 from plmp_gym.arrays import Array, FloatArray, IntArray, clip
 from plmp_gym.store import change, idle, power_for, power_range, transition
@@ -22,8 +24,64 @@ _METER = -1
 """The owner of the meter's own segments."""
 
 
-class Book(NamedTuple):
-    """The scratch arrays of one clearing. The first four are [segment]."""
+class MeritOrder:
+    """The clearings of a horizon.
+
+    Each takes a step's `outcomes` [batch], the `energy` [batch, device] before it, and the
+    descending `slopes` [batch, device, cell] after it.
+    """
+
+    def __init__(self, horizon: Horizon) -> None:
+        self._stages = stages = horizon.stages
+        self._ranges = horizon.reachable.swapaxes(0, 1).copy()
+        """[step + 1, (least, most), device]"""
+        # The meter is one more store, a lossless one whose "energy" is the devices' total power.
+        self._meter = meter = stages[:, 0].copy()
+        for name in "retention", "gain", "loss":
+            meter[name] = 1
+        for name in "drain", "wear_cost", "uncontrolled":
+            meter[name] = 0
+        meter["power_min"] = stages["power_min"].sum(axis=1)
+        meter["power_max"] = stages["power_max"].sum(axis=1)
+
+    def clear(
+        self, step: int, outcomes: Array, energy: FloatArray, slopes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The best powers and the next energies, each [batch, device]."""
+        return _clear(*self._arguments(step, outcomes, energy), slopes)
+
+    def slopes_before(
+        self, step: int, outcomes: Array, energy: FloatArray, slopes: FloatArray
+    ) -> FloatArray:
+        """[batch, device, cell] Each store's before the step, if the others begin at `energy`.
+
+        Where export pays more than import, the two prices are taken the other way round.
+        """
+        return _slopes_before(*self._arguments(step, outcomes, energy), slopes, self._ranges[step])
+
+    def marginal_values(
+        self, step: int, outcomes: Array, energy: FloatArray, slopes: FloatArray, fitted: FloatArray
+    ) -> FloatArray:
+        """[batch, device] Of each incoming MWh. Of several, it is the one nearest to `fitted`."""
+        return _marginal_values(*self._arguments(step, outcomes, energy), slopes, fitted)
+
+    def slope_at(self, step: int, reached: FloatArray, slopes: FloatArray) -> FloatArray:
+        """[batch, device] At the energy after the step. Between two cells, it is their mean."""
+        least, most = self._ranges[step + 1]
+        position = (reached - least) / np.maximum(most - least, 1e-300) * CELLS
+        cells = (position[..., None] + [-1e-6, 1e-6]).clip(0, CELLS - 1).astype(int)
+        return np.take_along_axis(slopes, cells, axis=2).mean(axis=2)
+
+    def _arguments(
+        self, step: int, outcomes: Array, energy: FloatArray
+    ) -> tuple[Array, Array, Array, FloatArray, FloatArray]:
+        meter = self._meter[step : step + 1].copy()
+        own = (np.ascontiguousarray(outcomes), np.ascontiguousarray(energy))
+        return self._stages[step], meter, *own, self._ranges[step + 1]
+
+
+class _Book(NamedTuple):
+    """The bids of one clearing. The first four are [segment]."""
 
     worth: FloatArray
     width: FloatArray
@@ -32,59 +90,39 @@ class Book(NamedTuple):
     """The segments by falling worth."""
     powers: FloatArray
     """[device]"""
-    line: FloatArray
-    candidates: FloatArray
-    costs: FloatArray
 
 
-def book_for(devices: int) -> Book:
+@allocating
+def _open(devices: int) -> tuple[_Book, Workspace]:
     size = devices * (CELLS + 1) + 2 * MOST_NODES
-    segments = (np.empty(size), np.empty(size), np.empty(size, int), np.empty(size, int))
-    return Book(
-        *segments, np.empty(devices), np.empty((size, 2)), np.empty(2 * size), np.empty((size, 2))
-    )
+    owner = np.empty(size, np.int64)
+    book = _Book(np.empty(size), np.empty(size), owner, owner.copy(), np.empty(devices))
+    return book, workspace(size // 4)
 
 
-def meter_stages(stages: Array) -> Array:
-    """[step] The meter as one lossless store whose "energy" is the total power of all devices."""
-    meter = stages[:, 0].copy()
-    for name in "retention", "gain", "loss":
-        meter[name] = 1
-    for name in "drain", "wear_cost", "uncontrolled":
-        meter[name] = 0
-    meter["power_min"] = meter["energy_min"] = stages["power_min"].sum(axis=1)
-    meter["power_max"] = meter["energy_max"] = stages["power_max"].sum(axis=1)
-    return meter
+@allocating
+def _sort(book: _Book, count: int) -> None:
+    book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
 
 
 @kernel
-def clear(
+def _clear(
     stages: Array,
     meter: Array,
     outcomes: Array,
     energy: FloatArray,
     ranges: FloatArray,
     slopes: FloatArray,
-    book: Book,
 ) -> tuple[FloatArray, FloatArray]:
-    """The best powers and the next energies, each [batch, device].
-
-    Args:
-        stages: [device] Of the step.
-        meter: [1] Its stage of `meter_stages`. The range of its energy is overwritten.
-        outcomes: [batch]
-        energy: [batch, device]
-        ranges: [(least, most), device] Of the energy after the step.
-        slopes: [batch, device, cell] Descending.
-        book: For scratch work.
-    """
     powers = np.empty(energy.shape)
     reached = np.empty(energy.shape)
-    no_menu = np.empty(0)
-    line = book.line
+    book, work = _open(len(stages))
+    menu = no_menu()
     for row in range(len(outcomes)):
         count = _bids(stages, energy[row], ranges, slopes[row], book)
-        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        _sort(book, count)
+        # The value of the total power is the bids, one after another.
+        line = work.line[: count + 1]
         line[0, 0] = book.powers.sum()
         line[0, 1] = 0.0
         for place in range(count):
@@ -92,100 +130,75 @@ def clear(
             line[place + 1, 0] = line[place, 0] + book.width[segment]
             line[place + 1, 1] = line[place, 1] + book.width[segment] * book.worth[segment]
         meter[0].energy_min = line[0, 0]
-        meter[0].energy_max = line[count, 0]
-        total = best_power(
-            meter[0],
-            outcomes[row],
-            0.0,
-            line,
-            count + 1,
-            no_menu,
-            no_menu,
-            False,
-            _TIE,
-            book.candidates,
-            book.costs,
-        )
+        meter[0].energy_max = line[-1, 0]
+        total = best_power(meter[0], outcomes[row], 0.0, line, menu, _TIE, work)
         _accept(book, count, total - line[0, 0])
         for device in range(len(stages)):
-            reached[row, device], powers[row, device] = transition(
-                stages[device], energy[row, device], book.powers[device]
-            )
+            moved = transition(stages[device], energy[row, device], book.powers[device])
+            reached[row, device], powers[row, device] = moved
     return powers, reached
 
 
 @kernel
-def slopes_before(
+def _slopes_before(
     stages: Array,
     meter: Array,
     outcomes: Array,
     energy: FloatArray,
     ranges: FloatArray,
     slopes: FloatArray,
-    book: Book,
     ranges_before: FloatArray,
 ) -> FloatArray:
-    """[batch, device, cell] Each store's slopes before the step, if the others begin at `energy`.
-
-    The arguments are those of `clear`. A meter whose export pays more than its import is taken as if
-    it were the other way round.
-    """
     before = np.zeros(slopes.shape)
-    own = np.empty((CELLS + 1, 2))
-    scratch = np.empty((SCRATCH_LINES, 4 * (len(book.costs) + CELLS), 2))
+    book, work = _open(len(stages))
     for row in range(len(outcomes)):
         count = _bids(stages, energy[row], ranges, slopes[row], book)
-        count, supply = _meters_bids(meter[0], outcomes[row], book, count)
-        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        count, supply = _meters_bids(meter[0], outcomes[row], book, count, work)
+        _sort(book, count)
         margin, taken = _accept(book, count, supply)
         for device in range(len(stages)):
             stage = stages[device]
-            cell = (ranges_before[1, device] - ranges_before[0, device]) / CELLS
-            if cell <= 1e-12 * ranges_before[1, device]:
+            least, most = ranges_before[:, device]
+            cell = (most - least) / CELLS
+            if cell <= 1e-12 * most:
                 continue
-            points = _as_polyline(ranges[0, device], ranges[1, device], slopes[row, device], own)
-            nodes = _residual_cost(stage, device, book, count, margin, taken)
-            which, found = step_back(own, points, book.costs, nodes, scratch)
-            resting: Any = idle(stage, ranges_before[0, device])
-            value, place = value_at(scratch[which], found, resting, 0)
+            points = _as_polyline(ranges[:, device], slopes[row, device], work.line)
+            nodes = _residual_cost(stage, device, book, count, margin, taken, work.costs)
+            which, found = step_back(work.line[:points], work.costs[:nodes], work.scratch)
+            line = work.scratch[which][:found]
+            resting: Any = idle(stage, least)
+            value, place = value_at(line, resting, 0)
             for index in range(CELLS):
                 resting += stage.retention * cell
-                next_value, place = value_at(scratch[which], found, resting, place)
+                next_value, place = value_at(line, resting, place)
                 before[row, device, index] = (next_value - value) / cell
                 value = next_value
     return before
 
 
 @kernel
-def marginal_values(
+def _marginal_values(
     stages: Array,
     meter: Array,
     outcomes: Array,
     energy: FloatArray,
     ranges: FloatArray,
     slopes: FloatArray,
-    book: Book,
     fitted: FloatArray,
 ) -> FloatArray:
-    """[batch, device] The step's marginal value of each incoming MWh.
-
-    Where it is not unique, it is the one nearest to `fitted` [batch, device]. The other arguments are
-    those of `clear`.
-    """
     values = np.empty(energy.shape)
+    book, work = _open(len(stages))
     for row in range(len(outcomes)):
         count = _bids(stages, energy[row], ranges, slopes[row], book)
-        count, supply = _meters_bids(meter[0], outcomes[row], book, count)
-        book.order[:count] = np.argsort(-book.worth[:count], kind="mergesort")
+        count, supply = _meters_bids(meter[0], outcomes[row], book, count, work)
+        _sort(book, count)
         margin, _ = _accept(book, count, supply)
         price = book.worth[book.order[min(margin, count - 1)]] if count else 0.0
         for device in range(len(stages)):
             stage = stages[device]
             reached, power = transition(stage, energy[row, device], book.powers[device])
-            least, most = _slope_range(
-                reached, ranges[0, device], ranges[1, device], slopes[row, device]
-            )
-            value = clip(fitted[row, device] / stage.retention, least, most)
+            least, most = _slope_range(reached, ranges[:, device], slopes[row, device])
+            value: Any = clip(fitted[row, device] / stage.retention, least, most)
             # Where the power can give way, the energy is also worth the clearing price.
             same = 1e-9 * (stage.power_max - stage.power_min)
             charging = (price + stage.wear_cost * stage.hours) / stage.gain
@@ -200,7 +213,7 @@ def marginal_values(
 
 @jitable
 def _bids(
-    stages: Array, energy: FloatArray, ranges: FloatArray, slopes: FloatArray, book: Book
+    stages: Array, energy: FloatArray, ranges: FloatArray, slopes: FloatArray, book: _Book
 ) -> int:
     """Enter each store's lowest power, and its segments above that. Return their number."""
     count = 0
@@ -219,9 +232,9 @@ def _bids(
         worth = np.inf
         while power < highest - same:
             edge = ranges[0, device] + (index + 1) * cell
-            stop: Any = (
-                highest if index == CELLS - 1 else min(power_for(stage, edge - resting), highest)
-            )
+            stop: Any = highest
+            if index < CELLS - 1:
+                stop = min(power_for(stage, edge - resting), highest)
             slope = slopes[device, index]
             if power < 0 < stop:
                 stop = 0.0
@@ -229,9 +242,8 @@ def _bids(
                 index += 1
             if stop > power + same:
                 wear = stage.wear_cost * stage.hours
-                worth = min(
-                    worth, slope * stage.gain - wear if stop > 0 else slope * stage.loss + wear
-                )
+                own = slope * stage.gain - wear if stop > 0 else slope * stage.loss + wear
+                worth = min(worth, own)
                 book.worth[count] = worth
                 book.width[count] = stop - power
                 book.owner[count] = device
@@ -241,14 +253,16 @@ def _bids(
 
 
 @jitable
-def _meters_bids(meter: Record, outcome: Record, book: Book, count: int) -> tuple[int, float]:
+def _meters_bids(
+    meter: Record, outcome: Record, book: _Book, count: int, work: Workspace
+) -> tuple[int, float]:
     """Let the meter bid for what it could spare of the highest total power.
 
     Returns:
         The number of segments, and the power that there is to share out.
     """
-    costs = book.costs
-    for node in range(cost_over_moves(meter, outcome, book.candidates, costs) - 1):
+    costs = work.costs
+    for node in range(cost_over_moves(meter, outcome, work) - 1):
         book.width[count] = costs[node + 1, 0] - costs[node, 0]
         book.worth[count] = (costs[node + 1, 1] - costs[node, 1]) / book.width[count]
         book.owner[count] = _METER
@@ -260,7 +274,7 @@ def _meters_bids(meter: Record, outcome: Record, book: Book, count: int) -> tupl
 
 
 @jitable
-def _accept(book: Book, count: int, supply: float) -> tuple[int, float]:
+def _accept(book: _Book, count: int, supply: float) -> tuple[int, float]:
     """Add the best segments to the powers. Return the place of the marginal one, and its share."""
     for place in range(count):
         segment = book.order[place]
@@ -275,7 +289,13 @@ def _accept(book: Book, count: int, supply: float) -> tuple[int, float]:
 
 @jitable
 def _residual_cost(
-    stage: Record, device: int, book: Book, count: int, margin: int, taken: float
+    stage: Record,
+    device: int,
+    book: _Book,
+    count: int,
+    margin: int,
+    taken: float,
+    costs: FloatArray,
 ) -> int:
     """Write what one store's power costs the others and the meter, as a polyline over its move.
 
@@ -296,7 +316,6 @@ def _residual_cost(
 
     power = stage.power_min
     same = 1e-9 * (stage.power_max - stage.power_min)
-    costs = book.costs
     costs[0, 0] = change(stage, power)
     costs[0, 1] = paid = 0.0
     nodes = 1
@@ -318,7 +337,8 @@ def _residual_cost(
 
 
 @jitable
-def _as_polyline(least: float, most: float, slopes: FloatArray, line: FloatArray) -> int:
+def _as_polyline(ends: FloatArray, slopes: FloatArray, line: FloatArray) -> int:
+    least, most = ends
     cell = (most - least) / CELLS
     line[0, 0] = least
     line[0, 1] = 0.0
@@ -331,13 +351,14 @@ def _as_polyline(least: float, most: float, slopes: FloatArray, line: FloatArray
 
 
 @jitable
-def _slope_range(energy: Any, least: float, most: float, slopes: FloatArray) -> tuple[float, float]:
+def _slope_range(energy: Any, ends: FloatArray, slopes: FloatArray) -> tuple[float, float]:
     """The slopes just above and just below an energy. Beyond the range, they are infinite."""
+    least, most = ends
     if most - least <= 1e-11 * most:
         return -np.inf, np.inf
     position = (energy - least) / (most - least) * CELLS
     above = int(position + 1e-6)
     below = int(np.ceil(position - 1e-6)) - 1
-    return (slopes[max(above, 0)] if above < CELLS else -np.inf), (
-        slopes[min(below, CELLS - 1)] if below >= 0 else np.inf
-    )
+    slope_above = slopes[max(above, 0)] if above < CELLS else -np.inf
+    slope_below = slopes[min(below, CELLS - 1)] if below >= 0 else np.inf
+    return slope_above, slope_below

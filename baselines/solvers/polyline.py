@@ -1,7 +1,7 @@
 """Piecewise-linear value functions of any shape, and the exact Bellman step on them.
 
-A polyline is the first `count` rows (x, y) of an array, with x ascending. Functions write into an
-array that they are given, and return the new count.
+A polyline is an array of rows (x, y), with x ascending. To spare allocations, functions write into
+an array that they are given, and return the count of its rows that they used.
 
     V_before(s) = max over moves m of  V(s + m) − cost(m)
 
@@ -20,28 +20,27 @@ _SAME = 1e-12
 
 
 @jitable
-def step_back(
-    line: FloatArray, count: int, costs: FloatArray, nodes: int, scratch: FloatArray
-) -> tuple[int, int]:
+def step_back(line: FloatArray, costs: FloatArray, scratch: FloatArray) -> tuple[int, int]:
     """Which of the `scratch` lines now holds V_before, and its count.
 
     `costs` is the polyline of the cost over the move, and s is the state at a move of 0.
     """
-    same = _SAME * (line[count - 1, 0] - line[0, 0] + costs[nodes - 1, 0] - costs[0, 0])
+    nodes = len(costs)
+    same = _SAME * (line[-1, 0] - line[0, 0] + costs[-1, 0] - costs[0, 0])
     best = -1
     best_count = 0
     first = 0
     while True:
         # The lines 0 and 1 take turns within a run, and 2 and 3 hold the best of the runs so far.
         own = 0
-        own_count = _shifted(line, count, costs[first, 0], costs[first, 1], scratch[0])
+        own_count = _shifted(line, costs[first, 0], costs[first, 1], scratch[0])
         slope_before = -np.inf
         while first < nodes - 1:
             width = costs[first + 1, 0] - costs[first, 0]
             slope = (costs[first + 1, 1] - costs[first, 1]) / width
             if slope < slope_before - 1e-11 * abs(slope):
                 break
-            own_count = _slide(scratch[own], own_count, width, slope, same, scratch[1 - own])
+            own_count = _slide(scratch[own][:own_count], width, slope, same, scratch[1 - own])
             own = 1 - own
             slope_before = slope
             first += 1
@@ -49,24 +48,24 @@ def step_back(
             return own, own_count
         if best < 0:
             best = 2
-            best_count = _shifted(scratch[own], own_count, 0.0, 0.0, scratch[2])
+            best_count = _shifted(scratch[own][:own_count], 0.0, 0.0, scratch[2])
         else:
             higher = scratch[5 - best]
-            best_count = _higher(scratch[best], best_count, scratch[own], own_count, same, higher)
+            best_count = _higher(scratch[best][:best_count], scratch[own][:own_count], same, higher)
             best = 5 - best
         if first == nodes - 1:
             return best, best_count
 
 
 @jitable
-def value_at(line: FloatArray, count: int, x: float, place: int) -> tuple[float, int]:
+def value_at(line: FloatArray, x: float, place: int) -> tuple[float, int]:
     """The value at x, and the row at which its piece begins. The search goes on from `place`.
 
     Beyond its two ends, a polyline keeps their values.
     """
-    while place < count - 2 and line[place + 1, 0] < x:
+    while place < len(line) - 2 and line[place + 1, 0] < x:
         place += 1
-    if count == 1 or x <= line[place, 0]:
+    if len(line) == 1 or x <= line[place, 0]:
         return line[place, 1], place
     if x >= line[place + 1, 0]:
         return line[place + 1, 1], place
@@ -74,10 +73,10 @@ def value_at(line: FloatArray, count: int, x: float, place: int) -> tuple[float,
 
 
 @jitable
-def place_of(line: FloatArray, count: int, x: float) -> int:
+def place_of(line: FloatArray, x: float) -> int:
     """The row at which the piece that holds x begins, by bisection."""
     low = 0
-    high = count - 1
+    high = len(line) - 1
     while high - low > 1:
         middle = (low + high) // 2
         if line[middle, 0] <= x:
@@ -88,48 +87,43 @@ def place_of(line: FloatArray, count: int, x: float) -> int:
 
 
 @jitable
-def cut(line: FloatArray, count: int, low: float, high: float, out: FloatArray) -> int:
+def cut(line: FloatArray, low: float, high: float, out: FloatArray) -> int:
     """The part from `low` to `high`."""
-    same = _SAME * (line[count - 1, 0] - line[0, 0])
-    value, place = value_at(line, count, low, 0)
+    same = _SAME * (line[-1, 0] - line[0, 0])
+    value, place = value_at(line, low, 0)
     written = _append(out, 0, low, value, same)
-    for row in range(place, count):
+    for row in range(place, len(line)):
         if low < line[row, 0] < high:
             written = _append(out, written, line[row, 0], line[row, 1], same)
-            place = min(row, count - 2)
-    return _append(out, written, high, value_at(line, count, high, place)[0], same)
+            place = min(row, len(line) - 2)
+    return _append(out, written, high, value_at(line, high, place)[0], same)
 
 
 @jitable
-def subtract(
-    line: FloatArray, count: int, xs: FloatArray, ys: FloatArray, other: FloatArray, out: FloatArray
-) -> int:
-    """The line less another that is given by its points, over the first one's range."""
-    same = _SAME * (line[count - 1, 0] - line[0, 0])
-    others = 0
-    for point in range(len(xs)):
-        others = _append(other, others, xs[point], ys[point], 0.0)
+def subtract(line: FloatArray, other: FloatArray, out: FloatArray) -> int:
+    """The line less another, over the first one's range."""
+    same = _SAME * (line[-1, 0] - line[0, 0])
     written = row = other_row = place = other_place = 0
-    while row < count:
+    while row < len(line):
         x = line[row, 0]
-        if other_row < others and other[other_row, 0] < x:
+        if other_row < len(other) and other[other_row, 0] < x:
             x = max(other[other_row, 0], line[0, 0])
             other_row += 1
         else:
             row += 1
-        value, place = value_at(line, count, x, place)
-        taken, other_place = value_at(other, others, x, other_place)
+        value, place = value_at(line, x, place)
+        taken, other_place = value_at(other, x, other_place)
         written = _append(out, written, x, value - taken, same)
     return written
 
 
 @jitable
-def simplify(line: FloatArray, count: int, tolerance: float) -> int:
+def simplify(line: FloatArray, tolerance: float) -> int:
     """Drop points in place, so that no value moves by more than the tolerance."""
     kept = 0
     least_slope = -np.inf
     most_slope = np.inf
-    for row in range(1, count):
+    for row in range(1, len(line)):
         run = line[row, 0] - line[kept, 0]
         rise = line[row, 1] - line[kept, 1]
         if not least_slope * run <= rise <= most_slope * run:
@@ -142,19 +136,27 @@ def simplify(line: FloatArray, count: int, tolerance: float) -> int:
             most_slope = np.inf
         least_slope = max(least_slope, (rise - tolerance) / run)
         most_slope = min(most_slope, (rise + tolerance) / run)
-    line[kept + 1, 0] = line[count - 1, 0]
-    line[kept + 1, 1] = line[count - 1, 1]
-    return min(kept + 2, count)
+    line[kept + 1, 0] = line[-1, 0]
+    line[kept + 1, 1] = line[-1, 1]
+    return min(kept + 2, len(line))
 
 
 @jitable
-def _slide(
-    line: FloatArray, count: int, width: float, slope: float, same: float, out: FloatArray
-) -> int:
+def through(xs: FloatArray, ys: FloatArray, out: FloatArray) -> int:
+    """The polyline through ascending points, of which some may be the same."""
+    count = 0
+    for point in range(len(xs)):
+        count = _append(out, count, xs[point], ys[point], 0.0)
+    return count
+
+
+@jitable
+def _slide(line: FloatArray, width: float, slope: float, same: float, out: FloatArray) -> int:
     """max over 0 ≤ u ≤ width of  line(x + u) − slope · u.
 
     Where the line rises faster than the slope, the whole width is used, and elsewhere none of it.
     """
+    count = len(line)
     paid = slope * width
     written = 0
     valley = 0
@@ -218,10 +220,10 @@ def _overtake(
 
 
 @jitable
-def _higher(
-    first: FloatArray, firsts: int, second: FloatArray, seconds: int, same: float, out: FloatArray
-) -> int:
+def _higher(first: FloatArray, second: FloatArray, same: float, out: FloatArray) -> int:
     """The upper envelope of two lines whose ranges overlap."""
+    firsts = len(first)
+    seconds = len(second)
     written = row = other_row = place = other_place = 0
     x_before = value_before = lead_before = 0.0
     while row < firsts or other_row < seconds:
@@ -229,19 +231,18 @@ def _higher(
         x = first[row, 0] if is_firsts else second[other_row, 0]
         row += is_firsts
         other_row += not is_firsts
-        value, place = value_at(first, firsts, x, place)
-        other, other_place = value_at(second, seconds, x, other_place)
+        value, place = value_at(first, x, place)
+        other, other_place = value_at(second, x, other_place)
         lead = value - other
-        if not first[0, 0] - same <= x <= first[firsts - 1, 0] + same:
+        if not first[0, 0] - same <= x <= first[-1, 0] + same:
             lead = -np.inf
-        elif not second[0, 0] - same <= x <= second[seconds - 1, 0] + same:
+        elif not second[0, 0] - same <= x <= second[-1, 0] + same:
             lead = np.inf
         if -np.inf < lead * lead_before < 0:
             share = lead_before / (lead_before - lead)
             crossing = x_before + share * (x - x_before)
-            written = _append(
-                out, written, crossing, value_before + share * (value - value_before), same
-            )
+            height = value_before + share * (value - value_before)
+            written = _append(out, written, crossing, height, same)
         written = _append(out, written, x, value if lead > 0 else other, same)
         x_before = x
         value_before = value
@@ -250,11 +251,11 @@ def _higher(
 
 
 @jitable
-def _shifted(line: FloatArray, count: int, left: float, down: float, out: FloatArray) -> int:
-    for row in range(count):
+def _shifted(line: FloatArray, left: float, down: float, out: FloatArray) -> int:
+    for row in range(len(line)):
         out[row, 0] = line[row, 0] - left
         out[row, 1] = line[row, 1] - down
-    return count
+    return len(line)
 
 
 @jitable

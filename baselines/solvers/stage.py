@@ -1,7 +1,7 @@
 """One step as the compiled solvers take it, and what it costs as a function of the power.
 
-A *stage* is a record of all that is known ahead: the fields of a `Store` and of the meter's `Rates`,
-and a few more. An *outcome* is a record of what the germ then decides.
+A *stage* is a record of all that is known ahead: the fields of a `Store`, those of the meter's
+`Rates`, and a few more. An *outcome* is a record of what the germ then decides.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _EXTRAS = (
 )
 STAGE = np.dtype([(name, float) for name in (*Store._fields, *Rates._fields, *_EXTRAS)])
 OUTCOME = np.dtype([(name, float) for name in ("price", "own_load", "curtailable", "up", "down")])
-"""The delta price, the own load less PV, the PV that may be curtailed, and the envelope's shares."""
+"""The delta price, own load less PV, the PV that may be curtailed, and the envelope's shares."""
 MOST_NODES = 12
 Record = Any
 """One of a stage or of an outcome, as compiled code sees it."""
@@ -41,6 +41,11 @@ def outcomes(
     return table.view(OUTCOME)[..., 0]
 
 
+def store_of(stages: Array) -> Store:
+    """The same stages, as arrays for the functions of `plmp_gym.store`."""
+    return Store._make(stages[name] for name in Store._fields)
+
+
 @jitable
 def power_bounds(stage: Record, outcome: Record) -> Any:
     """The lowest and the highest power that a plan may ask for."""
@@ -51,7 +56,7 @@ def power_bounds(stage: Record, outcome: Record) -> Any:
 
 @jitable
 def cost(stage: Record, outcome: Record, price: float, power: float) -> Any:
-    """What a power costs at this delta price, in currency. Passing a limit is priced, not barred."""
+    """What a power costs at this delta price. Passing a limit is priced, and not barred."""
     net = outcome.own_load + power
     meter = net + curtailment(stage, price, net, outcome.curtailable)
     total = bill(stage, price + stage.impact * power, meter) + wear(stage, stage.wear_cost, power)

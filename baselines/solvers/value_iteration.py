@@ -4,8 +4,8 @@
     V_t(e)    = max_p Q_t(e, p)
 
 V is in currency. It is stored on a state grid, and is linear in between. For a piecewise-linear
-cost, the maximum is `polyline`'s exact one. With discrete actions or a price that moves, it is over a
-menu of powers.
+cost, the maximum is `polyline`'s exact one. With discrete actions or a price that moves, it is over
+a menu of powers.
 """
 
 from typing import Any, NamedTuple
@@ -14,20 +14,25 @@ import numpy as np
 
 from baselines.solvers.choice import (
     DISCRETE_OPTIONS,
+    Menu,
     action_value,
     best_power,
-    cost_over_moves,
-    price_for,
+    cost_on,
+    value_before,
+    workspace,
 )
-from baselines.solvers.compiled import jitable, kernel
-from baselines.solvers.polyline import SCRATCH_LINES, step_back, value_at
-from baselines.solvers.stage import MOST_NODES, cost, power_bounds, uncontrolled_cost
+from baselines.solvers.compiled import allocating, jitable, kernel
+from baselines.solvers.polyline import value_at
+from baselines.solvers.stage import power_bounds, store_of, uncontrolled_cost
 from baselines.solvers.state_grid import Grid
 from plmp_gym.arrays import Array, FloatArray, clip
-from plmp_gym.store import Store, change, idle, transition
+from plmp_gym.store import change, idle, transition
 
 _TIE = 3e-7
 """Values are kept in single precision."""
+_Step = tuple[Array, int, Array, FloatArray, FloatArray]
+_MenuRows = tuple[FloatArray, FloatArray, bool]
+"""What the kernels take. Numba is much quicker to read a plain tuple than a named one."""
 
 
 class Menus(NamedTuple):
@@ -78,9 +83,8 @@ class Recursion:
         first = len(self.stages) - len(outcomes)
         values = [self.last_values]
         for index in reversed(range(len(outcomes))):
-            best = self.backup(
-                first + index, values[-1], outcomes[index], curves and curves.at(index)
-            )
+            own_curves = curves and curves.at(index)
+            best = self.backup(first + index, values[-1], outcomes[index], own_curves)
             values.append(chance[index, None] @ best)
         return values[::-1]
 
@@ -97,10 +101,10 @@ class Recursion:
         self, step: int, after: FloatArray, outcomes: Array, curves: Menus | None = None
     ) -> FloatArray:
         """V_step [outcome, grid state], once the outcome is known."""
-        common = (self.stages, step, _dense(outcomes), self.grid[step + 1], _dense(after, float))
+        common = self._arguments(step, outcomes, after)
         if not self._menus.powers.size:
             return _backup(*common, self.grid[step])
-        return _backup_on_menus(*common, self.grid[step], *self._on(curves), self.discrete)
+        return _backup_on_menus(*common, self.grid[step], self._on(curves))
 
     def best_powers(
         self,
@@ -111,8 +115,8 @@ class Recursion:
         curves: Menus | None = None,
     ) -> FloatArray:
         """[batch] The power to ask for, at energies and outcomes [batch]."""
-        common = (self.stages, step, _dense(outcomes), self.grid[step + 1], _dense(after, float))
-        return _best_powers(*common, _dense(energy), *self._on(curves), self.discrete)
+        common = self._arguments(step, outcomes, after)
+        return _best_powers(*common, _dense(energy), self._on(curves))
 
     def action_values(
         self,
@@ -124,25 +128,26 @@ class Recursion:
         asked: FloatArray,
     ) -> FloatArray:
         """Q [batch, action] of asking for powers [batch, action]; the rest as `best_powers`."""
-        common = (self.stages, step, _dense(outcomes), self.grid[step + 1], _dense(after, float))
-        return _action_values(*common, _dense(energy), *self._on(curves), _dense(asked))
+        common = self._arguments(step, outcomes, after)
+        return _action_values(*common, _dense(energy), self._on(curves), _dense(asked))
 
     def plan(self, outcomes: Array, energy: FloatArray, curves: Menus | None = None) -> FloatArray:
         """The best powers [step, row] in the last steps, for outcomes that are all known."""
         powers = np.empty(outcomes.shape)
         first = len(self.stages) - len(outcomes)
         for index, after in enumerate(self.foreseen(outcomes, curves)[1:]):
+            step = first + index
             own_curves = curves and curves.at(index)
-            powers[index] = self.best_powers(
-                first + index, energy, outcomes[index], after, own_curves
-            )
-            store = Store._make(self.stages[first + index].item()[: len(Store._fields)])
-            energy = np.asarray(transition(store, energy, powers[index])[0])
+            powers[index] = self.best_powers(step, energy, outcomes[index], after, own_curves)
+            energy = np.asarray(transition(store_of(self.stages[step]), energy, powers[index])[0])
         return powers
 
-    def _on(self, curves: Menus | None) -> tuple[FloatArray, FloatArray]:
+    def _arguments(self, step: int, outcomes: Array, after: FloatArray) -> _Step:
+        return self.stages, step, _dense(outcomes), self.grid[step + 1], _dense(after, float)
+
+    def _on(self, curves: Menus | None) -> _MenuRows:
         powers, prices = curves or self._menus
-        return _dense(powers), _dense(prices)
+        return _dense(powers), _dense(prices), self.discrete
 
 
 def _dense(values: Array, kind: type | None = None) -> Array:
@@ -170,19 +175,17 @@ def _backup(
 ) -> FloatArray:
     stage = stages[step]
     values = np.empty((len(outcomes), len(grid)))
-    line = np.empty((len(next_grid), 2))
-    scratch = np.empty((SCRATCH_LINES, 4 * MOST_NODES * (len(next_grid) + MOST_NODES), 2))
-    powers = np.empty(MOST_NODES)
-    costs = np.empty((MOST_NODES, 2))
+    work = workspace(len(next_grid))
+    line = work.line[: len(next_grid)]
     for row in range(len(outcomes)):
         _load(line, next_grid, after, row)
-        nodes = cost_over_moves(stage, outcomes[row], powers, costs)
-        which, count = step_back(line, len(line), costs, nodes, scratch)
-        before = scratch[which]
+        which, count = value_before(stage, outcomes[row], line, work)
+        before = work.scratch[which][:count]
         spared = uncontrolled_cost(stage, outcomes[row])
         place = 0
         for state in range(len(grid)):
-            value, place = value_at(before, count, idle(stage, grid[state]), place)
+            resting: Any = idle(stage, grid[state])
+            value, place = value_at(before, resting, place)
             values[row, state] = value + spared
     return values
 
@@ -195,9 +198,7 @@ def _backup_on_menus(
     next_grid: FloatArray,
     after: FloatArray,
     grid: FloatArray,
-    menus: FloatArray,
-    menu_prices: FloatArray,
-    is_discrete: bool,
+    menus: _MenuRows,
 ) -> FloatArray:
     """It leaves out the powers that only lead to a grid state, so it can be a little low."""
     stage = stages[step]
@@ -206,13 +207,12 @@ def _backup_on_menus(
     for row in range(len(outcomes)):
         _load(line, next_grid, after, row)
         outcome = outcomes[row]
-        menu = menus[row % len(menus)]
-        prices = menu_prices[row % len(menu_prices)]
+        menu = _menu(menus, row)
         lowest, highest = power_bounds(stage, outcome)
         spared = uncontrolled_cost(stage, outcome)
-        for option in range(DISCRETE_OPTIONS if is_discrete else len(menu)):
-            asked: Any = clip(menu[option], lowest, highest)
-            paid = cost(stage, outcome, price_for(outcome, menu, prices, asked), asked)
+        for option in range(DISCRETE_OPTIONS if menu.is_discrete else len(menu.powers)):
+            asked: Any = clip(menu.powers[option], lowest, highest)
+            paid = cost_on(menu, stage, outcome, asked)
             moved: Any = change(stage, asked)
             place = 0
             for state in range(len(grid)):
@@ -222,9 +222,8 @@ def _backup_on_menus(
                     if option >= DISCRETE_OPTIONS:
                         continue  # It ends where full power does.
                     reached, power = transition(stage, grid[state], asked)
-                    price = price_for(outcome, menu, prices, power)
-                    profit = spared - cost(stage, outcome, price, power)
-                later, place = value_at(line, len(line), reached, place)
+                    profit = spared - cost_on(menu, stage, outcome, power)
+                later, place = value_at(line, reached, place)
                 values[row, state] = max(values[row, state], profit + later)
     return values
 
@@ -237,31 +236,15 @@ def _best_powers(
     next_grid: FloatArray,
     after: FloatArray,
     energy: FloatArray,
-    menus: FloatArray,
-    menu_prices: FloatArray,
-    is_discrete: bool,
+    menus: _MenuRows,
 ) -> FloatArray:
     best = np.empty(len(outcomes))
-    line = np.empty((len(next_grid), 2))
-    candidates = np.empty(2 * MOST_NODES + len(next_grid))
-    costs = np.empty((MOST_NODES, 2))
+    work = workspace(len(next_grid))
+    line = work.line[: len(next_grid)]
     for row in range(len(outcomes)):
         _load(line, next_grid, after, row)
-        menu = menus[row % len(menus)]
-        prices = menu_prices[row % len(menu_prices)]
-        best[row] = best_power(
-            stages[step],
-            outcomes[row],
-            energy[row],
-            line,
-            len(line),
-            menu,
-            prices,
-            is_discrete,
-            _TIE,
-            candidates,
-            costs,
-        )
+        menu = _menu(menus, row)
+        best[row] = best_power(stages[step], outcomes[row], energy[row], line, menu, _TIE, work)
     return best
 
 
@@ -273,8 +256,7 @@ def _action_values(
     next_grid: FloatArray,
     after: FloatArray,
     energy: FloatArray,
-    menus: FloatArray,
-    menu_prices: FloatArray,
+    menus: _MenuRows,
     asked: FloatArray,
 ) -> FloatArray:
     stage = stages[step]
@@ -283,11 +265,14 @@ def _action_values(
     for row in range(len(outcomes)):
         _load(line, next_grid, after, row)
         outcome = outcomes[row]
-        menu = menus[row % len(menus)]
-        prices = menu_prices[row % len(menu_prices)]
+        menu = _menu(menus, row)
         for action in range(asked.shape[1]):
-            value, _ = action_value(
-                stage, outcome, energy[row], asked[row, action], line, len(line), menu, prices
-            )
+            value, _ = action_value(stage, outcome, energy[row], asked[row, action], line, menu)
             q[row, action] = value + uncontrolled_cost(stage, outcome)
     return q
+
+
+@allocating
+def _menu(menus: _MenuRows, row: int) -> Menu:
+    powers, prices, is_discrete = menus
+    return Menu(powers[row % len(powers)], prices[row % len(prices)], is_discrete)
