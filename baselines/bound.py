@@ -132,10 +132,10 @@ class Bound:
     def _can_share(self, planner: Any) -> bool:
         """Whether its plans are the very ones that the penalties need."""
         own = self._spec
-        kind: type = LeastSquaresMonteCarlo if _is_regressed(own) else MarkovDynamicProgramming
+        kind: Any = LeastSquaresMonteCarlo if _is_regressed(own) else MarkovDynamicProgramming
         if type(planner) is not kind or not (own.devices > 1 or own.prosumers[0].correlation.any()):
             return False
-        theirs: EnvironmentSpec = planner._spec
+        theirs = planner._spec
         has_same_prices = theirs.prosumers[0].prices is own.prosumers[0].prices
         return has_same_prices and theirs.options == own.options and not theirs.discrete
 

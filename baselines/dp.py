@@ -107,7 +107,7 @@ class DynamicProgramming(ValuePlanner[IndependentValue]):
 
     def _powers(self, now: Situation[IndependentValue]) -> FloatArray:
         power = super()._powers(now)
-        for row in np.flatnonzero(~self._follower.is_known[now.members]):
+        for row in np.flatnonzero(~self._follower.is_known[now.members]).tolist():
             power[row] = self._on_another_market(now, row)
         return power
 
@@ -152,8 +152,8 @@ class _OptimalPolicy(ValuePlanner[PlanT]):
                 rated power or, if discrete, 0, 1 and 2, and are clipped as the environment does.
 
         Returns:
-            `[batch, action]` in currency, or `[action]` for one observation. It is 0 once the episode
-            is over.
+            `[batch, action]` in currency, or `[action]` for one observation. It is 0 once the
+            episode is over.
 
         Examples:
             >>> import gymnasium as gym

@@ -73,7 +73,7 @@ class Follower:
         return outlook.published_at(step, rows)[:, 0, self._published]
 
     def _look_up(self, step: int, rows: IntArray, shown: FloatArray) -> None:
-        """Find the episodes that show these entries at this time of day, those that are held first."""
+        """Find the episodes that show these entries at this time of day, first among those told."""
         told = self.first_days[rows]
         ahead = self._prosumer.layout.ahead
         steps = range(step % ahead, self.days * ahead, ahead)

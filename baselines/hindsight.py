@@ -50,8 +50,8 @@ def hindsight_plan(env: object, day: int, germ: ArrayLike) -> FloatArray:
 
     Returns:
         Shares of rated power `[step, device]`, as continuous actions. For several prosumers it is
-        their equilibrium in hindsight. A site's plan can be played unless it has excess, or curtails
-        where the site would not.
+        their equilibrium in hindsight. A site's plan can be played unless it has excess, or
+        curtails where the site would not.
 
     Examples:
         >>> import gymnasium as gym
@@ -85,21 +85,17 @@ def best_plans(
     """
     first = len(horizon) - known.shape[1]
     stages = horizon.stages[first:]
+    one_store = horizon.one_store[first:]
     known = np.ascontiguousarray(known)
     if stages["impact"].any():
-        powers = price_impact.plan(
-            horizon.one_store[first:], known, energy[:, 0].copy(), len(stages)
-        )
+        powers = price_impact.plan(one_store, known, energy[:, 0].copy(), len(stages))
         return Plans(powers[..., None])
     if stages.shape[1] == 1 and not (stages["peak_price"].any() or known["curtailable"].any()):
-        arguments = (horizon.one_store[first:], horizon.salvage.item(), known, energy[:, 0].copy())
-        powers, energies, errors = foresight.plan(*arguments)
-        is_rounding = errors <= _ROUNDING * np.abs(powers * (stages["buy"].T + known["price"])).sum(
-            axis=1
-        )
-        return Plans(
-            powers[..., None], energies[..., None], 0 * powers[..., None], errors * ~is_rounding
-        )
+        salvage = horizon.salvage.item()
+        powers, energies, errors = foresight.plan(one_store, salvage, known, energy[:, 0].copy())
+        turnover = np.abs(powers * (stages["buy"].T + known["price"])).sum(axis=1)
+        errors[errors <= _ROUNDING * turnover] = 0
+        return Plans(powers[..., None], energies[..., None], 0 * powers[..., None], errors)
 
     program = Program(stages, horizon.salvage)
     found = []
@@ -174,9 +170,8 @@ def _plans(spec: EnvironmentSpec, episodes: Episodes, *, own_weight: float) -> P
                 'Under price_impact="redispatch" a fleet may have no equilibrium, so there is no '
                 "hindsight plan for it. compare_fleet gives each agent's best response."
             )
-        return Plans(
-            best_responses(spec, episodes, np.zeros((len(episodes), episodes.length, 1)))[0]
-        )
+        at_rest = np.zeros((len(episodes), episodes.length, 1))
+        return Plans(best_responses(spec, episodes, at_rest)[0])
     known = outcomes_in(spec, episodes)
     if spec.response is None or len(spec) == 1:
         return _each_alone(spec, episodes, known)

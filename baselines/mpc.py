@@ -1,10 +1,11 @@
 """`mpc`: plan on the expected prices, take the first step, and plan again.
 
 This is certainty-equivalent model predictive control. With independent steps the expected delta
-price is zero, and `forecast="updated"` shows it. Otherwise it is the mean of that same forecast over
-the germs whose price lies in the quantile bin of the observed one.
+price is zero, and `forecast="updated"` shows it. Otherwise it is the mean of that same forecast
+over the germs whose price lies in the quantile bin of the observed one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -90,57 +91,56 @@ class ModelPredictive(Planner[_Expectation]):
         return _Expectation(outcomes, recursion, curve_fits)
 
     def _powers(self, now: Situation[_Expectation]) -> FloatArray:
-        seen = now.seen
         outcomes = self._this_step(now)
         curves = self._curves(now)
-        energy = seen.energy
-        price = seen.price
-        expected = {}
-        if self._sees_germ and self._persists:
-            expected["price"] = seen["expected"] * self._prosumer.prices.scale
-            if "own_load" in seen.layout:
-                expected["own_load"] = seen.power_mw("expected_own_load")
-
+        energy = now.seen.energy
+        peak_mw = now.seen.peak_mw
         power = np.empty(energy.shape)
-        for group in now.groups:
+        for group, plans, row in self._expected(now):
             part = group.part
             step = now.step - group.start
-            own = {name: values[part] for name, values in expected.items()}
-            row = np.arange(len(part)) * bool(own)
-            if self._persists and not own and now.step >= self._delay:
-                times = group.horizon.market_times[step + 1 - self._delay :][
-                    : seen.left - 1 + self._delay
-                ]
-                own["price"], row = self._by_price.after(
-                    now.times[part[0]] - self._delay, times, price[part]
-                )
-            plans = self._expected(group, step, own)
             faced = plans[row, 0] if self._delay else outcomes.take(part)
-            if group.plan.recursion is not None:
-                after = self._values(group, step, plans)
-                after = after[row] if len(after) > 1 and curves is None else after
-                own_curves = curves and curves.at(part)
-                power[part, 0] = group.plan.recursion.best_powers(
-                    step, energy[part, 0], faced, after, own_curves
-                )
-            else:
-                power[part] = self._first_powers(
-                    group.horizon, step, plans, row, faced, energy[part], seen.peak_mw[part]
-                )
+            recursion = group.plan.recursion
+            if recursion is None:
+                state = (energy[part], peak_mw[part])
+                power[part] = self._first_powers(group.horizon, step, plans, row, faced, *state)
+                continue
+            after = self._values(group, step, plans)
+            if len(after) > 1 and curves is None:
+                after = after[row]
+            own_curves = curves and curves.at(part)
+            power[part, 0] = recursion.best_powers(step, energy[part, 0], faced, after, own_curves)
         return power
 
     def _expected(
-        self, group: Group[_Expectation], step: int, known: dict[str, FloatArray]
-    ) -> Array:
-        """[row, step from now] The outcomes, with what is `known` [row, step] of the next day."""
-        rows = len(known["price"]) if known else 1
-        plans = np.tile(group.plan.outcomes[step:], (rows, 1))
-        first = 1 - self._delay
-        for name, values in known.items():
-            plans[name][:, first : first + values.shape[1]] = values
-        if "own_load" in known and "own_pv" in self._spec.layout:
-            plans["curtailable"] = np.maximum(plans["curtailable"], -plans["own_load"])
-        return plans
+        self, now: Situation[_Expectation]
+    ) -> Iterator[tuple[Group[_Expectation], Array, IntArray]]:
+        """For each group, outcomes [row, step from now], and the row that each episode expects."""
+        seen = now.seen
+        delay = self._delay
+        shown = {}
+        if self._sees_germ and self._persists:
+            shown["price"] = seen["expected"] * self._prosumer.prices.scale
+            if "own_load" in seen.layout:
+                shown["own_load"] = seen.power_mw("expected_own_load")
+        price = seen.price
+
+        for group in now.groups:
+            part = group.part
+            step = now.step - group.start
+            known = {name: values[part] for name, values in shown.items()}
+            row: IntArray = np.arange(len(part)) if known else np.zeros(len(part), int)
+            if self._persists and not known and now.step >= delay:
+                later = group.horizon.market_times[step + 1 - delay : step + seen.left]
+                latest = now.times[part[0]] - delay
+                known["price"], row = self._by_price.after(latest, later, price[part])
+
+            plans = np.tile(group.plan.outcomes[step:], (row.max() + 1, 1))
+            for name, values in known.items():
+                plans[name][:, 1 - delay : seen.left] = values
+            if "own_load" in known and "own_pv" in seen.layout:
+                plans["curtailable"] = np.maximum(plans["curtailable"], -plans["own_load"])
+            yield group, plans, row
 
     def _first_powers(
         self,
@@ -152,7 +152,7 @@ class ModelPredictive(Planner[_Expectation]):
         energy: FloatArray,
         peak_mw: FloatArray,
     ) -> FloatArray:
-        """[batch, device] For continuous actions, where each episode expects its `row` of `plans`."""
+        """[batch, device] For continuous actions. Each episode expects its `row` of `plans`."""
         stages = horizon.one_store[step:]
         if not (self._needs_program or self._problem.price_impact):
             order = np.argsort(row, kind="stable")
@@ -169,19 +169,17 @@ class ModelPredictive(Planner[_Expectation]):
             return price_impact.plan(stages, plans, energy[:, 0].copy(), 1)
         program = Program(horizon.stages[step:], horizon.salvage)
         episodes = zip(plans, energy, peak_mw, strict=True)
-        return np.array(
-            [program.solve(*each, peak_mw=peak, acts_now=True).power[0] for *each, peak in episodes]
-        )
+        found = [program.solve(*each, peak_mw=peak, acts_now=True) for *each, peak in episodes]
+        return np.array([plan.power[0] for plan in found])
 
     def _values(self, group: Group[_Expectation], step: int, plans: Array) -> FloatArray:
-        """V_{step+1} [row, state] on the grid. Under redispatch the rows are the group's episodes."""
+        """V_{step+1} [row, state] on the grid. Under redispatch, each episode has a row."""
         plan = group.plan
         assert plan.recursion is not None
         if not self._persists:
             if plan.values is None:
-                plan.values = plan.recursion.foreseen(
-                    *self._on_curves(group, -1, plan.outcomes[:, None])
-                )
+                whole_horizon = self._on_curves(group, -1, plan.outcomes[:, None])
+                plan.values = plan.recursion.foreseen(*whole_horizon)
             return plan.values[step + 1]
         return plan.recursion.foreseen(*self._on_curves(group, step, plans[:, 1:].T))[0]
 
@@ -246,6 +244,5 @@ class PriceForecast:
         history = History(self._problem.scores.T[:, None])
         lags = len(self._forecast.lags)
         terms = [each[0] for each in self._forecast.terms(history, slice(0, 1), lags)]
-        return (
-            np.reshape(terms, (len(terms), len(self._problem.scores), lags)).swapaxes(0, 1).copy()
-        )
+        by_term = np.reshape(terms, (len(terms), len(self._problem.scores), lags))
+        return by_term.swapaxes(0, 1).copy()

@@ -53,7 +53,7 @@ def replay(spec: EnvironmentSpec, episodes: Episodes, power_mw: FloatArray) -> R
 def follow(spec: EnvironmentSpec, episodes: Episodes, plans: Plans) -> Rollout:
     """Settle plans as they stand. What a better plan might gain counts in the last step."""
     power, energy, curtailed, shortfall = plans
-    if energy is None or curtailed is None:
+    if energy is None or curtailed is None or shortfall is None:
         return replay(spec, episodes, power.swapaxes(0, 1))
 
     def settle(simulator: Simulator) -> tuple[Any, dict[str, Any]]:

@@ -1,8 +1,8 @@
 """The rolling horizon: the stretch of an episode that a planner solves at each publication.
 
 It covers the hours whose market is known, and one more day that repeats the last of them, or else
-runs to the episode's end. Only that end has a terminal condition. Elsewhere, the energy that is left
-is worth the mean price of the last day.
+runs to the episode's end. Only that end has a terminal condition. Elsewhere, the energy that is
+left is worth the mean price of the last day.
 """
 
 from dataclasses import dataclass
@@ -80,10 +80,11 @@ def horizon_of(
     outlook, rows = prosumer.outlook(first_days, days)
     tables = prosumer.devices.tables(outlook.span)
     length = outlook.span.length
-    own = market = np.arange(length)
+    own: IntArray = np.arange(length)
+    market = own
     if steps is not None:
         now = np.array(steps.start)
-        own = np.arange(steps.start, min(published_until(case, now) + case.steps, length))
+        own = np.arange(steps.start, min(int(published_until(case, now)) + case.steps, length))
         market = as_published(case, now, own)
 
     def cut(table: object, at: IntArray = own) -> FloatArray:

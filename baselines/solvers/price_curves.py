@@ -206,7 +206,7 @@ class Curves:
     def usable(self) -> float:
         """How much of the rated power the market can take: four times a typical trade, up to 1.
 
-        Those are the trades of a battery that never fills, at the marginal value that balances them.
+        Those are the trades of a battery that never fills, at the value that balances them.
         """
         case = self.prosumer.case
         times = np.random.default_rng(0).integers(case.days * case.steps, size=_TRIALS)
@@ -228,7 +228,7 @@ class Curves:
 
 
 def small_action(prosumer: Prosumer, impact: float) -> float:
-    """At a price π the best power is about π / (2 · impact). This is a fifth of that, as a share."""
+    """At a price π the best power is about π / (2 · impact). A fifth of that, as a share."""
     return 0.1 * prosumer.prices.scale / (impact * prosumer.unit_mw + 1e-100)
 
 

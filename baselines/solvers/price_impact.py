@@ -1,15 +1,15 @@
 """Perfect foresight for lossless batteries that move their own price, and each other's.
 
-**One battery.** Let λ be the marginal value of stored energy. At a given λ each step's best power is
-known, so the energy at which the later steps give it the value λ follows backward from the end:
+**One battery.** Let λ be the marginal value of stored energy. At a given λ each step's best power
+is known, so the energy at which the later steps give it the value λ follows backward from the end:
 
     level_t(λ) = level_{t+1}(λ) − move_t(λ),  clipped to the feasible range
 
 Bisection finds the λ at which the first step's move leads to that level.
 
-**Several** are a quadratic program, which Clarabel solves. The price sensitivity has the rank of one
-more than the binding limits, so the batteries meet only in that many sums of their powers. With those
-sums as unknowns, the work grows with the number of batteries and not with its square.
+**Several** are a quadratic program, which Clarabel solves. The price sensitivity has the rank of
+one more than the binding limits, so the batteries meet only in that many sums of their powers. With
+those sums as unknowns, the work grows with the number of batteries, not with its square.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from baselines.solvers.compiled import jitable, kernel
-from baselines.solvers.stage import Record, power_bounds
+from baselines.solvers.stage import Record, power_bounds, store_of
 from plmp_gym.arrays import Array, FloatArray, clip
 from plmp_gym.errors import PLMPError
-from plmp_gym.store import Store, transition, within_envelope
+from plmp_gym.store import transition, within_envelope
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -116,7 +116,7 @@ def plan_together(
     Returns:
         The powers [episode, step, agent].
     """
-    store = Store._make(stages[name] for name in Store._fields)
+    store = store_of(stages)
     rated_mw = stages["power_max"][0]
     has_wear = bool(stages["wear_cost"].any())
     program = _QuadraticProgram.create(rated_mw, root, own, int(has_wear))

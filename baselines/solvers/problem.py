@@ -257,14 +257,16 @@ class Problem:
         prosumer = self.prosumer
         if self.curves is not None and self.curves.usable < 1:
             return self.curves.usable * prosumer.unit_mw * 24 / 8
-        is_resting = np.all(stores.retention == 1) and not np.any(
-            [stores.drain, stores.uncontrolled]
+        is_resting = np.all(stores.retention == 1) and not (
+            np.any(stores.drain) or np.any(stores.uncontrolled)
         )
         if not (self.keeps_envelope and is_resting and prosumer.options.days == 1):
             return np.inf
         median = germ_at(prosumer.market, np.zeros((1, 1, len(prosumer.case.germ.variables))))
-        shares = self.envelope(horizon, median)[..., 0]
-        lowest, highest = within_envelope(stores, *shares, prosumer.devices.usual.flexible_mw)
+        charge, discharge = self.envelope(horizon, median)[..., 0]
+        lowest, highest = within_envelope(
+            stores, charge, discharge, prosumer.devices.usual.flexible_mw
+        )
         up = np.sum(change(stores, highest))
         down = -np.sum(change(stores, lowest))
         return float(2 * up * down / (up + down + 1e-300))

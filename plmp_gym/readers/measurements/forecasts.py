@@ -96,10 +96,11 @@ class Forecaster:
         bias = self._error_days @ residual * has_bias
         std = np.sqrt(np.maximum(self._error_days @ residual**2 - bias**2, 0))
 
-        floor = _floor(np.abs(training).max(), std[is_training].mean(axis=0).max())
+        usual_floor = _floor(np.abs(training).max(), std[is_training].mean(axis=0).max())
         # Where a column shows only noise, as PV does at night, the drawn errors must stay as small.
         largest_error = np.abs(residual[is_training]).max(axis=0)
-        floor = np.where(largest_error > 0, largest_error.clip(floor / 10, floor), floor)
+        lowered = largest_error.clip(usual_floor / 10, usual_floor)
+        floor = np.where(largest_error > 0, lowered, usual_floor)
         is_live = training.any(axis=0) | (forecast != 0)
         # A measurement at any other time has the floor too, so that a replay reproduces it.
         is_uncertain = (is_live | (measured != 0)) & (floor > 0)
