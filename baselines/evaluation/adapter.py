@@ -105,7 +105,10 @@ class PolicyAdapter:
         try:
             return self._roll_out(call, episodes, advance)
         except PLMPError as error:
-            raise PLMPError(f"{error} Given a batch: {on_batch}") from error.__cause__
+            raise PLMPError(
+                f"Policy {self.name!r} failed. Given a batch: {on_batch} Given one observation: "
+                f"{_describe(error.__cause__)}"
+            ) from error.__cause__
 
     @property
     def label(self) -> str | None:

@@ -45,7 +45,7 @@ def episodes(settings: Mapping[str, Any], day: IntArray, days: IntArray) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def scope(errors: str, *, has_replay: bool = False) -> str:

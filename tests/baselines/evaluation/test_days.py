@@ -220,4 +220,5 @@ def test_a_fleet_replays_runs_of_any_length():
     assert_allclose(fleet.profit["mine"][:, 1], alone.profit["mine"])
     assert_allclose(fleet.regret["mine"][:, 1], alone.regret["mine"], atol=1e-6)
     assert fleet.table()["bill"]["mine"] == pytest.approx(2 * alone.table()["bill"]["mine"])
+    assert "over 14 measured days" in str(fleet)
     assert np.isfinite(fleet.power_mw["mine"][..., 0]).sum(axis=1).tolist() == [42, 24, 18]
