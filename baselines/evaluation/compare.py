@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import gymnasium as gym
 import numpy as np
 
-from baselines.evaluation.adapter import PolicyAdapter, PolicyLike, adapt_all
+from baselines.evaluation.adapter import Advance, PolicyAdapter, PolicyLike, adapt_all
 from baselines.evaluation.comparison import BY_POLICY_IF_ANY, SHARED_IF_ANY, Comparison
 from baselines.evaluation.legends import counted
 from baselines.evaluation.notes import notes_on, on_rewards
-from baselines.evaluation.playing import draw, measured_days, play
+from baselines.evaluation.playing import draw, play
 from baselines.evaluation.rows import BuiltInRows, default_row_names
 from baselines.evaluation.setting import Setting, recorded
 from baselines.evaluation.tally import SHARED, Tally, check_episodes
@@ -34,6 +34,17 @@ _STEPS_AT_ONCE = 500_000
 _YARDSTICKS = ("hindsight", "bound", "dp", "full-dp", "safe-dp")
 """The rows that others are measured against."""
 _NO_EXCESS_MWH = 1e-9
+
+
+class _Part(NamedTuple):
+    """What one table is made from: the drawn episodes, or the replay."""
+
+    spec: EnvironmentSpec
+    adapters: Mapping[str, PolicyAdapter]
+    batches: Iterable[Episodes]
+    days: int
+    """Of all its episodes."""
+    has_bound: bool = False
 
 
 def compare(
@@ -96,37 +107,21 @@ def compare(
     own = adapt_all(policies, spec, reserved=_YARDSTICKS)
     names = default_row_names(spec, setting.task) if baselines is None else baselines
     built_in = BuiltInRows(spec, names, taken=own, must_apply=baselines is not None)
-    adapters = built_in.adapters | own
 
-    # Each part is one table: its kind of errors, its episodes, and their number of days.
-    parts: list[tuple[str, Iterable[Episodes], int]] = []
+    parts = []
     if spec.options.errors == "drawn":
-        parts.append(("drawn", *_drawn(spec, split, rng, episodes, is_whole_runs=is_whole_runs)))
+        drawn, days = _drawn(spec, split, rng, episodes, is_whole_runs=is_whole_runs)
+        parts.append(_Part(spec, built_in.adapters | own, drawn, days, built_in.has_bound))
     if spec.case.measurements is not None:
+        measured = spec.changed(spec.discrete, errors="measured")
         is_by_month = spec.options.has_peak_charge and given_days is None
-        replayed = measured_days(spec, split, "months" if is_by_month else "days")
-        parts.append(("measured", replayed, sum(len(each) * each.days for each in replayed)))
+        replayed = measured.sampler(split).each_day(cut="months" if is_by_month else "days")
+        days = sum(len(each) * each.days for each in replayed)
+        parts.append(_Part(measured, built_in.for_replay(measured) | own, replayed, days))
 
-    results = []
-    played_days = sum(days for *_, days in parts) * (len(adapters) + 1)
-    played_days += parts[0][2] * built_in.has_bound
+    played_days = sum(part.days * (len(part.adapters) + 1 + part.has_bound) for part in parts)
     with progress("Comparing", played_days * spec.case.steps) as advance:
-        for errors, batches, _ in parts:
-            has_bound = built_in.has_bound and errors == "drawn"
-            tally = Tally(spec)
-            for played in play(
-                spec,
-                batches,
-                adapters,
-                advance,
-                hindsight=True,
-                penalties=has_bound,
-                bound=has_bound,
-            ):
-                tally.add(played)
-            reference = _reference(spec, built_in, is_drawn=errors == "drawn")
-            settings = recorded(spec, split, seed) | {"errors": errors, "reference": reference}
-            results.append(_comparison(spec, tally, settings, adapters))
+        results = [_compare(part, recorded(part.spec, split, seed), advance) for part in parts]
 
     notes = built_in.notes + on_rewards(case) + notes_on(own.values(), spec, split)
     notes += dict.fromkeys(note for result in results for note in result.notes)
@@ -136,20 +131,20 @@ def compare(
     return replace(results[0], notes=tuple(notes), replay=replay, per_year=results[-1].per_year)
 
 
-def _reference(spec: EnvironmentSpec, built_in: BuiltInRows, *, is_drawn: bool) -> str | None:
+def _reference(part: _Part) -> str | None:
     """The row that no policy can be expected to beat, if one runs. It is a score of 100."""
-    options = spec.options
+    options = part.spec.options
     if options.has_peak_charge:
         return "hindsight"
-    if not is_drawn:
+    if options.errors == "measured":
         return None
     is_markov = options.days == 1 and options.correlation == 0 and not options.price_delay
-    if is_markov and "safe-dp" in built_in.adapters:
+    if is_markov and "safe-dp" in part.adapters:
         return "safe-dp"
-    if built_in.has_bound:
+    if part.has_bound:
         return "bound"
     is_optimal = is_markov and options.limits != "observe"
-    return "full-dp" if is_optimal and "full-dp" in built_in.adapters else None
+    return "full-dp" if is_optimal and "full-dp" in part.adapters else None
 
 
 def _drawn(
@@ -182,12 +177,14 @@ def _drawn(
     return (draw(spec, split, rng, size) for size in sizes(count, days)), count * days
 
 
-def _comparison(
-    spec: EnvironmentSpec,
-    tally: Tally,
-    settings: dict[str, Any],
-    adapters: Mapping[str, PolicyAdapter],
-) -> Comparison:
+def _compare(part: _Part, settings: dict[str, Any], advance: Advance) -> Comparison:
+    spec, adapters, batches, _, has_bound = part
+    tally = Tally(spec)
+    for played in play(
+        spec, batches, adapters, advance, hindsight=True, penalties=has_bound, bound=has_bound
+    ):
+        tally.add(played)
+
     fields: dict[str, Any] = {}
     for key in ("profit", *BY_POLICY_IF_ANY, *SHARED_IF_ANY):
         by_row = {name: values[:, 0] for name, values in tally.by_episode(key).items()}
@@ -208,7 +205,7 @@ def _comparison(
         state_of_charge={name: x / spec.capacity_mwh.sum() for name, x in energy.items()},
         day=tally.first_days,
         days=tally.days,
-        settings=settings,
+        settings=settings | {"reference": _reference(part)},
         notes=tuple(notes),
         labels={name: each.label for name, each in adapters.items() if each.label},
         per_year=tally.per_year(),

@@ -23,7 +23,7 @@ from baselines.evaluation.intervals import (
     usual_draws,
 )
 from baselines.evaluation.notes import notes_on, on_rewards
-from baselines.evaluation.playing import Played, draw, measured_days
+from baselines.evaluation.playing import Played, draw
 from baselines.evaluation.rows import (
     ROWS,
     ZERO_COST_NOTE,
@@ -186,9 +186,7 @@ def compare_fleet(
     check_episodes(episodes, _MAX_AGENT_STEPS // (len(spec) * spec.length))
     rng = seeded(seed)
     is_measured = spec.options.errors == "measured"
-    batches = (
-        measured_days(spec, split, "days") if is_measured else [draw(spec, split, rng, episodes)]
-    )
+    batches = spec.sampler(split).each_day() if is_measured else [draw(spec, split, rng, episodes)]
     own = adapt_all(policies, spec, reserved=list(_REFERENCES), parallel=True)
     built_in = [name for name in _BUILT_IN if ROWS[name].is_default(spec)]
     reference_spec = with_summary(at_zero_cost(spec))

@@ -13,7 +13,7 @@ from baselines.hindsight import equilibrium
 from baselines.planner import Planner
 from baselines.rollout import Rollout, follow
 from plmp_gym.arrays import FloatArray, IntArray, grouped
-from plmp_gym.envs.scenarios import Episodes, ErrorModel, Sampler, Split
+from plmp_gym.envs.scenarios import Episodes, Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.timeline import runs_of
 
@@ -45,12 +45,6 @@ def draw(spec: EnvironmentSpec, split: Split, rng: np.random.Generator, count: i
     starts = [np.append(run[::days], run[-1]) for run in runs_of(sampler.first_days)]
     first_days = sampler.first_days[np.isin(sampler.first_days, np.concatenate(starts))]
     return sampler.model.episodes(rng, first_days[rng.integers(len(first_days), size=count)], days)
-
-
-def measured_days(spec: EnvironmentSpec, split: Split, cut: str) -> list[Episodes]:
-    """The split's real days, each once, `cut` as in `Sampler.each_day`."""
-    measured = ErrorModel(spec.market, spec.options.correlation, "measured")
-    return Sampler(measured, split, spec.options.days).each_day(cut=cut)
 
 
 def play(

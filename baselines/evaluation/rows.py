@@ -57,6 +57,7 @@ class Row:
         is_default: Whether it comes unasked in an environment.
         keeps_envelope: Whether it runs with the envelope enforced, where that is only observed.
         reads_updates: Whether it gets the updated forecast, where the environment has one.
+        is_fitted: Whether it is fitted to the errors, so that a replay needs its own.
         adapter: What runs it, from its name, the policy and the environment.
     """
 
@@ -64,6 +65,7 @@ class Row:
     is_default: Callable[[EnvironmentSpec], bool] = _always
     keeps_envelope: bool = False
     reads_updates: bool = False
+    is_fitted: bool = False
     adapter: Callable[..., PolicyAdapter] = PolicyAdapter
 
 
@@ -80,9 +82,15 @@ ROWS = {
         keeps_envelope=True,
         reads_updates=True,
     ),
-    "lsmc": Row(LeastSquaresMonteCarlo, _needs_regression, keeps_envelope=True, reads_updates=True),
+    "lsmc": Row(
+        LeastSquaresMonteCarlo,
+        _needs_regression,
+        keeps_envelope=True,
+        reads_updates=True,
+        is_fitted=True,
+    ),
     "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
-    "safe-dp": Row(FullDynamicProgramming, _on_request, adapter=SafeOptimum),
+    "safe-dp": Row(FullDynamicProgramming, _on_request, is_fitted=True, adapter=SafeOptimum),
     "ppo": Row(Pretrained),
 }
 
@@ -135,6 +143,11 @@ class BuiltInRows:
             )
         if spec.options.limits == "observe":
             self.notes.append(ZERO_COST_NOTE)
+
+    def for_replay(self, measured: EnvironmentSpec) -> dict[str, PolicyAdapter]:
+        """The same rows on measured days. Those that are not fitted anew keep their plans."""
+        fitted = (name for name in self.adapters if ROWS[name].is_fitted)
+        return self.adapters | {name: built_in_adapter(name, measured) for name in fitted}
 
     def _add(self, name: str, spec: EnvironmentSpec, *, is_required: bool) -> None:
         try:

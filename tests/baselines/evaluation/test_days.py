@@ -32,6 +32,7 @@ def test_the_replay_stands_beside_the_drawn_result(options, tmp_path):
     result = compare({"mine": greedy}, 4, case=measured(), **options)
     alone = compare({"mine": greedy}, case=measured(), errors="measured", **options)
     assert result.replay.table().equals(alone.table())
+    assert "lsmc" in alone.profit
     assert len(result.day) == 4
     assert result.bound is not None
     assert "Replayed on 7 measured test days" in str(result)
