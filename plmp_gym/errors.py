@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -48,6 +49,17 @@ class PLMPWarning(UserWarning):
         Traceback (most recent call last):
         plmp_gym.errors.PLMPWarning: overload_price has no effect without ...
     """
+
+
+@contextmanager
+def errors_about(subject: str) -> Iterator[None]:
+    """Let the errors in a block begin with their subject, if there is one."""
+    try:
+        yield
+    except PLMPError as error:
+        if not subject:
+            raise
+        raise PLMPError(f"{subject}: {error}") from None
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

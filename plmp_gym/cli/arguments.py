@@ -1,7 +1,6 @@
 """The arguments that several commands share, and how results are printed."""
 
 import json
-import math
 import os
 import shlex
 import sys
@@ -107,7 +106,11 @@ def command_line() -> str:
 
 
 def show(as_json: bool, text: object, data: dict[str, Any]) -> None:
-    typer.echo(json.dumps(_plain(data), indent=2) if as_json else str(text), file=_RESULTS.get())
+    if as_json:
+        loose = json.dumps(data, default=lambda x: x.item() if hasattr(x, "item") else str(x))
+        # Strict JSON has no NaN and no infinity.
+        text = json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2)
+    typer.echo(str(text), file=_RESULTS.get())
 
 
 @contextmanager
@@ -168,16 +171,3 @@ def _value(text: str) -> Any:
         return float(text)
     except ValueError:
         return text
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN, paths or numpy numbers."""
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Path):
-        return str(value)
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value.item() if hasattr(value, "item") else value

@@ -1,16 +1,15 @@
 """The commands that train: run, train and sweep."""
 
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import training
 from baselines.evaluation.tally import check_episodes
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.options import GivenOptions
+from plmp_gym.cli.options import files_and_pairs, read_files
 from plmp_gym.cli.setting import Setting, results_data
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
@@ -48,7 +47,7 @@ def run(
     trained = _train(learning, folder, seed, ppo)
     policies = {"trained": trained.policy}
     comparison = chosen.compare(policies, episodes, seed)
-    page = publish(chosen, policies, comparison, folder, validation=validation, curve=trained.curve)
+    page = publish(chosen, policies, comparison, validation, folder, curve=trained.curve)
     text = f"{comparison}\n\nThe policy, results and figures are in {folder}.\nReport: {page}"
     args.show(as_json, text, results_data(comparison) | {"folder": folder, "report": page})
 
@@ -116,15 +115,14 @@ def sweep(
     """
     if scheduler and workers:
         raise PLMPError("--workers counts local processes, so it cannot go with --scheduler.")
-    pool: AbstractContextManager[Any] = (
-        dask_cluster(scheduler) if scheduler else LocalProcesses(workers)
-    )
-    with pool as executor:
+    files, pairs = files_and_pairs(option)
+    fixed = {name: [value] for name, value in read_files(files).items()}
+    with dask_cluster(scheduler) if scheduler else LocalProcesses(workers) as executor:
         result = training.sweep(
             out,
             [keys.source(case) for case in cases],
             buses=bus or [None],
-            options=GivenOptions(option or []).alternatives(),
+            options=fixed | args.alternatives(pairs),
             seeds=range(seeds),
             settings=ppo.settings(),
             episodes=episodes,

@@ -1,54 +1,27 @@
 """Where the environment's options come from: `-o KEY=VALUE`, `-o FILE`, and a stored policy."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+import shlex
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from baselines.weights.policy_file import Network
-from plmp_gym.cli.arguments import alternatives, assignments
 from plmp_gym.envs.options import Options
-from plmp_gym.errors import PLMPError, shortlist
+from plmp_gym.errors import PLMPError
 from plmp_gym.readers.case_file.document import _parse
 from plmp_gym.readers.source import Source
 
 
-@dataclass(frozen=True)
-class GivenOptions:
-    """The values of `-o`. A pair overrides any file, and a file those before it."""
+def files_and_pairs(items: list[str] | None) -> tuple[list[str], list[str]]:
+    """The two kinds of value of `-o`. A pair overrides any file."""
+    files = [item for item in items or [] if "=" not in item or os.path.isfile(item)]  # noqa: PTH113
+    return files, [item for item in items or [] if item not in files]
 
-    items: list[str]
 
-    @property
-    def files(self) -> list[str]:
-        return [item for item in self.items if "=" not in item or os.path.isfile(item)]  # noqa: PTH113
-
-    def values(self) -> dict[str, Any]:
-        return self._from_files() | assignments(self._pairs)
-
-    def alternatives(self) -> dict[str, list[Any]]:
-        """For a sweep, in which a file's options have one value each."""
-        fixed = {name: [value] for name, value in self._from_files().items()}
-        return fixed | alternatives(self._pairs)
-
-    @contextmanager
-    def naming_files(self) -> Iterator[None]:
-        """For errors that show only on the case."""
-        try:
-            yield
-        except PLMPError as error:
-            if not self.files:
-                raise
-            raise PLMPError(f"With the options of {shortlist(self.files)}: {error}") from error
-
-    @property
-    def _pairs(self) -> list[str]:
-        return [item for item in self.items if item not in self.files]
-
-    def _from_files(self) -> dict[str, Any]:
-        return {name: value for file in self.files for name, value in _read(Path(file)).items()}
+def read_files(files: list[str]) -> dict[str, Any]:
+    """A file overrides those before it."""
+    return {name: value for file in files for name, value in _read(Path(file)).items()}
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -75,6 +48,11 @@ def _read(path: Path) -> dict[str, Any]:
     table: dict[str, Any] = _with_paths(_parse(Source.read(path)), path.parent)
     if not table:
         raise PLMPError(f"{path} has no options. Write some, such as days = 7, or leave it out.")
+    if "profiles" in table:  # Every case file has this key.
+        raise PLMPError(
+            f"{path} is a case file, and -o takes a file of the environment's options. Give the "
+            f"case as the command's argument, as in: plmp-gym compare {shlex.quote(str(path))}"
+        )
     try:
         check_options(table)
     except PLMPError as error:

@@ -6,7 +6,8 @@ import json
 import runpy
 import sys
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -113,12 +114,20 @@ def _open(target: str, make_env: Callable[[], Any]) -> Any:
     if not inspect.isclass(found):
         return found
     arguments = [make_env()] if _takes_env(found) else []
-    try:
+    with _users_code(f"Cannot make {target!r}"):
         return found(*arguments)
+
+
+@contextmanager
+def _users_code(failure: str, cure: str = "") -> Iterator[None]:
+    """Turn whatever goes wrong in it into a short message."""
+    try:
+        yield
     except PLMPError:
         raise
     except Exception as error:
-        raise PLMPError(f"Cannot make {target!r} ({type(error).__name__}: {error}).") from error
+        cure = cure and f" {cure}{_clash_note()}"
+        raise PLMPError(f"{failure} ({type(error).__name__}: {error}).{cure}") from error
 
 
 def _split(item: str) -> tuple[str, str]:
@@ -146,7 +155,8 @@ def _by_policy(
 
 def _open_model(path: str) -> Any:
     require("stable_baselines3", "train")
-    try:
+    cure = "Check the path, or load the model in a module of your own and pass module:Name."
+    with _users_code(f"{path} does not open as a Stable-Baselines3 model", cure):
         with zipfile.ZipFile(path) as archive:
             module = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")
         known = _ALGORITHMS.get(module[0], {})
@@ -156,27 +166,14 @@ def _open_model(path: str) -> Any:
         algorithm = getattr(importlib.import_module(module[0]), kinds[0])
         _look_in_working_directory()
         return algorithm.load(path, device="cpu")
-    except Exception as error:
-        raise PLMPError(
-            f"{path} does not open as a Stable-Baselines3 model ({type(error).__name__}: {error}). "
-            "Check the path, or load the model in a module of your own and pass module:Name."
-            + _clash_note()
-        ) from error
 
 
 def _import(target: str, what: str) -> Any:
     module, _, attribute = target.rpartition(":")
     _look_in_working_directory()
-    try:
+    cure = "Write module:Name, of a module that is in the working directory or installed."
+    with _users_code(f"Cannot load the {what} {target!r}", cure):
         return getattr(_own_module(module.removesuffix(".py")), attribute)
-    except PLMPError:
-        raise
-    except Exception as error:
-        raise PLMPError(
-            f"Cannot load the {what} {target!r} ({type(error).__name__}: {error}). Write "
-            "module:Name, of a module that is in the working directory or installed."
-            + _clash_note()
-        ) from error
 
 
 def _own_module(name: str) -> object:

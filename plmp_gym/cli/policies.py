@@ -49,7 +49,8 @@ def compare(
         check_writable(out)
     comparison = chosen.compare(own.open(chosen.env), episodes, seed, baseline or None)
     if out:
-        save_results(comparison, out, own.files)
+        with locked(out):
+            save_results(comparison, out, own.files)
     args.show(as_json, comparison, results_data(comparison))
 
 
@@ -81,7 +82,10 @@ def diagnose(
     (subject,) = own.open(chosen.env).values() or [baseline]
     diagnosis = chosen.diagnose(subject, episodes, seed)
     if figure:
-        _save_diagnosis_figure(diagnosis, figure)
+        from plmp_gym import plots
+
+        save = partial(plots.style.save_figure, plots.diagnosis(diagnosis))
+        write_one_keeping_earlier(figure, save, "diagnosis")
     data = {
         "settings": diagnosis.settings | {"episodes": len(diagnosis.day)},
         "optimal_profit": diagnosis.optimal_profit.mean(),
@@ -91,13 +95,6 @@ def diagnose(
     for grouping in "mistake", "state_of_charge", "step":
         data[f"by_{grouping}"] = diagnosis.table(grouping).to_dict("index")
     args.show(as_json, f"{diagnosis}\nWrote {figure}" if figure else diagnosis, data)
-
-
-def _save_diagnosis_figure(diagnosis: baselines.Diagnosis, path: Path) -> None:
-    from plmp_gym import plots
-    from plmp_gym.plots.style import save_figure
-
-    write_one_keeping_earlier(path, partial(save_figure, plots.diagnosis(diagnosis)), "diagnosis")
 
 
 def report(
@@ -132,9 +129,7 @@ def report(
         validation = chosen.validate(day=day, samples=samples, seed=seed)
         policies = own.open(chosen.env)
         comparison = chosen.compare(policies, episodes, seed)
-        page = publish(
-            chosen, policies, comparison, folder, own.files, validation=validation, day=day
-        )
+        page = publish(chosen, policies, comparison, validation, folder, inputs=own.files, day=day)
         pages.append(page)
     args.show(as_json, "\n".join(f"Report: {page}" for page in pages), {"reports": pages})
 

@@ -1,6 +1,6 @@
 """The environment that a command names, and what several commands do with it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,13 @@ import baselines
 import plmp_gym
 from baselines.weights.policy_file import Network
 from plmp_gym.cli import arguments as args
-from plmp_gym.cli.options import GivenOptions, check_options, trained_with
+from plmp_gym.cli.options import check_options, files_and_pairs, read_files, trained_with
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.envs.tasks import TASKS
-from plmp_gym.errors import PLMPError, shortlist
-from plmp_gym.files import folder_name, locked
+from plmp_gym.errors import PLMPError, errors_about, shortlist
+from plmp_gym.files import folder_name
 from plmp_gym.spreadsheet import write_csv
 from plmp_gym.timeline import runs_of
 from training.folders import Origin, make_room_for_results
@@ -42,9 +42,10 @@ class Setting:
     ) -> "Setting":
         """A task's id stands for its case and options. Without one, a stored policy gives those."""
         source = flags.source(case)
-        given = GivenOptions(flags.option or [])
-        options = source.options | given.values()
-        with given.naming_files():
+        files, pairs = files_and_pairs(flags.option)
+        options = source.options | read_files(files) | args.assignments(pairs)
+        blame = f"With the options of {shortlist(files)}" if files else ""
+        with errors_about(blame):
             check_options(options)
         market = plmp_gym.clear(source.case)
         market.case.split_days(args.days(split))
@@ -56,8 +57,8 @@ class Setting:
         stored = [path for path in policies if path.suffix.lower() == ".npz"]
         if stored and case not in TASKS:
             chosen = chosen._as_trained(stored[0])
-        if given.files:
-            with given.naming_files():
+        if files:
+            with errors_about(blame):
                 chosen.env()
         return chosen
 
@@ -72,9 +73,8 @@ class Setting:
         except PLMPError:
             return self  # It is of another case or device, which its refusal will say.
         paper = Options().data()
-        if taken := [
-            name for name in stored if name not in self.options and stored[name] != paper[name]
-        ]:
+        taken = [key for key in stored if key not in self.options and stored[key] != paper[key]]
+        if taken:
             typer.echo(f"Taking {shortlist(taken)} from {path}.", err=True)
         return trained
 
@@ -127,31 +127,21 @@ class Setting:
         )
 
 
-def save_results(
-    comparison: baselines.Comparison,
-    folder: Path,
-    inputs: Iterable[Path],
-    write_more: Callable[[], None] = lambda: None,
-) -> None:
-    """Hold the folder, let another command's results there make room, and write these."""
-    with locked(folder):
-        make_room_for_results(folder, Origin(comparison.settings, comparison.command), inputs)
-        comparison.save(folder / "results.npz")
-        for name, each in ("results", comparison), ("results-measured", comparison.replay):
-            if each is not None:
-                columns = _setting_columns(each) | {"command": comparison.command}
-                write_csv(each.table().assign(**columns), folder / f"{name}.csv")
-        write_more()
+def save_results(comparison: baselines.Comparison, folder: Path, inputs: Iterable[Path]) -> None:
+    """In a locked folder, let another command's results make room, and write these."""
+    make_room_for_results(folder, Origin(comparison.settings, comparison.command), inputs)
+    comparison.save(folder / "results.npz")
+    named = ("case", "network", "bus", "discrete", *Options().data(), "split", "seed")
+    for name, each in ("results", comparison), ("results-measured", comparison.replay):
+        if each is not None:
+            # A table has the setting in each row, so that several can be joined.
+            columns = {key: _cell(each.settings[key]) for key in named}
+            table = each.table().assign(**columns, episodes=len(each.day))
+            write_csv(table.assign(command=comparison.command), folder / f"{name}.csv")
 
 
-def _setting_columns(comparison: baselines.Comparison) -> dict[str, Any]:
-    """A table has the setting in each row, so that several can be joined."""
-    settings = comparison.settings | {"episodes": len(comparison.day)}
-    named = ("case", "network", "bus", "discrete", *Options().data(), "split", "seed", "episodes")
-    return {
-        key: str(settings[key]) if isinstance(settings[key], list | tuple | dict) else settings[key]
-        for key in named
-    }
+def _cell(value: Any) -> Any:
+    return str(value) if isinstance(value, list | tuple | dict) else value
 
 
 def results_data(comparison: baselines.Comparison) -> dict[str, Any]:

@@ -128,6 +128,11 @@ class Prosumer:
         return self.prices.typical(wear_cost) * self.unit_mw * 24 / self.case.steps
 
     @property
+    def can_export(self) -> bool:
+        has_pv = self.own_load is not None and self.own_load.can_export
+        return has_pv or bool(np.any(self.devices.usual.store.power_min))
+
+    @property
     def has_envelope(self) -> bool:
         """Whether plans keep to an envelope, which they do also where it is only observed."""
         return self.options.limits != "ignore"

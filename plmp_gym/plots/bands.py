@@ -1,8 +1,8 @@
 """One quantity of a market on one day, as nested bands around its mean, with its limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.case.germ import Germ
 from plmp_gym.checks import is_whole
+from plmp_gym.envs.prices import fixed_basis
 from plmp_gym.errors import PLMPError
-from plmp_gym.market.frames import GERM_POINTS
 from plmp_gym.market.market import Market
 from plmp_gym.market.quantities import UNITS, magnitude
 from plmp_gym.plots.style import LIMIT_LINE, NAVY, LegendEntries, date_of
@@ -36,23 +36,23 @@ _NAMES = {
     "slack_import": "Import",
 }
 _AT_BUSES = ("active_price", "reactive_price", "voltage", "squared_voltage")
+_fixed_basis = lru_cache(maxsize=4)(fixed_basis)
+"""On the germs of `Market.quantile`, so that a figure agrees with its table."""
 
 
-@dataclass(frozen=True)
-class Bands:
+class Bands(NamedTuple):
     """A row of distributions: one for each step of a day, or for each bus."""
 
     mean: FloatArray
-    """[position]"""
     std: FloatArray
-    """[position]"""
+    """Each [position]."""
     bounds: FloatArray
     """[band, (low, high), position]"""
 
     @classmethod
     def of(cls, germ: Germ, coefficients: FloatArray, *, root: bool = False) -> "Bands":
         """From coefficients [position, k]. With `root`, of the square root, as for a voltage."""
-        samples: FloatArray = coefficients @ _fixed_basis(germ)
+        samples: FloatArray = coefficients[:, :1] + coefficients[:, 1:] @ _fixed_basis(germ)
         mean = coefficients[:, 0]
         std = np.linalg.norm(coefficients[:, 1:], axis=1)
         if root:
@@ -111,33 +111,35 @@ def draw_limits(axes: Axes, limits: Sequence[float]) -> LegendEntries:
     return {f"limits off scale: {values}": Line2D([], [], **LIMIT_LINE)} if limits else {}
 
 
-@lru_cache(maxsize=4)
-def _fixed_basis(germ: Germ) -> FloatArray:
-    """[k, point] On the germs of `Market.quantile`, so that a figure agrees with its table."""
-    return germ.basis(germ.quasi_random(GERM_POINTS)).T
+def check_market(market: Market) -> None:
+    if not isinstance(market, Market):
+        raise PLMPError(f"A figure needs a Market, not {market!r}. Call plmp_gym.clear first.")
 
 
-@dataclass(frozen=True)
 class DayView:
-    """One quantity of a market on one day."""
+    """One quantity of a market on one day, by default the case's example day.
 
-    market: Market
-    quantity: str
-    day: int
+    Attributes:
+        hours: [step + 1] When each step begins and ends.
+    """
 
-    @classmethod
-    def of(cls, market: Market, quantity: str, day: int | None) -> "DayView":
-        """From a user's arguments. The day is by default the case's example day."""
-        if not isinstance(market, Market):
-            raise PLMPError(f"A figure needs a Market, not {market!r}. Call plmp_gym.clear first.")
-        market.elements(quantity)
-        day = market.case.example_day if day is None else day
-        market.case.step_range(day)
-        return cls(market, quantity, day)
+    def __init__(self, market: Market, quantity: str, day: int | None) -> None:
+        check_market(market)
+        self.market = market
+        self.case = market.case
+        self.quantity = quantity
+        self.elements = market.elements(quantity)
+        self.day = self.case.example_day if day is None else day
+        self._times = self.case.step_range(self.day)
+        self.name = _NAMES[quantity]
+        self.unit = UNITS[quantity]
+        self.label = f"{self.name} ({self.unit})"
+        self.hours = np.linspace(0, 24, self.case.steps + 1)
+        self._is_reactive = quantity.startswith("reactive")
 
     @classmethod
     def of_buses(cls, market: Market, quantity: str, day: int | None) -> "DayView":
-        view = cls.of(market, quantity, day)
+        view = cls(market, quantity, day)
         market.case.require_grid("A figure of the buses")
         if quantity not in _AT_BUSES:
             raise PLMPError(
@@ -146,49 +148,28 @@ class DayView:
             )
         return view
 
-    @property
-    def name(self) -> str:
-        return _NAMES[self.quantity]
-
-    @property
-    def unit(self) -> str:
-        return UNITS[self.quantity]
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} ({self.unit})"
-
-    @property
-    def hours(self) -> FloatArray:
-        """[step + 1] When each step begins and ends."""
-        return np.linspace(0, 24, self.market.case.steps + 1)
-
     def when(self, step: int | None = None) -> str:
-        case = self.market.case
-        if step is None:
-            return date_of(case, self.day)
-        return f"{date_of(case, self.day, step)}, {case.time(step):%H:%M}"
+        return date_of(self.case, self.day, step)
 
     def over_the_day(self, element: Element) -> Bands:
-        return self._bands(self._coefficients([element])[:, 0])
+        return self._bands([element], np.s_[:, 0])
 
     def at_step(self, step: int, elements: Sequence[Element]) -> Bands:
-        steps = self.market.case.steps
-        if not is_whole(step) or not 0 <= step < steps:
-            raise PLMPError(f"A day has steps 0 to {steps - 1}, and no step {step!r}.")
-        return self._bands(self._coefficients(elements)[step])
+        if not is_whole(step) or not 0 <= step < self.case.steps:
+            raise PLMPError(f"A day has steps 0 to {self.case.steps - 1}, and no step {step!r}.")
+        return self._bands(elements, step)
 
     def limits(self, element: Element | None = None) -> list[float]:
         """The lowest and highest value that the market allows, or nothing."""
-        case = self.market.case
+        case = self.case
         if self.quantity.endswith("voltage"):
             power = 1 if self.quantity == "voltage" else 2
             return [limit**power for limit in case.voltage_pu]
         if self.quantity.endswith("dispatch"):
-            generator = case.generators[self.market.elements(self.quantity).index(element)]
+            generator = case.generators[self.elements.index(element)]
             ends = generator.q_mvar if self._is_reactive else generator.p_mw
             # An end that follows a column is drawn where it is furthest out on this day.
-            low, high = case.at_steps(list(ends), case.step_range(self.day)).T
+            low, high = case.at_steps(list(ends), self._times).T
             return sorted({float(low.min()), float(high.max())})
         if self.quantity.endswith("flow"):
             # Every side of the shape lies equally far out, and the last one limits a flow.
@@ -199,22 +180,17 @@ class DayView:
 
     def binds(self, element: Element) -> BoolArray:
         """[step] Whether one of the element's limits on this quantity binds."""
-        feeder = self.market.case.feeder
+        feeder = self.case.feeder
         binding = self.market.binding(self.day)
         if self.quantity.endswith("voltage"):
             element = f"bus {feeder.buses[feeder.bus_node == feeder.node(int(element))][0]}"
         on_other_power = binding.limit.str.contains("P" if self._is_reactive else "Q")
         steps = binding.step[(binding.element == element) & ~on_other_power]
-        return np.isin(np.arange(self.market.case.steps), steps)
+        return np.isin(np.arange(self.case.steps), steps)
 
-    @property
-    def _is_reactive(self) -> bool:
-        return self.quantity.startswith("reactive")
-
-    def _coefficients(self, elements: Sequence[Element]) -> FloatArray:
-        """[step, element, k]"""
-        polynomial = "squared_voltage" if self.quantity == "voltage" else self.quantity
-        return self.market.coefficients(polynomial, self.day, elements)
-
-    def _bands(self, coefficients: FloatArray) -> Bands:
-        return Bands.of(self.market.case.germ, coefficients, root=self.quantity == "voltage")
+    def _bands(self, elements: Sequence[Element], row: Any) -> Bands:
+        """`row` picks from [step, element]."""
+        is_root = self.quantity == "voltage"
+        polynomial = "squared_voltage" if is_root else self.quantity
+        coefficients = self.market.coefficients(polynomial, self.day, elements)
+        return Bands.of(self.case.germ, coefficients[row], root=is_root)

@@ -7,21 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import Locator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.market.market import Market
 from plmp_gym.plots import style
 from plmp_gym.plots.bands import DayView, Element, draw_limits, held, is_constant, value_range
-from plmp_gym.plots.grid import buses_along_feeders
 from plmp_gym.plots.style import LegendEntries
 
-_WIDE_IN = 9.0
 _BUSES_IN_A_COLUMN = 30
 _LETTERS_IN_A_COLUMN = 45
-_LABEL_IN = 0.16
-"""The room that a bus's number takes along the axis when it is turned upright."""
+_MOST_LABELS = 20
 _MOST_BINS = 40
 _USUAL = {"without": ("without prosumers", style.GREY), "with": ("with prosumers", style.BLUE)}
 
@@ -55,25 +52,21 @@ def fan(
         >>> figure.axes[0].get_ylabel()
         'Active flow (MW)'
     """
-    view = DayView.of(market, quantity, day)
+    view = DayView(market, quantity, day)
     element = _default_element(view) if at is None else at
     bands = view.over_the_day(element)
     limits = view.limits(element)
     heights_in = [2.7] if storage_mw is None else [2.5, 1.1]
-    figure, (axes, *below) = style.new_figure(
-        len(heights_in),
-        1,
-        (style.COLUMN_IN, sum(heights_in)),
-        sharex=True,
-        height_ratios=heights_in,
-    )
+    figure, (axes, *below) = style.stacked_figure(heights_in)
     entries = bands.draw(axes, view.hours)
     axes.set(ylabel=view.label, ylim=value_range(bands.bounds, limits))
     entries |= draw_limits(axes, limits)
-    entries |= _mark_binding(axes, view, element)
+    if (binds := view.binds(element)).any():
+        along_axis = axes.get_xaxis_transform()
+        entries["binds"] = axes.fill_between(view.hours, 0.025 * held(binds), step="post")
+        entries["binds"].set(color=style.RED, linewidth=0, transform=along_axis)
     if storage_mw is not None:
         entries |= _draw_envelope(below[0], view, storage_mw)
-        figure.align_ylabels()
     style.hour_axis(figure.axes[-1], market.case.day_starts)
     place = element if isinstance(element, str) else f"bus {element}"
     style.add_title(figure, f"{place[0].upper()}{place[1:]}, {view.when()}")
@@ -108,27 +101,31 @@ def by_bus(
         'Voltage (p.u.)'
     """
     view = DayView.of_buses(market, quantity, day)
-    shown = buses_along_feeders(market.case.feeder) if buses is None else list(buses)
+    along_feeders = market.buses[np.argsort(market.case.feeder.bus_node, kind="stable")]
+    shown = along_feeders.tolist() if buses is None else list(buses)
     if not shown:
         raise PLMPError("`buses` is empty. Name one or more, or leave it out to show them all.")
     bands = view.at_step(step, shown)
     limits = view.limits()
-    width_in = style.COLUMN_IN if len(shown) <= _BUSES_IN_A_COLUMN else _WIDE_IN
+    width_in = style.COLUMN_IN if len(shown) <= _BUSES_IN_A_COLUMN else style.WIDE_IN
     figure, (axes,) = style.new_figure(size=(width_in, 2.8))
     edges = np.arange(len(shown) + 1) - 0.5
     entries = bands.draw(axes, edges)
     axes.set(xlim=edges[[0, -1]], ylim=value_range(bands.bounds, limits), ylabel=view.label)
     axes.set_xlabel("Bus, in order along the feeders" if buses is None else "Bus")
     entries |= draw_limits(axes, limits) | _mark_generators(axes, market, shown)
-    _label_buses(axes, shown)
+    ticks = range(0, len(shown), math.ceil(len(shown) / _MOST_LABELS))
+    labels = [str(shown[place]) for place in ticks]
+    is_crowded = len(labels) * (max(map(len, labels)) + 1) > _LETTERS_IN_A_COLUMN
+    axes.set_xticks(ticks, labels, rotation=90 * is_crowded)
     style.add_title(figure, f"{view.name} by bus, {view.when(step)}")
     style.add_legend(figure, entries, style.COLUMN_IN)
     return figure
 
 
 def _default_element(view: DayView) -> Element:
-    case = view.market.case
-    elements = view.market.elements(view.quantity)
+    case = view.case
+    elements = view.elements
     if case.default_bus in elements:
         return case.default_bus
     if len(elements) == 1:
@@ -138,18 +135,6 @@ def _default_element(view: DayView) -> Element:
             f"Nothing in case {case.name!r} has `{view.quantity}`. Choose another quantity."
         )
     raise PLMPError(f"Say where to show `{view.quantity}`: `at` one of {shortlist(elements)}.")
-
-
-def _mark_binding(axes: Axes, view: DayView, element: Element) -> LegendEntries:
-    """A bar along the time axis."""
-    binds = view.binds(element)
-    if not binds.any():
-        return {}
-    bar = axes.fill_between(
-        view.hours, 0.025 * held(binds), step="post", transform=axes.get_xaxis_transform()
-    )
-    bar.set(color=style.RED, linewidth=0)
-    return {"binds": bar}
 
 
 def _draw_envelope(axes: Axes, view: DayView, storage_mw: Mapping[int, float]) -> LegendEntries:
@@ -172,26 +157,6 @@ def _mark_generators(axes: Axes, market: Market, buses: list[int]) -> LegendEntr
     (marks,) = axes.plot(places, [0.03] * len(places), "^", color=style.INK, transform=along_axis)
     label = f"generator at bus {buses[places[0]]}" if len(places) == 1 else "generators"
     return {label: marks}
-
-
-def _label_buses(axes: Axes, buses: list[int]) -> None:
-    labels = [str(bus) for bus in buses]
-    axes.xaxis.set_major_locator(_AsManyAsFit(axes, len(buses)))
-    axes.xaxis.set_major_formatter(lambda place, _: labels[round(place) % len(labels)])
-    if len(labels) * (max(map(len, labels)) + 1) > _LETTERS_IN_A_COLUMN:
-        axes.tick_params("x", rotation=90)
-
-
-class _AsManyAsFit(Locator):
-    """Ticks at every n-th bus, for the width that the axes have when they are drawn."""
-
-    def __init__(self, axes: Axes, count: int) -> None:
-        self.axes = axes
-        self.count = count
-
-    def __call__(self) -> Sequence[float]:
-        width_in = self.axes.bbox.width / self.axes.figure.dpi
-        return range(0, self.count, math.ceil(self.count * _LABEL_IN / width_in))
 
 
 def voltage_histogram(

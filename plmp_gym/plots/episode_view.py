@@ -1,8 +1,7 @@
-"""One prosumer's episode as it is shown: what is known ahead of it, and what has happened."""
+"""One prosumer's episode at one of its steps: what is known ahead of it, and what has happened."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,34 +17,24 @@ _LARGEST_IN_KW = 1.0
 """With a bill, a site of less than so many MW is shown in kW."""
 
 
-class Steps(NamedTuple):
-    """Steps that were played."""
-
-    price: FloatArray
-    """[step] Of an import."""
-    power: FloatArray
-    soc: FloatArray
-    """Both [step, device]. The state of charge is that after the step."""
-    meter: FloatArray
-    """[step]"""
-
-
 class EpisodeView:
-    """Powers are in `power_unit`, and prices per MWh.
+    """From a simulator's history. Powers are in `power_unit`, and prices per MWh.
 
     Attributes:
+        price, meter: [played step] The price is that of an import.
+        power, soc: [played step, device] The state of charge is that after the step.
+        published: How many steps have their prices out.
         buy, sell: [step] The published mean prices. Without a bill, only the delta price is shown.
         store: [step, device]
         soc_bounds: [(lowest, highest), step, device] The devices' own.
         away: [step, device] Whether a device can neither charge nor discharge.
     """
 
-    def __init__(self, spec: EnvironmentSpec, episode: Episodes) -> None:
+    def __init__(self, spec: EnvironmentSpec, episode: Episodes, history: Sequence[Any]) -> None:
         self.spec = spec
         self.case = spec.case
         self.episode = episode
         self.prosumer = prosumer = spec.prosumers[0]
-        self.site = spec.options.behind_meter
         self.is_billed = spec.options.tariff is not None
         self.price_name = "Import price" if self.is_billed else "Delta price"
         is_small = self.is_billed and prosumer.unit_mw < _LARGEST_IN_KW
@@ -53,6 +42,14 @@ class EpisodeView:
         self.per_mw = 1000 if is_small else 1
         self.times = times = episode.times[:, 0]
         self.buy, self.sell = prosumer.prices.ahead(times, times) * self.is_billed
+
+        self.step = step = len(history)
+        self.published = min(int(published_until(self.case, np.array(step))), len(times))
+        delta_price, power, energy, meter = zip(*history, strict=True) if step else [()] * 4
+        self.price = self.buy[:step] + np.ravel(delta_price)
+        self.meter = np.ravel(meter) * self.per_mw
+        self.power = np.reshape(power, (step, spec.devices)) * self.per_mw
+        self.soc = np.reshape(energy, (step, spec.devices)) / spec.capacity_mwh
 
         outlook, (row,) = spec.outlook(episode)
 
@@ -63,8 +60,6 @@ class EpisodeView:
         self.soc_bounds = (own(schedules["soc_min"]), own(schedules["soc_max"]))
         self.store: Any = Store._make(map(own, outlook.store))
         self.away: BoolArray = np.equal(self.store.power_min, self.store.power_max)
-        own_load = prosumer.own_load
-        self.can_export = np.min(self.store.power_min) < 0 or bool(own_load and own_load.can_export)
         self.initial_soc = own(outlook.initial[None])[0] / spec.capacity_mwh
 
     @property
@@ -76,39 +71,16 @@ class EpisodeView:
         place = f", bus {self.prosumer.prices.bus}" if self.case.has_grid else ""
         return f"{self.case.name}{place}, {when}"
 
-    def played(self, history: Sequence[tuple[Any, ...]], first: int) -> Steps:
-        """From a part of a simulator's history, which begins at the step `first`."""
-        count = len(history)
-        by_device = (count, self.spec.devices)
-        delta_price, power_mw, energy_mwh, meter_mw = (
-            zip(*history, strict=True) if count else [()] * 4
-        )
-        return Steps(
-            price=self.buy[first : first + count] + np.ravel(delta_price),
-            power=np.reshape(power_mw, by_device) * self.per_mw,
-            soc=np.reshape(energy_mwh, by_device) / self.spec.capacity_mwh,
-            meter=np.ravel(meter_mw) * self.per_mw,
-        )
-
-    def published(self, step: int) -> int:
-        """How many steps have their prices out when this one begins."""
-        return min(int(published_until(self.case, np.array(step))), len(self.times))
-
     def bands(self, steps: slice) -> Bands:
         """The published distribution of the price."""
         delta = self.prosumer.prices.delta[self.times[steps]]
         return Bands.of(self.case.germ, np.column_stack([self.buy[steps], delta]))
 
-    def envelope(self, step: int) -> FloatArray:
+    def envelope(self) -> FloatArray:
         """[(lowest, highest), step] The one in force as far as it is known, and then the firm."""
-        known = step + 1 - self.spec.layout.delay
-        is_known = np.arange(len(self.times)) < known
-        shares = np.where(is_known, self._in_force, self.prosumer.firm[:, self.times])
-        charge, discharge = shares[..., None]
+        is_known = np.arange(len(self.times)) <= self.step - self.spec.layout.delay
+        in_force = self.spec.envelope(self.episode)[..., 0, 0]
+        charge, discharge = np.where(is_known, in_force, self.prosumer.firm[:, self.times])
         flexible_mw = self.prosumer.devices.usual.flexible_mw
-        ends_mw = within_envelope(self.store, charge, discharge, flexible_mw)
+        ends_mw = within_envelope(self.store, charge[:, None], discharge[:, None], flexible_mw)
         return np.array(ends_mw)[..., 0] * self.per_mw
-
-    @cached_property
-    def _in_force(self) -> FloatArray:
-        return self.spec.envelope(self.episode)[..., 0, 0]

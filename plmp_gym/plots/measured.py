@@ -1,6 +1,7 @@
 """A case's measurements beside the uncertainty that was fitted to them."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
@@ -9,9 +10,8 @@ from plmp_gym.checks import check_count
 from plmp_gym.errors import PLMPError
 from plmp_gym.market.market import Market
 from plmp_gym.plots import style
-from plmp_gym.plots.bands import Bands, DayView
+from plmp_gym.plots.bands import Bands, check_market
 
-_WIDE_IN = 9.0
 _MOST_VARIABLES = 4
 _LONGEST_LAG_H = 30
 _PANEL_IN = 2.4
@@ -42,7 +42,7 @@ def measured_fan(market: Market, *, day: int | None = None, days: int = 7) -> Fi
     first = int(case.split_days("test")[0]) if day is None else day
     case.step_range(first)
     shown = np.arange(first, min(first + days, case.days))
-    width_in = _WIDE_IN if len(shown) > 2 else style.COLUMN_IN
+    width_in = style.WIDE_IN if len(shown) > 2 else style.COLUMN_IN
     figure, (axes,) = style.new_figure(size=(width_in, 2.8))
     edges = np.linspace(0, len(shown), len(shown) * case.steps + 1)
     bands, values = _published_and_measured(case, measurements, shown)
@@ -84,15 +84,12 @@ def persistence(market: Market) -> Figure:
     figure, panels = style.new_figure(columns=len(variables), size=size, sharey=True)
     entries: style.LegendEntries = {}
     for i, axes in zip(variables, panels, strict=True):
-        score = np.where(_is_uncertain(case, i), case.measured_scores[..., i], np.nan).ravel()
-        measured = [_correlation(score[: -lag or None], score[lag:]) for lag in lags]
+        score = pd.Series(case.measured_scores[..., i].ravel()).where(_is_uncertain(case, i))
+        measured = [score.corr(score.shift(lag), min_periods=_FEWEST_PAIRS) for lag in lags]
+        markov = measurements.persistence[i] ** lags
         (entries["measured"],) = axes.plot(hours, measured, "o", color=style.INK, markersize=2)
-        (entries["AR(1)"],) = axes.plot(
-            hours, measurements.persistence[i] ** lags, "--", color=style.ORANGE
-        )
-        (entries["autoregressive"],) = axes.plot(
-            hours, model.autocorrelation[i, lags], color=style.BLUE
-        )
+        (entries["AR(1)"],) = axes.plot(hours, markov, "--", color=style.ORANGE)
+        (entries["autoregressive"],) = axes.plot(hours, model.autocorrelation[i, lags], style.BLUE)
         axes.update_datalim([(0, 0)])
         axes.set_title(case.germ.variables[i].name, fontsize=style.FONT_PT)
         axes.set(xlabel="Hours later", xticks=np.arange(0, hours[-1] + 1, 6))
@@ -117,7 +114,8 @@ def measured_quantity(case: Case) -> tuple[str, str]:
 
 
 def _measured(market: Market) -> tuple[Case, Measurements]:
-    case = DayView.of(market, "slack_import", None).market.case
+    check_market(market)
+    case = market.case
     if case.measurements is None:
         raise PLMPError(
             f"Case {case.name!r} has no measurements. Give a [[load]] or [[pv]] group a "
@@ -150,16 +148,10 @@ def _published_and_measured(
 
 
 def _is_uncertain(case: Case, variable: int) -> BoolArray:
-    """[day, step] Whether anything depends on the variable."""
+    """[time] Whether anything depends on the variable."""
     real_time = case.slack.real_time
     if real_time is not None and real_time.term == 1 + variable:
-        return real_time.std != 0
+        return np.ravel(real_time.std != 0)
     weights = case.demand.weights
     entries = weights.entries(slice(None), np.flatnonzero(weights.term == 1 + variable))
-    return entries.any(axis=1).reshape(case.days, case.steps)
-
-
-def _correlation(earlier: FloatArray, later: FloatArray) -> float:
-    both = np.isfinite(earlier + later)
-    is_enough = both.sum() >= _FEWEST_PAIRS
-    return float(np.corrcoef(earlier[both], later[both])[0, 1]) if is_enough else np.nan
+    return np.ravel(entries.any(axis=1))

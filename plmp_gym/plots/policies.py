@@ -7,9 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
-from plmp_gym.arrays import FloatArray
 from plmp_gym.errors import PLMPError, shortlist
-from plmp_gym.plots.style import COLUMN_IN, add_legend, hour_axis, new_figure, policy_colours
+from plmp_gym.plots import style
 
 # These often lie on dp's line, which must show through.
 _DASHES = {
@@ -51,45 +50,37 @@ def regret(
             "Give cumulative_regret and state_of_charge for the same policies, one or more. They "
             f"have [{shortlist(cumulative_regret)}] and [{shortlist(state_of_charge)}]."
         )
-    figure, (above, below) = new_figure(2, 1, (COLUMN_IN, 4.2), sharex=True)
+    figure, (above, below) = style.stacked_figure([2.1, 2.1])
     lines = {}
-    for name, colour in policy_colours(cumulative_regret).items():
-        lost, charge = _curves(name, cumulative_regret[name], state_of_charge[name])
+    colours = style.policy_colours([*cumulative_regret, "bound"])
+    for name in cumulative_regret:
+        lost = np.asarray(cumulative_regret[name], float)
+        charge = np.asarray(state_of_charge[name], float)
+        if lost.ndim != 1 or charge.shape != (len(lost) + 1,):
+            raise PLMPError(
+                f"Policy {name!r} has a cumulative_regret of shape {lost.shape} and a "
+                f"state_of_charge of shape {charge.shape}. Give them as [step] and [step + 1]."
+            )
         hours = np.linspace(0, 24, len(charge))
-        for axes, values in (above, lost), (below, 100 * charge):
-            (line,) = axes.plot(hours, values, color=colour, ls=_DASHES.get(name, "-"))
+        for axes, values in (above, np.append(0, lost)), (below, 100 * charge):
+            (line,) = axes.plot(hours, values, color=colours[name], ls=_DASHES.get(name, "-"))
         lines[(labels or {}).get(name, name)] = line
     if least_regret is not None:
-        colour = policy_colours(["bound"])["bound"]
-        lines["bound, for a whole day"] = above.axhline(
-            least_regret, color=colour, lw=0.9, ls=(0, (1, 2.5))
-        )
+        line = above.axhline(least_regret, color=colours["bound"], lw=0.9, ls=(0, (1, 2.5)))
+        lines["bound, for a whole day"] = line
     above.set_ylabel("Mean cumulative regret\n(currency)")
     below.set_ylabel("Mean state of charge\n(%)")
-    hour_axis(below, day_starts)
-    figure.align_ylabels()
-    add_legend(figure, lines)
+    style.hour_axis(below, day_starts)
+    style.add_legend(figure, lines)
     return figure
 
 
 def learning_curve(steps: ArrayLike, mean_regret: ArrayLike) -> Figure:
     """The regret in currency per day, after so many steps of training."""
-    figure, (axes,) = new_figure(size=(COLUMN_IN, 2.6))
-    axes.plot(steps, mean_regret, "o-", markersize=3, color=policy_colours(["trained"])["trained"])
+    figure, (axes,) = style.stacked_figure([2.6])
+    axes.plot(steps, mean_regret, "o-", ms=3, color=style.policy_colours(["trained"])["trained"])
     axes.set(xlabel="Training steps", ylabel="Mean regret on training\ndays (currency per day)")
     axes.update_datalim([(0, 0)])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.locator_params(axis="x", nbins=6)
     return figure
-
-
-def _curves(name: str, lost: ArrayLike, charge: ArrayLike) -> tuple[FloatArray, FloatArray]:
-    """[step + 1] each, from the day's start."""
-    lost = np.asarray(lost, float)
-    charge = np.asarray(charge, float)
-    if lost.ndim != 1 or charge.shape != (len(lost) + 1,):
-        raise PLMPError(
-            f"Policy {name!r} has a cumulative_regret of shape {lost.shape} and a state_of_charge "
-            f"of shape {charge.shape}. Give them as [step] and [step + 1]."
-        )
-    return np.append(0, lost), charge

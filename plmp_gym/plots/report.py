@@ -15,7 +15,7 @@ from plmp_gym.case.model import Case
 from plmp_gym.files import write_text
 from plmp_gym.market.market import Market
 from plmp_gym.plots.measured import coverage
-from plmp_gym.plots.report_figures import CaptionedFigure
+from plmp_gym.plots.report_figures import Figures
 from plmp_gym.plots.style import COLUMN_IN, encode_figure, policy_colours, save_figure
 
 _CSS_PIXELS_PER_INCH = 96
@@ -23,8 +23,8 @@ _STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"}
 _AT_METER = {"peak_kw": "Peak kW", "excess_kwh": "Excess kWh", "curtailed_kwh": "Curtailed kWh"}
 
 
-def write_page(folder: Path, captioned: dict[str, list[CaptionedFigure]], **content: Any) -> Path:
-    """Save the figures, given by section, under `figures`, and fill the template with them."""
+def write_page(folder: Path, sections: Mapping[str, Figures], **content: Any) -> None:
+    """Save each section's figures under `figures`, and fill the template with them."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("plmp_gym.plots", "."),
         autoescape=True,
@@ -33,17 +33,14 @@ def write_page(folder: Path, captioned: dict[str, list[CaptionedFigure]], **cont
         lstrip_blocks=True,
     )
     figures = {
-        section: [_save(each, folder / "figures") for each in members]
-        for section, members in captioned.items()
+        name: [_save(folder / "figures", *each) for each in sections[name]] for name in sections
     }
-    page = folder / "report.html"
-    write_text(page, environment.get_template("report.html").render(figures=figures, **content))
-    return page
+    page = environment.get_template("report.html").render(figures=figures, **content)
+    write_text(folder / "report.html", page)
 
 
-def _save(each: CaptionedFigure, folder: Path) -> dict[str, Any]:
+def _save(folder: Path, name: str, figure: Figure, caption: str) -> dict[str, Any]:
     """Write a PNG and an SVG file, and return what the template needs to show the figure."""
-    name, figure, caption = each
     for kind in "png", "svg":
         save_figure(figure, folder / f"{name}.{kind}")
     image = _image(figure, (folder / f"{name}.svg").read_bytes())
@@ -69,12 +66,9 @@ def policy_table(table: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, An
         styles[column] = _money_style(table["bill_per_year"])
     rows = []
     for name, colour in policy_colours(table.index).items():
-        estimates = []
-        for column in columns:
-            mean = _text(table.at[name, column], styles[column])
-            half_width = _text(table.at[name, f"{column}_ci95"], styles[column])
-            estimates.append([mean, half_width])
-        rows.append({"name": labels.get(name, name), "colour": colour, "estimates": estimates})
+        row = table.loc[name]
+        cells = [[_text(row[key + end], styles[key]) for end in ("", "_ci95")] for key in columns]
+        rows.append({"name": labels.get(name, name), "colour": colour, "estimates": cells})
     headings = [_AT_METER.get(each, each.replace("_", " ").capitalize()) for each in columns]
     return {"columns": headings, "rows": rows}
 
@@ -91,13 +85,8 @@ def settlement_rows(market: Market, day: int) -> dict[str, list[str]]:
     A group that has a column for each element is one party, and one that never pays is left out.
     """
     by_party = market.settlement().T.groupby(lambda name: name.split(" (")[0], sort=False).sum()
-    per_day = 24 * by_party
-    payments = pd.DataFrame(
-        {
-            "day": per_day.iloc[:, market.case.step_range(day)].mean(axis=1),
-            "all": per_day.mean(axis=1),
-        }
-    )
+    on_day = by_party.iloc[:, market.case.step_range(day)]
+    payments = 24 * pd.DataFrame({"day": on_day.mean(axis=1), "all": by_party.mean(axis=1)})
     style = _money_style(payments["all"])
     shown = payments[payments.any(axis=1) | (payments.index == "surplus")]
     return {str(party): [_text(x, style) for x in row] for party, row in shown.iterrows()}

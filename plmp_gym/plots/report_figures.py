@@ -1,28 +1,21 @@
 """The report's figures of a market. The places and the hour are chosen by what binds."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from plmp_gym.market.market import Market
-from plmp_gym.plots.bands import Element, is_constant
+from plmp_gym.plots.bands import is_constant
 from plmp_gym.plots.distributions import by_bus, fan
 from plmp_gym.plots.grid import grid_fans, grid_map
 from plmp_gym.plots.measured import measured_fan, persistence
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-class CaptionedFigure(NamedTuple):
-    name: str
-    """Of its files."""
-    figure: Figure
-    caption: str
+Figures = Iterator[tuple[str, Figure, str]]
+"""Each with the name of its files before it, and its caption after it."""
 
 
 @dataclass(frozen=True)
@@ -34,75 +27,50 @@ class MarketFigures:
     power_mw: float | None = None
     """Its rated power, for the envelope under the flow."""
 
-    def over_the_day(self) -> list[CaptionedFigure]:
+    def over_the_day(self) -> Figures:
         """Fan charts of prices, of the elements at their limits and of the import."""
-        fans: list[tuple[str, str, Element, str]] = []
-        if self.market.case.has_prices:
+        case = self.market.case
+        draw = partial(fan, self.market, day=self.day)
+        if case.has_prices:
             caption = "The real-time price where the storage stands."
-            fans.append(("price", "active_price", self.bus, caption))
+            yield "price", draw("active_price", self.bus), caption
         if (other := self.contrasting_bus()) is not None:
             caption = "The price at the bus where it differs most from the storage's."
-            fans.append(("price-elsewhere", "active_price", other, caption))
+            yield "price-elsewhere", draw("active_price", other), caption
         if flow := self.branch():
             caption = "The flow on the branch that is closest to its limit."
-            if self.power_mw:
+            storage_mw = {self.bus: self.power_mw} if self.power_mw else None
+            if storage_mw:
                 caption += " Below it, the power that the grid can promise the storage."
-            fans.append(("flow", *flow, caption))
+            yield "flow", draw(*flow, storage_mw=storage_mw), caption
         if (generator := self.generator()) is not None:
             caption = "The output of the busiest generator."
-            fans.append(("generator", "active_dispatch", generator, caption))
+            yield "generator", draw("active_dispatch", generator), caption
         if (bus := self.voltage_bus()) is not None:
-            fans.append(("voltage", "voltage", bus, "The voltage whose limit binds the longest."))
-        if self.market.case.has_grid or self.market.case.demand.p_mw.any():
-            fans.append(("import", "slack_import", "slack", "The import from the upstream grid."))
-        storage = {"flow": {self.bus: self.power_mw}} if self.power_mw else {}
-        return [
-            CaptionedFigure(
-                name,
-                fan(self.market, quantity, at, day=self.day, storage_mw=storage.get(name)),
-                caption,
-            )
-            for name, quantity, at, caption in fans
-        ]
+            yield "voltage", draw("voltage", bus), "The voltage whose limit binds the longest."
+        if case.has_grid or case.demand.p_mw.any():
+            yield "import", draw("slack_import"), "The import from the upstream grid."
 
-    def over_the_grid(self) -> list[CaptionedFigure]:
+    def over_the_grid(self) -> Figures:
         """Voltages and prices at the buses: all day, and at the telling step."""
-        if not self.market.case.has_grid:
-            return []
-        market = self.market
-        day = self.day
+        quantities = {"voltage": "voltage", "price": "active_price"}.items()
         step = self.step()
-        kinds = {
-            "fans": (
-                lambda quantity: grid_fans(market, quantity, day=day),
-                "The {} over the day, from the slack down. All panels have the same scales.",
-            ),
-            "map": (
-                lambda quantity: grid_map(market, quantity, step, day=day),
-                "Each bus's {}: colour shows the mean, and size the standard deviation σ.",
-            ),
-            "by-bus": (
-                lambda quantity: by_bus(market, quantity, step, day=day),
-                "The distribution of each bus's {} at the same time.",
-            ),
-        }
-        return [
-            CaptionedFigure(f"{name}-{kind}", draw(quantity), caption.format(name))
-            for kind, (draw, caption) in kinds.items()
-            for name, quantity in {"voltage": "voltage", "price": "active_price"}.items()
-        ]
+        for name, quantity in quantities:
+            caption = f"The {name} over the day, from the slack down. All panels have one scale."
+            yield f"{name}-fans", grid_fans(self.market, quantity, day=self.day), caption
+        for name, quantity in quantities:
+            caption = f"Each bus's {name}: colour is the mean, and size the standard deviation σ."
+            yield f"{name}-map", grid_map(self.market, quantity, step, day=self.day), caption
+        for name, quantity in quantities:
+            caption = f"The distribution of each bus's {name} at the same time."
+            yield f"{name}-by-bus", by_bus(self.market, quantity, step, day=self.day), caption
 
-    def of_measurements(self) -> list[CaptionedFigure]:
-        """Nothing, unless the case has some."""
-        if self.market.case.measurements is None:
-            return []
+    def of_measurements(self) -> Figures:
         first = "test days" if self.market.case.has_test_days else "days"
-        fan_caption = f"What was measured on the first {first}, over the published bands."
+        caption = f"What was measured on the first {first}, over the published bands."
+        yield "measured", measured_fan(self.market), caption
         caption = "The errors' autocorrelation: as measured, and as each model draws it."
-        return [
-            CaptionedFigure("measured", measured_fan(self.market), fan_caption),
-            CaptionedFigure("persistence", persistence(self.market), caption),
-        ]
+        yield "persistence", persistence(self.market), caption
 
     def step(self) -> int:
         """When mean prices differ most among the buses, or else when they are least certain."""

@@ -3,7 +3,6 @@
 import io
 import math
 import textwrap
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -13,9 +12,9 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
 
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist
@@ -25,6 +24,7 @@ FONT_PT = 9
 SMALL_PT = 8
 COLUMN_IN = 4.4
 """A figure this wide can be read in a journal's column and on a phone."""
+WIDE_IN = 9.0
 
 INK = "#222222"
 GREY = "#777777"
@@ -45,12 +45,15 @@ _BUILT_IN_COLOURS = {
     "day-ahead": "#997700",
     "lsmc": "#44aa99",
     "ppo": RED,
+    "trained": "#882255",
     "bound": "#555555",
     "hindsight": "#000000",
 }
-_OWN_COLOURS = ("#cc79a7", "#882255", "#332288", "#999933", "#888888", "#117733")
+_OWN_COLOURS = ("#cc79a7", "#332288", "#999933", "#888888", "#117733")
 LegendEntries = dict[str, Artist]
 """By label."""
+_SPACING = {"handlelength": 1.5, "handletextpad": 0.4, "columnspacing": 1.0}
+_LEGEND: dict[str, Any] = {"fontsize": SMALL_PT, "frameon": False, **_SPACING}
 _METADATA: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
@@ -72,6 +75,16 @@ def new_figure(
     return figure, panels
 
 
+def stacked_figure(
+    heights_in: Sequence[float], width_in: float = COLUMN_IN
+) -> tuple[Figure, list[Axes]]:
+    """Panels above each other, with one horizontal axis."""
+    size = (width_in, sum(heights_in))
+    figure, panels = new_figure(len(heights_in), 1, size, sharex=True, height_ratios=heights_in)
+    figure.align_ylabels()
+    return figure, panels
+
+
 def style_axes(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
@@ -86,19 +99,16 @@ def style_axes(axes: Axes) -> None:
 
 def hour_axis(axes: Axes, day_starts: int = 0) -> None:
     """For data in hours since the day's start. The ticks show the time of day."""
-    axes.set(xlim=(0, 24), xlabel="Time of day (h)")
-    hour_ticks(axes, range(-day_starts % 3, 25, 3), day_starts)
+    axes.set(xlim=(0, 24), xlabel="Time of day (h)", xticks=range(-day_starts % 3, 25, 3))
+    if day_starts:
+        axes.xaxis.set_major_formatter(lambda hours, _: f"{(day_starts + hours) % 24:g}")
 
 
-def hour_ticks(axes: Axes, ticks: Sequence[int], day_starts: int) -> None:
-    """Ticks at these hours since the day's start, labelled with the time of day."""
-    hours = [(day_starts + tick) % 24 if day_starts else tick for tick in ticks]
-    axes.set_xticks(ticks, map(str, hours))
-
-
-def date_of(case: Case, day: int, step: int = 0) -> str:
-    date = case.time(day * case.steps + step)
-    return f"{date.day} {date:%B %Y}"
+def date_of(case: Case, day: int, step: int | None = None) -> str:
+    """With a step, also its time of day."""
+    time = case.time(day * case.steps + (step or 0))
+    date = f"{time.day} {time:%B %Y}"
+    return date if step is None else f"{date}, {time:%H:%M}"
 
 
 def add_title(figure: Figure, text: str) -> None:
@@ -113,45 +123,36 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], width_in: float | Non
     That is by default the figure's. A figure from `new_figure` grows to hold it.
     """
     is_laid_out = figure.get_layout_engine() is not None
-    location = "outside lower center" if is_laid_out else "lower center"
+    location: Any = "outside lower center" if is_laid_out else "lower center"
     widest = 0.97 * figure.dpi * (width_in or figure.get_figwidth())
+    handles = list(entries.values())
     for rows in range(1, len(entries) + 1):
-        legend = _legend(figure, entries, math.ceil(len(entries) / rows), location)
+        columns = math.ceil(len(entries) / rows)
+        legend = figure.legend(handles, [""] * len(handles), loc=location, ncols=columns, **_LEGEND)
+        # Set afterwards, or a label with a leading underscore is dropped and `$` starts a formula.
+        for text, label in zip(legend.get_texts(), entries, strict=True):
+            text.set(text=textwrap.fill(label, 36), color=INK, parse_math=False)
         box = legend.get_window_extent()
-        if box.width <= widest or rows == len(entries):
+        if box.width <= widest or columns == 1:
             break
         legend.remove()
     if is_laid_out:
         figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
 
 
-def _legend(figure: Figure, entries: Mapping[str, Any], columns: int, location: Any) -> Legend:
-    spacing = {"handlelength": 1.5, "handletextpad": 0.4, "columnspacing": 1.0}
-    handles = list(entries.values())
-    blanks = [""] * len(entries)
-    legend = figure.legend(
-        handles, blanks, loc=location, ncols=columns, fontsize=SMALL_PT, frameon=False, **spacing
-    )
-    # Set afterwards, or a label with a leading underscore is dropped and `$` starts a formula.
-    for text, label in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=textwrap.fill(label, 36), parse_math=False, color=INK)
-    return legend
+def add_colour_bar(axes: Axes, colours: ScalarMappable, label: str, **options: Any) -> None:
+    bar = axes.figure.colorbar(colours, ax=axes, **options)
+    bar.set_label(label, size=SMALL_PT, color=INK)
+    bar.ax.tick_params(labelsize=SMALL_PT, length=2.5)
+    bar.ax.ticklabel_format(useOffset=False)
 
 
 def policy_colours(names: Iterable[str]) -> dict[str, str]:
-    """A distinct colour for each name.
-
-    A built-in policy always has its own. Another name has the one that its hash picks, unless a
-    name before it in the alphabet took that.
-    """
+    """A distinct colour for each name. A built-in policy always has the same."""
     names = list(names)
     own = sorted(set(names) - set(_BUILT_IN_COLOURS))
     more = mpl.colormaps["cividis"](np.linspace(0.1, 0.9, max(0, len(own) - len(_OWN_COLOURS))))
-    colours = dict(_BUILT_IN_COLOURS)
-    for name in own:
-        first = zlib.crc32(name.encode()) % len(_OWN_COLOURS)
-        choices = [*_OWN_COLOURS[first:], *_OWN_COLOURS[:first], *map(to_hex, more)]
-        colours[name] = next((each for each in choices if each not in colours.values()), GREY)
+    colours = _BUILT_IN_COLOURS | dict(zip(own, [*_OWN_COLOURS, *map(to_hex, more)], strict=False))
     return {name: colours[name] for name in names}
 
 

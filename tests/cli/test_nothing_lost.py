@@ -28,16 +28,15 @@ def contents(folder):
 def quick_report(monkeypatch):
     """Figures take seconds to draw, and only their names matter here."""
 
-    def write(market, folder, curve=None, **content):
-        names = ["regret", *["learning"] * (curve is not None), *extra]
+    def write(folder, sections, case, **content):
+        names = [*(name for name, *_ in sections["policies"] if "episode" not in name), *extra]
         (folder / "figures").mkdir(exist_ok=True)
         for name in names:
-            (folder / "figures" / f"{name}.svg").write_text(market.case.name)
+            (folder / "figures" / f"{name}.svg").write_text(case.name)
         (folder / "report.html").write_text(" ".join(f"figures/{name}.svg" for name in names))
-        return folder / "report.html"
 
     extra = []
-    monkeypatch.setattr("plmp_gym.cli.report.write_report", write)
+    monkeypatch.setattr("plmp_gym.plots.report.write_page", write)
     return extra
 
 

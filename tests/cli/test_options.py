@@ -62,6 +62,7 @@ def test_a_pair_overrides_a_file_and_a_file_the_one_before(cli):
     ("text", "words"),
     [
         ("# days = 7", ["no options", "days = 7"]),
+        (PLAIN.read_text(encoding="utf-8"), ["is a case file", "plmp-gym compare "]),
         ("day = 7", ["'day'", "Did you mean 'days'"]),
         ("days = 7,5", ["line 1", "decimal points"]),
         ('device = { name = "battery", capacity = 5 }', ["'capacity'", "'capacity_kwh'"]),

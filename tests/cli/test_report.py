@@ -18,7 +18,8 @@ import pytest
 
 import baselines
 import plmp_gym
-from plmp_gym.cli.report import _voltage_figures, write_report
+from plmp_gym.cli.report import _voltage_figures, publish
+from plmp_gym.cli.setting import Setting
 from plmp_gym.plots.report import _spans, highest_by_chance
 from tests.plots.markets import example_day, reference, unlimited
 
@@ -26,12 +27,17 @@ SCRIPT = "<script>alert(1)</script>"
 POLICIES = [SCRIPT, "=1+1", "_$\\nothing^$", "--><script>"]
 
 
+def write_report(market, folder, comparison, validation, curve=None):
+    chosen = Setting(market, None, False, "test", {}, market.case.name, is_task=False)
+    return publish(chosen, {}, comparison, validation, folder, curve=curve)
+
+
 def make_report(market, folder, policies=(), curve=None, **sampling):
     own = dict.fromkeys(policies, lambda observations: np.zeros_like(observations[..., :1]))
     comparison = baselines.compare(own, episodes=20, seed=7, case=market, baselines=["rule"])
     validation = baselines.validate(market, samples=200, seed=8, **sampling)
     comparison = replace(comparison, command=SCRIPT)
-    path = write_report(market, folder, comparison=comparison, validation=validation, curve=curve)
+    path = write_report(market, folder, comparison, validation, curve)
     page = path.read_text(encoding="utf-8")
     return SimpleNamespace(path=path, page=page, comparison=comparison, validation=validation)
 
@@ -127,9 +133,7 @@ def test_a_case_with_measurements_has_both_tables_and_its_bands(tmp_path):
     drawn = baselines.compare(episodes=50, case=market, baselines=["rule", "bound"])
     measured = drawn.replay
     validation = baselines.validate(market, samples=50)
-    page = write_report(market, tmp_path, comparison=drawn, validation=validation).read_text(
-        encoding="utf-8"
-    )
+    page = write_report(market, tmp_path, drawn, validation).read_text(encoding="utf-8")
     for index, name, values in (0, "bound", drawn.bound), (1, "rule", measured.profit["rule"]):
         profit = table(page, "policies", index)[name][0].split("±")[0]
         assert number(profit) == pytest.approx(values.mean(), abs=0.051)
@@ -163,13 +167,14 @@ def test_the_page_holds_every_saved_figure_and_links_to_nothing_else(report):
     assert all(link.startswith(("data:", "#")) for link in links)
     shown = [base64.b64decode(link.split(",")[1]) for link in links if "svg+xml" in link[:20]]
     saved = list(report.path.parent.glob("figures/*.svg"))
-    assert len(saved) == 14 and sorted(shown) == sorted(path.read_bytes() for path in saved)
+    assert len(saved) == 16 and {path.read_bytes() for path in saved} <= set(shown)
+    assert len(shown) == 18  # The episode and the diagnosis are drawn again for phones.
     assert all(path.with_suffix(".png").exists() for path in saved)
 
 
 def test_without_a_solved_power_flow_there_is_no_histogram(report):
     unsolved = replace(report.validation, watched_voltage_pu={"without": np.full(3, np.nan)})
-    assert _voltage_figures(reference("congested").case, unsolved) == []
+    assert not list(_voltage_figures(reference("congested").case, unsolved))
 
 
 @pytest.mark.slow
@@ -236,7 +241,7 @@ def test_the_page_in_a_browser_on_a_desktop_and_a_phone(tmp_path, name):
         measured, requested, console = open_in_chromium(folder, width, tmp_path / str(width))
         # The page's security policy turns any outside request into a message on the console.
         assert (requested, console) == (["/probe.html", "/report.html"], [])
-        assert measured.pop("images") == 13
+        assert measured.pop("images") == 15
         assert measured.pop("scale") > 0.78
         assert measured == {"broken": 0, "sideways": False, "clipped": 0, "overlapping": 0}
 

@@ -27,7 +27,7 @@ def make(mode, market=None, **options):
 
 
 def picture_of(env):
-    return render._SCREENS[env.unwrapped._simulator].picture
+    return render._VIDEOS[env.unwrapped._simulator].picture
 
 
 def play(env, steps, **reset):

@@ -46,7 +46,7 @@ def test_one_battery_shows_what_was_settled():
     price, power, charge = figure.axes
     assert_allclose(stairs(price, style.RED), [info["delta_price"]])
     assert_allclose(layers(power), [info["power_mw"]])
-    (line,) = charge.collections[-1].get_segments()
+    line = charge.lines[0].get_xydata()
     empty, full = charge.get_yticks()
     assert_allclose(line[:, 1] / (full - empty), 0.5 + np.append(0, info["power_mw"].cumsum()))
 
@@ -71,7 +71,7 @@ def test_many_devices_are_stacked_by_kind_and_have_a_row_of_the_map_each():
     by_kind = [1000 * info["power_mw"][:, kind::3].sum(axis=1) for kind in range(3)]
     assert_allclose(layers(power)[:60].reshape(3, 20, 24).sum(axis=1), by_kind, atol=1e-9)
     assert "30 × ev" in legend_of(figure)
-    soc = charge.images[0].get_array()
+    soc = charge.collections[0].get_array()
     stored = np.where(info["power_mw"] > 0, 0.9**0.5, 0.9**-0.5) * info["power_mw"]
     assert_allclose(soc[::3], 0.5 + stored[:, ::3].cumsum(axis=0).T / 0.01, atol=1e-9)
     assert soc.mask[1::3].any(axis=1).all() and not soc.mask[::3].any()
@@ -100,7 +100,7 @@ def test_a_car_is_shown_with_its_absence_and_its_target():
     car = plmp_gym.ElectricVehicle().to_device(market.case)
     shade = charge.collections[0].get_paths()[0].vertices[48:96, 1][::-2]
     assert_array_equal(shade > 0, car.power_max[0] == 0)
-    assert charge.lines[0].get_ydata().max() / charge.get_yticks()[1] == pytest.approx(0.8)
+    assert charge.lines[1].get_ydata().max() / charge.get_yticks()[1] == pytest.approx(0.8)
 
 
 @pytest.mark.parametrize(

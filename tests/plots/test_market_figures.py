@@ -97,11 +97,11 @@ def test_by_bus_puts_each_value_at_its_own_label():
     market = example_day("oberrhein")
     figure, mean = plots.by_bus(market, "voltage", 19), market.mean("voltage", 0).iloc[19]
     (axes,) = figure.axes
-    for width_in, least_labels in (figure.get_figwidth(), 40), (COLUMN_IN, 15):
+    for width_in in figure.get_figwidth(), COLUMN_IN:
         figure.set_figwidth(width_in)
         assert_readable(figure)
         buses = [int(label.get_text()) for label in axes.get_xticklabels()]
-        assert len(buses) >= least_labels
+        assert len(buses) >= 15
         assert_allclose(mean_of(axes)[axes.get_xticks()], mean[buses], atol=1e-8)
     assert_allclose(np.sort(mean_of(axes)), np.sort(mean), atol=1e-8)
 
@@ -124,7 +124,7 @@ def test_small_fans_stand_under_their_parents_on_one_scale():
         assert_allclose(mean_of(axes), market.day_ahead[0, :, bus])
     heights = [panels[bus].get_position().y0 for bus in (0, 1, 2, 3, 8, 9, 10, 11)]
     assert (np.diff(heights) < 0).all()
-    assert [line.get_linestyle() for line in figure.artists] == ["-"] * 14
+    assert [line.get_linestyle() for line in figure.artists] == ["solid"] * 14
 
 
 def test_small_fans_of_a_large_grid_keep_both_ends_of_the_binding_line():

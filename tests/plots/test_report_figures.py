@@ -34,7 +34,7 @@ def test_a_voltage_limit_picks_its_bus_at_midday():
 
 
 def test_a_grid_without_ratings_or_generators_has_no_figures_of_them():
-    assert [each.name for each in figures_of(unlimited(2)).over_the_day()] == ["price", "import"]
+    assert [name for name, *_ in figures_of(unlimited(2)).over_the_day()] == ["price", "import"]
 
 
 @pytest.mark.parametrize(
@@ -53,5 +53,5 @@ def test_a_grid_without_ratings_or_generators_has_no_figures_of_them():
 )
 def test_no_label_overlaps_or_is_clipped(market, name):
     figures = figures_of(market(name))
-    for each in figures.over_the_day() + figures.over_the_grid():
-        assert_readable(each.figure)
+    for _, figure, _ in *figures.over_the_day(), *figures.over_the_grid():
+        assert_readable(figure)
