@@ -200,7 +200,7 @@ class _OptimalPolicy(ValuePlanner[PlanT]):
         """
 
         def best(where: IntArray, recursion: Recursion, decision: Decision) -> FloatArray:
-            return recursion.best_powers(*decision)[:, None]
+            return recursion.best_powers(*decision, tie=0.0)[:, None]
 
         return self._q(self._checked(observation), 1, best)[..., 0]
 

@@ -124,13 +124,14 @@ class ModelPredictive(Planner[_Expectation]):
             if "own_load" in seen.layout:
                 shown["own_load"] = seen.power_mw("expected_own_load")
         price = seen.price
+        goes_by_price = self._persists and not shown and self._problem.curves is None
 
         for group in now.groups:
             part = group.part
             step = now.step - group.start
             known = {name: values[part] for name, values in shown.items()}
             row: IntArray = np.arange(len(part)) if known else np.zeros(len(part), int)
-            if self._persists and not known and now.step >= delay:
+            if goes_by_price and now.step >= delay:
                 later = group.horizon.market_times[step + 1 - delay : step + seen.left]
                 latest = now.times[part[0]] - delay
                 known["price"], row = self._by_price.after(latest, later, price[part])

@@ -2,6 +2,9 @@
 
 A `@kernel` is called from Python. A `@jitable` function is called from kernels, as are those of
 `plmp_gym.store` and `plmp_gym.meter`, which thus serve the simulator and the solvers alike.
+
+Write no `while True` in them: numba 0.68 can then read a variable's first value for its latest. A
+test holds every kernel equal to its plain Python.
 """
 
 import hashlib
@@ -37,18 +40,14 @@ def allocating(function: _Function) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    compiled = None
-
     @wraps(function)
     def run(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is None:
-            compiled = _compile(function)
-        return compiled(*arguments)
+        return _compile(function)(*arguments)
 
     return cast(_Function, run)
 
 
+@cache
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
     from numba.extending import register_jitable

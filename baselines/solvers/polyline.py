@@ -30,7 +30,7 @@ def step_back(line: FloatArray, costs: FloatArray, scratch: FloatArray) -> tuple
     best = -1
     best_count = 0
     first = 0
-    while True:
+    while best < 0 or first < nodes - 1:
         # The lines 0 and 1 take turns within a run, and 2 and 3 hold the best of the runs so far.
         own = 0
         own_count = _shifted(line, costs[first, 0], costs[first, 1], scratch[0])
@@ -44,17 +44,17 @@ def step_back(line: FloatArray, costs: FloatArray, scratch: FloatArray) -> tuple
             own = 1 - own
             slope_before = slope
             first += 1
-        if best < 0 and first == nodes - 1:
-            return own, own_count
-        if best < 0:
-            best = 2
-            best_count = _shifted(scratch[own][:own_count], 0.0, 0.0, scratch[2])
-        else:
-            higher = scratch[5 - best]
-            best_count = _higher(scratch[best][:best_count], scratch[own][:own_count], same, higher)
+        run = scratch[own][:own_count]
+        if best >= 0:
+            best_count = _higher(scratch[best][:best_count], run, same, scratch[5 - best])
             best = 5 - best
-        if first == nodes - 1:
-            return best, best_count
+        elif first < nodes - 1:
+            best = 2
+            best_count = _shifted(run, 0.0, 0.0, scratch[best])
+        else:
+            best = own
+            best_count = own_count
+    return best, best_count
 
 
 @jitable
@@ -160,7 +160,7 @@ def _slide(line: FloatArray, width: float, slope: float, same: float, out: Float
     paid = slope * width
     written = 0
     valley = 0
-    while True:
+    while not written or valley < count - 1:
         peak = valley
         while peak < count - 1 and _rises(line, peak, slope):
             peak += 1
@@ -174,8 +174,7 @@ def _slide(line: FloatArray, width: float, slope: float, same: float, out: Float
         while valley < count - 1 and not _rises(line, valley, slope):
             valley += 1
             written = _append(out, written, line[valley, 0], line[valley, 1], same)
-        if valley == count - 1:
-            return written
+    return written
 
 
 @jitable
@@ -200,7 +199,9 @@ def _overtake(
         place -= 1
     lead = _between(out, place, x) - (line[valley, 1] - slope * width)
     row = valley
-    while True:
+    next_x = x
+    next_lead = lead
+    for _ in range(written + peak):
         corner = line[row + 1, 0] - width if row < peak else line[peak, 0]
         next_x = min(out[place + 1, 0], corner)
         if row < peak:
@@ -208,15 +209,15 @@ def _overtake(
         else:
             other = line[peak, 1] - slope * (line[peak, 0] - next_x)
         next_lead = _between(out, place, next_x) - other
-        is_past_corner = next_x == corner
         if next_lead <= 0 or (place == written - 2 and next_x == out[place + 1, 0]):
-            share = min(lead / (lead - next_lead), 1.0) if lead > max(next_lead, 0.0) else 0.0
-            x += share * (next_x - x)
-            return _append(out, place + 1, x, _between(out, place, x), same), row + 1
+            break
         place += next_x == out[place + 1, 0]
-        row += is_past_corner
+        row += next_x == corner
         x = next_x
         lead = next_lead
+    share = min(lead / (lead - next_lead), 1.0) if lead > max(next_lead, 0.0) else 0.0
+    crossing = x + share * (next_x - x)
+    return _append(out, place + 1, crossing, _between(out, place, crossing), same), row + 1
 
 
 @jitable
@@ -238,7 +239,7 @@ def _higher(first: FloatArray, second: FloatArray, same: float, out: FloatArray)
             lead = -np.inf
         elif not second[0, 0] - same <= x <= second[-1, 0] + same:
             lead = np.inf
-        if -np.inf < lead * lead_before < 0:
+        if max(abs(lead), abs(lead_before)) < np.inf and lead * lead_before < 0:
             share = lead_before / (lead_before - lead)
             crossing = x_before + share * (x - x_before)
             height = value_before + share * (value - value_before)

@@ -113,10 +113,12 @@ class Recursion:
         outcomes: Array,
         after: FloatArray,
         curves: Menus | None = None,
+        *,
+        tie: float = _TIE,
     ) -> FloatArray:
-        """[batch] The power to ask for, at energies and outcomes [batch]."""
+        """[batch] The power to ask for, at energies and outcomes [batch]; see `choice`."""
         common = self._arguments(step, outcomes, after)
-        return _best_powers(*common, _dense(energy), self._on(curves))
+        return _best_powers(*common, _dense(energy), self._on(curves), tie)
 
     def action_values(
         self,
@@ -237,6 +239,7 @@ def _best_powers(
     after: FloatArray,
     energy: FloatArray,
     menus: _MenuRows,
+    tie: float,
 ) -> FloatArray:
     best = np.empty(len(outcomes))
     work = workspace(len(next_grid))
@@ -244,7 +247,7 @@ def _best_powers(
     for row in range(len(outcomes)):
         _load(line, next_grid, after, row)
         menu = _menu(menus, row)
-        best[row] = best_power(stages[step], outcomes[row], energy[row], line, menu, _TIE, work)
+        best[row] = best_power(stages[step], outcomes[row], energy[row], line, menu, tie, work)
     return best
 
 
