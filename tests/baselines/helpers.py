@@ -3,7 +3,9 @@
 import numpy as np
 
 import plmp_gym
-from baselines.evaluation.rollout import roll_out
+from baselines.bound import Bound
+from baselines.hindsight import equilibrium
+from baselines.rollout import follow, roll_out
 from plmp_gym.envs.actions import to_shares
 from tests import DATA
 
@@ -44,9 +46,26 @@ def played(kind, fleet, episodes):
 
     def choose(simulator):
         actions = policy.predict(simulator.observe()[:, 0])[0]
-        return to_shares(actions, len(episodes), fleet.discrete)[:, None]
+        return to_shares(actions, len(episodes), fleet.discrete).reshape(len(episodes), -1)
 
     return roll_out(fleet, episodes, choose)
+
+
+def in_hindsight(fleet, episodes, plan=equilibrium):
+    return follow(fleet, episodes, plan(fleet, episodes))
+
+
+def penalised(fleet, episodes, *energies, with_bound=True):
+    """[episode] The bound, and the penalty on each path [step, episode, device] of the energy."""
+    bound = Bound(fleet)
+    found = np.zeros((1 + len(energies), len(episodes)))
+    for penalties in bound.penalties(episodes):
+        if with_bound:
+            found[0, penalties.members] = bound.optimum(episodes, penalties)
+        for row, energy in enumerate(energies, 1):
+            own = energy[:, penalties.members].swapaxes(0, 1)
+            found[row, penalties.members] = penalties.along(own)
+    return found
 
 
 def profit(record):

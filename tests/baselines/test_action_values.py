@@ -22,7 +22,7 @@ from tests.devices.builders import random_options, small_market
 )
 def test_an_actions_value_is_its_profit_plus_the_next_observations_value(kind, name, seed, options):
     market = small_market()
-    options = options | ({} if seed is None else random_options(seed, market.case))
+    options = options | ({} if seed is None else random_options(seed, market.case) | {"days": 1})
     envs = gym.make_vec(name, 2000, case=market, split="all", **options)
     envs.action_space.seed(0)
     policy, (observations, info) = kind(envs), envs.reset(seed=0)

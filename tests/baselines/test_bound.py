@@ -6,21 +6,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 from baselines import FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive, bound
-from baselines.evaluation.rollout import replay
-from baselines.hindsight import equilibrium
 from plmp_gym import PLMPError
 from plmp_gym.envs.spec import EnvironmentSpec
-from tests.baselines.helpers import BETA, NORMAL, draw, error, market_of, played, profit
+from tests.baselines.helpers import (
+    BETA,
+    NORMAL,
+    draw,
+    error,
+    in_hindsight,
+    market_of,
+    penalised,
+    played,
+    profit,
+)
 
 CONGESTED_DAY = 71
 
 
 def assessed(fleet, episodes, *kinds):
     """The bound, and each policy's profit less its penalty."""
-    records = {kind: played(kind, fleet, episodes) for kind in kinds}
-    states = {kind: record.state_of_charge[..., 0] for kind, record in records.items()}
-    found = bound.assess(fleet, episodes, states)
-    return found.bound, *(profit(records[kind]) - found.penalty[kind] for kind in kinds)
+    records = [played(kind, fleet, episodes) for kind in kinds]
+    most, *paid = penalised(fleet, episodes, *(each.energy_mwh for each in records))
+    return most, *(profit(each) - own for each, own in zip(records, paid, strict=True))
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +77,8 @@ def test_on_a_short_day_the_policy_and_the_bound_equal_brute_force(short, correl
 
 @pytest.mark.parametrize("scale", [0, 0.3, 3])
 def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
-    def spoilt(*arguments, solve=bound.GermValue):
-        value, rng = solve(*arguments), np.random.default_rng(0)
+    def spoilt(*arguments, solve=bound.GermValue, **keywords):
+        value, rng = solve(*arguments, **keywords), np.random.default_rng(0)
         value.values = [scale * each * rng.uniform(0, 2, each.shape) for each in value.values]
         return value
 
@@ -79,11 +86,11 @@ def test_a_poor_value_function_still_gives_a_bound(short, monkeypatch, scale):
     episodes = draw(fleet, 4000)
     record = played(ModelPredictive, fleet, episodes)
     monkeypatch.setattr(bound, "GermValue", spoilt)
-    found = bound.assess(fleet, episodes, {"mpc": record.state_of_charge[..., 0]})
-    assert found.bound.mean() - error(found.bound) > brute_force(short, [0.8, 0.8])
-    assert abs(found.penalty["mpc"].mean()) <= error(found.penalty["mpc"])
+    most, paid = penalised(fleet, episodes, record.energy_mwh)
+    assert most.mean() - error(most) > brute_force(short, [0.8, 0.8])
+    assert abs(paid.mean()) <= error(paid)
     if scale == 0:
-        assert_allclose(found.bound, profit(replay(fleet, episodes, equilibrium(fleet, episodes))))
+        assert_allclose(most, profit(in_hindsight(fleet, episodes)))
 
 
 @pytest.mark.parametrize(
@@ -137,23 +144,22 @@ def test_the_penalty_has_no_mean_although_samples_hide_the_scores(tmp_path, corr
     market = market_of({"few": few}, steps=4)
     fleet = EnvironmentSpec.of_one(market, None, False, c_rate=1 / 12, correlation=correlation)
     episodes = draw(fleet, 20_000)
-    states = {"mpc": played(ModelPredictive, fleet, episodes).state_of_charge[..., 0]}
-    penalty = bound.control_variates(fleet, episodes, states)["mpc"]
+    energy = played(ModelPredictive, fleet, episodes).energy_mwh
+    _, penalty = penalised(fleet, episodes, energy, with_bound=False)
     assert abs(penalty.mean()) < error(penalty)
 
 
 def test_an_episodes_bound_does_not_depend_on_the_others(short):
     fleet = EnvironmentSpec.of_one(short, None, False, correlation=0.5)
     episodes = draw(fleet, 9)
-    whole = bound.assess(fleet, episodes, {}).bound
-    assert_allclose(bound.assess(fleet, episodes[np.array([7, 2])], {}).bound, whole[[7, 2]])
+    whole = penalised(fleet, episodes)[0]
+    assert_allclose(penalised(fleet, episodes[np.array([7, 2])])[0], whole[[7, 2]])
 
 
 def test_what_has_no_bound_is_refused_with_the_reason(short):
     stuck = EnvironmentSpec.of_one(short, None, False, correlation=[1, 0.5])
     with pytest.raises(PLMPError, match="without the ends"):
         MarkovDynamicProgramming(stuck)
+    assert "without the ends" in bound.unsupported_reason(stuck)
     moving = EnvironmentSpec.of_one(short, None, False, price_impact=True)
-    for fleet, why in (stuck, "without the ends"), (moving, "price taker"):
-        with pytest.raises(PLMPError, match=why):
-            bound.assess(fleet, draw(fleet, 1), {})
+    assert "price taker" in bound.unsupported_reason(moving)

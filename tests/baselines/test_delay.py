@@ -5,6 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 from baselines import FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive, compare
+from plmp_gym.envs.scenarios import normal_scores
 from plmp_gym.envs.spec import EnvironmentSpec
 from tests.baselines.helpers import NORMAL, draw, error, market_of, played, profit
 
@@ -41,10 +42,10 @@ def test_markov_dp_earns_the_optimum_of_the_delayed_problem(short, forecast):
     options = {"c_rate": 1 / 8, "correlation": CORRELATION, "forecast": forecast, "price_delay": 1}
     spec = EnvironmentSpec.of_one(short, None, False, **options)
     episodes = draw(spec, 20_000)
-    std = spec.prosumers[0].prices.delta[0, :, 0]
+    std = spec.prosumers[0].prices.delta[:6, 0]
     # Counted at the expected price, the profit has the same mean and less noise.
     expected = np.zeros((6, len(episodes)))
-    expected[1:] = CORRELATION * std[1:, None] * episodes.score[:, :-1, 0].T
+    expected[1:] = CORRELATION * std[1:, None] * normal_scores(short, episodes)[:, :-1, 0].T
     markov, mpc = (
         -4 * (expected * played(kind, spec, episodes).power_mw[..., 0]).sum(axis=0)
         for kind in (MarkovDynamicProgramming, ModelPredictive)

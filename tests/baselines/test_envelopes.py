@@ -13,10 +13,10 @@ from baselines import (
     ModelPredictive,
     hindsight_plan,
 )
-from baselines.evaluation.rollout import replay
-from baselines.hindsight import best_profits, equilibrium, joint_optimum
+from baselines.hindsight import best_responses, equilibrium, joint_optimum
+from plmp_gym.envs.pricing import delta_prices
 from plmp_gym.envs.spec import EnvironmentSpec
-from tests.baselines.helpers import OSQP, draw, played, profit
+from tests.baselines.helpers import OSQP, draw, in_hindsight, played, profit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*tangent")
 DAY = 71
@@ -36,9 +36,8 @@ PLANNERS = FullDynamicProgramming, MarkovDynamicProgramming, ModelPredictive
 def test_no_regret_is_negative_and_planning_beats_being_cut(case, discrete, options):
     fleet = EnvironmentSpec.of_one(case, None, discrete, limits="enforce", **options)
     episodes = draw(fleet, 30, DAY if case == "congestion" else 146)
-    plan = equilibrium(fleet, episodes)
-    best = replay(fleet, episodes, plan)
-    assert_allclose(best.power_mw, plan * fleet.power_mw, atol=1e-9)
+    best = in_hindsight(fleet, episodes)
+    assert_allclose(best.power_mw.swapaxes(0, 1), equilibrium(fleet, episodes).power, atol=1e-9)
     profits = {
         kind: profit(played(kind, fleet, episodes)) for kind in (DynamicProgramming, *PLANNERS)
     }
@@ -70,16 +69,17 @@ def test_a_fleets_plans_are_the_best_within_its_envelopes():
     options = {"capacity_mwh": size.tolist(), "price_impact": True, "limits": "enforce"}
     fleet = EnvironmentSpec.create("congestion", buses, **options)
     episodes = draw(fleet, 2, DAY)
-    settled = replay(fleet, episodes, equilibrium(fleet, episodes))
-    best = best_profits(fleet, episodes, settled.power_mw)
+    settled = in_hindsight(fleet, episodes)
+    _, best = best_responses(fleet, episodes, settled.power_mw.swapaxes(0, 1))
     assert_allclose(best, settled.profit.sum(axis=0), atol=1e-5)
 
     charge, discharge = (each[:, 0] * size / 4 for each in fleet.envelope(episodes))
-    lowest, highest = (each[:, 0] for each in fleet.stages(episodes).bounds[2:])
+    store = fleet.outlook(episodes)[0].firm_store
+    lowest, highest = store.energy_min[:, 0] / size, store.energy_max[:, 0] / size
     power, response = cp.Variable((24, 3)), fleet.market.price_response(buses)[DAY]
-    loss = cp.sum(cp.multiply(fleet.delta_prices(episodes)[:, 0], power))
+    loss = cp.sum(cp.multiply(delta_prices(fleet, episodes)[:, 0], power))
     loss += sum(cp.quad_form(power[t], response[t], assume_PSD=True) for t in range(24))
     state = 0.5 + cp.cumsum(power, axis=0) @ np.diag(1 / size)
     limits = [power <= charge, power >= -discharge, state >= lowest, state <= highest]
-    joint = profit(replay(fleet, episodes, joint_optimum(fleet, episodes)))[0]
+    joint = profit(in_hindsight(fleet, episodes, joint_optimum))[0]
     assert joint == pytest.approx(-cp.Problem(cp.Minimize(loss), limits).solve(**OSQP), abs=1e-4)

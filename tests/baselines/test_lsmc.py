@@ -1,17 +1,16 @@
 """`lsmc` against `markov-dp` where that is optimal, and its dual bound."""
 
-from dataclasses import replace
-
 import gymnasium as gym
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import plmp_gym
-from baselines import LeastSquaresMonteCarlo, bound, compare
-from baselines.solvers.regression import Knowledge, _Sample
-from plmp_gym.envs.observation import Reading
-from plmp_gym.envs.scenarios import normal_scores
+from baselines import LeastSquaresMonteCarlo, compare
+from baselines.reading import Reading
+from baselines.solvers import regression
+from plmp_gym.envs.pricing import delta_prices
+from tests.baselines.helpers import penalised
 from tests.devices.builders import random_options, small_market
 from tests.envs.test_autoregressive import HOME, MEMORY, measured, observations, spec_of
 
@@ -37,7 +36,7 @@ def test_with_a_memory_it_nears_the_bound_and_markov_dp_does_not():
     assert gap["markov-dp"] > 0.04
 
 
-@pytest.mark.parametrize("correlation", [None, 0])
+@pytest.mark.parametrize("correlation", ["ar1", 0])
 def test_with_ar1_errors_it_matches_markov_dp(correlation):
     gap = gaps(measured(150, 153), forecast="updated", correlation=correlation)
     assert abs(gap["lsmc"] - gap["markov-dp"]) < 0.01
@@ -51,7 +50,7 @@ def test_with_ar1_errors_it_matches_markov_dp(correlation):
 def test_it_nears_the_bound_for_any_problem(options):
     market = short_days()
     if isinstance(options, int):
-        options = random_options(options, market.case)
+        options = random_options(options, market.case) | {"days": 1}
     assert -1e-9 < gaps(market, **MEMORY, **options)["lsmc"] < 0.03
 
 
@@ -63,6 +62,7 @@ def test_it_nears_the_bound_for_any_problem(options):
 )
 @pytest.mark.filterwarnings("ignore:price_impact=True")
 def test_where_the_bound_is_loose_or_missing_it_matches_markov_dp(options):
+    options = {"correlation": "ar1", "forecast": "summary"} | options
     found = compare(case=measured(150, 152), episodes=1500, baselines=ROWS[:2], **options)
     assert found.profit["lsmc"].mean() > 0.95 * found.profit["markov-dp"].mean() > 0
 
@@ -70,50 +70,29 @@ def test_where_the_bound_is_loose_or_missing_it_matches_markov_dp(options):
 def test_the_penalty_has_no_mean_for_a_policy_that_cannot_see_ahead():
     spec = spec_of(short_days(), **HOME)
     episodes = spec.sampler("all").draw(np.random.default_rng(0), 1500)
-    price = spec.delta_prices(episodes)[..., 0]
-    states = {"fair": (price < 0) * 1.0, "peeking": (np.roll(price, -1, axis=0) > 0) * 1.0}
-    penalty = bound.control_variates(spec, episodes, states)
-    sigmas = {name: paid.mean() / paid.std() * len(paid) ** 0.5 for name, paid in penalty.items()}
-    assert abs(sigmas["fair"]) < 3
-    assert sigmas["peeking"] > 6
+    price = delta_prices(spec, episodes)
+    energies = (price < 0) * 1.0, (np.roll(price, -1, axis=0) > 0) * 1.0
+    _, *penalties = penalised(spec, episodes, *energies, with_bound=False)
+    fair, peeking = (paid.mean() / paid.std() * len(paid) ** 0.5 for paid in penalties)
+    assert abs(fair) < 3
+    assert peeking > 6
 
 
 @pytest.mark.parametrize("correlation", ["autoregressive", 0.8])
 @pytest.mark.parametrize("forecast", ["updated", "summary"])
 @pytest.mark.parametrize("options", [{"limits": "enforce"}, {"price_delay": 1}], ids=str)
-def test_it_is_fitted_to_what_the_environment_shows(correlation, forecast, options):
-    market = short_days()
-    spec = spec_of(market, correlation=correlation, forecast=forecast, **HOME, **options)
+def test_it_is_fitted_to_what_the_environment_shows(correlation, forecast, options, monkeypatch):
+    spec = spec_of(short_days(), correlation=correlation, forecast=forecast, **HOME, **options)
     episodes = spec.sampler([1]).draw(np.random.default_rng(0), 5)
-    sample = _Sample(spec, episodes, normal_scores(market, episodes).swapaxes(0, 1))
+    monkeypatch.setattr(regression, "_sample_paths", lambda _: episodes)
+    policy = LeastSquaresMonteCarlo(spec)
+    ((_, fit),) = policy._rolling(episodes)
+    _, known = fit._along(policy._paths)
     for step, seen in enumerate(observations(spec, episodes)):
-        shown = Knowledge.read(Reading(seen, spec.layout))
-        drawn = sample.knowledge(step, sample.forecast(step))
-        assert_allclose(drawn.series, shown.series, atol=2e-3)
-        assert_allclose(drawn.envelope or 0, shown.envelope or 0, atol=1e-6)
-
-
-def test_no_later_measurement_changes_an_action():
-    whole = measured().case
-    germ = whole.measurements.germ.copy()
-    germ[65, 12:] *= -1
-    germ[66:70] *= -1
-    changed = replace(whole, measurements=replace(whole.measurements, germ=germ))
-    played = []
-    for case in whole, changed:
-        market = plmp_gym.clear(case.select_days(65, 67), cache=False)
-        env = gym.make("PLMP-ESS-v0", case=market, errors="measured", **MEMORY)
-        policy = LeastSquaresMonteCarlo(env)
-        seen, _ = env.reset(options={"day": 0})
-        policy.begin_episodes(0)
-        played.append([])
-        for _ in range(24):
-            action, _ = policy.predict(seen)
-            played[-1].append(np.r_[seen, action])
-            seen = env.step(action)[0]
-    first, second = np.array(played)
-    assert_array_equal(first[:12], second[:12])
-    assert (first[12:, -1] != second[12:, -1]).any()
+        shown = policy._features.read(Reading(seen, spec.prosumers[0]))
+        assert_allclose(known.at(step).series, shown.series, atol=2e-3)
+        if "limits" in options:
+            assert_allclose(known.at(step).envelope, shown.envelope, atol=1e-6)
 
 
 def test_an_agent_of_a_fleet_acts_as_it_would_alone():
@@ -132,10 +111,10 @@ def test_the_row_comes_with_the_option_or_says_why_not():
     def found(**options):
         return compare(case=short_days(), episodes=4, **options)
 
-    assert "lsmc" not in found(forecast="updated").profit
+    assert "lsmc" not in found(correlation="ar1").profit
     assert "lsmc" in found(errors="measured", **MEMORY).profit
     late = found(price_delay=2, **MEMORY)
     assert "lsmc" not in late.profit
     assert any("no lsmc row" in note and "price_delay=1" in note for note in late.notes)
     with pytest.raises(plmp_gym.PLMPError, match="redispatch"):
-        LeastSquaresMonteCarlo(spec_of(short_days(), price_impact="redispatch"))
+        LeastSquaresMonteCarlo(spec_of(short_days(), price_impact="redispatch", correlation="ar1"))

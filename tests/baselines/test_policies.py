@@ -20,6 +20,8 @@ from baselines import (
     hindsight_plan,
 )
 from plmp_gym import PLMPError, PLMPWarning
+from plmp_gym.envs.pricing import delta_prices
+from plmp_gym.envs.spec import spec_of
 from tests import DATA
 
 STEPS, HOURS = 6, 4
@@ -122,7 +124,7 @@ def scenario_tree(outcomes, day_ahead, shares, c_rate, efficiency=1.0, wear_cost
 )
 def test_dp_takes_a_best_action_of_the_scenario_tree(short, options, discrete):
     env = gym.make("PLMP-ESS-Discrete-v0" if discrete else "PLMP-ESS-v0", case=short, **options)
-    magnitude, up = env.unwrapped._prosumer.prices.forecast()[:, 0]
+    magnitude, up = spec_of(env).prosumers[0].prices.forecast()[:, :STEPS]
     outcomes = [
         [(q, m / (2 * q)), (1 - q, -m / (2 * (1 - q)))] for m, q in zip(magnitude, up, strict=True)
     ]
@@ -205,9 +207,9 @@ def test_mpc_expects_what_correlated_episodes_bring():
     envs = gym.make_vec("PLMP-ESS-v0", 200_000, case="voltage", correlation=0.8)
     fleet = envs._spec
     episodes = fleet.sampler("all").draw(np.random.default_rng(0), 200_000, {"day": 146})
-    price = fleet.delta_prices(episodes)[..., 0]
-    expected, own_slice = ModelPredictive(envs)._forecast.after(10, episodes.day, price[10])
-    expected = expected.T
+    price = delta_prices(fleet, episodes)[..., 0]
+    now, *later = episodes.times[10:, 0]
+    expected, own_slice = ModelPredictive(envs)._by_price.after(now, np.array(later), price[10])
     assert len(expected) == 32
     measured = np.array([price[11:, own_slice == i].mean(axis=1) for i in range(len(expected))])
     assert (abs(measured - expected) < 0.07 * price[11:].std(axis=1)).all()
@@ -290,7 +292,7 @@ def test_on_the_germ_mpc_takes_the_first_step_of_the_best_plan_for_the_expected_
     env = gym.make(
         "PLMP-ESS-v0", case=short, correlation=[0.9, 0.5, 0], forecast="updated", **options
     )
-    policy, prosumer = ModelPredictive(env), env.unwrapped._prosumer
+    policy, prosumer = ModelPredictive(env), spec_of(env).prosumers[0]
     for seed in range(3):
         observation, info = env.reset(seed=seed)
         policy.begin_episodes(info["day"])
@@ -314,8 +316,11 @@ def test_dp_reads_another_markets_forecasts_as_its_own_dp_would():
 
 
 def test_with_a_bill_dp_refuses_an_observation_of_another_tariff():
-    own, other = (gym.make("PLMP-ESS-v0", tariff={"price": range(0, 24 * k, k)}) for k in (1, -1))
-    with pytest.raises(PLMPError, match="any of its days"):
+    own, other = (
+        gym.make("PLMP-ESS-v0", days=1, tariff={"price": range(0, 24 * k, k), "export_fee": 1})
+        for k in (1, -1)
+    )
+    with pytest.raises(PLMPError, match="not of any episode"):
         DynamicProgramming(own).predict(other.reset(seed=0)[0])
 
 
@@ -331,7 +336,9 @@ def test_with_own_load_the_rule_keeps_the_meter_at_zero():
 def test_with_a_bill_the_rule_compares_with_the_steps_in_which_it_can_charge(short):
     price, plugged = np.array([30, 20, 25, 90, 90, 10.0]), np.array([1, 1, 1, 0, 0, 0])
     device = plmp_gym.Device(100, 1, power_max=plugged)
-    env = gym.make("PLMP-ESS-v0", case=short, device=device, tariff={"price": price})
+    env = gym.make(
+        "PLMP-ESS-v0", case=short, device=device, tariff={"price": price, "export_fee": 1}
+    )
     policy, (observation, _) = RuleBased(env), env.reset(seed=0)
     asked = []
     for _ in range(3):
@@ -341,7 +348,11 @@ def test_with_a_bill_the_rule_compares_with_the_steps_in_which_it_can_charge(sho
 
 
 def test_mpc_burns_energy_at_a_negative_price_as_hindsight_does(short):
-    options = {"efficiency": 0.8, "tariff": {"price": -50}, "baselines": ["mpc"]}
+    options = {
+        "efficiency": 0.8,
+        "tariff": {"price": -50, "export_price": -50},
+        "baselines": ["mpc"],
+    }
     result = compare(None, 1, case=short, **options)
     assert result.profit["mpc"] == pytest.approx(result.profit["hindsight"], rel=1e-3)
     assert result.profit["mpc"] > 10

@@ -12,13 +12,12 @@ from baselines import (
     ModelPredictive,
     hindsight_plan,
 )
-from baselines.bound import control_variates
-from baselines.evaluation.rollout import replay
-from baselines.hindsight import best_profits, equilibrium
+from baselines.hindsight import best_responses
+from baselines.rollout import replay
 from plmp_gym import PLMPError
 from plmp_gym.envs.spec import EnvironmentSpec
 from tests import DATA
-from tests.baselines.helpers import draw, error, played, profit
+from tests.baselines.helpers import draw, error, in_hindsight, penalised, played, profit
 from tests.baselines.redispatch_reference import upper_bound
 
 DAY = 71
@@ -32,7 +31,7 @@ def redispatched(case="congestion", discrete=False, **options):
 def test_hindsight_is_within_its_stated_error_of_any_plan():
     fleet = redispatched()
     episodes = draw(fleet, 4, [DAY, 30, 210, 310])
-    found = profit(replay(fleet, episodes, equilibrium(fleet, episodes)))
+    found = profit(in_hindsight(fleet, episodes))
     most = upper_bound(fleet, episodes, parts=512)
     assert (found <= most).all()
     assert (most - found < 0.1 * fleet.prosumers[0].reward_unit).all()
@@ -43,7 +42,7 @@ def test_a_storage_far_too_large_for_its_line_earns_what_a_small_one_can(options
     """It can follow any plan of the small one."""
     small, large = redispatched(capacity_mwh=2), redispatched(**options)
     episodes = draw(small, 4, [DAY, 210])
-    least, found = (profit(replay(f, episodes, equilibrium(f, episodes))) for f in (small, large))
+    least, found = (profit(in_hindsight(f, episodes)) for f in (small, large))
     assert (found > 0.98 * least).all()
 
 
@@ -57,7 +56,7 @@ def test_where_nothing_binds_the_tangents_results_come_back(reference_market, op
         EnvironmentSpec.of_one(market, None, False, price_impact=True, **options),
     )
     episodes = draw(both[0], 20)
-    found, exact = (profit(replay(each, episodes, equilibrium(each, episodes))) for each in both)
+    found, exact = (profit(in_hindsight(each, episodes)) for each in both)
     assert (found <= exact + 1e-9).all()
     assert found.mean() == pytest.approx(exact.mean(), rel=0.01)
     for kind in FullDynamicProgramming, ModelPredictive:
@@ -70,9 +69,7 @@ def test_from_three_prices_full_dp_earns_what_knowing_the_curve_would(discrete):
     fleet = redispatched(discrete=discrete)
     episodes = draw(fleet, 100, day := 210 if discrete else DAY)
     record = played(FullDynamicProgramming, fleet, episodes)
-    earned = (
-        profit(record) - control_variates(fleet, episodes, {"": record.state_of_charge[..., 0]})[""]
-    )
+    earned = profit(record) - penalised(fleet, episodes, record.energy_mwh, with_bound=False)[1]
     value = FullDynamicProgramming(fleet).expected_profit(day)
     assert abs(earned.mean() - value) < 0.01 * abs(value) + error(earned)
     for other in ModelPredictive, DynamicProgramming:
@@ -112,8 +109,9 @@ def test_a_fleet_has_best_responses_and_no_equilibrium():
         "congestion", [5, 10, 10], price_impact="redispatch", capacity_mwh=[2, 0.5, 1]
     )
     episodes = draw(fleet, 2, DAY)
-    record = replay(fleet, episodes, np.random.default_rng(0).uniform(-0.3, 0.3, (24, 2, 3)))
-    best = best_profits(fleet, episodes, record.power_mw)
+    shares = np.random.default_rng(0).uniform(-0.3, 0.3, (24, 2, 3))
+    record = replay(fleet, episodes, shares * fleet.power_mw)
+    _, best = best_responses(fleet, episodes, record.power_mw.swapaxes(0, 1))
     for agent in 0, 1:
         most = upper_bound(fleet, episodes, 256, record.power_mw, agent)
         assert (best[:, agent] <= most).all()

@@ -1,6 +1,7 @@
 """Price curves, on made-up prices."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 from baselines.solvers.price_curves import Curve, action_grid
 
@@ -15,5 +16,7 @@ def test_a_curve_has_its_breakpoints_just_short_of_the_jumps():
     short = np.abs(edge[:3]) - np.abs(curve.breakpoint.sum(axis=1)[:3])
     assert ((short > 0) & (short < 1e-3)).all()
     assert not curve.breakpoint[3].any()
-    share = np.linspace(-1, 1, 999)[:, None]
-    assert (share * curve.at(share) >= share * price_at(np.arange(4), share) - 1e-12).all()
+    powers, prices = curve.menus(1.0)
+    assert_allclose(
+        prices.T[powers.T != 0], price_at(np.arange(4), powers.T)[powers.T != 0], atol=1e-3
+    )
