@@ -30,6 +30,7 @@ from plmp_gym.files import atomic_write, safe_name, write_text
 from plmp_gym.spreadsheet import write_csv
 from training.adapter import ShapedRewards
 from training.executors import LocalProcesses, run_jobs
+from training.learner import discount
 from training.settings import load_settings
 
 LABELS = {
@@ -50,6 +51,7 @@ RIVALS: dict[str, dict[str, Any]] = {
         "arguments": {
             "policy": "MlpPolicy",
             "batch_size": 512,
+            "buffer_size": 450_000,
             "tau": 0.05,
             "learning_starts": 5000,
             "ent_coef": "auto_0.1",
@@ -72,6 +74,12 @@ RIVALS: dict[str, dict[str, Any]] = {
     },
 }
 """The libraries' own algorithms. "sb3-ppo" has all of its defaults."""
+_SITE_STEPS = {
+    "PLMP-Household-v0": {"plain-ppo": 32_000_000, "sac": 2_000_000},
+    "PLMP-Garage-v0": {"plain-ppo": 24_000_000, "sac": 1_500_000},
+    "PLMP-Peak-v0": {"plain-ppo": 32_000_000, "sac": 2_000_000},
+}
+"""About four minutes of one core each."""
 LONGER: dict[str, dict[str, Any]] = {
     "PLMP-Persistent-v0": {"steps": 16_000_000},
     "PLMP-Mover-v0": {
@@ -96,10 +104,14 @@ class Job:
     options: dict[str, Any] = field(default_factory=dict)
     changes: dict[str, Any] = field(default_factory=dict)
     """To the learner's settings."""
+    task: str | None = None
+    """The id that stands for the case and the options."""
 
     @classmethod
     def for_task(cls, learner: str, task: str, seed: int = 0, **changes: Any) -> "Job":
-        return cls(learner, TASKS[task].case, seed, TASKS[task].options, changes)
+        if steps := _SITE_STEPS.get(task, {}).get(learner):
+            changes = {"steps": steps} | changes
+        return cls(learner, TASKS[task].case, seed, TASKS[task].options, changes, task)
 
     @property
     def spec(self) -> EnvironmentSpec:
@@ -118,8 +130,9 @@ class Job:
 
     @property
     def command(self) -> str:
-        words = ["plmp-gym", "train", self.case]
-        for flag, values in ("-o", self.options), ("--set", OWN[self.learner] | self.changes):
+        words = ["plmp-gym", "train", self.task or self.case]
+        options = {} if self.task else self.options
+        for flag, values in ("-o", options), ("--set", OWN[self.learner] | self.changes):
             words += [word for key, value in values.items() for word in (flag, f"{key}={value}")]
         return shlex.join([*words, "--seed", str(self.seed)])
 
@@ -128,7 +141,7 @@ class Job:
         exact = json.dumps([describe(self.spec), self.settings], sort_keys=True)
         rounded = json.loads(exact, parse_float=lambda text: f"{float(text):.3g}")
         digest = hashlib.sha256(repr(rounded).encode()).hexdigest()[:10]
-        label = " ".join(map(str, [self.spec.market.case.name, *self.options.values()]))
+        label = self.task or " ".join(map(str, [self.spec.case.name, *self.options.values()]))
         return out / f"{safe_name(label)}-{self.learner}-seed{self.seed}-{digest}"
 
     def policy(self, out: Path) -> Path | BaseAlgorithm:
@@ -201,7 +214,7 @@ def _tuned_rival(job: Job, spec: EnvironmentSpec) -> BaseAlgorithm:
     envs = SpecVectorEnv(spec, settings["num_envs"], "train", AutoresetMode.DISABLED)
     return _CLASSES[job.learner](
         env=ShapedRewards(training.SB3VecEnv(envs, infos=False), **settings["shaping"]),
-        gamma=1.0,
+        gamma=discount(spec),
         learning_rate=LinearSchedule(settings["learning_rate"], 0, 1),
         policy_kwargs=settings["network"] | {"activation_fn": torch.nn.ReLU},
         seed=job.seed,

@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter
 
 import baselines
 from baselines.evaluation.scores import Score, short_name
-from plmp_gym.envs.tasks import CORE_TASKS
+from plmp_gym.envs.tasks import SUITE
 from plmp_gym.plots import style
 
 SHORTER = {
@@ -23,14 +23,17 @@ SHORTER = {
 }
 """The steps of each learner's trainings, before its last point. That is the shipped policy for
 tailored PPO, and else the leaderboard's training."""
+_TASKS = [name for name, task in SUITE.items() if "site" not in task.options]
 _COLOURS = {"ppo": style.RED, "plain-ppo": style.BLUE, "sb3-ppo": style.GREEN}
 
 
 def learning_curves(out: Path, workers: int) -> Figure:
-    """A panel for each task, with a line for each learner."""
+    """A panel for each task of one device, with a line for each learner."""
     scores = _scores(out, workers)
     figure, panels = style.new_figure(2, 3, size=(8.0, 4.6), sharex=True)
-    for axes, task in zip(panels, CORE_TASKS, strict=True):
+    panels[-1].remove()
+    panels[2].tick_params(labelbottom=True)
+    for axes, task in zip(panels[:-1], _TASKS, strict=True):
         for learner, colour in _COLOURS.items():
             _draw(axes, scores[task][learner], colour)
         reference = axes.axhline(100, color=style.INK, linestyle="--", linewidth=0.9)
@@ -39,7 +42,7 @@ def learning_curves(out: Path, workers: int) -> Figure:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     for axes in panels[::3]:
         axes.set_ylabel("Score on test days (%)")
-    for axes in panels[3:]:
+    for axes in panels[2:-1]:
         axes.set_xlabel("Environment steps of training")
     entries = {
         LABELS[learner]: Line2D([], [], color=colour, marker="o", markersize=4)
@@ -56,14 +59,14 @@ def _scores(out: Path, workers: int) -> dict[str, dict[str, list[Score]]]:
     for learner, budgets in SHORTER.items():
         shorter = [{"steps": steps} for steps in budgets]
         for changes in shorter if learner == "ppo" else [*shorter, {}]:
-            by_task = {task: Job.for_task(learner, task, **changes) for task in CORE_TASKS}
+            by_task = {task: Job.for_task(learner, task, **changes) for task in _TASKS}
             jobs[learner, f"{learner} {changes}"] = by_task
     train_missing([job for by_task in jobs.values() for job in by_task.values()], out, workers)
     policies = {
         row: {task: job.policy(out) for task, job in by_task.items()}
         for (_, row), by_task in jobs.items()
     }
-    result = baselines.benchmark(policies, baselines=["ppo"])
+    result = baselines.benchmark(policies, _TASKS, baselines=["ppo"])
     result.save(out / "curves.json")
     rows = [*jobs, ("ppo", "ppo")]
     return {

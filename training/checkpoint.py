@@ -10,16 +10,15 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import BasePolicy
 
+from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.fleets import best_profits
 from baselines.evaluation.rows import at_zero_cost
 from baselines.hindsight import equilibrium
-from baselines.rollout import follow, roll_out
+from baselines.rollout import follow
 from baselines.weights.policy_file import Network, contrast, is_same, migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import FloatArray
-from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.scenarios import Split
-from plmp_gym.envs.simulator import Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 from training.settings import Settings
@@ -50,14 +49,8 @@ class Evaluator:
     def evaluate(self, network: Network) -> Row:
         """Means for an agent and a day: profit and regret in currency, and any cost."""
         spec = self._spec
-
-        def choose(simulator: Simulator) -> FloatArray:
-            observations = simulator.observe().reshape(-1, spec.layout.features)
-            actions = network.actions(observations)
-            shares = to_shares(actions, len(actions), spec.discrete, spec.layout.devices)
-            return shares.reshape(len(simulator.episodes), -1)
-
-        played = [roll_out(spec, batch, choose) for batch in self._batches]
+        policy = PolicyAdapter("ppo", network.actions, spec)
+        played = [policy.roll_out(batch) for batch in self._batches]
         profit = self._mean(each.profit for each in played)
         if spec.redispatch is not None and len(spec) > 1:
             # Such a fleet may have no equilibrium, so there best responses count.

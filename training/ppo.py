@@ -33,7 +33,7 @@ class Trained:
 
     Attributes:
         model: Stable-Baselines3's PPO with an `MlpPolicy`. Its `training_days` lists the days
-            that it learned on.
+            that it learned on, also after it is saved and loaded.
         policy: The same policy, in numpy.
         curve: By `steps`: mean `profit` and `regret` in currency per training day, and `seconds`.
             Under `limits="observe"` it also has a day's mean `cost`.
@@ -67,7 +67,8 @@ def train(
 
     Args:
         env: Any plmp-gym environment, which says what to train on; wrappers are not used. The
-            agents of a parallel environment learn one shared policy.
+            agents of a parallel environment learn one shared policy, and a site's devices one
+            network. Long episodes are learned in weeks.
         seed: Of the weights, the episodes and the exploration.
         settings: Changes to `training/settings.toml`, such as `{"steps": 2_000_000}`.
         out: A folder for `policy.npz`, `model.zip` and `curve.csv`. While training lasts it holds
@@ -98,8 +99,10 @@ def train(
     check_seed(seed)
     spec = spec_of(env)
     folder = None if out is None else Path(out)
+    if tensorboard and folder is None:
+        raise PLMPError("TensorBoard needs a folder to log to. Give `out`.")
     if tensorboard:
-        _check_tensorboard(folder)
+        require("tensorboard", "tensorboard")
     checkpoint = None if folder is None else folder / folders.CHECKPOINT
     chosen = load_settings(spec, settings)
     split = _own_days(env) if split is None else split
@@ -163,12 +166,6 @@ def _save(trained: Trained, folder: Path, origin: Origin) -> None:
             trained.model.save(file)  # type: ignore[arg-type]
         write_csv(trained.curve, folder / folders.CURVE)
         (folder / folders.CHECKPOINT).unlink()
-
-
-def _check_tensorboard(folder: Path | None) -> None:
-    if folder is None:
-        raise PLMPError("TensorBoard needs a folder to log to. Give `out`.")
-    require("tensorboard", "tensorboard")
 
 
 @contextmanager

@@ -73,8 +73,7 @@ class Sweep:
 
         Returns:
             A row for each setting and policy. `cost`, `violation`, `bill` and `saving` are columns
-            where there are any. The 95% half-widths count
-            both the training seeds and the weeks as draws.
+            where there are any. The 95% half-widths count both the seeds and the weeks as draws.
 
         Examples:
             >>> from baselines import compare

@@ -68,3 +68,10 @@ def test_a_model_of_other_inputs_is_refused_also_once_it_is_loaded(wrap, tmp_pat
         with pytest.raises(PLMPError, match=r"baselines\.Wrapped"):
             export(each, gym.make(ID), tmp_path / "policy.npz")
     assert not (tmp_path / "policy.npz").exists()
+
+
+def test_a_model_that_went_on_learning_on_other_days_records_those_too(tmp_path):
+    model = PPO("MlpPolicy", gym.make(ID, split=[30]))
+    model.training_days = [3]
+    export(model, gym.make(ID), tmp_path / "policy.npz")
+    assert Pretrained(gym.make(ID), tmp_path / "policy.npz").training_days == (3, 30)

@@ -3,7 +3,7 @@ import shlex
 import gymnasium as gym
 import pytest
 
-from baselines import Pretrained, benchmark
+from baselines import Pretrained, benchmark, compare
 from baselines.pretrained import SHIPPED
 from baselines.weights.policy_file import Network, describe
 from plmp_gym import PLMPError
@@ -30,6 +30,8 @@ def test_a_shipped_policys_command_trains_such_a_network_there(path, tmp_path, m
     widths = [len(bias) for _, bias in shipped.layers[:-1]]
     chosen = load_settings(fleet, settings)
     assert (widths == chosen.layers) == (chosen.method == "plain")
+    assert chosen.steps <= shipped.training_steps < 1.01 * chosen.steps
+    assert list(shipped.training_days) == fleet.case.split_days("train").tolist()
     assert Pretrained(fleet).command == shipped.command
 
 
@@ -52,10 +54,19 @@ def test_each_task_has_a_shipped_policy(task):
     assert Pretrained(gym.make(task)).environment["case"] == TASKS[task].case
 
 
-@pytest.mark.parametrize("forecast", ["summary", "updated"])
-def test_a_policy_of_the_drawn_days_also_fits_the_measured_ones(forecast):
-    env = gym.make("PLMP-ESS-v0", case="measured", errors="measured", forecast=forecast)
-    assert Pretrained(env).environment["forecast"] == forecast
+@pytest.mark.parametrize("errors", ["drawn", "measured"])
+def test_the_measured_case_has_a_policy_under_its_defaults(errors):
+    env = gym.make("PLMP-ESS-v0", case="measured", errors=errors)
+    assert Pretrained(env).environment["correlation"] == "autoregressive"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("task", "rival"), [("Household", "mpc"), ("Peak", "mpc"), ("Garage", "rule")]
+)
+def test_the_shipped_policies_of_the_sites_beat_a_baseline(task, rival):
+    profit = compare(episodes=40, case=f"PLMP-{task}-v0", baselines=[rival, "ppo"]).profit
+    assert profit["ppo"].mean() > profit[rival].mean()
 
 
 def test_the_capacity_matters_under_envelopes():

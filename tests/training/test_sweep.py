@@ -1,8 +1,10 @@
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 
 from baselines import Comparison
+from baselines.weights.policy_file import Network
 from plmp_gym import PLMPError
 from tests import DATA
 from training import sweep, sweeping
@@ -136,3 +139,21 @@ def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch
     for quota, cores in ("max", 4), ("150000", 2):
         (tmp_path / "cpu.max").write_text(f"{quota} 100000\n")
         assert LocalProcesses()._max_workers == cores
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_days_and_sites_and_tells_long_tables_apart(tmp_path):
+    cars = {f"car {i}": "ev" for i in range(6)}
+    sites = [{"devices": cars, "import_limit_kw": limit} for limit in (22, 44)]
+    options = {"site": sites, "days": [2], "correlation": [0]}
+    with ThreadPoolExecutor(1) as executor:
+        small = TINY | {"episodes": 1, "split": [30, 31]}
+        result = sweep(tmp_path, ["overnight"], options=options, executor=executor, **small)
+    assert not result.failures
+    assert len(result.folders) == 2
+    assert max(map(len, result.folders)) < 100
+    for folders, limit in zip(result.folders.values(), (22, 44), strict=True):
+        words = shlex.split(Network.load(folders[0] / "policy.npz").command)
+        site = tomllib.loads(words[words.index("-o") + 1])["site"]
+        assert (list(site["devices"]), site["import_limit_kw"]) == (list(cars), limit)
+        assert Comparison.load(folders[0] / "results.npz").days.tolist() == [2]
