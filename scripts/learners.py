@@ -75,9 +75,9 @@ RIVALS: dict[str, dict[str, Any]] = {
 }
 """The libraries' own algorithms. "sb3-ppo" has all of its defaults."""
 _SITE_STEPS = {
-    "PLMP-Household-v0": {"plain-ppo": 32_000_000, "sac": 2_000_000},
-    "PLMP-Garage-v0": {"plain-ppo": 24_000_000, "sac": 1_500_000},
-    "PLMP-Peak-v0": {"plain-ppo": 32_000_000, "sac": 2_000_000},
+    "PLMP-Household-v0": {"plain-ppo": 36_000_000, "sac": 3_200_000},
+    "PLMP-Garage-v0": {"plain-ppo": 24_000_000, "sac": 2_200_000},
+    "PLMP-Peak-v0": {"plain-ppo": 36_000_000, "sac": 3_200_000},
 }
 """About four minutes of one core each."""
 LONGER: dict[str, dict[str, Any]] = {
