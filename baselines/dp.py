@@ -24,8 +24,7 @@ from baselines.solvers.markov import GermValue, PriceValue
 from baselines.solvers.problem import Problem
 from baselines.solvers.value_iteration import Menus, Recursion
 from plmp_gym.arrays import Array, FloatArray, IntArray
-from plmp_gym.checks import check_number
-from plmp_gym.devices.device import NOT_NEGATIVE
+from plmp_gym.checks import NOT_NEGATIVE, check_number
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.prices import paid_for_losses
 from plmp_gym.envs.prosumer import Prosumer

@@ -3,11 +3,29 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from plmp_gym.errors import PLMPError, suggest
+
+
+class Rule(NamedTuple):
+    """What an argument must be, in words and as a test. It stands in the argument's annotation."""
+
+    wanted: str
+    holds: Callable[[Any], Any]
+
+    def __repr__(self) -> str:
+        return repr(self.wanted)
+
+
+POSITIVE = Rule("above 0", lambda x: x > 0)
+NOT_NEGATIVE = Rule("of 0 or more", lambda x: x >= 0)
+Positive = Annotated[float, POSITIVE]
+NotNegative = Annotated[float, NOT_NEGATIVE]
+Share = Annotated[float, Rule("from 0 to 1", lambda x: 0 <= x <= 1)]
+PositiveShare = Annotated[float, Rule("above 0 and at most 1", lambda x: 0 < x <= 1)]
 
 
 def is_whole(value: object) -> bool:

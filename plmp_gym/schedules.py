@@ -9,13 +9,14 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from datetime import date
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plmp_gym.arrays import BoolArray, FloatArray, Number, read_only
 from plmp_gym.case.model import Case
+from plmp_gym.checks import check_number
 from plmp_gym.errors import PLMPError, shortlist, suggest
 
 Schedule = ArrayLike
@@ -50,6 +51,18 @@ def check_schedule(
         shown = "NaN" if np.isnan(found) else f"{found:g}"
         raise PLMPError(f"{name} is {shown}{first_place(wrong, axes)}. It must be {wanted}.")
     return read_only(values) if values.ndim else float(values)
+
+
+def check_arguments(made: Any) -> None:
+    """Check each number and schedule of a frozen dataclass that has a `Rule`, and store it so."""
+    for field in fields(made):
+        value = getattr(made, field.name)
+        is_optional = field.default is None
+        annotation = get_args(field.type)[0] if is_optional else field.type
+        if get_origin(annotation) is Annotated and not (is_optional and value is None):
+            kind, rule, *axes = get_args(annotation)
+            check: Any = check_number if kind is float else check_schedule
+            vars(made)[field.name] = check(field.name, value, *rule, *axes)
 
 
 def first_place(wrong: BoolArray, axes: tuple[str, ...] = BY_STEP) -> str:

@@ -8,10 +8,13 @@ import numpy as np
 
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_number
+from plmp_gym.checks import (
+    NotNegative,
+)
 from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.schedules import (
     Schedule,
+    check_arguments,
     check_schedule,
     first_place,
     from_arguments,
@@ -61,7 +64,7 @@ class Tariff:
     import_fee: Schedule = 0.0
     export_fee: Schedule = 0.0
     export_price: Schedule | None = None
-    peak_price: float = 0.0
+    peak_price: NotNegative = 0.0
 
     def __post_init__(self) -> None:
         given = vars(self)
@@ -75,8 +78,7 @@ class Tariff:
             is_unset = name == "export_price" and self.export_price is None
             if not (is_market or is_unset):
                 given[name] = _checked(name, given[name])
-        peak_price = check_number("peak_price", self.peak_price, "of 0 or more", lambda x: x >= 0)
-        given["peak_price"] = peak_price
+        check_arguments(self)
         if self.export_price is not None and self._has("export_fee"):
             raise PLMPError("export_price takes the place of export_fee. Give only one of the two.")
 

@@ -2,24 +2,15 @@
 
 from dataclasses import dataclass
 
-from plmp_gym.checks import check_number
-from plmp_gym.devices.device import (
-    EFFICIENCY,
-    NOT_NEGATIVE,
-    POSITIVE,
-    Device,
-    Rule,
-    symmetric_battery,
+from plmp_gym.checks import (
+    NotNegative,
+    Positive,
+    PositiveShare,
+    Share,
 )
+from plmp_gym.devices.device import Device, symmetric_battery
+from plmp_gym.schedules import check_arguments
 from plmp_gym.timeline import Span
-
-_NUMBERS: dict[str, Rule] = {
-    "capacity_kwh": POSITIVE,
-    "power_kw": POSITIVE,
-    "efficiency": EFFICIENCY,
-    "wear_cost": NOT_NEGATIVE,
-    "initial_soc": ("from 0 to 1", lambda x: 0 <= x <= 1),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +36,14 @@ class Battery:
         0.003
     """
 
-    capacity_kwh: float = 10.0
-    power_kw: float = 5.0
-    efficiency: float = 0.9
-    wear_cost: float = 0.0
-    initial_soc: float = 0.5
+    capacity_kwh: Positive = 10.0
+    power_kw: Positive = 5.0
+    efficiency: PositiveShare = 0.9
+    wear_cost: NotNegative = 0.0
+    initial_soc: Share = 0.5
 
     def __post_init__(self) -> None:
-        given = vars(self)
-        for name, rule in _NUMBERS.items():
-            given[name] = check_number(name, given[name], *rule)
+        check_arguments(self)
 
     def _on(self, span: Span) -> tuple[Device, str]:
         sizes = (self.capacity_kwh / 1000, self.power_kw / 1000)

@@ -3,45 +3,36 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_number
+from plmp_gym.checks import (
+    POSITIVE,
+    NotNegative,
+    Positive,
+    PositiveShare,
+    Rule,
+)
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.schedules import (
     BY_DAY,
     Schedule,
+    check_arguments,
     check_same_shape,
-    check_schedule,
     first_place,
     tabulate,
 )
 from plmp_gym.timeline import Span
 
-Rule = tuple[str, Callable[[Any], Any]]
-"""What an argument must be, in words and as a test."""
-POSITIVE: Rule = ("above 0", lambda x: x > 0)
-NOT_NEGATIVE: Rule = ("of 0 or more", lambda x: x >= 0)
-EFFICIENCY: Rule = ("above 0 and at most 1", lambda x: 0 < x <= 1)
-_SHARE: Rule = ("from 0 to 1, as a share of the capacity", lambda x: (x >= 0) & (x <= 1))
-_NUMBERS: dict[str, Rule] = {
-    "capacity_mwh": POSITIVE,
-    "power_mw": POSITIVE,
-    "standing_loss": ("of 0 or more and below 1", lambda x: 0 <= x < 1),
-    "discharge_efficiency": EFFICIENCY,
-    "wear_cost": NOT_NEGATIVE,
-}
-SCHEDULES: dict[str, Rule] = {
-    "power_min": ("from -1 to 0, as a share of power_mw", lambda x: (x >= -1) & (x <= 0)),
-    "power_max": ("from 0 to 1, as a share of power_mw", lambda x: (x >= 0) & (x <= 1)),
-    "soc_min": _SHARE,
-    "soc_max": _SHARE,
-    "demand_mw": ("finite", np.isfinite),
-    "charge_efficiency": POSITIVE,
-}
+SCHEDULES = ("power_min", "power_max", "soc_min", "soc_max", "demand_mw", "charge_efficiency")
+"""The arguments that may vary by step."""
+_DOWN = Rule("from -1 to 0, as a share of power_mw", lambda x: (x >= -1) & (x <= 0))
+_UP = Rule("from 0 to 1, as a share of power_mw", lambda x: (x >= 0) & (x <= 1))
+_SOC = Rule("from 0 to 1, as a share of the capacity", lambda x: (x >= 0) & (x <= 1))
+_LOSS = Rule("of 0 or more and below 1", lambda x: 0 <= x < 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,32 +80,24 @@ class Device:
         0.0
     """
 
-    capacity_mwh: float
-    power_mw: float
+    capacity_mwh: Positive
+    power_mw: Positive
     _: KW_ONLY
-    power_min: Schedule = -1.0
-    power_max: Schedule = 1.0
-    soc_min: Schedule = 0.0
-    soc_max: Schedule = 1.0
-    initial_soc: ArrayLike = 0.5
-    final_soc: ArrayLike | None = None
-    standing_loss: float = 0.0
-    demand_mw: Schedule = 0.0
-    charge_efficiency: Schedule = 1.0
-    discharge_efficiency: float = 1.0
-    wear_cost: float = 0.0
+    power_min: Annotated[Schedule, _DOWN] = -1.0
+    power_max: Annotated[Schedule, _UP] = 1.0
+    soc_min: Annotated[Schedule, _SOC] = 0.0
+    soc_max: Annotated[Schedule, _SOC] = 1.0
+    initial_soc: Annotated[ArrayLike, _SOC, BY_DAY] = 0.5
+    final_soc: Annotated[ArrayLike, _SOC, BY_DAY] | None = None
+    standing_loss: Annotated[float, _LOSS] = 0.0
+    demand_mw: Annotated[Schedule, Rule("finite", np.isfinite)] = 0.0
+    charge_efficiency: Annotated[Schedule, POSITIVE] = 1.0
+    discharge_efficiency: PositiveShare = 1.0
+    wear_cost: NotNegative = 0.0
 
     def __post_init__(self) -> None:
-        given = vars(self)
-        for name, rule in _NUMBERS.items():
-            given[name] = check_number(name, given[name], *rule)
-        for name, rule in SCHEDULES.items():
-            given[name] = check_schedule(name, given[name], *rule)
-        given["initial_soc"] = check_schedule("initial_soc", self.initial_soc, *_SHARE, BY_DAY)
-        if self.final_soc is not None:
-            given["final_soc"] = check_schedule("final_soc", self.final_soc, *_SHARE, BY_DAY)
-        check_same_shape({name: given[name] for name in SCHEDULES})
-
+        check_arguments(self)
+        check_same_shape({name: getattr(self, name) for name in SCHEDULES})
         crossed = np.greater(self.soc_min, self.soc_max)
         if crossed.any():
             raise PLMPError(

@@ -5,19 +5,25 @@ and the state of charge is fixed at each departure. So every session gets exactl
 only its timing is free.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_choice, check_count, check_flag, check_number
-from plmp_gym.devices.device import EFFICIENCY, NOT_NEGATIVE, POSITIVE, Device, Rule, for_each_day
+from plmp_gym.checks import (
+    NotNegative,
+    Positive,
+    PositiveShare,
+    Share,
+    check_choice,
+    check_count,
+    check_flag,
+)
+from plmp_gym.devices.device import Device, for_each_day
 from plmp_gym.devices.sessions import (
     Sessions,
     Stays,
@@ -28,42 +34,17 @@ from plmp_gym.devices.sessions import (
 )
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
-from plmp_gym.schedules import from_arguments
+from plmp_gym.schedules import check_arguments, from_arguments
 from plmp_gym.timeline import Span
 
 if TYPE_CHECKING:
     import pandas as pd
 
 USUAL_CAPACITY_KWH = 60
-_NUMBERS: dict[str, Rule] = {
-    "power_kw": POSITIVE,
-    "efficiency": EFFICIENCY,
-    "departure_soc": EFFICIENCY,
-    "min_soc": ("from 0 to 1", lambda x: 0 <= x <= 1),
-    "wear_cost": NOT_NEGATIVE,
-}
 _COLUMN_KEYS = ("plug_in", "plug_out", "energy_kwh")
 _READING_KEYS = ("where", "timezone", "time_format", "decimal", "separator", "encoding")
-_on_cases: WeakKeyDictionary[Case, WeakKeyDictionary[ElectricVehicle, Any]] = WeakKeyDictionary()
+_on_cases: WeakKeyDictionary[Case, WeakKeyDictionary["ElectricVehicle", Any]] = WeakKeyDictionary()
 """What `_on_case` gave. A large site is tabulated anew for each episode."""
-
-
-class LogOptions(TypedDict, total=False):
-    """How to read a charging log, and the car's own arguments."""
-
-    where: Mapping[str, object]
-    timezone: str
-    time_format: str
-    decimal: Literal[".", ","]
-    separator: str
-    encoding: str
-    capacity_kwh: float
-    power_kw: float
-    efficiency: float
-    departure_soc: float
-    min_soc: float
-    v2g: bool
-    wear_cost: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,39 +80,35 @@ class ElectricVehicle:
         0.0
     """
 
-    capacity_kwh: float | None = None
-    power_kw: float = 11.0
-    efficiency: float = 0.95
-    departure_soc: float = 0.8
-    min_soc: float = 0.2
+    capacity_kwh: Positive | None = None
+    power_kw: Positive = 11.0
+    efficiency: PositiveShare = 0.95
+    departure_soc: PositiveShare = 0.8
+    min_soc: Share = 0.2
     v2g: bool = False
-    wear_cost: float = 0.0
+    wear_cost: NotNegative = 0.0
     seed: int | None = None
     sessions: Sessions | Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        given = vars(self)
-        if self.capacity_kwh is not None:
-            given["capacity_kwh"] = check_number("capacity_kwh", self.capacity_kwh, *POSITIVE)
-        for name, rule in _NUMBERS.items():
-            given[name] = check_number(name, given[name], *rule)
+        check_arguments(self)
         check_flag("v2g", self.v2g)
         if self.seed is not None:
             check_count("seed", self.seed, least=0)
         if self.v2g and self.min_soc > self.departure_soc:
             raise PLMPError("min_soc is above departure_soc. Lower the one or raise the other.")
         if self.sessions is not None and not isinstance(self.sessions, Sessions):
-            given["sessions"] = _as_sessions(self.sessions, self.power_kw)
+            vars(self)["sessions"] = _as_sessions(self.sessions, self.power_kw)
 
     @classmethod
     def from_sessions(
         cls,
-        table: PathLike | pd.DataFrame,
+        table: "PathLike | pd.DataFrame",
         *,
         plug_in: str,
         plug_out: str,
         energy_kwh: str,
-        **options: Unpack[LogOptions],
+        **options: Any,
     ) -> Self:
         """The car of a real charging log. Each session takes exactly its metered energy.
 
@@ -144,10 +121,10 @@ class ElectricVehicle:
             plug_in: The column of the date and time at which a session begins.
             plug_out: The column of those at which it ends.
             energy_kwh: The column of the energy that the meter counted, in kWh.
-            **options: The car's other arguments, and `where`, `timezone`, `time_format`, `decimal`
-                and `encoding` as for profiles. `where={"user": "A"}` chooses one car of several.
-                Sessions keep their local time of day: that of the log's own `timezone` or UTC
-                offsets, or else that of the case, also for a log in UTC.
+            **options: The car's other arguments, and `where`, `timezone`, `time_format`, `decimal`,
+                `separator` and `encoding` as for profiles. `where={"user": "A"}` chooses one car of
+                several. Sessions keep their local time of day: that of the log's own `timezone` or
+                UTC offsets, or else that of the case, also for a log in UTC.
 
         Returns:
             The car.
@@ -165,9 +142,8 @@ class ElectricVehicle:
             array([12.4])
         """
         log = {"file": table, "plug_in": plug_in, "plug_out": plug_out, "energy_kwh": energy_kwh}
-        arguments: dict[str, Any] = dict(options)
-        log |= {key: arguments.pop(key) for key in _READING_KEYS if key in arguments}
-        return from_arguments(cls, arguments | {"sessions": log})
+        log |= {key: options.pop(key) for key in _READING_KEYS if key in options}
+        return from_arguments(cls, options | {"sessions": log})
 
     def to_device(self, case: Case) -> Device:
         """The car on the days and steps of a case, with each day as an episode.

@@ -1,19 +1,17 @@
 """`Site`: several devices behind one meter, and the limits of its connection."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import count
 from typing import Any
 
-from plmp_gym.checks import check_number
+from plmp_gym.checks import NotNegative
 from plmp_gym.devices import AnyDevice, DeviceLike, as_device, describe_device
-from plmp_gym.devices.device import NOT_NEGATIVE
-from plmp_gym.errors import PLMPError
-from plmp_gym.schedules import from_arguments
+from plmp_gym.errors import PLMPError, errors_about
+from plmp_gym.schedules import check_arguments, from_arguments
 
 MOST_DEVICES = 1000
-_NUMBERS = ("load_share", "pv_share", "import_limit_kw", "export_limit_kw", "excess_price")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +50,14 @@ class Site:
 
     devices: Mapping[str, DeviceLike]
     _: KW_ONLY
-    load_share: float | None = None
-    pv_share: float | None = None
-    import_limit_kw: float | None = None
-    export_limit_kw: float | None = None
-    excess_price: float | None = None
+    load_share: NotNegative | None = None
+    pv_share: NotNegative | None = None
+    import_limit_kw: NotNegative | None = None
+    export_limit_kw: NotNegative | None = None
+    excess_price: NotNegative | None = None
 
     def __post_init__(self) -> None:
-        given = vars(self)
-        for name in _NUMBERS:
-            if given[name] is not None:
-                given[name] = check_number(name, given[name], *NOT_NEGATIVE)
+        check_arguments(self)
         is_table = isinstance(self.devices, Mapping)
         if not (is_table and self.devices and all(isinstance(key, str) for key in self.devices)):
             raise PLMPError(
@@ -78,7 +73,7 @@ class Site:
         for name, device in self.devices.items():
             with naming(name):
                 made[name] = as_device(device)
-        given["devices"] = _with_own_seeds(made)
+        vars(self)["devices"] = _with_own_seeds(made)
 
     @property
     def has_limits(self) -> bool:
@@ -112,19 +107,12 @@ def describe_site(site: Site) -> dict[str, Any]:
             table = {"name": described} if isinstance(described, str) else described
             described = table | {"seed": device.seed}
         devices[name] = described
-    numbers = {name: getattr(site, name) for name in _NUMBERS}
-    return {"devices": devices} | {name: x for name, x in numbers.items() if x is not None}
+    return {name: x for name, x in vars(site).items() if x is not None} | {"devices": devices}
 
 
-@contextmanager
-def naming(device: str) -> Iterator[None]:
+def naming(device: str) -> AbstractContextManager[None]:
     """Let an error say which of a site's devices it is about."""
-    try:
-        yield
-    except PLMPError as error:
-        if not device:
-            raise
-        raise PLMPError(f"Device {device!r}: {error}") from None
+    return errors_about(device and f"Device {device!r}")
 
 
 def _with_own_seeds(devices: dict[str, Any]) -> dict[str, AnyDevice]:

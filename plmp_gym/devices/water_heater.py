@@ -13,18 +13,25 @@ rest, UA · (T_min − T_room), is a constant demand.
 import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import Annotated
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray, Number
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_count, check_number
-from plmp_gym.devices.device import NOT_NEGATIVE, POSITIVE, Device, Rule, for_each_day
+from plmp_gym.checks import (
+    POSITIVE,
+    NotNegative,
+    Positive,
+    Rule,
+    check_count,
+)
+from plmp_gym.devices.device import Device, for_each_day
 from plmp_gym.devices.tables import DeviceTables
 from plmp_gym.errors import PLMPError
 from plmp_gym.schedules import (
     Schedule,
-    check_schedule,
+    check_arguments,
     draw_by_date,
     on_wall_clock,
     tabulate,
@@ -38,18 +45,7 @@ DAILY_VARIATION = 0.3
 """The standard deviation of a day's drawn volume, as a share of the mean."""
 _DRAW_PEAKS = ((0.4, 7.25, 0.9), (0.2, 13.5, 3.0), (0.4, 19.75, 1.4))
 """Bell curves over the day: each one's share of the water, its hour, and its width in hours."""
-_CELSIUS: Rule = ("from 0 to 100", lambda x: 0 <= x <= 100)
-_NUMBERS: dict[str, Rule] = {
-    "volume_litres": POSITIVE,
-    "power_kw": POSITIVE,
-    "min_celsius": _CELSIUS,
-    "max_celsius": _CELSIUS,
-    "initial_celsius": _CELSIUS,
-    "room_celsius": ("from -50 to 50", lambda x: -50 <= x <= 50),
-    "inlet_celsius": _CELSIUS,
-    "loss_watts_per_kelvin": NOT_NEGATIVE,
-    "daily_litres": NOT_NEGATIVE,
-}
+Celsius = Annotated[float, Rule("from 0 to 100", lambda x: 0 <= x <= 100)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,27 +86,21 @@ class WaterHeater:
         0.0005
     """
 
-    volume_litres: float = 250.0
-    power_kw: float = 4.5
-    cop: Schedule = 1.0
-    min_celsius: float = 45.0
-    max_celsius: float = 65.0
-    initial_celsius: float = 55.0
-    room_celsius: float = 20.0
-    inlet_celsius: float = 10.0
-    loss_watts_per_kelvin: float = 2.2
-    daily_litres: float = 150.0
-    draws_litres: Schedule | None = None
+    volume_litres: Positive = 250.0
+    power_kw: Positive = 4.5
+    cop: Annotated[Schedule, POSITIVE] = 1.0
+    min_celsius: Celsius = 45.0
+    max_celsius: Celsius = 65.0
+    initial_celsius: Celsius = 55.0
+    room_celsius: Annotated[float, Rule("from -50 to 50", lambda x: -50 <= x <= 50)] = 20.0
+    inlet_celsius: Celsius = 10.0
+    loss_watts_per_kelvin: NotNegative = 2.2
+    daily_litres: NotNegative = 150.0
+    draws_litres: Annotated[Schedule, Rule("0 or more", lambda x: x >= 0)] | None = None
     seed: int | None = None
 
     def __post_init__(self) -> None:
-        given = vars(self)
-        for name, rule in _NUMBERS.items():
-            given[name] = check_number(name, given[name], *rule)
-        given["cop"] = check_schedule("cop", self.cop, *POSITIVE)
-        if self.draws_litres is not None:
-            draws = check_schedule("draws_litres", self.draws_litres, "0 or more", lambda x: x >= 0)
-            given["draws_litres"] = draws
+        check_arguments(self)
         if self.seed is not None:
             check_count("seed", self.seed, least=0)
         if not self.inlet_celsius < self.min_celsius < self.max_celsius:

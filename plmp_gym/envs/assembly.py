@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from plmp_gym.arrays import FloatArray
 from plmp_gym.case.model import Case
 from plmp_gym.checks import check_flag, for_each_bus
+from plmp_gym.devices.tables import DeviceTables
 from plmp_gym.envs.layout import TARIFF_SERIES, Layout
 from plmp_gym.envs.options import BY_AGENT, Options
 from plmp_gym.envs.own_load import OwnLoad
@@ -87,35 +89,37 @@ def prosumers_in(
     market = as_market(case)
     if market.case.steps < 2:
         raise PLMPError("A day of one step leaves storage no trade. Lower `step_minutes`.")
-    agents = list(zip(_checked_buses(market, buses), options, strict=True))
+    at = _checked_buses(market, buses)
+    agents = list(zip(at, options, strict=True))
     given = {name for name, value in arguments.items() if value is not None}
     kinds = _on_case(market, list(dict.fromkeys(agents)), given, split)
     first = kinds[agents[0]]
     check_several_devices(first, discrete)
     Sampler(ErrorModel(market, first.correlation), split, first.days)  # It refuses too many days.
 
-    prices = {
-        bus: _bus_prices(market, bus, first) for bus in dict.fromkeys(bus for bus, _ in agents)
-    }
-    sites = {own: kinds[bus, own].behind_meter for bus, own in kinds}
+    prices = {bus: _bus_prices(market, bus, first) for bus in dict.fromkeys(at)}
+    sites = {own: each.behind_meter for (_, own), each in kinds.items()}
     models = {own: SiteModel(site, market.case, first.days) for own, site in sites.items()}
-    flexible_mw = [models[own].usual.flexible_mw for _, own in agents]
-    usual_germs = germ_range(market, first.errors)
-    envelopes = Envelopes(market, [bus for bus, _ in agents], flexible_mw, usual_germs)
+    flexible_mw = [models[own].usual.flexible_mw for own in options]
+    envelopes = Envelopes(market, at, flexible_mw, germ_range(market, first.errors))
+    varying = _varying_data([each.usual for each in models.values()], prices[at[0]].own_series)
+    layout = Layout(market.case, list(kinds.values()), varying)
 
-    has_own_load = any(each.has_own_load for each in kinds.values())
-    bare_layout = Layout(market.case, [first], ())
     made = {}
     for (bus, own), each in kinds.items():
         shares = (each.load_share, each.pv_share)
-        own_load = OwnLoad.at(market.case, bus, *shares) if has_own_load else None
+        own_load = OwnLoad.at(market.case, bus, *shares) if "own_load" in layout else None
         made[bus, own] = Prosumer(
-            prices[bus], models[own], own_load, each, discrete, bare_layout, envelopes
+            prices[bus], models[own], own_load, each, discrete, layout, envelopes
         )
-        _check_export(made[bus, own])
-    layout = Layout(market.case, list(kinds.values()), varying_data(list(made.values())))
-    made = {agent: replace(each, layout=layout) for agent, each in made.items()}
     prosumers = [made[agent] for agent in agents]
+    is_open = first.tariff and first.tariff.leaves_export_open
+    if is_open and first.behind_meter.export_limit_kw != 0 and any(x.can_export for x in prosumers):
+        raise PLMPError(
+            "The tariff has a price and does not say what an export earns, which is seldom the "
+            "same. Add export_price, such as export_price=0. For net metering, give it the same "
+            "values as price."
+        )
     _warn_of_doubts(prosumers, given)
     return prosumers
 
@@ -139,13 +143,11 @@ def _bus_prices(market: Market, bus: int, options: Options) -> BusPrices:
     return BusPrices.of_tariff(market, bus, options.tariff)
 
 
-def varying_data(kinds: Sequence[Prosumer]) -> set[str]:
+def _varying_data(tables: Sequence[DeviceTables], own: Mapping[str, FloatArray]) -> set[str]:
     """The data of the devices and the tariff that differ between steps, days or agents."""
-    tables = [each.devices.usual for each in kinds]
     data = {name: [each.schedules[name] for each in tables] for name in tables[0].schedules}
     data["final_soc"] = [(each.final / each.capacity_mwh).round(12) for each in tables]
     data["uncontrolled"] = [np.zeros(1), *(np.asarray(each.store.uncontrolled) for each in tables)]
-    own = kinds[0].prices.own_series
     data |= {name: [own[name]] for name in TARIFF_SERIES if name in own}
     if "export_price" in own and np.array_equal(own["export_price"], own.get("price", ())):
         del data["export_price"]
@@ -159,18 +161,6 @@ def check_several_devices(options: Options, discrete: bool) -> None:
             f"A site of several devices cannot be combined with {what}. Use PLMP-ESS-v0, and the "
             "site's own import_limit_kw and export_limit_kw."
         )
-
-
-def _check_export(prosumer: Prosumer) -> None:
-    tariff = prosumer.options.tariff
-    if tariff and tariff.leaves_export_open and prosumer.devices.site.export_limit_kw != 0:
-        has_pv = prosumer.own_load is not None and prosumer.own_load.can_export
-        if has_pv or np.any(prosumer.devices.usual.store.power_min):
-            raise PLMPError(
-                "The tariff has a price and does not say what an export earns, which is seldom the "
-                "same. Add export_price, such as export_price=0. For net metering, give it the "
-                "same values as price."
-            )
 
 
 def _warn_of_doubts(prosumers: Sequence[Prosumer], given: set[str]) -> None:

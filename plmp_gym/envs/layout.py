@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Layout:
     def __init__(self, case: Case, options: Sequence[Options], varying: Collection[str]) -> None:
         """`varying` names the data of the devices and the tariff that are not always the same."""
         first = options[0]
+        self.varying = varying
         self.ahead = case.steps
         self.delay = first.price_delay
         self.devices = list(first.site.devices) if first.site else []
@@ -103,13 +105,9 @@ class Layout:
         """Each entry's block, then how many steps ahead it looks, then its item."""
         names = []
         for name, block in self.blocks.items():
-            lags = (
-                [""] if block.first is None else [f"_{j}" for j in range(block.first, self.ahead)]
-            )
-            items = [f"_{item}" for item in block.items] or [""]
-            names += [
-                (name + lag + item).removeprefix("devices_") for lag in lags for item in items
-            ]
+            lags = [""] if block.first is None else range(block.first, self.ahead)
+            for parts in product([name], lags, block.items or [""]):
+                names.append("_".join(str(x) for x in parts if x != "").removeprefix("devices_"))
         return names
 
     @cached_property

@@ -8,28 +8,29 @@ from typing import Any, Literal, Self, TypedDict
 import numpy as np
 
 from plmp_gym.case.model import Case
-from plmp_gym.checks import check_choice, check_count, check_flag, check_number
-from plmp_gym.devices import AnyDevice, DeviceLike, as_device, describe_device
-from plmp_gym.devices.device import (
-    EFFICIENCY,
-    NOT_NEGATIVE,
-    POSITIVE,
-    Device,
-    Rule,
-    symmetric_battery,
+from plmp_gym.checks import (
+    NotNegative,
+    Positive,
+    PositiveShare,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
 )
+from plmp_gym.devices import AnyDevice, DeviceLike, as_device, describe_device
+from plmp_gym.devices.device import Device, symmetric_battery
 from plmp_gym.devices.site import Site, SiteLike, as_site, describe_site
 from plmp_gym.envs.own_load import default_shares
 from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Split
 from plmp_gym.errors import PLMPError, UnknownOptionError, shortlist, suggest
 from plmp_gym.market.network.limits import OVERLOAD_PRICE
-from plmp_gym.schedules import describe_arguments
+from plmp_gym.schedules import check_arguments, describe_arguments
 from plmp_gym.tariffs import Tariff, TariffLike, as_tariff
 from plmp_gym.timeline import runs_of
 
 
-class SharedOptions(TypedDict, total=False):
-    """The options that all prosumers of a fleet share, other than its `price_impact`."""
+class EnvironmentOptions(TypedDict, total=False):
+    """The keyword arguments of `PLMP-ESS-v0`; see `StorageEnv` for their meaning."""
 
     efficiency: float
     wear_cost: float
@@ -42,11 +43,6 @@ class SharedOptions(TypedDict, total=False):
     overload_price: float | None
     show_jumps: bool
     days: int | Literal["all"] | None
-
-
-class EnvironmentOptions(SharedOptions, total=False):
-    """The keyword arguments of `PLMP-ESS-v0`; see `StorageEnv` for their meaning."""
-
     capacity_mwh: float
     c_rate: float
     device: DeviceLike | None
@@ -54,16 +50,6 @@ class EnvironmentOptions(SharedOptions, total=False):
     load_share: float | None
     pv_share: float | None
     price_impact: bool | Literal["redispatch"]
-
-
-class FleetOptions(SharedOptions, total=False):
-    """Those of the parallel environment, where some may list a value for each bus."""
-
-    capacity_mwh: float | Sequence[float]
-    c_rate: float | Sequence[float]
-    device: DeviceLike | Sequence[DeviceLike | None] | None
-    load_share: float | Sequence[float] | None
-    pv_share: float | Sequence[float] | None
 
 
 BY_AGENT = ("capacity_mwh", "c_rate", "device", "load_share", "pv_share")
@@ -75,15 +61,6 @@ _CHOICES = {
     "forecast": ("summary", "coefficients", "updated"),
     "errors": ("drawn", "measured"),
     "limits": ("ignore", "enforce", "observe"),
-}
-_RANGES: dict[str, Rule] = {
-    "capacity_mwh": POSITIVE,
-    "c_rate": POSITIVE,
-    "efficiency": EFFICIENCY,
-    "wear_cost": NOT_NEGATIVE,
-    "overload_price": POSITIVE,
-    "load_share": NOT_NEGATIVE,
-    "pv_share": NOT_NEGATIVE,
 }
 _BY_CASE = ("correlation", "forecast", "price_delay", "days", "load_share", "pv_share")
 """Their defaults depend on the case. So does that of `overload_price`, on its market."""
@@ -97,23 +74,23 @@ class Options:
     The fields' own defaults are the paper's setting. `for_case` gives those of a case.
     """
 
-    capacity_mwh: float = 1.0
-    c_rate: float = 0.25
-    efficiency: float = 1.0
-    wear_cost: float = 0.0
+    capacity_mwh: Positive = 1.0
+    c_rate: Positive = 0.25
+    efficiency: PositiveShare = 1.0
+    wear_cost: NotNegative = 0.0
     correlation: Correlation = 0.0
     """After `for_case`, "autoregressive", a number that all variables share, or one for each."""
     forecast: str = "summary"
     price_impact: bool | str = False
     errors: str = "drawn"
     limits: str = "ignore"
-    overload_price: float = OVERLOAD_PRICE
+    overload_price: Positive = OVERLOAD_PRICE
     price_delay: int = 0
     device: AnyDevice | None = None
     tariff: Tariff | None = None
     """None for the paper's settlement. Any option of a bill sets it."""
-    load_share: float = 0.0
-    pv_share: float = 0.0
+    load_share: NotNegative = 0.0
+    pv_share: NotNegative = 0.0
     show_jumps: bool = False
     days: int = 1
     site: Site | None = None
@@ -146,8 +123,7 @@ class Options:
 
     def __post_init__(self) -> None:
         given = vars(self)
-        for name, rule in _RANGES.items():
-            given[name] = check_number(name, given[name], *rule)
+        check_arguments(self)
         given["correlation"] = _check_correlation(self.correlation)
         for name, known in _CHOICES.items():
             check_choice(f"{name} setting" if name.endswith("s") else name, given[name], known)

@@ -11,13 +11,12 @@ from pettingzoo import ParallelEnv
 from plmp_gym.arrays import Array
 from plmp_gym.checks import seeded
 from plmp_gym.envs import actions as action_spaces
-from plmp_gym.envs.simulator import Rules, Simulator, under_way
+from plmp_gym.envs.simulator import Playing, Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, shortlist
-from plmp_gym.market.market import Market
 
 
-class FleetEnv(ParallelEnv):
+class FleetEnv(Playing, ParallelEnv):
     """Agents "prosumer_0", "prosumer_1", … observe, act and earn as in `StorageEnv`.
 
     Make it with `plmp_gym.parallel_env`, which lists the arguments.
@@ -27,17 +26,13 @@ class FleetEnv(ParallelEnv):
     render_mode = None
 
     def __init__(self, spec: EnvironmentSpec, split: str | Sequence[int]) -> None:
-        self._spec = spec
-        self._discrete = spec.discrete
-        self._rules = Rules(spec)
-        self._sampler = spec.sampler(split)
+        self._play(spec, split)
         self._rng: np.random.Generator | None = None
         self._seeded = False
-        self._simulator: Simulator | None = None
         self.possible_agents = agents = spec.agents
         self.agents: list[str] = []
         self.observation_spaces = {agent: spec.layout.space() for agent in agents}
-        self.action_spaces = {agent: action_spaces.space(self._discrete) for agent in agents}
+        self.action_spaces = {agent: action_spaces.space(spec.discrete) for agent in agents}
         one = spec.layout.space()
         self.state_space = Box(np.tile(one.low, len(agents)), np.tile(one.high, len(agents)))
         if spec.discrete:
@@ -46,14 +41,6 @@ class FleetEnv(ParallelEnv):
     def __getstate__(self) -> dict[str, Any]:
         # Libraries pickle one environment to make many. Only a seed asks for the same episodes.
         return vars(self) | ({} if self._seeded else {"_rng": None})
-
-    @property
-    def market(self) -> Market:
-        return self._spec.market
-
-    @property
-    def observation_names(self) -> list[str]:
-        return self._spec.layout.names
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -79,21 +66,18 @@ class FleetEnv(ParallelEnv):
             self.np_random = seeded(seed)
         # PettingZoo's API test resets with this placeholder.
         options = None if options and list(options) == ["options"] else options
-        goes_on = (
-            seed is None and not options and self._simulator is not None and self._simulator.over
-        )
-        self._simulator = simulator = Simulator(
-            self._spec, self._sampler.draw(self.np_random, 1, options), self._rules
-        )
+        has_ended = self._simulator is not None and self._simulator.over
+        episode = self._sampler.draw(self.np_random, 1, options)
+        self._simulator = simulator = Simulator(self._spec, episode, self._rules)
         self.agents = list(self.possible_agents)
-        # SuperSuit writes this info over that of the day's last step, whose profit must survive.
-        infos = self._infos(
-            self._latest | {"day": simulator.day} if goes_on else simulator.idle_info()
-        )
-        return self._by_agent(simulator.observe()[0]), infos
+        info = simulator.idle_info()
+        if has_ended and seed is None and not options:
+            # SuperSuit writes this info over that of the last step, whose profit must survive.
+            info = self._latest | {"day": simulator.day}
+        return self._by_agent(simulator.observe()[0]), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-        simulator = under_way(self._simulator, "step")
+        simulator = self._under_way("step")
         reward, info = simulator.act(self._shares(actions))
         self._latest: dict[str, Any] = info
         if simulator.over:
@@ -108,14 +92,14 @@ class FleetEnv(ParallelEnv):
 
     def state(self) -> Array:
         """All agents' observations, one after the other."""
-        return under_way(self._simulator, "state").observe().ravel()
+        return self._under_way("state").observe().ravel()
 
     def render(self) -> None:
         """There is nothing to show, as `render_mode` is None."""
 
     def _action_masks(self) -> dict[str, Array]:
         """For each agent, as those of `DiscreteStorageEnv`."""
-        return self._by_agent(under_way(self._simulator, "action_masks").action_masks()[0])
+        return self._by_agent(self._under_way("action_masks").action_masks()[0])
 
     def _infos(self, by_key: dict[str, Any]) -> dict[str, dict[str, Any]]:
         infos: list[dict[str, Any]] = [{} for _ in self.possible_agents]
@@ -131,7 +115,7 @@ class FleetEnv(ParallelEnv):
         shares = []
         for agent in self.agents:
             try:
-                shares.append(action_spaces.to_share(actions[agent], self._discrete))
+                shares.append(action_spaces.to_share(actions[agent], self._spec.discrete))
             except PLMPError as error:
                 raise PLMPError(f"{agent}: {error}") from None
         return np.array([shares])

@@ -76,43 +76,28 @@ class Redispatched(Published):
 
     def show(self, entries: FloatArray, step: int) -> None:
         """Write what each agent would meet if it alone charged, and if it alone discharged."""
-        shown_step = step - self._spec.layout.delay
-        if shown_step >= 0:
-            first = self._spec.layout["price_charging"].start
-            entries[first], entries[first + 1] = self._alone[shown_step]
-            if self._spec.options.show_jumps:
-                first = self._spec.layout["jump_charging"].start
-                entries[first], entries[first + 1] = self._jumps[shown_step]
+        layout = self._spec.layout
+        if step >= layout.delay:
+            values = self._alone[step - layout.delay]
+            first = layout["price_charging"].start
+            entries[first : first + len(values)] = values
 
     def _at_rest(self) -> FloatArray:
         return self._prices(np.zeros((1, len(self._spec.buses))))[:, 0]
 
     @cached_property
     def _alone(self) -> Any:
-        """[step, (charging, discharging), episode, agent] In the price scale."""
+        """[step, entry, episode, agent] The two prices, and then any two jumps."""
         spec = self._spec
-        alone = np.empty((self._episodes.length, 2, len(self._episodes), len(spec)), np.float32)
-        _, first_agents = np.unique(spec.kind, return_index=True)
-        for kind, agent in enumerate(first_agents):
+        by_kind = []
+        for agent in np.unique(spec.kind, return_index=True)[1]:
             power_mw = np.outer([1, -1], spec.at_bus[agent] * spec.power_mw[agent])
-            price = (
-                self._prices(power_mw)[..., spec.bus_place[agent]]
-                / spec.prosumers[agent].prices.scale
-            )
-            alone[..., spec.kind == kind] = price.clip(-BOUND, BOUND)[..., None]
-        return self._convert(alone)
-
-    @cached_property
-    def _jumps(self) -> Any:
-        """[step, (charging, discharging), episode, agent] As shares of the rated power."""
-        spec = self._spec
-        jumps = np.empty((self._episodes.length, 2, len(self._episodes), len(spec)), np.float32)
-        _, first_agents = np.unique(spec.kind, return_index=True)
-        for kind, agent in enumerate(first_agents):
-            for way, sign in enumerate((1, -1)):
-                share = _share_before_jump(spec, self._episodes, agent, sign)
-                jumps[:, way][..., spec.kind == kind] = share[..., None]
-        return self._convert(jumps)
+            price = self._prices(power_mw)[..., spec.bus_place[agent]]
+            shown = [(price / spec.prosumers[agent].prices.scale).clip(-BOUND, BOUND)]
+            if spec.options.show_jumps:
+                shown += [self._share_before_jump(agent, sign)[:, None] for sign in (1, -1)]
+            by_kind.append(np.concatenate(shown, axis=1, dtype=np.float32))
+        return self._convert(spec.kind_to_agent(np.stack(by_kind, axis=-1)))
 
     def _prices(self, power_mw: FloatArray) -> FloatArray:
         """Alternative powers [alternative, bus] -> [step, alternative, episode, bus]."""
@@ -133,34 +118,32 @@ class Redispatched(Published):
         shape = (*alternatives, *at.shape)
         return found.delta_price.reshape(*shape, buses), found.violation.reshape(shape)
 
+    def _share_before_jump(self, agent: int, sign: int) -> FloatArray:
+        """[step, episode] How much of its rated power one agent can use before its price jumps.
 
-def _share_before_jump(
-    spec: EnvironmentSpec, episodes: Episodes, agent: int, sign: int
-) -> FloatArray:
-    """[step, episode] How much of its rated power one agent can use before its price jumps.
+        The price is monotone in that power, so bisection finds the jump, and stops short of it.
+        """
+        spec = self._spec
+        redispatch = spec.redispatch
+        assert redispatch is not None
+        steps = self._episodes.times.ravel()
+        germ = self._episodes.germ.swapaxes(0, 1).reshape(len(steps), -1)
+        rated_mw = sign * spec.power_mw[agent] * spec.at_bus[agent]
 
-    The price is monotone in that power, so bisection finds the jump, and stops just short of it.
-    """
-    redispatch = spec.redispatch
-    assert redispatch is not None
-    steps = episodes.times.ravel()
-    germ = episodes.germ.swapaxes(0, 1).reshape(len(steps), -1)
-    rated_mw = sign * spec.power_mw[agent] * spec.at_bus[agent]
+        def price_at(samples: IntArray, share: FloatArray) -> FloatArray:
+            found = redispatch.solve(steps[samples], germ[samples], share[:, None] * rated_mw)
+            return sign * found.delta_price[:, spec.bus_place[agent]]
 
-    def price_at(samples: IntArray, share: FloatArray) -> FloatArray:
-        found = redispatch.solve(steps[samples], germ[samples], share[:, None] * rated_mw)
-        return sign * found.delta_price[:, spec.bus_place[agent]]
-
-    everywhere = np.arange(len(steps))
-    share = np.ones(len(steps))
-    threshold = price_at(everywhere, 0 * share) + _JUMP * spec.prosumers[agent].prices.scale
-    jumping = np.flatnonzero(price_at(everywhere, share) > threshold)
-    share[jumping] = 0
-    for halvings in range(1, _BISECTIONS + 1) if len(jumping) else ():
-        trial = share[jumping] + 0.5**halvings
-        is_short = price_at(jumping, trial) <= threshold[jumping]
-        share[jumping[is_short]] = trial[is_short]
-    return share.reshape(episodes.times.shape)
+        everywhere = np.arange(len(steps))
+        share = np.ones(len(steps))
+        threshold = price_at(everywhere, 0 * share) + _JUMP * spec.prosumers[agent].prices.scale
+        jumping = np.flatnonzero(price_at(everywhere, share) > threshold)
+        share[jumping] = 0
+        for halvings in range(1, _BISECTIONS + 1) if len(jumping) else ():
+            trial = share[jumping] + 0.5**halvings
+            is_short = price_at(jumping, trial) <= threshold[jumping]
+            share[jumping[is_short]] = trial[is_short]
+        return share.reshape(self._episodes.times.shape)
 
 
 PRICINGS: dict[bool | str, type[Published]] = {

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import gymnasium as gym
 
-from plmp_gym.envs.options import FleetOptions
 from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
 
@@ -41,7 +40,7 @@ def parallel_env(
     ramp_limit: float | None = None,
     discrete: bool = False,
     render_mode: None = None,
-    **options: Unpack[FleetOptions],
+    **options: Any,
 ) -> FleetEnv:
     """A PettingZoo parallel environment with a prosumer at each of `buses`, which may repeat.
 

@@ -17,9 +17,10 @@ from plmp_gym.envs.grid_operator import GridOperator
 from plmp_gym.envs.layout import BOUND
 from plmp_gym.envs.pricing import PRICINGS, Redispatched
 from plmp_gym.envs.published import LIVE_TO_ENTRIES, need_unit_mwh
-from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.scenarios import Episodes, Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
+from plmp_gym.market.market import Market
 from plmp_gym.meter import Rates
 from plmp_gym.store import Store, energy_after, power_range, transition, within_envelope
 
@@ -377,11 +378,31 @@ class ScalarSimulator(Simulator):
         return sum(by_device.tolist()) if len(by_device) < 50 else float(by_device.sum())
 
 
-def under_way(simulator: Simulator | None, call: str) -> Simulator:
-    """An environment's simulator, for a call that needs an episode."""
-    if simulator is None or (simulator.over and call == "step"):
-        raise PLMPError(f"The episode is over, or has not begun. Call reset() before {call}().")
-    return simulator
+class Playing:
+    """What the three kinds of environment have in common."""
+
+    _simulator: Simulator | None = None
+
+    def _play(self, spec: EnvironmentSpec, split: Split) -> None:
+        self._spec = spec
+        self._rules = Rules(spec)
+        self._sampler = spec.sampler(split)
+
+    @property
+    def market(self) -> Market:
+        """The cleared market that the episodes are drawn from."""
+        return self._spec.market
+
+    @property
+    def observation_names(self) -> list[str]:
+        """A name for each entry: its block, how many steps it looks ahead, and its item."""
+        return self._spec.layout.names
+
+    def _under_way(self, call: str) -> Simulator:
+        """The simulator, for a call that needs an episode."""
+        if self._simulator is None or (self._simulator.over and call == "step"):
+            raise PLMPError(f"The episode is over, or has not begun. Call reset() before {call}().")
+        return self._simulator
 
 
 def _shared(values: FloatArray) -> Number:

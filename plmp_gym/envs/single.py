@@ -11,12 +11,11 @@ from plmp_gym.checks import check_choice
 from plmp_gym.envs import actions
 from plmp_gym.envs.assembly import CaseLike
 from plmp_gym.envs.options import EnvironmentOptions
-from plmp_gym.envs.simulator import Rules, ScalarSimulator, Simulator, under_way
+from plmp_gym.envs.simulator import Playing, ScalarSimulator
 from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.market.market import Market
 
 
-class StorageEnv(gym.Env[Array, Any]):
+class StorageEnv(Playing, gym.Env[Array, Any]):
     """A prosumer runs a battery, or another device, under an uncertain local electricity price.
 
     A day has T steps, 24 in the built-in cases. By default a battery starts and ends one day half
@@ -143,23 +142,10 @@ class StorageEnv(gym.Env[Array, Any]):
         return env
 
     def _play(self, spec: EnvironmentSpec, split: str | Sequence[int]) -> None:
-        self._spec = spec
-        self._rules = Rules(spec)
-        self._sampler = spec.sampler(split)
-        self._simulator: Simulator | None = None
+        super()._play(spec, split)
         self._devices = spec.layout.devices
         self.observation_space = spec.layout.space()
         self.action_space = actions.space(self._discrete, spec.devices)
-
-    @property
-    def market(self) -> Market:
-        """The cleared market that the episodes are drawn from."""
-        return self._spec.market
-
-    @property
-    def observation_names(self) -> list[str]:
-        """A name for each entry: its block, how many steps it looks ahead, and its item."""
-        return self._spec.layout.names
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -173,7 +159,7 @@ class StorageEnv(gym.Env[Array, Any]):
         return simulator.observe(), info
 
     def step(self, action: Any) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
-        simulator = under_way(self._simulator, "step")
+        simulator = self._under_way("step")
         reward, info = simulator.act(actions.to_share(action, self._discrete, self._devices))
         if self._devices:
             info["power_mw"] = np.array(info["power_mw"], ndmin=1)
@@ -184,7 +170,7 @@ class StorageEnv(gym.Env[Array, Any]):
             return None
         from plmp_gym.envs.render import render
 
-        return render(self.render_mode, under_way(self._simulator, "render"))
+        return render(self.render_mode, self._under_way("render"))
 
 
 class DiscreteStorageEnv(StorageEnv):
@@ -194,4 +180,4 @@ class DiscreteStorageEnv(StorageEnv):
 
     def action_masks(self) -> BoolArray:
         """[3] False for an action that would be clipped to the same power as a more fitting one."""
-        return under_way(self._simulator, "action_masks").action_masks()
+        return self._under_way("action_masks").action_masks()

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from plmp_gym.arrays import Array, FloatArray, IntArray
-from plmp_gym.checks import check_list, check_number
-from plmp_gym.devices.device import POSITIVE
+from plmp_gym.checks import POSITIVE, check_list, check_number
 from plmp_gym.envs.assembly import (
     CaseLike,
     as_market,
@@ -17,7 +16,6 @@ from plmp_gym.envs.assembly import (
     options_by_agent,
     prosumers_in,
     usual_impact,
-    varying_data,
 )
 from plmp_gym.envs.layout import Layout
 from plmp_gym.envs.options import Options
@@ -119,7 +117,7 @@ class EnvironmentSpec:
         if discrete == self.discrete and all(own[each] == each.options for each in self.kinds):
             return self
         check_several_devices(own[self.kinds[0]], discrete)
-        layout = Layout(self.case, list(own.values()), varying_data(self.kinds))
+        layout = Layout(self.case, list(own.values()), self.layout.varying)
         new = {old: replace(old, options=own[old], discrete=discrete, layout=layout) for old in own}
         return EnvironmentSpec([new[each] for each in self.prosumers], self.ramp_limit)
 

@@ -13,13 +13,12 @@ from plmp_gym.checks import check_count, is_whole
 from plmp_gym.envs import actions as action_spaces
 from plmp_gym.envs.assembly import CaseLike
 from plmp_gym.envs.options import EnvironmentOptions
-from plmp_gym.envs.simulator import Rules, Simulator, under_way
+from plmp_gym.envs.simulator import Playing, Simulator
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
-from plmp_gym.market.market import Market
 
 
-class SpecVectorEnv(VectorEnv[Array, Array, Array]):
+class SpecVectorEnv(Playing, VectorEnv[Array, Array, Array]):
     """A fleet in a batch of episodes, with each agent of each episode as one copy."""
 
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -39,25 +38,14 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs = episodes * len(spec)
         _check_size(spec, self.num_envs)
-        self._spec = spec
-        self._rules = Rules(spec)
+        self._play(spec, split)
         self._episodes = episodes
-        self._sampler = spec.sampler(split)
-        self._simulator: Simulator | None = None
         self.single_observation_space = spec.layout.space()
         self.single_action_space = action_spaces.space(spec.discrete, spec.devices)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         if spec.discrete:
             self.action_masks = self._action_masks
-
-    @property
-    def observation_names(self) -> list[str]:
-        return self._spec.layout.names
-
-    @property
-    def market(self) -> Market:
-        return self._spec.market
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,7 +69,7 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
         if is_over and self.autoreset_mode is not AutoresetMode.DISABLED:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
-        simulator = under_way(self._simulator, "step")
+        simulator = self._under_way("step")
         spec = self._spec
         shares = action_spaces.to_shares(actions, self.num_envs, spec.discrete, spec.layout.devices)
         reward, info = simulator.act(shares.reshape(self._episodes, -1))
@@ -95,7 +83,7 @@ class SpecVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _action_masks(self) -> Array:
         """[copy, 3] As those of `DiscreteStorageEnv`."""
-        return under_way(self._simulator, "action_masks").action_masks().reshape(self.num_envs, -1)
+        return self._under_way("action_masks").action_masks().reshape(self.num_envs, -1)
 
     def _by_copy(self, info: dict[str, Any]) -> dict[str, Any]:
         for key in "day", "delta_price":  # The simulator goes on using these two.

@@ -19,7 +19,6 @@ from matplotlib.ticker import MaxNLocator
 
 from plmp_gym.arrays import FloatArray
 from plmp_gym.devices import APPLIANCES
-from plmp_gym.envs.simulator import under_way
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.plots import style
@@ -69,7 +68,7 @@ def episode(env: gym.Env[Any, Any]) -> Figure:
     single: Any = env.unwrapped
     if not isinstance(env, gym.Env):
         raise PLMPError("The picture shows one episode. Pass what gym.make returns.")
-    simulator = under_way(single._simulator, "plots.episode")
+    simulator = single._under_way("plots.episode")
     return Picture(EpisodeView(spec, simulator.episodes, simulator.history)).figure
 
 
