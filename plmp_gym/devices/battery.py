@@ -8,7 +8,7 @@ from plmp_gym.checks import (
     PositiveShare,
     Share,
 )
-from plmp_gym.devices.device import Device, symmetric_battery
+from plmp_gym.devices.device import Device
 from plmp_gym.schedules import check_arguments
 from plmp_gym.timeline import Span
 
@@ -46,5 +46,13 @@ class Battery:
         check_arguments(self)
 
     def _on(self, span: Span) -> tuple[Device, str]:
-        sizes = (self.capacity_kwh / 1000, self.power_kw / 1000)
-        return symmetric_battery(*sizes, self.efficiency, self.wear_cost, self.initial_soc), ""
+        one_way = self.efficiency**0.5
+        device = Device(
+            self.capacity_kwh / 1000,
+            self.power_kw / 1000,
+            initial_soc=self.initial_soc,
+            charge_efficiency=one_way,
+            discharge_efficiency=one_way,
+            wear_cost=self.wear_cost,
+        )
+        return device, ""

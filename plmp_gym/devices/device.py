@@ -131,21 +131,6 @@ class Device:
         return replace(self, **arrays), ""  # type: ignore[arg-type]
 
 
-def symmetric_battery(
-    capacity_mwh: float, power_mw: float, efficiency: float, wear_cost: float, soc: float = 0.5
-) -> Device:
-    """A battery that splits the round trip's `efficiency` evenly between the two ways."""
-    one_way = efficiency**0.5
-    return Device(
-        capacity_mwh,
-        power_mw,
-        initial_soc=soc,
-        charge_efficiency=one_way,
-        discharge_efficiency=one_way,
-        wear_cost=wear_cost,
-    )
-
-
 def for_each_day(on_span: Callable[[Span], tuple[Device, str]], case: Case) -> Device:
     """An appliance's device for episodes of one day, with any note as a warning."""
     device, note = on_span(Span.every(case, days=1))

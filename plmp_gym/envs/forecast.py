@@ -22,7 +22,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.envs.copula import germ_at
-from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Episodes, normal_scores
+from plmp_gym.envs.scenarios import Episodes, normal_scores
 from plmp_gym.market.market import Market
 
 _WIDEST = 4.4
@@ -201,9 +201,8 @@ class AutoregressiveForecast(Forecast):
     def next_scores(self, history: History) -> tuple[FloatArray, FloatArray]:
         assert history.prior is not None and history.distances is not None
         length = history.scores.shape[1]
-        before = sliding_window_view(history.distances, self._lags_back, axis=1)[
-            :, -length - 1 : -1
-        ]
+        windows = sliding_window_view(history.distances, self._lags_back, axis=1)
+        before = windows[:, -length - 1 : -1]
         mean = history.prior[:, :length] + np.einsum("vsep,vp->vse", before, self._next_step)
         return mean, np.broadcast_to(self._innovation[:, None, None], (*mean.shape[:2], 1))
 
@@ -233,16 +232,6 @@ class AutoregressiveForecast(Forecast):
             expected *= position
             expected += table.take(entry, mode="wrap")
             yield np.ascontiguousarray(expected.swapaxes(1, 2))
-
-
-def make_forecast(
-    market: Market, series: FloatArray, lags: IntArray, delay: int, correlation: Correlation
-) -> Forecast:
-    """The one for the errors that `correlation` selects."""
-    if correlation == AUTOREGRESSIVE:
-        return AutoregressiveForecast(market, series, lags, delay)
-    by_variable = np.full(len(market.case.germ.variables), correlation, float)
-    return MarkovForecast(market, series, lags, delay, by_variable)
 
 
 def _expectation(polynomial: FloatArray, deviation: float) -> FloatArray:

@@ -18,7 +18,8 @@ from plmp_gym.checks import (
     check_number,
 )
 from plmp_gym.devices import AnyDevice, DeviceLike, as_device, describe_device
-from plmp_gym.devices.device import Device, symmetric_battery
+from plmp_gym.devices.battery import Battery
+from plmp_gym.devices.device import Device
 from plmp_gym.devices.site import Site, SiteLike, as_site, describe_site
 from plmp_gym.envs.own_load import default_shares
 from plmp_gym.envs.scenarios import AUTOREGRESSIVE, Correlation, Split
@@ -161,8 +162,8 @@ class Options:
         """The site, or the site of one unnamed device that the other options describe."""
         if self.site is not None:
             return self.site
-        power_mw = self.capacity_mwh * self.c_rate
-        battery = symmetric_battery(self.capacity_mwh, power_mw, self.efficiency, self.wear_cost)
+        capacity_kwh = 1000 * self.capacity_mwh
+        battery = Battery(capacity_kwh, capacity_kwh * self.c_rate, self.efficiency, self.wear_cost)
         return Site({"": self.device or battery})
 
     def data(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -53,12 +53,10 @@ class Outlook:
         def by_field(name: str) -> list[FloatArray]:
             return [joined(x) for x in zip(*(getattr(each, name) for each in by_kind), strict=True)]
 
-        return cls(
-            span=by_kind[0].span,
-            layout=by_kind[0].layout,
+        return replace(
+            by_kind[0],
             store=Store(*by_field("store")),
             firm_store=Store(*by_field("firm_store")),
-            is_enforced=by_kind[0].is_enforced,
             initial=joined([each.initial for each in by_kind]),
             rates=Rates(*by_field("rates")),
             series=tuple(each.series[0] for each in by_kind),

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray, blocks_of
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.envs.layout import BOUND
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -25,9 +25,7 @@ _BISECTIONS = 8
 class Published:
     """The market's polynomial at the germ, whatever the devices do."""
 
-    def __init__(
-        self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert = np.asarray
-    ) -> None:
+    def __init__(self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert) -> None:
         self._spec = spec
         self._episodes = episodes
         self._convert = convert
@@ -46,22 +44,19 @@ class Published:
 class LinearImpact(Published):
     """The published price, plus the price sensitivity S times everyone's power."""
 
-    def __init__(
-        self, spec: EnvironmentSpec, episodes: Episodes, convert: Convert = np.asarray
-    ) -> None:
-        super().__init__(spec, episodes, convert)
-        assert spec.response is not None
-        self._response = spec.response
-        self._own_response = None
-        if len(spec) == 1:
-            self._own_response = convert(spec.response[episodes.times, 0])
-
     def settle(self, step: int, power_mw: Any) -> tuple[Any, Any]:
+        spec = self._spec
         if self._own_response is not None:
             return self.at_rest[step] + self._own_response[step] * power_mw, None
-        response = self._response[self._episodes.times[step]]
-        effect = np.einsum("eij,ej->ei", response, power_mw @ self._spec.at_bus)
-        return self.at_rest[step] + self._spec.bus_to_agent(effect), None
+        response = spec.response[self._episodes.times[step]]
+        effect = np.einsum("eij,ej->ei", response, power_mw @ spec.at_bus)
+        return self.at_rest[step] + spec.bus_to_agent(effect), None
+
+    @cached_property
+    def _own_response(self) -> Any:
+        """[step, episode, 1] S, if there is only one agent."""
+        spec = self._spec
+        return self._convert(spec.response[self._episodes.times, 0]) if len(spec) == 1 else None
 
 
 class Redispatched(Published):
@@ -83,7 +78,7 @@ class Redispatched(Published):
             entries[first : first + len(values)] = values
 
     def _at_rest(self) -> FloatArray:
-        return self._prices(np.zeros((1, len(self._spec.buses))))[:, 0]
+        return self._solve(slice(None), np.zeros((1, len(self._spec.buses))))[0]
 
     @cached_property
     def _alone(self) -> Any:
@@ -92,23 +87,15 @@ class Redispatched(Published):
         by_kind = []
         for agent in np.unique(spec.kind, return_index=True)[1]:
             power_mw = np.outer([1, -1], spec.at_bus[agent] * spec.power_mw[agent])
-            price = self._prices(power_mw)[..., spec.bus_place[agent]]
-            shown = [(price / spec.prosumers[agent].prices.scale).clip(-BOUND, BOUND)]
+            price = self._solve(slice(None), power_mw[:, None])[0][..., spec.bus_place[agent]]
+            shown = list((price / spec.prosumers[agent].prices.scale).clip(-BOUND, BOUND))
             if spec.options.show_jumps:
-                shown += [self._share_before_jump(agent, sign)[:, None] for sign in (1, -1)]
-            by_kind.append(np.concatenate(shown, axis=1, dtype=np.float32))
+                shown += [self._share_before_jump(agent, sign) for sign in (1, -1)]
+            by_kind.append(np.stack(shown, axis=1, dtype=np.float32))
         return self._convert(spec.kind_to_agent(np.stack(by_kind, axis=-1)))
 
-    def _prices(self, power_mw: FloatArray) -> FloatArray:
-        """Alternative powers [alternative, bus] -> [step, alternative, episode, bus]."""
-        alternatives, buses = power_mw.shape
-        price = np.empty((self._episodes.length, alternatives, len(self._episodes), buses))
-        for steps in blocks_of(price):
-            price[steps] = self._solve(steps, power_mw[:, None])[0].swapaxes(0, 1)
-        return price
-
     def _solve(self, steps: slice, power_mw: FloatArray) -> tuple[FloatArray, BoolArray]:
-        """Prices [..., step, episode, bus] and violations [..., step, episode]."""
+        """Powers [..., episode or 1, bus] -> prices [..., step, episode, bus], and violations."""
         assert self._spec.redispatch is not None
         at = self._episodes.times[steps]
         germ = self._episodes.germ.swapaxes(0, 1)[steps]
@@ -156,4 +143,4 @@ PRICINGS: dict[bool | str, type[Published]] = {
 
 def delta_prices(spec: EnvironmentSpec, episodes: Episodes) -> FloatArray:
     """[step, episode, agent] With all devices uncontrolled."""
-    return np.asarray(PRICINGS[spec.options.price_impact](spec, episodes).at_rest)
+    return PRICINGS[spec.options.price_impact](spec, episodes, np.asarray).at_rest

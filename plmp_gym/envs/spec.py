@@ -62,7 +62,7 @@ class EnvironmentSpec:
         self._prices, self.bus_place = _distinct([each.prices for each in prosumers])
         self.buses = [each.bus for each in self._prices]
         self.at_bus = np.eye(len(self.buses))[self.bus_place]
-        self.response = None
+        self.response: Any = None
         if self.options.price_impact is True:
             by_day = self.market.price_response(self.buses)
             self.response = by_day.reshape(-1, *by_day.shape[2:])
@@ -199,16 +199,16 @@ class EnvironmentSpec:
 
     def forecast_at(self, lags: IntArray) -> "Forecast":
         """Of each bus's delta price, and then each kind's load and PV, in their observed units."""
-        from plmp_gym.envs.forecast import make_forecast  # A default start is spared it.
+        from plmp_gym.envs import forecast  # A default start is spared it.
 
         series = [np.pad(each.delta / each.scale, [(0, 0), (1, 0)]) for each in self._prices]
         for each in self.kinds:
             if each.own_load is not None:
                 series.extend(each.own_load.coefficients / each.unit_mw)
-        options = self.options
-        return make_forecast(
-            self.market, np.stack(series), lags, options.price_delay, options.correlation
-        )
+        arguments = (self.market, np.stack(series), lags, self.options.price_delay)
+        if self.options.is_autoregressive:
+            return forecast.AutoregressiveForecast(*arguments)
+        return forecast.MarkovForecast(*arguments, self.kinds[0].correlation)
 
     @cached_property
     def forecast(self) -> "Forecast":

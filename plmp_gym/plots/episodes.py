@@ -230,7 +230,7 @@ def _layers(view: EpisodeView) -> tuple[FloatArray, list[Any], LegendEntries]:
     is_named = len(devices) <= len(_COLOURS)
     groups = defaultdict(list)
     for place, (name, device) in enumerate(devices.items()):
-        kind = kinds.get(type(device), "device" if view.is_billed else "battery")
+        kind = kinds.get(type(device), "device")
         groups[name if is_named and name else kind].append(place)
 
     layers: list[Any] = []
