@@ -7,6 +7,7 @@ distribution is one look-up.
 
 from functools import cache
 from statistics import NormalDist
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,10 @@ LEVELS = 2**16
 _CELLS_PER_UNIT = 2**15
 """A cell of scores is narrower than the narrowest level, √(2π) / LEVELS."""
 _WIDEST_SCORE = 4.5
+
+_distinct_by_market: WeakKeyDictionary[Market, list[tuple[FloatArray, FloatArray]]] = (
+    WeakKeyDictionary()
+)
 
 
 def germ_quantiles(market: Market) -> FloatArray:
@@ -45,15 +50,9 @@ def germ_at_levels(market: Market, levels: IntArray) -> FloatArray:
 
 def score_at(market: Market, germ: FloatArray) -> FloatArray:
     """Raw germ [..., variable] -> normal scores. Tied levels get the score of their mid-rank."""
-    quantiles = germ_quantiles(market)
-
-    def compute() -> FloatArray:
-        ranks = [each.searchsorted(each) + each.searchsorted(each, "right") for each in quantiles]
-        return _half_level_scores()[np.array(ranks) - 1]
-
     score = np.empty(germ.shape)
-    for i, scores in enumerate(market._derived("quantile scores", compute)):
-        score[..., i] = np.interp(germ[..., i], quantiles[i], scores)
+    for i, (values, scores) in enumerate(_distinct_quantiles(market)):
+        score[..., i] = np.interp(germ[..., i], values, scores)
     return score
 
 
@@ -73,6 +72,17 @@ def level_of(score: FloatArray) -> IntArray:
 def score_of(level: IntArray) -> FloatArray:
     """The score of each level's middle."""
     return _middle_scores().take(level.T, mode="wrap").T
+
+
+def _distinct_quantiles(market: Market) -> list[tuple[FloatArray, FloatArray]]:
+    """For each variable, its distinct quantiles and their scores."""
+    if market not in _distinct_by_market:
+        tables = []
+        for quantiles in germ_quantiles(market):
+            values, first, ties = np.unique(quantiles, return_index=True, return_counts=True)
+            tables.append((values, _half_level_scores()[2 * first + ties - 1]))
+        _distinct_by_market[market] = tables
+    return _distinct_by_market[market]
 
 
 @cache
