@@ -28,15 +28,14 @@ from baselines.evaluation.intervals import (
     to_frame,
 )
 from baselines.evaluation.rows import replacement_note
+from baselines.evaluation.setting import Setting
 from baselines.evaluation.tally import check_episodes
 from baselines.weights.policy_file import Network
-from plmp_gym import Case, Market, clear, load_case
+from plmp_gym import Case, clear
 from plmp_gym.arrays import FloatArray
 from plmp_gym.checks import check_list
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.scenarios import Split
-from plmp_gym.envs.spec import EnvironmentSpec
-from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, check_writable, safe_name
 from plmp_gym.spreadsheet import write_csv
@@ -109,7 +108,7 @@ class Sweep:
 
 def sweep(
     out: PathLike,
-    cases: Sequence[Case | PathLike | TaskCase] = ("balancing",),
+    cases: Sequence[Case | PathLike | Setting] = ("balancing",),
     *,
     buses: Sequence[int | None] = (None,),
     options: Mapping[str, Sequence[Any]] | None = None,
@@ -183,10 +182,7 @@ class Job:
 
     case: str | None
     """The name or path that the user gave, if any."""
-    market: Market
-    bus: int
-    discrete: bool
-    options: dict[str, Any]
+    setting: Setting
     seed: int
     changes: dict[str, Any]
     """To PPO's settings."""
@@ -195,15 +191,10 @@ class Job:
     train_split: Split
 
     @property
-    def spec(self) -> EnvironmentSpec:
-        return EnvironmentSpec.of_one(
-            self.market, self.bus, self.discrete, self.train_split, **self.options
-        )
-
-    @property
     def label(self) -> str:
         """The same for all seeds. A long table is cut short, and told apart by a checksum."""
-        words = [self.market.case.name, f"bus {self.bus}", *["discrete"] * self.discrete]
+        market, bus, discrete, *_ = self.setting
+        words = [market.case.name, f"bus {bus}", *["discrete"] * discrete]
         for word in self._assignments:
             is_long = len(word) > _LONGEST_LABELLED
             words.append(f"{word[:30]}...{zlib.crc32(word.encode()):08x}" if is_long else word)
@@ -213,7 +204,7 @@ class Job:
     def _assignments(self) -> list[str]:
         """The options as the command line takes them."""
         words = []
-        for name, value in self.options.items():
+        for name, value in self.setting.options.items():
             if name in ("device", "site", "tariff") and not isinstance(value, str | None):
                 value = Options.create(**{name: value}).data()[name]
             words.append(f"{name}={_as_toml(value) if isinstance(value, dict) else value}")
@@ -225,12 +216,12 @@ class Job:
         # A long schedule is described by a digest, from which no command can make it again.
         if self.case is None or any("array (" in each for each in self._assignments):
             return None
-        words = ["plmp-gym", "train", self.case, "--bus", str(self.bus)]
-        words += ["--discrete"] * self.discrete
+        market, bus, discrete, *_ = self.setting
+        words = ["plmp-gym", "train", self.case, "--bus", str(bus), *["--discrete"] * discrete]
         for assignment in self._assignments:
             words += ["-o", assignment]
-        days = self.market.case.split_days(self.train_split).tolist()
-        if days != self.market.case.split_days("train").tolist():
+        days = market.case.split_days(self.train_split).tolist()
+        if days != market.case.split_days("train").tolist():
             words += ["--split", str(days)]
         for key, value in self.changes.items():
             words += ["--set", f"{key}={value}"]
@@ -238,9 +229,9 @@ class Job:
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
-        spec = self.spec
+        spec = self.setting.spec(self.train_split)
         days = [spec.case.split_days(each).tolist() for each in (self.split, self.train_split)]
-        environment = [self.market._key, self.bus, self.discrete, spec.options.data()]
+        environment = [spec.market._key, spec.buses, spec.discrete, spec.options.data()]
         inputs = [environment, days, load_settings(spec, self.changes).data(), self.episodes]
         digest = hashlib.sha256(json.dumps(inputs, default=int).encode()).hexdigest()[:10]
         return f"{safe_name(self.label)}-seed{self.seed}-{digest}"
@@ -260,18 +251,12 @@ class JobResult:
 
 def run_job(job: Job) -> JobResult:
     """It touches no disk. Every seed is compared on the same test episodes."""
-    trained = train(
-        job.spec, job.seed, settings=job.changes, command=job.command, split=job.train_split
-    )
-    comparison = compare(
-        {"ppo": trained.policy},
-        job.episodes,
-        case=job.market,
-        bus=job.bus,
-        split=job.split,
-        discrete=job.discrete,
-        **job.options,
-    )
+    days = job.train_split
+    spec = job.setting.spec(days)
+    trained = train(spec, job.seed, settings=job.changes, command=job.command, split=days)
+    market, bus, discrete, options, _ = job.setting
+    where = {"case": market, "bus": bus, "split": job.split, "discrete": discrete}
+    comparison = compare({"ppo": trained.policy}, job.episodes, **where, **options)
     # Taking the shipped policy's place is the job's purpose, and needs no note.
     notes = tuple(note for note in comparison.notes if note != replacement_note("ppo"))
     comparison = replace(comparison, notes=notes)
@@ -279,16 +264,16 @@ def run_job(job: Job) -> JobResult:
 
 
 def _combinations(
-    cases: Sequence[Case | PathLike | TaskCase],
+    cases: Sequence[Case | PathLike | Setting],
     buses: Sequence[int | None],
     options: Mapping[str, Sequence[Any]],
     seeds: Sequence[int],
-) -> Iterator[tuple[str | None, Market, int, bool, dict[str, Any], int]]:
+) -> Iterator[tuple[str | None, Setting, int]]:
     """The first fields of each `Job`."""
     for name, values in {"cases": cases, "buses": buses, "seeds": seeds, **options}.items():
         if not check_list(name, values):
             raise PLMPError(f"A sweep needs one or more values for {name}.")
-    sources = [case if isinstance(case, TaskCase) else TaskCase.of(case) for case in cases]
+    sources = [x if isinstance(x, Setting) else Setting.of(x, None, False, {}) for x in cases]
     markets = [clear(source.case) for source in sources]
     if len({market.case.name for market in markets}) < len({market._key for market in markets}):
         raise PLMPError("Two of the cases have one name. Give each its own `name` key.")
@@ -298,26 +283,7 @@ def _combinations(
         discrete = chosen.pop("discrete", False)
         named = None if isinstance(source.case, Case) else str(source.case)
         at = market.case.default_bus if bus is None else bus
-        yield named, market, at, discrete, chosen, check_seed(seed)
-
-
-@dataclass(frozen=True)
-class TaskCase:
-    """A case, with the options of the task whose id stood for it, if one did."""
-
-    case: Case | PathLike
-    options: dict[str, Any]
-
-    @classmethod
-    def of(cls, case: Case | PathLike, keys: Mapping[str, Any] | None = None) -> TaskCase:
-        """`keys` replace those of the case file. Without any, a name stays a name."""
-        options = {}
-        if isinstance(case, str) and case in TASKS:
-            options = dict(TASKS[case].options)
-            case = TASKS[case].case
-        if keys and not isinstance(case, Case):
-            case = load_case(case, **keys)
-        return cls(case, options)
+        yield named, Setting(market, at, discrete, chosen), check_seed(seed)
 
 
 def _as_toml(value: object) -> str:

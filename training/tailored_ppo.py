@@ -10,10 +10,10 @@ the same value had the state of charge stayed as it was. Neither has seen the ne
 δ_t = r_{t+1} + W_{t+1} − W_t, the critic's target is W_t + D_t, and the advantage is
 r_t + W_t + λ·D_t − H_t, less the other copies' advantage where their state of charge is near.
 
-*On a site or over several days,* copies are seldom in like states. There the critic V_t values the
-observation, δ_t = r_t + V_{t+1} − V_t, and the advantage is D_t. A site's V is the sum over its
-devices, which all get its advantage. Centring also spares the critic the profit of the days to
-come, whose number the observation does not show.
+*On a site, with a peak charge or over several days,* copies are seldom in like states. There the
+critic V_t values the observation, δ_t = r_t + V_{t+1} − V_t, and the advantage is D_t. A site's V
+is the sum over its devices, which all get its advantage. Centring also spares the critic the profit
+of the days to come, whose number the observation does not show.
 """
 
 from typing import Any
@@ -157,7 +157,7 @@ class TailoredPPO(PPO):
         value = day.values.reshape(self._shape)
         reward = day.rewards.reshape(self._shape)
         last: Any = self._last_obs
-        if options.site is None and options.days == 1:
+        if options.days == 1 and not (options.site or options.has_peak_charge):
             charge = observations[..., CHARGE].reshape(self._shape)
             # The last step's entry is wrong, but its value is not used.
             next_charge = np.roll(observations[..., CHARGE], -1, axis=0)

@@ -14,8 +14,9 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
+from baselines.evaluation.setting import Setting
+from plmp_gym import load_case
 from plmp_gym.errors import PLMPError
-from training.sweeping import TaskCase
 
 _RESULTS: ContextVar[TextIO | None] = ContextVar("results", default=None)
 _KEY = "Replace a top-level key of the case file, such as infeasible=relax."
@@ -78,11 +79,13 @@ class CaseFlags:
     key: Annotated[Several, flag("--key -k", "KEY=VALUE", _KEY)] = None
     network: Annotated[str | None, flag("--network", "linear|ac", "The case's network key.")] = None
 
-    def source(self, case: str) -> TaskCase:
+    def source(self, case: str) -> Setting:
+        """The case, with a task's options. Without any keys, a name stays a name."""
         keys = _with_shortcut(self.key, "network", self.network)
         if "case" in keys:
             raise PLMPError("A case file has no key 'case'. Its name is the key 'name'.")
-        return TaskCase.of(case, keys)
+        named = Setting.of(case, None, False, {})
+        return named._replace(case=load_case(named.case, **keys)) if keys else named
 
 
 @dataclass(frozen=True)

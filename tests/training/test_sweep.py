@@ -31,7 +31,7 @@ def test_a_failed_job_loses_no_other_and_a_rerun_does_only_what_is_missing(tmp_p
     started, run_job = [], sweeping.run_job
 
     def flaky(job):
-        started.append((job.discrete, job.seed))
+        started.append((job.setting.discrete, job.seed))
         if len(started) == 2:
             raise MemoryError("out of memory")
         return run_job(job)
