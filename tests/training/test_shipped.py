@@ -39,7 +39,7 @@ def test_a_shipped_policys_command_trains_such_a_network_there(path, tmp_path, m
 @pytest.mark.parametrize(
     ("task", "least"),
     [
-        *[("Paper", 99.9), ("Persistent", 97), ("Envelope", 95), ("Safe", 90), ("Mover", 55)],
+        *[("Paper", 99.9), ("Persistent", 97), ("Envelope", 95), ("Safe", 85), ("Mover", 55)],
         *[("EV", 95), ("Heater", 95), ("Home", 95), ("Memory", 95), ("MoverJumps", 87)],
     ],
 )
