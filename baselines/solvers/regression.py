@@ -32,7 +32,8 @@ _MOST_PATHS = 1024
 _STEPS_DRAWN = 50_000
 """For each day. It lowers the number of paths on a day of many steps."""
 _MOST_MEASURED_PATHS = 384
-_HORIZON_DAYS = 3
+_PATH_DAYS = 4
+"""A horizon takes its steps from the same time of day, and ends within so many."""
 _DAYS_REMEMBERED = 2
 """By the autoregression."""
 _GRID_CELLS = 32
@@ -47,6 +48,7 @@ class Paths:
     Attributes:
         germ: [step, path, variable]
         terms: Those of the forecast along them.
+        controls: [step, path, variable] The innovations that the next step reveals.
     """
 
     def __init__(self, spec: EnvironmentSpec, features: Features) -> None:
@@ -58,11 +60,9 @@ class Paths:
         self.delay = spec.layout.delay
         mean, deviation = forecast.next_scores(history)
         innovations = ((history.scores - mean) / deviation.clip(1e-9)).transpose(1, 2, 0)
-        self._innovations = np.concatenate([innovations, 0 * innovations[:1]]).astype(np.float32)
+        padded = np.concatenate([innovations, 0 * innovations[:1]], dtype=np.float32)
+        self.controls = padded[1 - self.delay :]
 
-    def controls(self, step: int) -> FloatArray:
-        """[path, variable] The innovations that the next step reveals."""
-        return self._innovations[step + 1 - self.delay]
 
 
 class Fit(ABC):
@@ -81,7 +81,9 @@ class Fit(ABC):
         self._day_ahead = features.day_ahead(horizon)
         self._now: list[FloatArray] = []
         """[step] Under a delay without the updated forecast, of the step's own price and load."""
-        self._regress(paths, *self._along(paths))
+        first = horizon.times[0] % features.problem.prosumer.case.steps
+        steps = slice(first, first + len(horizon))
+        self._regress(*self._along(paths, steps), paths.controls[steps])
         del self.weights[horizon.used :]
 
     @abstractmethod
@@ -98,22 +100,21 @@ class Fit(ABC):
         return self._outcomes(self.horizon.market_times[step], expected.T)
 
     @abstractmethod
-    def _regress(self, paths: Paths, outcomes: Array, known: Knowledge) -> None: ...
+    def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None: ...
 
     def _features_at(
         self, step: int, known: Knowledge, stored: FloatArray | None = None
     ) -> FloatArray:
         return self._features(known, self._day_ahead[step], stored)
 
-    def _along(self, paths: Paths) -> tuple[Array, Knowledge]:
+    def _along(self, paths: Paths, steps: slice) -> tuple[Array, Knowledge]:
         """The paths as a policy meets them: the outcomes [step, path], and what it knows."""
         horizon = self.horizon
         features = self._features
-        steps = len(horizon)
-        outcomes = features.problem.at_germs(horizon, paths.germ[:steps]).outcomes
+        outcomes = features.problem.at_germs(horizon, paths.germ[steps]).outcomes
         envelope = features.envelope_in(outcomes)
         if features.sees_forecast:
-            terms = [each[:steps] for each in paths.terms]
+            terms = [each[steps] for each in paths.terms]
             expected = features.expected(horizon, terms, outcomes.shape)
             if paths.delay:
                 outcomes = self._outcomes(horizon.market_times[:, None], expected[..., 0])
@@ -122,11 +123,11 @@ class Fit(ABC):
         names = ["price"] if features.problem.prosumer.own_load is None else ["price", "own_load"]
         now = np.array([outcomes[name] for name in names])
         now /= features.units[: len(names), None, None]
-        latest = np.pad(now, [(0, 0), (paths.delay, 0), (0, 0)])[:, :steps]
+        latest = np.pad(now, [(0, 0), (paths.delay, 0), (0, 0)])[:, : len(horizon)]
         if not horizon.starts_episode:
             latest[:, 0] = now[:, 0]  # The step before the horizon is taken to be like its first.
         known = Knowledge(latest.clip(-BOUND, BOUND)[..., None], envelope)
-        for step in range(steps if paths.delay else 0):
+        for step in range(len(horizon) if paths.delay else 0):
             design = self._features_at(step, known.at(step))
             self._now.append(self._least_squares(design, design[:, :0], now[:, step].T))
             outcomes[step] = self.faced(step, known.at(step), outcomes[step])
@@ -170,7 +171,7 @@ class OneStore(Fit):
         after = self.after(step, known)
         return self.recursion.best_powers(step, energy[:, 0], outcomes, after)[:, None]
 
-    def _regress(self, paths: Paths, outcomes: Array, known: Knowledge) -> None:
+    def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None:
         problem = self._features.problem
         # The grid of a long day grows with √steps, and half that growth earns as much.
         cells = _GRID_CELLS * min(24 / problem.prosumer.case.steps, 1) ** 0.25
@@ -178,7 +179,7 @@ class OneStore(Fit):
         value = self.recursion.last_values.repeat(outcomes.shape[1], axis=0)
         for step in reversed(range(len(outcomes))):
             features = self._features_at(step, known.at(step))
-            self.weights.insert(0, self._least_squares(features, paths.controls(step), value))
+            self.weights.insert(0, self._least_squares(features, controls[step], value))
             value = self.recursion.backup(step, features @ self.weights[0], outcomes[step])
 
 
@@ -203,7 +204,7 @@ class SeveralStores(Fit):
         slopes = (features @ self.weights[step]).reshape(len(features), -1, CELLS)
         return np.negative(np.sort(-slopes), dtype=float)
 
-    def _regress(self, paths: Paths, outcomes: Array, known: Knowledge) -> None:
+    def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None:
         self.merit_order = merit_order = MeritOrder(self.horizon)
         steps, count = outcomes.shape
         least, most = self.horizon.reachable[:, :, None]
@@ -220,7 +221,7 @@ class SeveralStores(Fit):
             targets = np.tile(self.horizon.salvage.repeat(CELLS), (count, 1))
             for step in reversed(range(steps)):
                 features = self._with_energy(step, known.at(step), energy[step])
-                weights = self._least_squares(features, paths.controls(step), targets)
+                weights = self._least_squares(features, controls[step], targets)
                 moved = pace * weights + (1 - pace) * self.weights[step]
                 self.weights[step] = moved.astype(np.float32)
                 slopes = self._slopes(step, features)
@@ -236,7 +237,7 @@ def _sample_paths(spec: EnvironmentSpec) -> Episodes:
     case = spec.case
     options = spec.options
     rng = np.random.default_rng(_SEED)
-    days = 1 if options.days == 1 else _HORIZON_DAYS
+    days = 1 if options.days == 1 else _PATH_DAYS
     count = _FEWEST_PATHS
     if spec.devices == 1:
         count = int(np.clip(_STEPS_DRAWN // case.steps, _FEWEST_PATHS, _MOST_PATHS))

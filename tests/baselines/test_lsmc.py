@@ -87,7 +87,7 @@ def test_it_is_fitted_to_what_the_environment_shows(correlation, forecast, optio
     monkeypatch.setattr(regression, "_sample_paths", lambda _: episodes)
     policy = LeastSquaresMonteCarlo(spec)
     ((_, fit),) = policy._rolling(episodes)
-    _, known = fit._along(policy._paths)
+    _, known = fit._along(policy._paths, slice(None))
     for step, seen in enumerate(observations(spec, episodes)):
         shown = policy._features.read(Reading(seen, spec.prosumers[0]))
         assert_allclose(known.at(step).series, shown.series, atol=2e-3)
