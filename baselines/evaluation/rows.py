@@ -146,6 +146,8 @@ class BuiltInRows:
 
     def for_replay(self, measured: EnvironmentSpec) -> dict[str, PolicyAdapter]:
         """The same rows on measured days. Those that are not fitted anew keep their plans."""
+        if measured.devices > 1:  # Several stores are fitted to drawn errors either way.
+            return self.adapters
         fitted = (name for name in self.adapters if ROWS[name].is_fitted)
         return self.adapters | {name: built_in_adapter(name, measured) for name in fitted}
 

@@ -36,6 +36,8 @@ _PATH_DAYS = 4
 """A horizon takes its steps from the same time of day, and ends within so many."""
 _DAYS_REMEMBERED = 2
 """By the autoregression."""
+_RIDGE = 10
+"""It shrinks the weights as much as so many more paths with no effect would."""
 _GRID_CELLS = 32
 _ROUNDS = 10
 _ROUNDS_TO_HALF = 5
@@ -71,8 +73,6 @@ class Fit(ABC):
     Attributes:
         weights: [used step][feature, target] Those of C_t.
     """
-
-    _RIDGE: float
 
     def __init__(self, features: Features, paths: Paths, horizon: Horizon) -> None:
         self.horizon = horizon
@@ -143,7 +143,7 @@ class Fit(ABC):
     ) -> FloatArray:
         """The features' weights [feature, target], for targets [path, target].
 
-        A ridge settles features that are constant or move together, as they do under AR(1).
+        The ridge also settles features that are constant or move together, as they do under AR(1).
         """
         design = np.concatenate([features, controls], axis=1, dtype=float)
         mean = np.add.reduce(design) / len(design)
@@ -151,7 +151,7 @@ class Fit(ABC):
         design -= mean
         gram = design.T @ design
         diagonal = gram.ravel()[len(gram) + 1 :: len(gram) + 1]
-        diagonal += self._RIDGE * diagonal + 1e-8 * len(design)
+        diagonal += _RIDGE / len(design) * diagonal + 1e-8 * len(design)
         weights = np.linalg.solve(gram, design.T @ targets)
         weights[0] -= mean @ weights
         return weights[: features.shape[1]]
@@ -159,8 +159,6 @@ class Fit(ABC):
 
 class OneStore(Fit):
     """C_t is [batch, state], on the grid of its `recursion`."""
-
-    _RIDGE = 3e-3
 
     def after(self, step: int, known: Knowledge) -> FloatArray:
         return self._features_at(step, known) @ self.weights[step]
@@ -173,8 +171,8 @@ class OneStore(Fit):
 
     def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None:
         problem = self._features.problem
-        # The grid of a long day grows with √steps, and half that growth earns as much.
-        cells = _GRID_CELLS * min(24 / problem.prosumer.case.steps, 1) ** 0.25
+        # Other grids grow with √steps, but here the sampling's noise outweighs the grid's error.
+        cells = _GRID_CELLS * min(24 / problem.prosumer.case.steps, 1) ** 0.5
         self.recursion = problem.recursion(self.horizon, cells, discrete=problem.prosumer.discrete)
         value = self.recursion.last_values.repeat(outcomes.shape[1], axis=0)
         for step in reversed(range(len(outcomes))):
@@ -185,8 +183,6 @@ class OneStore(Fit):
 
 class SeveralStores(Fit):
     """C_t is each store's slopes [batch, device, cell], as its `merit_order` takes them."""
-
-    _RIDGE = 0.05
 
     def after(self, step: int, known: Knowledge, energy: FloatArray) -> FloatArray:
         return self._slopes(step, self._with_energy(step, known, energy))
@@ -230,7 +226,7 @@ class SeveralStores(Fit):
 
 
 def _sample_paths(spec: EnvironmentSpec) -> Episodes:
-    """Drawn errors. For a replay, the measured ones of the training days come first.
+    """Drawn errors. For one store's replay, the measured ones of the training days come first.
 
     Those have what the model leaves out, such as how long a spike lasts.
     """
@@ -242,7 +238,7 @@ def _sample_paths(spec: EnvironmentSpec) -> Episodes:
     if spec.devices == 1:
         count = int(np.clip(_STEPS_DRAWN // case.steps, _FEWEST_PATHS, _MOST_PATHS))
     drawn = ErrorModel(spec.market, options.correlation).episodes(rng, np.zeros(count, int), days)
-    if options.errors == "drawn" or not case.has_test_days:
+    if options.errors == "drawn" or spec.devices > 1 or not case.has_test_days:
         return drawn
 
     training = case.split_days("train")
