@@ -26,11 +26,11 @@ def measure(name: str) -> tuple[int, float, float, float]:
     net.load = net.load.sort_index()
     grid = read_grid(net)
     feeder, loads = grid.feeder, grid.loads
-    spread = np.random.default_rng(0).uniform(0.2, 1.2, (len(loads.bus), BATCHED_SAMPLES))
-    scaling = loads.scaling[:, None] * spread
+    spread = np.random.default_rng(0).uniform(0.2, 1.2, (len(loads), BATCHED_SAMPLES))
+    scaling = np.array([[load.scaling] for load in loads]) * spread
     demand = np.zeros((len(feeder), BATCHED_SAMPLES), complex)
-    nodes = [feeder.node(bus) for bus in loads.bus]
-    np.add.at(demand, nodes, (loads.p_mw + 1j * loads.q_mvar)[:, None] * scaling)
+    nodes = [feeder.node(load.bus) for load in loads]
+    np.add.at(demand, nodes, np.array([[load.nameplate] for load in loads]) * scaling)
 
     start = perf_counter()
     flow = power_flow(feeder, demand.real, demand.imag)

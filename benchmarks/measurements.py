@@ -53,7 +53,7 @@ def growth() -> None:
     days = 90
     rng = np.random.default_rng(0)
     values = rng.lognormal(0, 0.1, (4000, days, 24)) * rng.lognormal(0, 0.1, (days, 24))
-    columns = [MeasuredColumn("load", each, np.ones((days, 24)), 1, 1) for each in values]
+    columns = [MeasuredColumn("", "load", each, np.ones((days, 24)), 1, 1) for each in values]
     forecaster = Forecaster(held_out(days), start=datetime(2024, 1, 1))
     seconds = side_by_side(
         {

@@ -1,10 +1,8 @@
 """Writing files so that nothing is lost: each is whole or absent, and earlier ones are kept."""
 
-import filecmp
 import os
 import re
 import shutil
-import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -141,6 +139,8 @@ def write_keeping_earlier(
 
     `write` gets a scratch folder and returns its files there, so a failure moves nothing.
     """
+    import filecmp
+
     check_writable(folder)
     with _unfinished(folder / "scratch") as scratch:
         scratch.mkdir()
@@ -180,6 +180,8 @@ def safe_name(text: str) -> str:
 
 def folder_name(case_name: str) -> str:
     """A case's name as that of a folder, in its own alphabet."""
+    import unicodedata
+
     signs = unicodedata.normalize("NFC", case_name)
     kept = (s if s == "-" or unicodedata.category(s)[0] in "LMN" else "_" for s in signs)
     return re.sub("_+", "_", "".join(kept))[:60]

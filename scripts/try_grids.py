@@ -84,7 +84,10 @@ def check_voltages(net: pp.pandapowerNet) -> None:
 
 def try_grid(grid: str, folder: Path) -> None:
     new = new_case(folder / Path(grid).stem, grid=grid)
-    net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
+    if grid.endswith(".json"):
+        net = pp.from_json(grid)
+    else:
+        net = open_grid(grid if grid in BUNDLED else Source.read(Path(grid)))
     print(f"\n{Path(grid).stem}: {len(net.bus):,} buses", *new.notes, sep="\n  ")
     check_voltages(net)
     print(compare(episodes=1000, seed=0, case=load_case(new.path), baselines=["rule", "dp"]))

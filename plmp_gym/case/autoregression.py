@@ -19,14 +19,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
-from plmp_gym.case.distributions import Variable
+from plmp_gym.case.distributions import Variable, normal_quantiles
 
 _RECENT_LAGS = (1, 2, 3)
 _RECENT_HOURS = (1, 2, 3)
@@ -161,7 +160,7 @@ def empirical_scores(variable: Variable, values: FloatArray) -> FloatArray:
     """
     samples, ties = np.unique(variable.parameters, return_counts=True)
     probabilities = (ties.cumsum() - ties / 2) / ties.sum()
-    return np.interp(values, samples, list(map(NormalDist().inv_cdf, probabilities.tolist())))
+    return np.interp(values, samples, normal_quantiles(probabilities.tolist()))
 
 
 def _affordable_regressors(is_usable: BoolArray, steps: int) -> tuple[FloatArray, str]:

@@ -6,17 +6,17 @@ The polynomials ψ_0 = 1, ψ_1, … satisfy E[ψ_m ψ_n] = δ_mn, and follow the
 
 The named families have a and b in closed form (Hermite, Jacobi, Legendre and Laguerre). Samples and
 tables get them from the Stieltjes procedure. Both are in Gautschi, "Orthogonal Polynomials:
-Computation and Approximation" (2004). Every recurrence is checked against the variable's moments.
+Computation and Approximation" (2004). The procedure can lose precision, so its result is checked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray
-from plmp_gym.case.families import FAMILIES
+from plmp_gym.case.families import family_recurrence, frozen
 from plmp_gym.errors import PLMPError
 
 _TOLERANCE = 1e-6
@@ -32,7 +32,7 @@ class Variable:
 
     name: str
     distribution: str
-    """A key of `FAMILIES`, "samples" or "table"."""
+    """One of "normal", "beta", "uniform", "gamma", "samples" and "table"."""
     parameters: FloatArray
     """A family's two: (mean, std), (alpha, beta), (low, high) or (shape, scale). For "samples",
     those, sorted. For "table", [2, node]: ascending values and their probabilities."""
@@ -43,7 +43,6 @@ class Variable:
     def create(
         cls, name: str, distribution: str, parameters: Sequence[float] | FloatArray, degree: int
     ) -> "Variable":
-        """The variable, once its polynomials have proved orthonormal under its own moments."""
         given = np.asarray(parameters, float)
         with np.errstate(all="ignore"):
             if distribution == "samples":
@@ -52,7 +51,7 @@ class Variable:
             elif distribution == "table":
                 recurrence = _stieltjes(given[0], given[1], degree)
             else:
-                recurrence = FAMILIES[distribution].recurrence(given, degree)
+                recurrence = family_recurrence(distribution, given, degree)
             variable = cls(name, distribution, given, recurrence)
             variable.verify()
         return variable
@@ -64,16 +63,15 @@ class Variable:
             raise PLMPError(
                 "its values are too large or too close together. Centre and rescale them."
             )
-        if self.distribution in FAMILIES:
-            gram = FAMILIES[self.distribution].gram_matrix(self.parameters, self.recurrence)
-        else:
-            psi, weights = self.basis_at_nodes()
-            gram = psi.T @ (weights[:, None] * psi)
-            if self.diverges(psi[:, -1] ** 2):
-                raise PLMPError(
-                    f"its tails are too heavy: degree {self.degree} needs moments up to order "
-                    f"{2 * self.degree}. Truncate the distribution, or lower `degree`."
-                )
+        if self.distribution not in ("samples", "table"):
+            return
+        psi, weights = self.basis_at_nodes()
+        if self.diverges(psi[:, -1] ** 2):
+            raise PLMPError(
+                f"its tails are too heavy: degree {self.degree} needs moments up to order "
+                f"{2 * self.degree}. Truncate the distribution, or lower `degree`."
+            )
+        gram = psi.T @ (weights[:, None] * psi)
         if not np.abs(gram - np.eye(self.degree + 1)).max() <= _TOLERANCE:
             raise PLMPError(
                 f"its polynomials up to degree {self.degree} do not come out orthonormal. Lower "
@@ -119,7 +117,7 @@ class Variable:
         if self.distribution == "table":
             values, probabilities = self.parameters
             return values[np.searchsorted(probabilities.cumsum()[:-1], probability, "right")]
-        return FAMILIES[self.distribution].frozen(self.parameters).ppf(probability)
+        return frozen(self.distribution, self.parameters).ppf(probability)
 
     def quadrature(self) -> tuple[FloatArray, FloatArray]:
         """Ascending nodes and their weights, for expectations of functions with kinks too.
@@ -136,8 +134,8 @@ class Variable:
 
         score = np.linspace(-12, 12, 6001)
         tail = ndtr(-np.abs(score))
-        frozen = FAMILIES[self.distribution].frozen(self.parameters)
-        nodes = np.where(score < 0, frozen.ppf(tail), frozen.isf(tail))
+        law = frozen(self.distribution, self.parameters)
+        nodes = np.where(score < 0, law.ppf(tail), law.isf(tail))
         weights = np.exp(-(score**2) / 2)
         return nodes, weights / weights.sum()
 
@@ -156,6 +154,12 @@ class Variable:
         is_far = np.minimum(up_to, from_on) < _FAR_TAIL
         parts = probabilities * integrand
         return bool(parts[is_far].sum() > _MOST_IN_FAR_TAIL * parts.sum())
+
+
+def normal_quantiles(probabilities: Iterable[float]) -> FloatArray:
+    from statistics import NormalDist  # Far lighter than SciPy, and a warm start is spared it too.
+
+    return np.array(list(map(NormalDist().inv_cdf, probabilities)))
 
 
 def _stieltjes(values: FloatArray, weights: FloatArray | None, degree: int) -> FloatArray:

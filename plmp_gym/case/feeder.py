@@ -48,6 +48,11 @@ class Feeder:
     def __len__(self) -> int:
         return len(self.parent)
 
+    @cached_property
+    def node_of(self) -> dict[int, int]:
+        """The node of each supplied bus."""
+        return dict(zip(self.buses.tolist(), self.bus_node.tolist(), strict=True))
+
     def position(self, bus: int) -> int:
         """Where one of the user's buses stands in `buses`."""
         if not is_whole(bus) or bus not in self.buses:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray, read_only
 from plmp_gym.case.autoregression import Autoregression, empirical_scores
 from plmp_gym.case.clock import WallClock
+from plmp_gym.case.distributions import normal_quantiles
 from plmp_gym.case.feeder import Feeder
 from plmp_gym.case.germ import Germ
 from plmp_gym.case.weights import Steps, Weights
@@ -165,7 +165,7 @@ class Case:
         risk: ε, the accepted chance of breaking each limit.
         has_prices: False for a case with neither a grid nor a `[slack]`, such as one home's meter.
             Its market's prices are all 0, so a tariff must give them.
-        notes: What reading the case warned of.
+        notes: What reading the case dropped, filled or found doubtful.
 
     Examples:
         >>> from plmp_gym import load_case
@@ -243,7 +243,7 @@ class Case:
         """Γ: how many standard deviations each quantity keeps from its limits."""
         if self.margin == "robust":
             return math.sqrt((1 - self.risk) / self.risk)
-        return -NormalDist().inv_cdf(self.risk)
+        return -float(normal_quantiles([self.risk])[0])
 
     @property
     def used_terms(self) -> IntArray:

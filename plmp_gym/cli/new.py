@@ -13,11 +13,11 @@ from plmp_gym.envs.tasks import TASKS
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.case_file.document import BUILT_IN
 
-_KEYS = re.compile(
-    r"`(time\w+|fill\w*|decimal|separator|encoding|stamps|where|cumulative|year|prefix)\b"
+_AS_OPTIONS = (
+    "\nWith `new`, such a key is an option, as in --fill-gaps 2, --where area=north or --leave-out "
+    "line=12,13. Any key of a table can also go in --profiles '{ file = \"a.csv\", KEY = VALUE }'."
 )
-_ENTRY_ONLY = re.compile(r"`((?:derive|start|end) = [^`]+)`")
-_LEAVE_OUT_LINE = re.compile(r"^leave_out = \{.*\}$", re.MULTILINE)
+"""There is no case file yet to put a message's keys in."""
 
 
 def _table_key(text: str, metavar: str | None = None) -> Any:
@@ -90,41 +90,18 @@ def new(
     One meter needs no grid: give --profiles, --load-column and --pv-column. Nor does a table of
     prices: give --profiles, --price-column and --real-time-column.
     """
+    options = dict(locals())  # `new_case` takes all but `as_json`, under the same names.
     from plmp_gym.scaffold.folder import new_case
 
+    del options["as_json"]
+    options["template"] = TASKS[template].case if template in TASKS else template
+    options["profiles"] = [_profile(text) for text in profiles or []]
+    options["leave_out"] = {name: _indices(text) for name, text in assignments(leave_out).items()}
+    options["where"] = _conditions(where or [])
     try:
-        made = new_case(
-            folder,
-            grid=grid,
-            profiles=[_profile(text) for text in profiles or []],
-            template=TASKS[template].case if template in TASKS else template,
-            load_column=load_column,
-            pv_column=pv_column,
-            net_column=net_column,
-            import_column=import_column,
-            export_column=export_column,
-            unit=unit,
-            price_column=price_column,
-            real_time_column=real_time_column,
-            test_from=test_from,
-            leave_out={name: _indices(value) for name, value in assignments(leave_out).items()},
-            step_minutes=step_minutes,
-            timezone=timezone,
-            time_format=time_format,
-            time_column=time_column,
-            stamps=stamps,
-            where=_conditions(where) if where else None,
-            cumulative=cumulative,
-            fill_gaps=fill_gaps,
-            fill=fill,
-            year=year,
-            prefix=prefix,
-            decimal=decimal,
-            separator=separator,
-            encoding=encoding,
-        )
+        made = new_case(**options)
     except PLMPError as error:
-        hint = _as_options(str(error)) if grid or profiles else ""
+        hint = _AS_OPTIONS if (grid or profiles) and re.search("`|leave_out", str(error)) else ""
         raise PLMPError(f"{error}{hint}") from error
     command = ["plmp-gym", "compare", _as_argument(made.path)]
     written = f"Wrote {made.path}"
@@ -173,16 +150,3 @@ def _indices(value: object) -> list[int] | str:
             f"Cannot read {value!r} in --leave-out. Write it like line=12,13 or gen=all."
         )
     return "all" if value == "all" else [int(word) for word in words]
-
-
-def _as_options(message: str) -> str:
-    """There is no case file yet to put a message's keys in."""
-    keys = dict.fromkeys(_KEYS.findall(message))
-    forms = {"where": " COLUMN=VALUE"}
-    options = [f"--{key.replace('_', '-')}{forms.get(key, '')}" for key in keys]
-    if line := _LEAVE_OUT_LINE.search(message):
-        tables = re.findall(r'(\w+) = [\["](.*?)[]"]', line[0].replace(", ", ","))
-        options.append(" ".join(f"--leave-out {table}={indices}" for table, indices in tables))
-    if entry_keys := ", ".join(_ENTRY_ONLY.findall(message)):
-        options.append("--profiles " + shlex.quote(f'{{ file = "FILE", {entry_keys} }}'))
-    return f"\nWith `new`, give it as an option: {', '.join(options)}." if options else ""

@@ -9,7 +9,7 @@ from typing import Any
 from baselines.weights.policy_file import Network
 from plmp_gym.envs.options import Options
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.case_file.document import _parse
+from plmp_gym.readers.case_file.document import parse_toml
 from plmp_gym.readers.source import Source
 
 
@@ -45,7 +45,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"There is no file of options {str(path)!r}. Give -o a TOML file, or KEY=VALUE. A "
             "table needs quotes around it, as in 'tariff={import_fee=100, export_fee=10}'."
         )
-    table: dict[str, Any] = _with_paths(_parse(Source.read(path)), path.parent)
+    table: dict[str, Any] = _with_paths(parse_toml(Source.read(path)), path.parent)
     if not table:
         raise PLMPError(f"{path} has no options. Write some, such as days = 7, or leave it out.")
     if "profiles" in table:  # Every case file has this key.

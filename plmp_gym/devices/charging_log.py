@@ -209,9 +209,8 @@ def _refuse_strays(plug_in: pd.Series, starts: IntArray) -> None:
     for gap in np.flatnonzero(days_apart > MOST_DAYS_APART).tolist():
         before = gap + 1
         after = len(starts) - before
-        if min(before, after) <= max(before, after) / 20 or min(before, after) == 1 < len(
-            days_apart
-        ):
+        fewer, more = sorted([before, after])
+        if fewer <= more / 20 or fewer == 1 < more:
             stray, usual = (gap, gap + 1) if before < after else (gap + 1, gap)
             far = f"is {days_apart[gap]:,} days from the other sessions, as {cite(plug_in, usual)}"
             raise fault(plug_in, stray, f"{far}. Correct the date, or delete the row.")

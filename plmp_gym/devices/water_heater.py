@@ -12,12 +12,12 @@ rest, UA · (T_min − T_room), is a constant demand.
 
 import math
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Annotated
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray, Number
+from plmp_gym.case.distributions import normal_quantiles
 from plmp_gym.case.model import Case
 from plmp_gym.checks import (
     POSITIVE,
@@ -184,7 +184,7 @@ class WaterHeater:
         shares = on_wall_clock(by_minute / by_minute.sum(), case) * case.step_minutes
         # A lognormal factor with a mean of 1.
         levels = draw_by_date("heater", self.seed or 0, case.time(0).date(), case.days, 1)[:, 0]
-        scores = np.array([NormalDist().inv_cdf(level) for level in levels])
+        scores = normal_quantiles(levels)
         sigma = math.sqrt(math.log(1 + DAILY_VARIATION**2))
         day_litres = self.daily_litres * np.exp(sigma * scores - sigma**2 / 2)
         return (day_litres[:, None] * shares).ravel()

@@ -6,12 +6,12 @@ distribution is one look-up.
 """
 
 from functools import cache
-from statistics import NormalDist
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from plmp_gym.arrays import FloatArray, IntArray, blocks_of
+from plmp_gym.case.distributions import normal_quantiles
 from plmp_gym.market.market import Market
 
 LEVELS = 2**16
@@ -89,7 +89,7 @@ def _distinct_quantiles(market: Market) -> list[tuple[FloatArray, FloatArray]]:
 def _half_level_scores() -> FloatArray:
     """The scores of the first level's middle, its upper edge, the next one's middle, and so on."""
     probabilities = (np.arange(1, LEVELS) / (2 * LEVELS)).tolist()
-    below_median = np.array(list(map(NormalDist().inv_cdf, probabilities)))
+    below_median = normal_quantiles(probabilities)
     return np.concatenate([below_median, [0], -below_median[::-1]])
 
 

@@ -20,7 +20,7 @@ from plmp_gym.market.cache import cached
 from plmp_gym.market.market import Market
 from plmp_gym.market.solution import Solution
 from plmp_gym.readers.case_file.document import CaseFile
-from plmp_gym.readers.case_file.load import build_case
+from plmp_gym.readers.case_file.load import build_case, warn_of_doubts
 
 _SOLVERS = {"fast": ("clarabel",), "reference": ("clarabel", "scs")}
 
@@ -69,7 +69,7 @@ def clear(
     def load(path: Path) -> tuple[Case, Solution]:
         loaded, solution = store.load(path)
         if isinstance(source, CaseFile) and not source.is_built_in:
-            _warn(loaded.notes)  # A warm cache must not silence what reading warns of.
+            warn_of_doubts(loaded)  # A warm cache must not silence what reading warns of.
         return loaded, solution
 
     def save(parts: tuple[Case, Solution], path: Path) -> None:

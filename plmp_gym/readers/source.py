@@ -3,6 +3,7 @@
 import codecs
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,9 +34,12 @@ class Source:
 
     def text(self, encoding: str | None = None) -> str:
         """The contents as text. A byte order mark overrules the `encoding`."""
-        from charset_normalizer import from_bytes
-
+        if encoding is None and b"\0" not in self.data:
+            with suppress(UnicodeDecodeError):  # UTF-8 needs no library, which is slow to import.
+                return self.data.decode().lstrip("\N{BYTE ORDER MARK}")
         if encoding is None or self.data.startswith(_BYTE_ORDER_MARKS):
+            from charset_normalizer import from_bytes
+
             best = from_bytes(self.data, cp_isolation=_ENCODINGS, threshold=math.inf).best()
             return str(best or "").lstrip("\N{BYTE ORDER MARK}")
         try:

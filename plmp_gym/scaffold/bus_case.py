@@ -2,19 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
 
 import numpy as np
 
 from plmp_gym.case.clock import HOUR
 from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.schema import HISTORY
-from plmp_gym.readers.tables.catalog import Offer, find_groups, locate
+from plmp_gym.readers.tables.catalog import Offer, TableGroup
 from plmp_gym.readers.tables.names import as_words
-from plmp_gym.readers.tables.profiles import read_all_series
 from plmp_gym.readers.tables.resample import Signal
-from plmp_gym.scaffold.draft import Draft, DraftGroup, with_forecasts_that_fit
-from plmp_gym.scaffold.inputs import Choices, Tables
+from plmp_gym.readers.tables.series import read_signals
+from plmp_gym.scaffold.draft import Draft, DraftGroup
 
 METER_SIGNS = {"load": 1, "net": 1, "import": 1, "export": -1, "pv": 1}
 """The roles of a meter's columns, and how each counts toward the load."""
@@ -49,47 +47,40 @@ import_fee = 150  # network charges and taxes on top of it
 """
 
 
-def options_text(choices: Choices) -> str:
+def options_text(*, has_prices: bool) -> str:
     """A meter's file of options."""
-    return _OPTIONS + (_DYNAMIC if choices.price_column else _TIME_OF_USE)
+    return _OPTIONS + (_DYNAMIC if has_prices else _TIME_OF_USE)
 
 
-def bus_case(name: str, tables: Tables, choices: Choices) -> Draft:
-    choices = choices.spelt_as_in(tables.columns())
-    names = list(choices.columns.values())
-    series = read_all_series(tables.settings, names)
-    signals = {name: signal for one in series for name, signal in one.signals.items()}
-    tables = _at_own_step(tables, signals, fill="hold" if choices.price_column else "linear")
-    meter = {role: name for role, name in choices.columns.items() if role in METER_SIGNS}
-    offers = locate(list(meter.values()), find_groups(tables.settings, names))
-    units = _units(offers, choices.unit)
-
-    # The entries are copies by now, and get the keys that the meter's columns need.
+def complete_for_bus(draft: Draft, tables: list[TableGroup], unit: str | None) -> None:
+    signals = read_signals(tables, list(draft.chosen.values()), [])
+    _keep_own_step(draft, list(signals.values()))
+    meter = {role: signals[name] for role, name in draft.chosen.items() if role in METER_SIGNS}
+    units = _units([signal.offer for signal in meter.values()], unit)
     to_kw = {}
-    remarks = []
-    for role, column in meter.items():
-        remark = f"The column {column!r} is taken in {units[column]}"
-        if units[column].endswith("h") and signals[column].kind == "level":
-            entry = tables.entries[offers[column].group.number]
-            entry["energy"] = [*np.ravel(entry.get("energy", [])).tolist(), column]
+    for role, signal in meter.items():
+        offer = signal.offer
+        remark = f"The column {offer.name!r} is taken in {units[offer]}"
+        if units[offer].endswith("h") and signal.kind == "level":
+            entry = draft.entries[offer.group.number]
+            entry["energy"] = [*np.ravel(entry.get("energy", [])).tolist(), offer.name]
             remark += " per interval"
-        to_kw[role] = UNITS[units[column]]
-        if role in ("export", "pv") and np.nansum(signals[column].numbers) < 0:
+        to_kw[role] = UNITS[units[offer]]
+        if role in ("export", "pv") and signal.values.sum() < 0:
             to_kw[role] *= -1
             remark += ", with its sign turned"
-        remarks.append(remark + (", and is positive for imports." if role == "net" else "."))
+        draft.remarks.append(remark + (", and is positive for imports." if role == "net" else "."))
 
     # Where the meter is not the load itself, the load is what it reads plus the PV's output.
     load_roles = ["load"] if "load" in meter else [role for role in meter if meter.keys() - {"pv"}]
     sums = {
-        "load": {offers[meter[role]]: METER_SIGNS[role] * to_kw[role] for role in load_roles},
-        "PV": {offers[meter[role]]: to_kw[role] for role in meter.keys() & {"pv"}},
+        "load": {meter[role].offer: METER_SIGNS[role] * to_kw[role] for role in load_roles},
+        "PV": {meter[role].offer: to_kw[role] for role in meter.keys() & {"pv"}},
     }
-    groups = tuple(_group(subject, terms, tables) for subject, terms in sums.items() if terms)
-    return with_forecasts_that_fit(Draft(tables, choices, groups, tuple(remarks)), name)[0]
+    draft.groups = [_group(subject, terms, draft) for subject, terms in sums.items() if terms]
 
 
-def _group(subject: str, terms: dict[Offer, float], tables: Tables) -> DraftGroup:
+def _group(subject: str, terms: dict[Offer, float], draft: Draft) -> DraftGroup:
     """The group for a weighted sum of columns in kW, which is derived unless it is one column."""
     (first, weight), *others = terms.items()
     column = first.name
@@ -103,52 +94,47 @@ def _group(subject: str, terms: dict[Offer, float], tables: Tables) -> DraftGrou
         for offer, factor in terms.items():
             for index, share in offer.terms.items():
                 weights[first.group.tables[0].names[index]] += factor * share
-        entry = tables.entries[first.group.number]
+        entry = draft.entries[first.group.number]
         entry["derive"] = {**entry.get("derive", {}), f"own {subject}": dict(weights)}
         column = f"{first.group.entry.prefix}own {subject}"
         weight = 1
     keys = {"profile": column, "p_mw": weight / 1000, "forecast": HISTORY}
-    return DraftGroup(subject, keys, (column,))
+    return DraftGroup(subject, keys, [column])
 
 
-def _units(offers: Mapping[str, Offer], stated: str | None) -> dict[str, str]:
+def _units(offers: list[Offer], stated: str | None) -> dict[Offer, str]:
     """Each column's key of `UNITS`. A stated one is for those without one, or else for all."""
     spelled = {unit.lower(): unit for unit in UNITS}
     if stated is not None and stated.lower() not in spelled:
         raise PLMPError(f"--unit: there is no unit {stated!r}. {suggest(stated, UNITS)}")
     units = {}
-    for name, offer in offers.items():
-        heading = name if offer.index is None else offer.group.tables[0].heading(offer.index)
-        parts = _UNIT_IN_NAME.findall(as_words(heading))
+    for offer in offers:
+        parts = _UNIT_IN_NAME.findall(as_words(offer.heading))
         found = {f"{prefix}w{'' if per_hour else hour}" for prefix, hour, per_hour in parts}
         if len(found) == 1:
-            units[name] = spelled[found.pop()]
-    unknown = [name for name in offers if name not in units]
+            units[offer] = spelled[found.pop()]
+    unknown = [offer for offer in offers if offer not in units]
     if stated is not None:
         return units | dict.fromkeys(unknown or offers, spelled[stated.lower()])
     if unknown:
         raise PLMPError(
-            f"The name of the column {unknown[0]!r} does not tell its unit. Give it with --unit: "
+            f"{unknown[0]}: its name does not tell its unit. Give it with --unit: "
             "W, kW or MW for power, and Wh, kWh or MWh for the energy of each interval."
         )
     return units
 
 
-def _at_own_step(tables: Tables, signals: Mapping[str, Signal], fill: str) -> Tables:
+def _keep_own_step(draft: Draft, signals: list[Signal]) -> None:
     """Averaging would hide the spikes that storage lives on. Short gaps are filled."""
-    reading = dict(tables.reading)
-    entries = [dict(entry) for entry in tables.entries]
-    notes = list(tables.notes)
-    if "step_minutes" not in reading:
-        steps = [np.diff(signal.timeline.edges) for signal in signals.values()]
-        seconds = np.gcd.reduce(np.concatenate(steps))
+    if "step_minutes" not in draft.keys:
+        seconds = np.gcd.reduce(np.concatenate([np.diff(x.timeline.edges) for x in signals]))
         minutes = next(n for n in range(1, 1441) if 1440 % n == 0 and 60 * n >= seconds)
         own = "the finest in the table" if 60 * minutes == seconds else "which averages the table's"
-        reading["step_minutes"] = minutes
-        notes.append(f"The step is {minutes} minutes, {own}.")
-    gap_seconds = max(signal.gap_seconds.max(initial=0) for signal in signals.values())
-    is_dense = all(2 * len(signal.slots) > np.ptp(signal.slots) for signal in signals.values())
-    if "fill_gaps" not in reading and is_dense and 0 < gap_seconds <= _MOST_FILLED_HOURS * HOUR:
-        reading["fill_gaps"] = max(int(np.diff(each.slots).max()) - 1 for each in signals.values())
-        entries = [{**entry, "fill": entry.get("fill", fill)} for entry in entries]
-    return Tables(entries, reading, tuple(notes))
+        draft.keys["step_minutes"] = minutes
+        draft.remarks.append(f"The step is {minutes} minutes, {own}.")
+    gap_seconds = max(signal.gap_seconds.max(initial=0) for signal in signals)
+    is_dense = all(2 * len(signal.slots) > np.ptp(signal.slots) for signal in signals)
+    if "fill_gaps" not in draft.keys and is_dense and 0 < gap_seconds <= _MOST_FILLED_HOURS * HOUR:
+        draft.keys["fill_gaps"] = max(int(np.diff(signal.slots).max()) - 1 for signal in signals)
+        for entry in draft.entries:
+            entry.setdefault("fill", "hold" if "price" in draft.chosen else "linear")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
+from plmp_gym.readers.tables.catalog import TableGroup
 from plmp_gym.readers.tables.numerals import is_number, whole_number
 from plmp_gym.readers.tables.sheet import Cell, name_key
 
@@ -59,6 +60,11 @@ class Columns:
 
     cells: dict[str, list[Cell]]
 
+    @classmethod
+    def of(cls, groups: list[TableGroup]) -> "Columns":
+        offers = [offer for group in groups for offer in group.offers]
+        return cls({offer.name: offer.first_cells for offer in offers if offer.first_cells})
+
     def find(self, name: str) -> str | None:
         """The column's own spelling of a name."""
         return name if name in self.cells else self._spellings.get(name_key(name))
@@ -74,16 +80,14 @@ class Columns:
 
     def for_load(self) -> str | None:
         """Without a name that says so, a column must at least not look like an ID."""
-        names = [name for name in self._powers() if source_of(name) is None]
+        names = [name for name in filter(may_be_power, self.cells) if source_of(name) is None]
         names = [name for name in names if LOAD.search(name) or not _is_like_id(self.cells[name])]
-
-        def rank(name: str) -> tuple[bool, bool]:
-            return bool(_DERIVED.search(name)), not LOAD.search(name)
-
-        return min(names, key=rank, default=None)
+        ranks = {name: (bool(_DERIVED.search(name)), not LOAD.search(name)) for name in names}
+        return min(names, key=ranks.__getitem__, default=None)
 
     def for_source(self, kind: str) -> str | None:
-        return next((name for name in self._powers() if source_of(name) == kind), None)
+        names = filter(may_be_power, self.cells)
+        return next((name for name in names if source_of(name) == kind), None)
 
     def forecast_of(self, name: str) -> str | None:
         """The column whose name differs only by words like "forecast" and "actual"."""
@@ -94,9 +98,6 @@ class Columns:
         """Whether the columns' first values are factors around 1, and not powers."""
         texts = (str(cell) for name in names for cell in self.cells[name] if is_number(cell))
         return all(re.match(r"[-+]?[01]?([.,]|$)|.*e-", text, re.IGNORECASE) for text in texts)
-
-    def _powers(self) -> list[str]:
-        return [name for name in self.cells if may_be_power(name)]
 
 
 def _subject(name: str) -> list[str]:

@@ -1,24 +1,22 @@
-"""The commented case file that `plmp-gym new` writes."""
+"""The commented case file that `plmp-gym new` writes, while its keys are being chosen."""
 
 import textwrap
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from plmp_gym.case.model import Case
 from plmp_gym.readers.case_file.assemble import assemble
 from plmp_gym.readers.case_file.document import DEFAULT_FILE_NAME, CaseFile
-from plmp_gym.readers.case_file.mistakes import CaseError
+from plmp_gym.readers.case_file.findings import CaseError, Findings
 from plmp_gym.readers.case_file.schema import FORMAT, HISTORY
 from plmp_gym.readers.source import Source
+from plmp_gym.readers.tables.entry import ProfileSettings
 from plmp_gym.readers.tables.sheet import toml_value
-from plmp_gym.scaffold.inputs import Choices, Tables
 
-_HEADING = (
-    "A plmp-gym case. Paths are relative to this file, and docs/case-file.md explains every key."
-)
+_HEADING = "A plmp-gym case. Paths are relative to this file. docs/case-file.md explains each key."
 _COMMENTS = {
     "base_mva": "costs apply to power in per unit of this",
     "network": 'or "linear", without losses',
@@ -41,24 +39,21 @@ _PLACEHOLDERS = {"load": {"germ": "demand", "spread": 0.1}, "PV": {"germ": "sun"
 """The uncertainty of a grid's group whose errors are not fitted."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class DraftGroup:
     """A `[[load]]` or a `[[pv]]`."""
 
     subject: str
     """Either "load", or the plants' source of power."""
-    keys: Mapping[str, Any]
+    keys: dict[str, Any]
     """Those that are None are left out."""
-    columns: tuple[str, ...] = ()
+    columns: list[str]
     """Those that its `profile` and `q_profile` stand for. PV that is off has none."""
-    forecast_columns: tuple[str, ...] = ()
+    forecast_columns: list[str] = field(default_factory=list)
 
     @property
     def kind(self) -> str:
         return "load" if self.subject == "load" else "pv"
-
-    def with_keys(self, **keys: Any) -> "DraftGroup":
-        return replace(self, keys={**self.keys, **keys})
 
     @property
     def note(self) -> str:
@@ -75,63 +70,89 @@ class DraftGroup:
         return f"{note}."
 
 
-@dataclass(frozen=True)
+@dataclass
 class Draft:
     """What differs from one new case to the next."""
 
-    tables: Tables
-    choices: Choices
-    groups: tuple[DraftGroup, ...]
-    """The loads' come first."""
-    remarks: tuple[str, ...] = ()
-    grid: Source | None = None
-    keys: Mapping[str, Any] = field(default_factory=dict)
-    """The grid's top-level keys."""
+    grid: Source | None
+    entries: list[dict[str, Any]]
+    """Of `profiles`. Each `file` is a list of `Source`."""
+    keys: dict[str, Any]
+    """The other top-level keys."""
+    chosen: dict[str, str] = field(default_factory=dict)
+    """The columns that the user named, by their role, such as "pv"."""
+    groups: list[DraftGroup] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     examples: str = ""
+
+    @property
+    def settings(self) -> ProfileSettings:
+        reading = {key: self.keys[key] for key in self.keys if key in ProfileSettings.model_fields}
+        return Findings("--profiles").validated(
+            ProfileSettings, reading | {"profiles": self.entries}
+        )
 
     @property
     def notes(self) -> list[str]:
         """The choices that the user should check."""
-        notes = [*self.tables.notes, *(group.note for group in self.groups)]
-        if column := self.choices.price_column:
-            notes.append(f"The upstream price follows the column {column!r}.")
+        notes = [group.note for group in self.groups]
+        if "price" in self.chosen:
+            notes.append(f"The upstream price follows the column {self.chosen['price']!r}.")
         elif self.grid:
-            notes.append(
-                "The upstream price is a placeholder: edit `[slack]`, or give --price-column."
-            )
-        if column := self.choices.real_time_column:
-            notes.append(f"Its real-time value follows the column {column!r}.")
-        return [*notes, *self.remarks]
+            notes.append("The upstream price is a placeholder: edit it, or give --price-column.")
+        if "real_time" in self.chosen:
+            notes.append(f"Its real-time value follows the column {self.chosen['real_time']!r}.")
+        return notes + self.remarks
 
     def file(self, name: str) -> CaseFile:
         """The case file. It names its files from the working directory, until it is written."""
         text = "\n".join(self._lines())
-        table = tomllib.loads(text) | {"profiles": self.tables.entries}
-        if self.grid:
-            table["grid"] = self.grid
-        return CaseFile(name, Source(Path(DEFAULT_FILE_NAME), text.encode()), table)
+        files = {"profiles": self.entries} | ({"grid": self.grid} if self.grid else {})
+        source = Source(Path(DEFAULT_FILE_NAME), text.encode())
+        return CaseFile(name, source, tomllib.loads(text) | files)
+
+    def settle_forecasts(self, name: str) -> Case:
+        """A group keeps its forecast if it has errors to fit and test days are left to score on."""
+        forecasting = [group for group in self.groups if group.keys.get("forecast")]
+        certain = []
+        try:
+            case = assemble(self.file(name))
+            if case.has_test_days or not forecasting:
+                return case
+        except CaseError as error:
+            for kind in ("load", "pv"):
+                own = enumerate((group for group in self.groups if group.kind == kind), 1)
+                certain += [group for n, group in own if f"forecast in {kind} {n}" in error.keys]
+            if not (certain or "forecast" in error.keys):
+                raise
+        # History takes days from all groups, so those go first.
+        from_history = [group for group in forecasting if group.keys["forecast"] == HISTORY]
+        dropped = certain or from_history or forecasting
+        for group in dropped:
+            group.keys["forecast"] = None
+            group.keys |= _PLACEHOLDERS.get(group.subject, {}) if self.grid else {}
+        subjects = " and the ".join(dict.fromkeys(group.subject for group in dropped))
+        cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
+        effect = (
+            "its uncertainty is a placeholder" if self.grid else "it counts as known in advance"
+        )
+        self.remarks.append(f"The profile of the {subjects} {cause}, so {effect}.")
+        return self.settle_forecasts(name)
 
     def _lines(self) -> Iterator[str]:
         for note in (_HEADING, *self.notes):
             yield from (f"# {line}" for line in textwrap.wrap(note, 98, break_on_hyphens=False))
-        entries = [_as_written(entry) for entry in self.tables.entries]
-        yield from _table(
-            "",
-            format=FORMAT,
-            grid=self.grid and self.grid.path.as_posix(),
-            profiles=entries if entries[1:] else entries[0],
-            **self.tables.reading,
-            test_from=self.choices.test_from,
-            leave_out=dict(self.choices.leave_out) or None,
-            **self.keys,
-        )
+        entries = [_as_written(entry) for entry in self.entries]
+        grid = self.grid and self.grid.path.as_posix()
+        profiles = entries if entries[1:] else entries[0]
+        yield from _table("", format=FORMAT, grid=grid, profiles=profiles, **self.keys)
         used = {group.keys.get("germ") for group in self.groups}
         yield from _table("\n[germ]", **{name: _GERM[name] for name in _GERM if name in used})
-        cost: dict[str, Any] = {"linear": self.choices.price_column or 50}
-        if self.grid and not self.choices.real_time_column:
+        cost: dict[str, Any] = {"linear": self.chosen.get("price", 50)}
+        if self.grid and "real_time" not in self.chosen:
             cost |= {"quadratic": 15, "variance": 200}
-        if self.grid or self.choices.price_column:
-            yield from _table("\n[slack]", cost=cost, real_time=self.choices.real_time_column)
+        if self.grid or "price" in self.chosen:
+            yield from _table("\n[slack]", cost=cost, real_time=self.chosen.get("real_time"))
         for group in self.groups:
             source = "" if group.subject in ("load", "PV") else f"  # {group.subject}"
             yield from _table(f"\n[[{group.kind}]]{source}", **group.keys)
@@ -157,31 +178,3 @@ def _as_written(entry: Mapping[str, Any]) -> object:
     if paths[1:] or len(entry) > 1:
         return {**entry, "file": paths if paths[1:] else paths[0]}
     return paths[0]
-
-
-def with_forecasts_that_fit(draft: Draft, name: str) -> tuple[Draft, Case]:
-    """A group keeps its forecast if it has errors to fit, and test days are left to score on."""
-    forecasting = [group for group in draft.groups if group.keys.get("forecast")]
-    certain = []
-    try:
-        case = assemble(draft.file(name))
-        if case.has_test_days or not forecasting:
-            return draft, case
-    except CaseError as error:
-        for kind in ("load", "pv"):
-            own = enumerate((group for group in draft.groups if group.kind == kind), 1)
-            certain += [group for n, group in own if f"forecast in {kind} {n}" in error.keys]
-        if not (certain or "forecast" in error.keys):
-            raise
-    # History takes days from all groups, so those go first.
-    dropped = certain or [g for g in forecasting if g.keys["forecast"] == HISTORY] or forecasting
-    placeholders = _PLACEHOLDERS if draft.grid else {}
-    groups = tuple(
-        g.with_keys(forecast=None, **placeholders.get(g.subject, {})) if g in dropped else g
-        for g in draft.groups
-    )
-    subjects = " and the ".join(dict.fromkeys(group.subject for group in dropped))
-    cause = "has no errors to fit" if certain else "has too few days for a `forecast`"
-    effect = "its uncertainty is a placeholder" if draft.grid else "it counts as known in advance"
-    remarks = (*draft.remarks, f"The profile of the {subjects} {cause}, so {effect}.")
-    return with_forecasts_that_fit(replace(draft, groups=groups, remarks=remarks), name)

@@ -1,26 +1,31 @@
 """`plmp-gym new`: a folder with a commented case that clears as it stands."""
 
+import os
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from plmp_gym.case.model import Case
-from plmp_gym.errors import PLMPError
+from plmp_gym.errors import PLMPError, suggest
 from plmp_gym.files import PathLike
 from plmp_gym.market.ac_gap import ac_gap_note
 from plmp_gym.market.clearing import clear
 from plmp_gym.readers.case_file.assemble import assemble
 from plmp_gym.readers.case_file.document import DATA_FOLDER, DEFAULT_FILE_NAME, CaseFile
 from plmp_gym.readers.source import Source
-from plmp_gym.scaffold.bus_case import METER_SIGNS, bus_case, options_text
-from plmp_gym.scaffold.grid_case import grid_case
-from plmp_gym.scaffold.inputs import Choices, Profile, grid_source, option, read_tables
+from plmp_gym.readers.tables.catalog import find_groups
+from plmp_gym.scaffold.bus_case import complete_for_bus, options_text
+from plmp_gym.scaffold.columns import Columns
+from plmp_gym.scaffold.draft import Draft
+from plmp_gym.scaffold.grid_case import complete_for_grid
+from plmp_gym.scaffold.inputs import Profile, start_draft
 
 NOTICE = "NOTICE.md"
 OPTIONS = Path("options.toml")
+_ROLES = ("load", "pv", "net", "import", "export", "price", "real_time")
 _MOST_TRIED = 5_000_000
 """Nodes × steps. Clearing more would take minutes, so only the two hardest days are tried."""
 
@@ -47,69 +52,78 @@ def new_case(
 
     The case is made for a `grid` (a file, or the name of a pandapower network) and optional
     `profiles`, or for a meter or prices alone, or else copied from a `template` (a built-in name or
-    a case file). `keys` are the `Choices`, and those of an entry of `profiles`, which hold for all.
-    No file is ever replaced, and nothing is written unless the case clears.
+    a case file). `keys` are the command's other options. No file is ever replaced, and nothing is
+    written unless the case clears.
     """
     path = Path(folder) / DEFAULT_FILE_NAME
-    if not isinstance(profiles, list):
-        profiles = [profiles] if profiles else []
     keys = {key: value for key, value in keys.items() if value not in (None, {}, [])}
-    chosen = {each.name: keys.pop(each.name) for each in fields(Choices) if each.name in keys}
-    choices = Choices(**chosen)
-    if template is not None and (grid or profiles or chosen):
-        raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
-    if keys and not profiles:
-        raise PLMPError(
-            f"{option(next(iter(keys)))} is for reading your --profiles. Give them too."
-        )
-    if grid or profiles or chosen:
-        _check_choices(choices, has_grid=grid is not None, has_profiles=bool(profiles))
-    if _is_taken(path):
+    if os.path.lexists(path):
         raise PLMPError(f"{path} exists already. Choose another folder, or move that file away.")
-
-    if grid is not None or profiles:
-        source = None if grid is None else grid_source(grid)
-        tables = read_tables(profiles, keys, source)
-        name = path.parent.name
-        draft = (
-            grid_case(name, source, tables, choices) if source else bus_case(name, tables, choices)
-        )
-        file = draft.file(name)
-        notes = draft.notes
-    else:
+    notes: list[str] = []
+    options = []
+    if not (grid or profiles or keys):
         file = CaseFile.read(template or "balancing")
-        notes = []
+    elif template is not None:
+        raise PLMPError("--from copies a case with its own grid and profiles. Give it alone.")
+    else:
+        tables = profiles if isinstance(profiles, list) else [profiles] if profiles else []
+        draft = _draft(path.parent.name, grid, tables, keys)
+        file = draft.file(path.parent.name)
+        notes = draft.notes
+        if grid is None and draft.groups:
+            options = [Source(OPTIONS, options_text(has_prices="price" in draft.chosen).encode())]
+            notes.append("The battery and the tariff in the options are examples: edit them.")
     case = assemble(file)
     notes += [*case.notes, *_try_clearing(case)]
 
-    sources = _with_notice(file.files)
-    is_meter = grid is None and bool(METER_SIGNS.keys() & choices.columns)
-    if is_meter:
-        sources.append(Source(OPTIONS, options_text(choices).encode()))
-        notes.append("The battery and the tariff in the file of options are examples: edit them.")
+    sources = _with_notice(file.files) + options
     names = _free_names(path.parent, sources)
     contents = {names[source.path]: source.data for source in sources}
     contents[path.name] = file.text_with(names).encode()
     _write_new(path.parent, contents)
-    return NewCase(path, tuple(notes), path.parent / names[OPTIONS] if is_meter else None)
+    return NewCase(path, tuple(notes), path.parent / names[OPTIONS] if options else None)
 
 
-def _check_choices(choices: Choices, *, has_grid: bool, has_profiles: bool) -> None:
-    roles = choices.columns.keys()
-    meters = roles & {"load", "net", "import"}
-    if "real_time" in roles and "price" not in roles:
+def _draft(name: str, grid: str | None, profiles: list[Profile], keys: dict[str, Any]) -> Draft:
+    named = {role: keys.pop(f"{role}_column") for role in _ROLES if f"{role}_column" in keys}
+    _check_options({*named, *keys}, has_grid=grid is not None, has_profiles=bool(profiles))
+    unit = keys.pop("unit", None)
+    draft = start_draft(grid, profiles, keys)
+    tables = find_groups(draft.settings, list(named.values()))
+    columns = Columns.of(tables)
+    for role, column in named.items():
+        if not (spelling := columns.find(column)):
+            cure = suggest(column, columns.cells) if columns.cells else "The profiles have none."
+            raise PLMPError(f"{_flag(role)}-column: no column of numbers is {column!r}. {cure}")
+        draft.chosen[role] = spelling
+    if grid is None:
+        complete_for_bus(draft, tables, unit)
+        draft.settle_forecasts(name)
+    else:
+        complete_for_grid(draft, columns, name)
+    return draft
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _check_options(given: set[str], *, has_grid: bool, has_profiles: bool) -> None:
+    """`given` are the roles of the named columns, and the other keys."""
+    meters = given & {"load", "net", "import"}
+    if not has_profiles and (reading := given - {*_ROLES, "unit", "test_from", "leave_out"}):
+        raise PLMPError(f"{_flag(min(reading))} is for reading your --profiles. Give them too.")
+    if "real_time" in given and "price" not in given:
         raise PLMPError("--real-time-column needs the day-ahead prices too, as --price-column.")
     if has_grid:
-        if choices.unit or roles & {"net", "import", "export"}:
+        if given & {"unit", "net", "import", "export"}:
             raise PLMPError("With a --grid, only --load-column and --pv-column choose the power.")
-    elif choices.leave_out:
-        raise PLMPError("--leave-out needs a --grid: a file, or a network such as cigre_mv.")
-    elif not (has_profiles and (meters or roles & {"pv", "real_time"})):
+    elif not (has_profiles and (meters or given & {"pv", "real_time"})):
         raise PLMPError(
             "Give a --grid, or --profiles with the columns of a meter (--load-column, --net-column "
             "or --import-column) or of prices (--price-column and --real-time-column)."
         )
-    elif len(meters) > 1 or ("export" in roles and "import" not in roles):
+    elif len(meters) > 1 or ("export" in given and "import" not in given):
         raise PLMPError(
             "Give one of --load-column, --net-column, or --import-column with its --export-column."
         )
@@ -140,17 +154,11 @@ def _free_names(folder: Path, sources: list[Source]) -> dict[Path, str]:
         taken = {name.casefold() for name in (DEFAULT_FILE_NAME, *names.values())}
         for number in count(1):
             name = path.name if number == 1 else f"{path.stem}-{number}{path.suffix}"
-            usable = not _is_taken(folder / name) or _holds(folder / name, data)
+            usable = not os.path.lexists(folder / name) or _holds(folder / name, data)
             if usable and name.casefold() not in taken:
                 break
         names[path] = name
     return names
-
-
-def _is_taken(path: Path) -> bool:
-    with suppress(OSError):
-        return bool(path.lstat())
-    return False
 
 
 def _holds(path: Path, data: bytes) -> bool:

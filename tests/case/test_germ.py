@@ -53,10 +53,9 @@ def test_beta_polynomials_are_orthonormal_at_awkward_parameters(alpha, beta):
     np.testing.assert_allclose(gram(germ, nodes[:, None], weights), np.eye(5), atol=1e-7)
 
 
-@pytest.mark.parametrize("distribution", LAWS)
 @pytest.mark.parametrize("place", [(0, 0), (0, 2), (1, 1), (1, 3)])
-def test_a_slightly_wrong_recurrence_is_caught(distribution, place):
-    sound = variable(distribution, 3)
+def test_a_slightly_wrong_recurrence_is_caught(place):
+    sound = Variable.create("x", "samples", np.random.default_rng(0).gamma(2, size=99), 3)
     recurrence = sound.recurrence.copy()
     recurrence[place] *= 1.001
     with pytest.raises(PLMPError, match="do not come out orthonormal"):

@@ -151,7 +151,7 @@ def test_only_pv_follows_the_sun_and_storage_is_left_out(new, net):
     expected = [0.1 * load - 0.4 * solar, 0.2 * load - 0.5 * wind, 0.3 * load - 0.6]
     np.testing.assert_allclose(demand.real[:, 1:].T, expected, atol=1e-12)
     assert keys["leave_out"] == {"storage": "all"}
-    assert "storage (1 in all) is left out" in notes and "0.6 MW: sgen 2" in notes
+    assert "storage (1 in all) is left out" in notes and "grid's power: sgen 2" in notes
 
 
 def test_asymmetric_loads_follow_the_profile(new, net):
@@ -205,10 +205,10 @@ def test_the_command_takes_the_table_keys_and_several_files(net, tmp_path, monke
     arguments += ["--profiles", "a.csv", "--profiles", "b.csv", "--stamps", "end"]
     arguments += ["--profiles", '{ file = "prices.csv", stamps = "start", where = {} }']
     refusal = CliRunner().invoke(app, [*arguments, "--leave-out", "storage=all"]).exception
-    advice = str(refusal).partition("as an option: ")[2]
-    assert advice == "--leave-out storage=all --leave-out line=2."
-    arguments += advice.rstrip(".").split()
-    assert "option: --where COLUMN=VALUE" in str(CliRunner().invoke(app, arguments).exception)
+    assert '{ storage = "all", line = [2] }' in str(refusal) and "--leave-out" in str(refusal)
+    arguments += ["--leave-out", "line=2"]
+    refusal = CliRunner().invoke(app, arguments).exception
+    assert 'where = { meter = "A" }' in str(refusal) and "--where" in str(refusal)
     arguments += ["--where", "meter=A"]
     case = load_case(json.loads(CliRunner().invoke(app, arguments).stdout)["case"])
     np.testing.assert_allclose(case.demand.weights.mean(slice(None))[:, :1], peaked(meters, "kWh"))

@@ -2,6 +2,7 @@
 
 import shlex
 import tomllib
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
-from plmp_gym import PLMPError, Tariff, clear, load_case
+from plmp_gym import PLMPError, PLMPWarning, Tariff, clear, load_case
 from plmp_gym.cli.app import app
 from plmp_gym.scaffold.folder import new_case
 
@@ -56,7 +57,7 @@ def test_a_replay_bills_exactly_what_the_meter_read(new):
     case = market.case
     assert (case.step_minutes, case.days, case.has_grid, case.has_prices) == (30, 36, False, False)
     own = {"load_share": 1, "pv_share": 1, "tariff": Tariff(0, import_fee=1000)}
-    env = gym.make("PLMP-ESS-v0", case=market, errors="measured", split="all", **own)
+    env = gym.make("PLMP-ESS-v0", case=market, errors="measured", split="all", days=1, **own)
     bills = []
     for day in range(case.days):
         env.reset(seed=0, options={"day": day})
@@ -89,7 +90,7 @@ def test_each_kind_of_meter_gives_the_same_load_and_pv(new, columns, options, un
 @pytest.mark.parametrize("sign", [1, -1])
 def test_imports_and_exports_alone_are_a_load_that_may_be_negative(new, sign):
     columns = {"in": NET.clip(0), "out": sign * (-NET).clip(0)}
-    with pytest.raises(PLMPError, match=r"'in' does not tell its unit.*--unit"):
+    with pytest.raises(PLMPError, match=r"'in': its name does not tell its unit.*--unit"):
         new(columns, import_column="in", export_column="out")
     made = new(columns, import_column="in", export_column="out", unit="kw")
     assert_allclose(measured_kw(load_case(made.path))[0], NET[HISTORY:], atol=1e-9)
@@ -110,6 +111,14 @@ def test_registers_are_not_taken_for_energy_per_interval(new):
     counts = (HOME.load / 2).cumsum().shift(fill_value=0)
     made = new({"kWh": counts}, load_column="kWh", cumulative=["kWh"])
     assert_allclose(measured_kw(load_case(made.path))[0], HOME.load[HISTORY:-48], atol=1e-9)
+
+
+def test_the_days_of_history_are_told_once_and_never_warned_of(new):
+    with warnings.catch_warnings(action="error", category=PLMPWarning):
+        made = new({"kW": HOME.load}, load_column="kW")
+        cold, warm = (clear(made.path).case for _ in range(2))
+    [note] = [note for note in made.notes if "The first 14 days" in note]
+    assert cold.notes == warm.notes == (note,)
 
 
 def test_a_few_days_are_all_kept_and_count_as_known(new):

@@ -71,7 +71,7 @@ def test_with_a_grid_the_real_price_replaces_the_placeholder_costs(new):
 
 def test_the_cure_for_another_unit_works(new, tmp_path):
     table = prices(3)
-    with pytest.raises(PLMPError, match=r"derive = \{ per_mwh = \{ real_time = 1000.0 \} \}"):
+    with pytest.raises(PLMPError, match="`derive` converts"):
         new(table.assign(real_time=table.real_time / 1000))
     entry = {"file": tmp_path / "prices.csv", "derive": {"per_mwh": {"real_time": 1000.0}}}
     made = new_case(tmp_path / "new", profiles=entry, **COLUMNS | {"real_time_column": "per_mwh"})

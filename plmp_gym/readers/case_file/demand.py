@@ -9,13 +9,12 @@ A group's weight z responds to the standardised variable ψ_1 that it follows:
 Its coefficients are the projections E[z ψ_n], which for the last two are found by quadrature.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.arrays import FloatArray, IntArray
 from plmp_gym.case.bounds import MAX_COEFFICIENTS
 from plmp_gym.case.distributions import Variable
 from plmp_gym.case.feeder import Feeder
@@ -23,9 +22,8 @@ from plmp_gym.case.germ import Germ
 from plmp_gym.case.model import Demand
 from plmp_gym.case.weights import Weights
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.case_file.groups import Assignment, Part
-
-NOTABLE_MISSED_VARIANCE = 0.01
+from plmp_gym.readers.case_file.groups import Part
+from plmp_gym.readers.measurements.fit import NOTABLE_MISSED_VARIANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,8 @@ class Expansion:
     terms: list[tuple[int, FloatArray, float]]
     """Each k that is not zero, with a series [day, step] and the factor on it."""
     missed_variance: float = 0.0
-    notes: list[str] = field(default_factory=list)
+    measured: FloatArray | None = None
+    """[day, step] The weight that it had, if it has a forecast."""
 
 
 def check_size(parts: Sequence[Part], steps: int, nodes: int, degree: int) -> None:
@@ -67,65 +66,49 @@ def divisor(part: Part, values: Mapping[str, FloatArray], days: slice | IntArray
     return float(peak)
 
 
-def expand(part: Part, values: Mapping[str, FloatArray], germ: Germ) -> Expansion:
+def expand(part: Part, values: Mapping[str, FloatArray], germ: Germ, notes: list[str]) -> Expansion:
     """A part that is certain, or follows a variable of `[germ]`."""
     group = part.table
     profile = values[part.column]
     if group.normalize:
         profile = profile / divisor(part, values, slice(None))
     response = "linear" if part.q_of and group.response == "clipped" else group.response
-    notes = _profile_notes(part, profile)
+    if not (profile.any() or part.q_of):
+        notes.append(f"{part.name} has no power: {part.column!r} is 0 throughout.")
+    if response == "clipped" and profile.max() > 2:
+        found = f"{part.name}: {part.column!r} reaches {profile.max():g}, but is clipped at 1"
+        notes.append(f"{found}. If it is not a share of rated power, set `normalize = true`.")
     if not group.spread:
         certain = np.minimum(profile, 1) if response == "clipped" else profile
-        return Expansion([(0, certain, 1)], notes=notes)
+        return Expansion([(0, certain, 1)])
 
     index = germ.index(str(group.germ))
     terms = [0, *(germ.term(index, degree) for degree in range(1, germ.degree + 1))]
     if response == "linear":
-        return Expansion([(0, profile, 1), (terms[1], profile, group.spread)], notes=notes)
+        return Expansion([(0, profile, 1), (terms[1], profile, group.spread)])
     project = _lognormal if response == "lognormal" else _clipped
     coefficients, mean_square = project(profile, group.spread, germ.variables[index])
     missed = _missed_variance(coefficients, mean_square)
     if missed > NOTABLE_MISSED_VARIANCE:
-        notes.insert(
-            0,
+        notes.append(
             f"{part.owner}: degree {germ.degree} misses {missed:.1%} of the variance of its "
-            f"{response} response. A higher `degree` captures more.",
+            f"{response} response. A higher `degree` captures more."
         )
-    return Expansion([(k, coefficients[..., n], 1) for n, k in enumerate(terms)], missed, notes)
-
-
-def _profile_notes(part: Part, profile: FloatArray) -> list[str]:
-    if part.q_of:
-        return []
-    if not profile.any():
-        return [f"{part.name} has no power: {part.column!r} is 0 throughout."]
-    if part.table.response == "clipped" and profile.max() > 2:
-        return [
-            f"{part.name}: {part.column!r} reaches {profile.max():g}, but is clipped "
-            "at 1. If it is not a share of rated power, set `normalize = true`."
-        ]
-    return []
+    return Expansion([(k, coefficients[..., n], 1) for n, k in enumerate(terms)], missed)
 
 
 def _lognormal(
     profile: FloatArray, spread: float, variable: Variable
 ) -> tuple[FloatArray, FloatArray]:
     """The coefficients [day, step, n], and E[z²] [day, step]."""
-    if variable.distribution == "gamma":
-        most = math.sqrt(variable.parameters[0]) / 2
-        if spread >= most:
-            raise PLMPError(
-                f"a lognormal response to the gamma variable {variable.name!r} has infinite "
-                f"variance from a `spread` of √shape / 2 = {most:.3g}. Lower `spread`, or raise "
-                "`shape`."
-            )
     psi, weights = variable.basis_at_nodes()
     factor = np.exp(spread * (psi[:, 1] - psi[:, 1].max()))
-    if variable.diverges(factor**2):
+    # For a gamma variable, E[z²] is finite only below a spread of √shape / 2.
+    is_gamma = variable.distribution == "gamma"
+    if (is_gamma and 4 * spread**2 >= variable.parameters[0]) or variable.diverges(factor**2):
         raise PLMPError(
-            f"the tail of {variable.name!r} is too heavy for a lognormal response, whose variance "
-            "it would make infinite. Truncate the distribution, or lower `spread`."
+            f"the tail of {variable.name!r} is too heavy for a lognormal response, which would "
+            "have infinite variance. Lower `spread`, or choose a lighter tail."
         )
     factor /= weights @ factor
     coefficients = profile[..., None] * ((weights * factor) @ psi)
@@ -167,25 +150,19 @@ def _missed_variance(coefficients: FloatArray, mean_square: FloatArray) -> float
 
 
 def build_demand(
-    assignment: Assignment,
+    parts: Sequence[Part],
+    constant: Sequence[tuple[int, complex]],
     expansions: Sequence[Expansion],
     feeder: Feeder,
-    shape: tuple[int, int],
     terms: int,
 ) -> Demand:
-    """The net demand of the parts and of all that stays constant, over (days, steps)."""
-
-    def by_node(buses: IntArray, power: Array) -> Array:
-        total = np.zeros(len(feeder), complex)
-        np.add.at(total, feeder.bus_node[np.searchsorted(feeder.buses, buses)], power)
-        return total
-
-    parts = assignment.parts
-    power = np.empty((len(parts) + 1, len(feeder)), complex)
+    """The net demand of the parts, and of the buses and powers that stay constant as the last."""
+    power = np.zeros((len(expansions), len(feeder)), complex)
     for group, part in enumerate(parts):
-        power[group] = by_node(part.bus, part.power if part.kind == "load" else -part.power)
-    power[-1] = by_node(assignment.constant_bus, assignment.constant_power)
-    expansions = [*expansions, Expansion([(0, np.ones(shape), 1)])]
+        nodes = [feeder.node_of[bus] for bus in part.bus.tolist()]
+        np.add.at(power[group], nodes, part.power if part.kind == "load" else -part.power)
+    for bus, own_power in constant:
+        power[-1, feeder.node_of[bus]] += own_power
     return Demand(
         names=(*(part.name for part in parts), "constant"),
         p_mw=power.real.copy(),
@@ -197,24 +174,16 @@ def build_demand(
 
 def _weights(expansions: Sequence[Expansion], terms: int) -> Weights:
     """A series that several entries share is kept once."""
-    column_of: dict[int, int] = {}
-    series: list[FloatArray] = []
-    entries = []
-    factors = []
-    for group, expansion in enumerate(expansions):
-        for term, values, factor in expansion.terms:
-            if id(values) not in column_of:
-                column_of[id(values)] = len(series)
-                series.append(values)
-            entries.append((group, term, column_of[id(values)]))
-            factors.append(factor)
-    entry_group, entry_term, entry_column = np.array(entries).T.copy()
+    entries = [(group, *term) for group, each in enumerate(expansions) for term in each.terms]
+    group, term, series, factor = zip(*entries, strict=True)
+    distinct = {id(values): values for values in series}
+    column_of = {key: column for column, key in enumerate(distinct)}
     return Weights(
-        series=np.ascontiguousarray(np.moveaxis(np.stack(series), 0, -1)),
-        group=entry_group,
-        term=entry_term,
-        column=entry_column,
-        factor=np.array(factors, float),
+        series=np.ascontiguousarray(np.moveaxis(np.array([*distinct.values()]), 0, -1)),
+        group=np.array(group),
+        term=np.array(term),
+        column=np.array([column_of[id(values)] for values in series]),
+        factor=np.array(factor, float),
         groups=len(expansions),
         terms=terms,
     )

@@ -21,6 +21,8 @@ from plmp_gym.readers.source import Source
 BUILT_IN = ("balancing", "congestion", "voltage", "oberrhein", "measured", "overnight")
 DATA_FOLDER = Path(__file__).parents[2] / "data"
 DEFAULT_FILE_NAME = "case.toml"
+HISTORY_NOTE = "days of the profiles serve as history for the forecasts, and are dropped."
+"""What `forecast = "history"` asks for, so that it is noted and not warned of."""
 
 _STRING = re.compile(r'"(?:[^"\\\n]|\\\\|\\u[0-9a-fA-F]{4}|\\"|(\\))*+"')
 """Text in double quotes. Its group is a backslash that is not plainly an escape."""
@@ -42,7 +44,7 @@ class CaseFile:
         source = Source.read(_locate(case))
         folder = source.path.parent
         name = folder.resolve().name if source.path.name == DEFAULT_FILE_NAME else source.path.stem
-        return cls(name, source, attach_files(_parse(source), folder))
+        return cls(name, source, attach_files(parse_toml(source), folder))
 
     @property
     def key(self) -> str:
@@ -81,29 +83,29 @@ def attach_files(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     `profiles` becomes a list, and the name of a bundled network stays text. Whatever has the wrong
     type is left as it is, so that validation can report it with all the other mistakes.
     """
-    attached = as_toml(dict(table))
+    attached = _as_toml(dict(table))
     for owner, key in _path_places(attached):
         path = owner[key]
-        is_network = key == "grid" and isinstance(path, str) and path.isidentifier()
         if not isinstance(path, str | os.PathLike):
             continue
         try:
             owner[key] = Source.read(folder / _path(path))
         except PLMPError as error:
+            is_network = key == "grid" and isinstance(path, str) and path.isidentifier()
             owner[key] = path if is_network else error
     if not isinstance(attached.get("profiles", []), list):
         attached["profiles"] = [attached["profiles"]]
     return dict(attached)
 
 
-def as_toml(value: Any) -> Any:
+def _as_toml(value: Any) -> Any:
     """A copy with tuples, ranges and numpy values as the lists and numbers of a case file."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [as_toml(item) for item in value]
+        return [_as_toml(item) for item in value]
     if type(value) is dict:  # A pandapowerNet is a dict too, and stays as it is.
-        return {key: as_toml(item) for key, item in value.items()}
+        return {key: _as_toml(item) for key, item in value.items()}
     return value
 
 
@@ -143,7 +145,7 @@ def _locate(case: PathLike) -> Path:
     return path
 
 
-def _parse(source: Source) -> dict[str, Any]:
+def parse_toml(source: Source) -> dict[str, Any]:
     try:
         return tomllib.loads(_toml_text(source))
     except (ValueError, RecursionError) as error:

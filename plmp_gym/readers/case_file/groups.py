@@ -7,12 +7,13 @@ import numpy as np
 
 from plmp_gym.arrays import Array, IntArray
 from plmp_gym.errors import PLMPError, shortlist, suggest
-from plmp_gym.readers.case_file.mistakes import Mistakes
+from plmp_gym.readers.case_file.findings import Findings
 from plmp_gym.readers.case_file.schema import HISTORY, PATTERN, Group, Settings
 from plmp_gym.readers.grids.cells import Row
-from plmp_gym.readers.grids.grid import Elements, Grid
+from plmp_gym.readers.grids.elements import Element
+from plmp_gym.readers.grids.grid import Grid
 
-_ELEMENT = {"load": "load", "pv": "static generator"}
+_TABLE = {"load": "load", "pv": "sgen"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,91 +51,71 @@ class Part:
         return f"{self.owner} ({', '.join(details)})" if details else self.owner
 
 
-@dataclass(frozen=True, eq=False)
-class Assignment:
-    """Every element of the grid, either in a part or constant."""
-
-    parts: list[Part]
-    constant_bus: IntArray
-    """[element] Those that no group takes."""
-    constant_power: Array
-    """[element] P + jQ in MVA, demand positive."""
-    notes: list[str]
-
-    @property
-    def columns(self) -> list[str]:
-        names = (name for part in self.parts for name in (part.column, part.forecast))
-        return [name for name in dict.fromkeys(names) if name is not None]
-
-
-def assign(settings: Settings, grid: Grid, mistakes: Mistakes) -> Assignment:
+def assign(
+    settings: Settings, grid: Grid, findings: Findings
+) -> tuple[list[Part], list[tuple[int, complex]]]:
+    """The parts, and the bus and the demand P + jQ of each element that no group takes."""
     parts: list[Part] = []
-    notes: list[str] = []
-    constant_bus = [grid.fixed.bus]
-    constant_power = [grid.fixed.nameplate * grid.fixed.scaling]
-    kinds: list[tuple[str, int, Sequence[Group], Elements]] = [
+    constant = [(each.bus, each.nameplate * each.scaling) for each in grid.fixed]
+    kinds: list[tuple[str, int, Sequence[Group], list[Element]]] = [
         ("load", 1, settings.load, grid.loads),
         ("pv", -1, settings.pv, grid.static_generators),
     ]
     for kind, sign, groups, elements in kinds:
         if settings.grid is None:
             groups = [group.model_copy(update={"buses": [0]}) for group in groups]
-        owner = _owners(kind, groups, elements, mistakes)
-        for number, group in enumerate(groups, 1):
-            name = f"{kind} {number}"
-            members = elements.select(owner == number)
-            with mistakes.under(f"profile_by in {name}"):
-                own = list(_parts(name, group, members))
-                parts += own
-                notes += (f"{name}{note}" for note in _power_notes(kind, group, members, own))
-        rest = elements.select(owner == 0)
-        constant_bus.append(rest.bus)
-        constant_power.append(sign * rest.nameplate * rest.scaling)
-        if asymmetric := rest.row[rest.is_asymmetric].tolist():
-            notes.append(
-                f"{shortlist(asymmetric)}: taken as constant. To have them follow a profile, set "
-                f"`asymmetric = true` in a [[{kind}]]."
-            )
-    return Assignment(parts, np.concatenate(constant_bus), np.concatenate(constant_power), notes)
+        rest, *members = _members(kind, groups, elements, findings)
+        for number, (group, own) in enumerate(zip(groups, members, strict=True), 1):
+            with findings.under(f"profile_by in {kind} {number}"):
+                own_parts = list(_parts(f"{kind} {number}", group, own))
+                parts += own_parts
+                findings.notes += (f"{kind} {number}{x}" for x in _doubts(group, own, own_parts))
+        constant += [(each.bus, sign * each.nameplate * each.scaling) for each in rest]
+        if asymmetric := shortlist(each.row for each in rest if each.is_asymmetric):
+            cure = f"To have them follow a profile, set `asymmetric = true` in a [[{kind}]]."
+            findings.notes.append(f"{asymmetric}: taken as constant. {cure}")
+    node_of = grid.feeder.node_of
+    dispatched = {node_of.get(unit.bus) for unit in settings.generator}
+    if gens := [x.row for x in grid.fixed if x.row.table == "gen" and node_of[x.bus] in dispatched]:
+        twice = f"The grid's {shortlist(gens)} and a [[generator]] at its bus both count"
+        findings.notes.append(f"{twice}. If they are one unit, name the gen in `leave_out`.")
+    return parts, constant
 
 
-def _owners(kind: str, groups: Sequence[Group], elements: Elements, mistakes: Mistakes) -> IntArray:
-    """[element] The number of its group, or 0."""
-    owner = np.zeros(len(elements.bus), int)
-    index = np.array([row.index for row in elements.row], int)
+def _members(
+    kind: str, groups: Sequence[Group], elements: list[Element], findings: Findings
+) -> list[list[Element]]:
+    """The elements that no group takes, and then those of each group."""
+    owner = np.zeros(len(elements), int)
+    index = np.array([each.row.index for each in elements], int)
+    buses = np.array([each.bus for each in elements], int)
+    is_symmetric = np.array([not each.is_asymmetric for each in elements], bool)
     if sum(group.takes_rest for group in groups) > 1:
         message = "is missing, but only one group can take all the other buses. Name the rest's."
-        mistakes.add(f"buses in a [[{kind}]]", message)
+        findings.add(f"buses in a [[{kind}]]", message)
     # The group that takes all other elements comes last.
     for number, group in sorted(enumerate(groups, 1), key=lambda pair: pair[1].takes_rest):
         key = f"{'elements' if group.elements else 'buses'} in {kind} {number}"
-        allowed = ~elements.is_asymmetric | group.asymmetric
+        allowed = is_symmetric | group.asymmetric
         if group.elements:
             taken = allowed & np.isin(index, group.elements)
             if unknown := sorted(set(group.elements) - set(index[taken].tolist())):
-                lack = f"the grid has no {_ELEMENT[kind]} {shortlist(unknown)} in service"
-                mistakes.add(key, f"{lack}. {suggest('', map(str, index[allowed]))}")
-        elif group.buses:
-            taken = allowed & np.isin(elements.bus, group.buses)
+                lack = f"the grid has no {_TABLE[kind]} {shortlist(unknown)} in service"
+                findings.add(key, f"{lack}. Choose from {shortlist(index[allowed])}.")
         else:
-            taken = allowed & (owner == 0)
-        if (twice := np.flatnonzero(taken & (owner > 0))).size:
-            row = elements.row[twice[0]]
-            other = f"{kind} {owner[twice[0]]}"
-            mistakes.add(key, f"the grid's {row} is in {other} too. Keep it in one group.")
+            taken = allowed & (np.isin(buses, group.buses) if group.buses else owner == 0)
+        for at in np.flatnonzero(taken & (owner > 0))[:1]:
+            twice = f"the grid's {elements[at].row} is in {kind} {owner[at]} too"
+            findings.add(key, f"{twice}. Keep it in one group.")
         owner[taken] = number
-    return owner
+    return [[elements[at] for at in np.flatnonzero(owner == n)] for n in range(len(groups) + 1)]
 
 
-def _parts(name: str, group: Group, members: Elements) -> Iterator[Part]:
+def _parts(name: str, group: Group, members: list[Element]) -> Iterator[Part]:
     """One for each column of P, each followed by that of its Q if there is one."""
-    buses, power = _power(group, members)
-    by_label: dict[str, list[int]] = {}
-    if group.profile_by is None:
-        by_label[""] = list(range(len(buses)))
-    else:
-        for place, row in enumerate(members.row):
-            by_label.setdefault(_label(row, group.profile_by), []).append(place)
+    by_label = {"": members} if group.profile_by is None else {}
+    for each in members if group.profile_by else ():
+        by_label.setdefault(_label(each.row, str(group.profile_by)), []).append(each)
 
     def column(pattern: str, label: str) -> str:
         return pattern.replace(PATTERN, label) if group.profile_by else pattern
@@ -142,7 +123,7 @@ def _parts(name: str, group: Group, members: Elements) -> Iterator[Part]:
     for label, chosen in by_label.items():
         profile = column(group.profile or PATTERN, label)
         forecast = column(group.forecast, label) if group.forecast not in (None, HISTORY) else None
-        part = Part(name, group, profile, forecast, buses[chosen], power[chosen])
+        part = Part(name, group, profile, forecast, *_power(group, chosen))
         if group.q_profile is None:
             yield part
             continue
@@ -159,56 +140,37 @@ def _label(row: Row, column: str) -> str:
     if column not in row.cells:
         known = suggest(column, ["index", *map(str, row.cells)])
         raise PLMPError(f"the grid's {row.table} table has no column {column!r}. {known}")
-    raise PLMPError(
-        f"the grid's {row} has an empty {column!r}. Fill it in, or take the element into "
-        "another group with `elements`."
-    )
+    raise PLMPError(f"the grid's {row} has an empty {column!r}. Fill it in, or use `elements`.")
 
 
-def _power(group: Group, members: Elements) -> tuple[IntArray, Array]:
+def _power(group: Group, members: list[Element]) -> tuple[IntArray, Array]:
     """[element] Its bus, and its P + jQ in MVA where the profile is 1."""
+    buses = np.array([each.bus for each in members], int)
+    nameplate = np.array([each.nameplate for each in members], complex)
     if group.p_mw is None:
-        scaling = members.scaling if group.scaling is None else group.scaling
-        return members.bus, group.scale * members.nameplate * scaling
-    buses = members.bus
-    nameplate = members.nameplate
+        scaling = [each.scaling for each in members] if group.scaling is None else group.scaling
+        return buses, group.scale * nameplate * scaling
     if not (group.elements or group.profile_by):  # Then each bus counts as one element.
-        buses = np.unique(members.bus if group.buses is None else group.buses)
-        nameplate = np.zeros(len(buses), complex)
-        np.add.at(nameplate, np.searchsorted(buses, members.bus), members.nameplate)
+        distinct = np.unique(buses if group.buses is None else group.buses)
+        by_bus = np.zeros(len(distinct), complex)
+        np.add.at(by_bus, np.searchsorted(distinct, buses), nameplate)
+        buses = distinct
+        nameplate = by_bus
     has_power = nameplate.real != 0
     q_per_p = np.divide(nameplate.imag, nameplate.real, np.zeros(len(buses)), where=has_power)
     return buses, group.scale * group.p_mw * (1 + 1j * q_per_p)
 
 
-def _power_notes(kind: str, group: Group, members: Elements, parts: list[Part]) -> Iterator[str]:
+def _doubts(group: Group, members: list[Element], parts: list[Part]) -> Iterator[str]:
     """Each goes on from the group's name."""
-    has_power = any(part.power.any() for part in parts)
-    is_switched_off = 0 in (group.scale, group.scaling, group.p_mw)
-    if not (has_power or is_switched_off):
-        yield f" has no power: {_why_powerless(kind, members)}"
+    if 0 in (group.scale, group.scaling, group.p_mw):  # It is switched off.
         return
-
-    bare_buses = set(group.buses or ()).difference(*(part.bus.tolist() for part in parts))
-    has_q = any(part.power.imag.any() for part in parts)
-    if bare_buses:
-        cure = "Add one to the grid." if group.profile_by else "Set `p_mw` to add one."
-        yield f": the grid has no {_ELEMENT[kind]} at bus {shortlist(sorted(bare_buses))}. {cure}"
-    elif group.q_profile is not None and has_power and not has_q:
-        yield (
-            ": `q_profile` has no effect, as the nameplates' q_mvar are 0. If the columns hold "
-            "power, give their unit as `p_mw`, such as 0.001 for kW and kvar."
-        )
-    if group.p_mw is None:
-        is_negative = _power(group, members)[1].real < 0
-        if is_negative.any():
-            rows = shortlist(members.row[is_negative], 6)
-            yield f" takes elements with a negative p_mw ({rows}), so check their signs."
-
-
-def _why_powerless(kind: str, members: Elements) -> str:
-    if len(members.bus) == 0:
-        return f"it takes no {_ELEMENT[kind]} of the grid. Set `buses` and `p_mw` to add some."
-    if members.nameplate.any():
-        return "the grid's `scaling` is 0. Set `scaling = 1` in the group to use the nameplates."
-    return "its nameplates are 0. Set `p_mw`."
+    if bare := set(group.buses or ()).difference(*(part.bus.tolist() for part in parts)):
+        yield f": the grid has no such element at bus {shortlist(sorted(bare))}. `p_mw` adds one."
+    elif not any(part.power.any() for part in parts):
+        yield " has no power, as the grid's nameplates or `scaling` are 0. Set `p_mw` or `scaling`."
+    elif group.q_profile is not None and not any(part.power.imag.any() for part in parts):
+        yield ": `q_profile` has no effect, as the nameplates' q_mvar are 0. Set `p_mw`."
+    rows = [x.row for x in members if x.nameplate.real * (group.scaling or x.scaling) < 0]
+    if rows and group.p_mw is None:
+        yield f" takes elements with a negative p_mw ({shortlist(rows, 6)}), so check their signs."

@@ -1,65 +1,18 @@
 """Loading a case. This module is cheap to import: the readers load only when a case is built."""
 
 import warnings
-from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
-from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import numpy as np
 
 from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPWarning
 from plmp_gym.files import PathLike
-from plmp_gym.readers.case_file.document import CaseFile, attach_files
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from pandapower import pandapowerNet
-
-Keys = Mapping[str, object]
-"""A table of the case file."""
+from plmp_gym.readers.case_file.document import HISTORY_NOTE, CaseFile, attach_files
 
 
-class Overrides(TypedDict, total=False):
-    """The top-level keys of a case file, which docs/case-file.md explains. None removes one."""
-
-    format: int | None
-    name: str | None
-    grid: "PathLike | pandapowerNet | None"
-    leave_out: Mapping[str, Sequence[int] | Literal["all"]] | None
-    profiles: "PathLike | pd.DataFrame | pd.Series | Keys | Sequence[object]"
-    step_minutes: int | None
-    day_starts: int | None
-    timezone: str | None
-    time_format: str | None
-    fill_gaps: int | None
-    decimal: Literal[".", ","] | None
-    separator: str | None
-    encoding: str | None
-    base_mva: float | None
-    risk: float | None
-    margin: Literal["gaussian", "robust"] | None
-    voltage_pu: Sequence[float] | None
-    flow_limit: Literal["box", "polygon", "paper"] | None
-    network: Literal["linear", "ac"] | None
-    back_off: float | None
-    infeasible: Literal["error", "relax"] | None
-    degree: int | None
-    drivers: int | None
-    example_day: int | str | date | None
-    test_from: int | str | date | None
-    default_bus: int | None
-    germ: Keys | None
-    slack: Keys
-    load: Sequence[Keys] | None
-    pv: Sequence[Keys] | None
-    generator: Sequence[Keys] | None
-    branch: Sequence[Keys] | None
-
-
-def load_case(case: PathLike, **overrides: Unpack[Overrides]) -> Case:
+def load_case(case: PathLike, **overrides: object) -> Case:
     """Read a case file, with its grid and its profiles.
 
     Args:
@@ -82,34 +35,31 @@ def load_case(case: PathLike, **overrides: Unpack[Overrides]) -> Case:
         0.01
     """
     file = CaseFile.read(case)
-    if overrides:
-        return _build(_overridden(file, overrides), source_key=None)
-    return _build(file, source_key=file.key)
-
-
-def build_case(file: CaseFile) -> Case:
-    """The case of a file that has been read already."""
-    return _build(file, source_key=file.key)
-
-
-def _build(file: CaseFile, source_key: str | None) -> Case:
-    from plmp_gym.readers.case_file.assemble import assemble
-
-    case = assemble(file)
-    _freeze(case)
-    object.__setattr__(case, "source_key", source_key)
-    if not (source_key and file.is_built_in):  # There is nothing that a user could do about it.
-        for note in case.notes:
-            warnings.warn(note, PLMPWarning, stacklevel=3)
-    return case
-
-
-def _overridden(file: CaseFile, overrides: Keys) -> CaseFile:
+    if not overrides:
+        return build_case(file)
     if "profiles" in overrides:  # The file's example day belongs to the file's profiles.
         overrides = {"example_day": None, **overrides}
     given = {key: value for key, value in overrides.items() if value is not None}
     kept = {key: value for key, value in file.table.items() if key not in overrides}
-    return replace(file, table=kept | attach_files(given, Path()))
+    return build_case(replace(file, table=kept | attach_files(given, Path())), is_changed=True)
+
+
+def build_case(file: CaseFile, *, is_changed: bool = False) -> Case:
+    """The case of a file that has been read already, and whose table may have been changed."""
+    from plmp_gym.readers.case_file.assemble import assemble
+
+    case = assemble(file)
+    _freeze(case)
+    object.__setattr__(case, "source_key", None if is_changed else file.key)
+    if is_changed or not file.is_built_in:  # Else there is nothing that a user could do about it.
+        warn_of_doubts(case)
+    return case
+
+
+def warn_of_doubts(case: Case) -> None:
+    for note in case.notes:
+        if HISTORY_NOTE not in note:
+            warnings.warn(note, PLMPWarning, stacklevel=4)
 
 
 def _freeze(value: object) -> None:

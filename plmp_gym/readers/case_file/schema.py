@@ -1,18 +1,10 @@
 """The keys of a case file: their types, defaults and ranges."""
 
+from collections.abc import Callable
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator, model_validator
 
 from plmp_gym.case.bounds import MAX_DEGREE
 from plmp_gym.readers.source import check_readable
@@ -21,24 +13,17 @@ from plmp_gym.readers.tables.entry import ProfileSettings, StrictModel
 FORMAT = 1
 HISTORY = "history"
 PATTERN = "{}"
-AC_BACK_OFF = 0.002
-"""The default `back_off` under `network = "ac"`: room for the losses that deviations cause."""
 # No real quantity comes near these, and within them no product or square leaves a float's range.
 SMALLEST = 1e-12
 LARGEST = 1e12
 
 
-def _or_text(value: object, otherwise: ValidatorFunctionWrapHandler) -> Any:
-    """Unlike a union with `str`, this reports a wrong value once."""
-    return value if isinstance(value, str) else otherwise(value)
+def _unless(is_other: Callable[[object], bool]) -> WrapValidator:
+    """Let some other values pass as they are. Unlike a union, this reports a wrong value once."""
+    return WrapValidator(lambda value, validate: value if is_other(value) else validate(value))
 
 
-def _table_or_object(value: object, as_table: ValidatorFunctionWrapHandler) -> Any:
-    """Samples and other libraries' distributions are checked when the variable is made."""
-    return as_table(value) if isinstance(value, dict | str | int | float) else value
-
-
-def _day(value: object, as_number: ValidatorFunctionWrapHandler) -> Any:
+def _day(value: object, as_number: Callable[[object], int]) -> int | date:
     if not isinstance(value, str | date):
         return as_number(value)
     try:
@@ -59,10 +44,6 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-def _indices_or_all(value: object, as_list: ValidatorFunctionWrapHandler) -> Any:
-    return value if isinstance(value, str) and value == "all" else as_list(value)
-
-
 def _readable(*types: str) -> AfterValidator:
     return AfterValidator(lambda value: check_readable(value, types))
 
@@ -70,9 +51,12 @@ def _readable(*types: str) -> AfterValidator:
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
-PerUnitVoltage = Annotated[float, Field(gt=0, le=2)]
+PerUnit = Annotated[float, Field(gt=0, le=2)]
+_OR_TEXT = _unless(lambda value: isinstance(value, str))
+_OR_ALL = _unless(lambda value: isinstance(value, str) and value == "all")
+_OR_OBJECT = _unless(lambda value: not isinstance(value, dict | str | int | float))
 _ORDERED_PAIR = BeforeValidator(_pair), AfterValidator(_ascending)
-Varying = Annotated[Number, WrapValidator(_or_text)]
+Varying = Annotated[Number, _OR_TEXT]
 """A number, or the name of a profile column."""
 Day = Annotated[int, WrapValidator(_day)]
 """A day's number, or a date."""
@@ -115,10 +99,8 @@ class Samples(StrictModel):
 
 
 Distribution = Normal | Beta | Uniform | Gamma | Samples
-GermEntry = Annotated[
-    Distribution, Field(discriminator="distribution"), WrapValidator(_table_or_object)
-]
-"""Or samples, or a distribution of chaospy's or SciPy's."""
+GermEntry = Annotated[Distribution, Field(discriminator="distribution"), _OR_OBJECT]
+"""Or samples, or a distribution of chaospy's or SciPy's, which `variables` checks."""
 
 
 class Cost(StrictModel):
@@ -134,13 +116,9 @@ class StatedPrice(StrictModel):
 
 class SlackTable(StrictModel):
     cost: Cost
-    real_time: Annotated[StatedPrice | None, WrapValidator(_or_text)] = None
+    real_time: Annotated[StatedPrice | None, _OR_TEXT] = None
     """Or the name of a profile column."""
-    voltage_pu: PerUnitVoltage | None = None
-
-    @property
-    def real_time_column(self) -> str | None:
-        return self.real_time if isinstance(self.real_time, str) else None
+    voltage_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
 
 
 class Group(StrictModel):
@@ -211,9 +189,11 @@ class BranchTable(StrictModel):
     length_km: Positive | None = None
 
     @model_validator(mode="after")
-    def _changes_something(self) -> Self:
+    def _makes_one_change(self) -> Self:
         if self.rating_mva is None and self.max_i_ka is None and self.length_km is None:
             raise ValueError("changes nothing. Set `rating_mva`, `max_i_ka` or `length_km`.")
+        if self.rating_mva and self.max_i_ka:
+            raise ValueError("give `rating_mva` or `max_i_ka`, not both.")
         return self
 
 
@@ -226,14 +206,14 @@ class Settings(ProfileSettings):
     base_mva: Positive
     margin: Literal["gaussian", "robust"] = "gaussian"
     risk: Annotated[float, Field(ge=SMALLEST, lt=1)] = 0.05
-    voltage_pu: Annotated[tuple[NonNegative, PerUnitVoltage], *_ORDERED_PAIR] = (0.95, 1.05)
+    voltage_pu: Annotated[tuple[NonNegative, PerUnit], *_ORDERED_PAIR] = (0.95, 1.05)
     flow_limit: Literal["box", "polygon", "paper"] = "box"
     network: Literal["linear", "ac"] = "linear"
     back_off: Annotated[float, Field(ge=0, lt=1)] = 0.0
     infeasible: Literal["error", "relax"] = "error"
     degree: Annotated[int, Field(ge=1, le=MAX_DEGREE)] = 1
     drivers: Annotated[int, Field(ge=1)] = 10
-    leave_out: dict[str, Annotated[list[int], WrapValidator(_indices_or_all)]] = Field({})
+    leave_out: dict[str, Annotated[list[int], _OR_ALL]] = Field({})
     example_day: Day = 0
     test_from: Day | None = None
     default_bus: int | None = None
@@ -255,36 +235,6 @@ class Settings(ProfileSettings):
         """The profile columns that prices and generators' bounds follow."""
         costs = [self.slack.cost, *(each.cost for each in self.generator)]
         costs += [group.curtailment_cost for group in self.pv if group.curtailment_cost]
-        used: list[float | str] = [cost.linear for cost in costs]
+        used: list[object] = [cost.linear for cost in costs]
         used += [end for each in self.generator for end in each.p_mw]
-        if self.slack.real_time_column:
-            used.append(self.slack.real_time_column)
-        return [name for name in dict.fromkeys(used) if isinstance(name, str)]
-
-    @model_validator(mode="before")
-    @classmethod
-    def _with_dependent_defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        if "grid" not in keys:
-            return {"base_mva": 1, "slack": {"cost": {}}, **keys}
-        return {"back_off": AC_BACK_OFF, **keys} if keys.get("network") == "ac" else keys
-
-    @field_validator("back_off")
-    @classmethod
-    def _leaves_a_band(cls, back_off: float, info: ValidationInfo) -> float:
-        low, high = info.data.get("voltage_pu", (0, 2))
-        if back_off > 0 and low + back_off >= high - back_off:
-            raise ValueError(
-                f"{back_off:g} p.u. at each end leaves nothing of `voltage_pu`, {low:g} to "
-                f"{high:g}. Widen that, or lower `back_off`. It is no percentage: 0.2% is 0.002."
-            )
-        return back_off
-
-    @field_validator("risk")
-    @classmethod
-    def _keeps_a_margin(cls, risk: float, info: ValidationInfo) -> float:
-        if risk > 0.5 and info.data.get("margin") == "gaussian":
-            raise ValueError(
-                f"{risk:g} is above 0.5, where the gaussian margin turns negative. It is the "
-                "chance of breaking a limit, such as 0.05."
-            )
-        return risk
+        return [name for name in [*used, self.slack.real_time] if isinstance(name, str)]

@@ -9,7 +9,7 @@ exactly what is drawn.
 import reprlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from plmp_gym.arrays import FloatArray
 from plmp_gym.case.distributions import Variable
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.case_file import schema
-from plmp_gym.readers.case_file.mistakes import Mistakes
+from plmp_gym.readers.case_file.findings import Findings
 from plmp_gym.readers.tables.samples import read_samples
 
 _SCORES = np.linspace(-7, 7, 3501)
@@ -33,43 +33,24 @@ _KINDS = (
 _Function = Callable[[FloatArray], FloatArray]
 
 
-@runtime_checkable
-class _Chaospy(Protocol):
-    stochastic_dependent: bool
-    interpret_as_integer: bool
-
-    def __len__(self) -> int: ...
-
-    def inv(self, probability: FloatArray, /) -> FloatArray: ...
-
-    def fwd(self, value: FloatArray, /) -> FloatArray: ...
-
-    def mom(self, orders: list[int], /) -> FloatArray: ...
-
-
-def read_variables(
-    settings: schema.Settings, mistakes: Mistakes
-) -> tuple[list[Variable], list[str]]:
-    """The variables in file order, and notes."""
+def read_variables(settings: schema.Settings, findings: Findings) -> list[Variable]:
+    """In the file's order."""
     variables = []
-    notes = []
     for name, given in settings.germ.items():
-        with mistakes.under(f"germ.{name}"):
+        with findings.under(f"germ.{name}"):
+            kind = getattr(given, "distribution", None)
             if isinstance(given, schema.Samples):
-                kind = "samples"
-                parameters, left_out = read_samples(given.file, given.column, settings)
-                notes += left_out
+                values = read_samples(given.file, given.column, settings, findings.notes)
             elif isinstance(given, schema.Distribution):
-                kind = given.distribution
-                parameters = np.array(list(given.model_dump(exclude={"distribution"}).values()))
+                values = np.array(list(given.model_dump(exclude={"distribution"}).values()))
             elif (table := _from_library(given)) is not None:
                 kind = "table"
-                parameters = table
+                values = table
             else:
                 kind = "samples"
-                parameters = _samples(given)
-            variables.append(Variable.create(name, kind, parameters, settings.degree))
-    return variables, notes
+                values = _samples(given)
+            variables.append(Variable.create(name, str(kind), values, settings.degree))
+    return variables
 
 
 def _samples(given: object) -> FloatArray:
@@ -80,28 +61,21 @@ def _samples(given: object) -> FloatArray:
     if samples.dtype.kind not in "fiu" or samples.ndim == 0:
         raise PLMPError(f"should be {_KINDS}, not {reprlib.repr(given)}.")
     if samples.ndim > 1:
-        raise PLMPError(
-            f"its samples have shape {samples.shape}. Give a flat array for each variable."
-        )
+        raise PLMPError(f"its samples have shape {samples.shape}. Give each variable a flat array.")
     if (invalid := np.flatnonzero(~np.isfinite(samples))).size:
-        raise PLMPError(
-            f"sample {invalid[0]} is {samples[invalid[0]]}. Remove all that are not finite "
-            f"({invalid.size:,} in all)."
-        )
+        raise PLMPError(f"sample {invalid[0]} is {samples[invalid[0]]}. Keep only finite ones.")
     return samples.astype(float)
 
 
 def _from_library(given: Any) -> FloatArray | None:
     """Its table. Distributions are known by their methods, so neither library is imported."""
     try:
-        if hasattr(given, "fwd") and isinstance(given, _Chaospy):
+        if hasattr(given, "fwd"):
             return _from_chaospy(given)
         if hasattr(given, "ppf") and hasattr(given, "cdf"):  # SciPy's frozen distributions.
             return _tabulate(given.ppf, given.cdf)
         if hasattr(given, "icdf") and hasattr(given, "cdf"):  # SciPy's random variables.
             return _tabulate(given.icdf, partial(_stepped_cdf, given))
-    except PLMPError:
-        raise
     except (TypeError, ValueError, ArithmeticError, AssertionError, AttributeError) as error:
         raise PLMPError(f"its quantiles cannot be computed ({error}). Give {_KINDS}.") from error
     return None
@@ -113,7 +87,7 @@ def _stepped_cdf(given: Any, values: FloatArray) -> FloatArray:
     return given.cdf(np.floor(values) if is_discrete else values)
 
 
-def _from_chaospy(given: _Chaospy) -> FloatArray:
+def _from_chaospy(given: Any) -> FloatArray:
     if len(given) != 1 or given.stochastic_dependent:
         raise PLMPError(
             "is a joint or a dependent distribution. Germ variables are independent: give each "
@@ -133,17 +107,17 @@ def _from_chaospy(given: _Chaospy) -> FloatArray:
     return table if integers is given else _transformed(given, table)
 
 
-def _integer_part(given: _Chaospy) -> _Chaospy | None:
+def _integer_part(given: Any) -> Any:
     """The distribution of integers that this one is or is made from, as in `2 * Binomial(5, p)`."""
     if given.interpret_as_integer:
         return given
     for part in [*vars(given).values(), *getattr(given, "_parameters", {}).values()]:
-        if isinstance(part, _Chaospy) and (integers := _integer_part(part)) is not None:
+        if hasattr(part, "fwd") and (integers := _integer_part(part)) is not None:
             return integers
     return None
 
 
-def _transformed(given: _Chaospy, integers: FloatArray) -> FloatArray:
+def _transformed(given: Any, integers: FloatArray) -> FloatArray:
     """The table of a rising or falling function of integers, from the table of those.
 
     chaospy's quantiles of it are spread too, and are right only in the middle of each integer's
@@ -171,9 +145,7 @@ def _tabulate(quantile: _Function, cdf: _Function) -> FloatArray:
     is_scalar = np.size(quantile(np.array([0.5]))) == 1
     quantiles = np.asarray(quantile(levels), float) if is_scalar else None
     if quantiles is None or not np.isfinite(quantiles).all():
-        raise PLMPError(
-            "its quantiles are not single, finite numbers. Check the distribution's parameters."
-        )
+        raise PLMPError("its quantiles are not single, finite numbers. Check its parameters.")
     values = np.unique(quantiles)
     while True:
         midpoints = (values[:-1] + values[1:]) / 2

@@ -39,6 +39,8 @@ class Branch:
     @property
     def name(self) -> str:
         """As in `Feeder.branch_name`."""
+        if self.start == self.end:
+            return f"external grid at bus {self.start}"
         if self.row.table == "trafo3w":
             buses = "-".join(str(self.row.whole(f"{side}_bus")) for side in ("hv", "mv", "lv"))
             return f"transformer {buses}, winding at bus {self.buses[0]}"
@@ -71,13 +73,13 @@ class Branch:
 def line(tables: GridTables, row: Row) -> Branch:
     start = tables.referred(row, "from_bus")
     end = tables.referred(row, "to_bus")
-    kv = common_kv(row, start, end)
+    kv = _common_kv(row, start, end)
     length_km = row.number("length_km", low=0)
     parallel = row.whole("parallel", low=1)
     ohm_per_km = complex(row.number("r_ohm_per_km", low=0), row.number("x_ohm_per_km"))
     siemens_per_km = complex(
         1e-6 * row.number("g_us_per_km", 0, low=0),
-        1e-9 * row.number("c_nf_per_km") * 2 * math.pi * tables.net["f_hz"],
+        1e-9 * row.number("c_nf_per_km") * 2 * math.pi * tables.f_hz,
     )
     half_shunt = siemens_per_km * length_km * parallel * kv**2 / 2
     return Branch(
@@ -112,19 +114,15 @@ def impedance(tables: GridTables, row: Row) -> Branch:
 def bus_switch(tables: GridTables, row: Row) -> Branch:
     start = tables.referred(row, "bus")
     end = tables.referred(row, "element")
-    kv = common_kv(row, start, end)
+    kv = _common_kv(row, start, end)
     if "z_ohm" in row.cells and not row.has("z_ohm"):
-        tables.note(
-            row,
-            "z_ohm is empty, and taken as 0, so the switch joins its buses. Without numba, "
-            "pandapower leaves it open. Set z_ohm to 0, or open the switch.",
-        )
+        tables.note(row, "z_ohm is empty, and taken as 0. Without numba, `runpp` leaves it open.")
     ohm = cmath.rect(row.number("z_ohm", 0, low=0), math.atan2(1, SWITCH_R_OVER_X))
     rating_mva = _rating_mva(row, "in_ka", kv) if ohm else math.inf
     return Branch(row, start.index, end.index, ohm / kv**2, rating_mva=rating_mva)
 
 
-def common_kv(row: Row, start: Row, end: Row) -> float:
+def _common_kv(row: Row, start: Row, end: Row) -> float:
     """The nominal voltage of two buses that are joined without a transformer."""
     start_kv = start.positive("vn_kv")
     end_kv = end.positive("vn_kv")
@@ -141,7 +139,15 @@ def merge_parallel(tables: GridTables, branches: Sequence[Branch]) -> Branch:
     first = branches[0]
     if len(branches) == 1:
         return first
-    _check_ratios(tables, branches)
+    names = shortlist(branch.row for branch in branches)
+    mismatches = [branch.ratio / first.ratio for branch in branches]
+    if any(abs(cmath.phase(mismatch)) > 1e-6 for mismatch in mismatches):
+        raise PLMPError(
+            f"{tables.origin}: {names} are in parallel but shift the phase differently. "
+            "Give them the same shift_degree and tap position, or take one out of service."
+        )
+    if any(abs(mismatch - 1) > 1e-6 for mismatch in mismatches):
+        tables.note(names, "in parallel at different ratios, with a current that no rating counts.")
     # The two-port admittances of parallel branches add up.
     at_start = sum(branch.admittance / abs(branch.ratio) ** 2 for branch in branches)
     across = sum(branch.admittance / abs(branch.ratio) for branch in branches)
@@ -159,22 +165,6 @@ def merge_parallel(tables: GridTables, branches: Sequence[Branch]) -> Branch:
         # Each takes a share of the flow in proportion to its admittance.
         rating_mva=min(branch.rating_mva * abs(at_end / branch.admittance) for branch in branches),
     )
-
-
-def _check_ratios(tables: GridTables, parallel: Sequence[Branch]) -> None:
-    names = shortlist(branch.row for branch in parallel)
-    mismatches = [branch.ratio / parallel[0].ratio for branch in parallel]
-    if any(abs(cmath.phase(mismatch)) > 1e-6 for mismatch in mismatches):
-        raise PLMPError(
-            f"{tables.origin}: {names} are in parallel but shift the phase differently. "
-            "Give them the same shift_degree and tap position, or take one out of service."
-        )
-    if any(abs(mismatch - 1) > 1e-6 for mismatch in mismatches):
-        tables.note(
-            names,
-            "in parallel at different ratios. The current that circulates between them is not "
-            "counted against their rating.",
-        )
 
 
 def _rating_mva(row: Row, column: str, kv: float) -> float:

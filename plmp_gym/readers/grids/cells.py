@@ -1,6 +1,5 @@
 """A pandapower grid's tables, read cell by cell so that each fault names its element."""
 
-import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,6 +9,7 @@ from typing import Any
 
 from plmp_gym.case.bounds import MAX_BUSES
 from plmp_gym.errors import PLMPError, shortlist, suggest
+from plmp_gym.readers.tables.sheet import toml_value
 
 # No quantity of a real grid is outside this range, and within it no formula overflows.
 SMALLEST = 1e-12
@@ -34,6 +34,9 @@ class Row:
     def error(self, message: str) -> PLMPError:
         return PLMPError(f"{self.origin}: {self}: {message}")
 
+    def with_cells(self, **cells: Any) -> "Row":
+        return replace(self, cells={**self.cells, **cells})
+
     def has(self, column: str) -> bool:
         return self.cells.get(column) is not None
 
@@ -57,11 +60,11 @@ class Row:
             return default
         number = _to_float(self._cell(column))
         if math.isnan(number):
-            raise self._misfit(column, "a number")
+            raise self.misfit(column, "a number")
         if number < low:
-            raise self._misfit(column, "above 0" if low == SMALLEST else f"at least {low:g}")
+            raise self.misfit(column, "above 0" if low == SMALLEST else f"at least {low:g}")
         if number > high:
-            raise self._misfit(column, f"at most {high:g}")
+            raise self.misfit(column, f"at most {high:g}")
         return number
 
     def positive(self, column: str, default: float | None = None) -> float:
@@ -70,7 +73,7 @@ class Row:
     def whole(self, column: str, *, low: int = 0) -> int:
         number = self.number(column, low=low, high=2**53)
         if not number.is_integer():
-            raise self._misfit(column, "a whole number")
+            raise self.misfit(column, "a whole number")
         return int(number)
 
     def flag(self, column: str, default: bool | None = None) -> bool:
@@ -78,20 +81,8 @@ class Row:
             return default
         word = str(self._cell(column)).strip().lower()
         if word not in ("true", "1", "1.0", "false", "0", "0.0"):
-            raise self._misfit(column, "True or False")
+            raise self.misfit(column, "True or False")
         return word in ("true", "1", "1.0")
-
-    def choice(self, column: str, *options: str, required: bool = False) -> str | None:
-        """Which of the options the cell holds, in any letter case, or None if it is empty."""
-        cell = self._cell(column) if required else self.cells.get(column)
-        word = str(cell).strip().lower()
-        for option in options:
-            if word == option.lower():
-                return option
-        # pandapower casts some columns to text, empty cells included.
-        if required or word not in ("", "none", "nan", "<na>"):
-            raise self._misfit(column, f"one of {shortlist(options)}")
-        return None
 
     def _cell(self, column: str) -> Any:
         if column not in self.cells:
@@ -101,7 +92,7 @@ class Row:
             )
         return self.cells[column]
 
-    def _misfit(self, column: str, wanted: str) -> PLMPError:
+    def misfit(self, column: str, wanted: str) -> PLMPError:
         found = f"{self.cells[column]!r:.40}" if self.has(column) else "empty"
         return self.error(f"{column} is {found}. It must be {wanted}.")
 
@@ -115,6 +106,9 @@ class GridTables:
         self._left_out: LeaveOut = {}
         self._rows: dict[str, dict[int, Row]] = {}
         self._noted: dict[str, dict[str, None]] = defaultdict(dict)
+        self.f_hz = _to_float(net.get("f_hz", 50))
+        if not 1 <= self.f_hz <= 1000:
+            raise PLMPError(f"{origin}: f_hz is {net['f_hz']!r:.40}. Set a frequency, such as 50.")
         if (buses := len(net.get("bus", ()))) > MAX_BUSES:
             raise PLMPError(
                 f"{origin}: {buses:,} buses are above the limit of {MAX_BUSES:,}. "
@@ -130,29 +124,23 @@ class GridTables:
         """Take elements out of service, or open them if they are switches."""
         self._left_out = chosen
         for table, indices in chosen.items():
-            if table not in (known := self._switchable()):
-                raise PLMPError(
-                    f"{self.origin}: `leave_out` names {table!r}, which is no table of elements. "
-                    f"{suggest(table, known)}"
-                )
             rows = self.rows(table)
             named = list(rows) if isinstance(indices, str) else indices
+            fault = f"{self.origin}: `leave_out` names {table}"
+            if table not in self.net:
+                raise PLMPError(f"{fault}, which is no table. {suggest(table, self.net)}")
             if unknown := [index for index in named if index not in rows]:
-                cure = f"Choose from {shortlist(rows, 20)}." if rows else "It has none."
-                raise PLMPError(
-                    f"{self.origin}: `leave_out` names {table} {shortlist(unknown)}, which the "
-                    f"grid does not have. {cure}"
-                )
+                found = f"The grid has {shortlist(rows, 20) or 'none'}."
+                raise PLMPError(f"{fault} {shortlist(unknown)}, which is not there. {found}")
             for index in named:
-                cells = {**rows[index].cells, "in_service": False, "closed": False}
-                rows[index] = replace(rows[index], cells=cells)
+                rows[index] = rows[index].with_cells(in_service=False, closed=False)
 
     def leave_out_line(self, rows: Iterable[Row]) -> str:
-        return leave_out_line(self._left_out, rows)
-
-    def _switchable(self) -> list[str]:
-        columns = {name: getattr(table, "columns", ()) for name, table in self.net.items()}
-        return [name for name in columns if name == "switch" or "in_service" in columns[name]]
+        """The line of a case file that leaves these elements out too."""
+        chosen = dict(self._left_out)
+        for row in rows:
+            chosen[row.table] = sorted({*map(int, chosen.get(row.table, ())), row.index})
+        return f"leave_out = {toml_value(chosen)}"
 
     def in_service(self, table: str) -> Iterator[Row]:
         return (row for row in self.rows(table).values() if row.flag("in_service"))
@@ -207,16 +195,6 @@ class GridTables:
             index = int(number)
             rows[index] = Row(self.origin, table, index, dict(zip(columns, values, strict=True)))
         return rows
-
-
-def leave_out_line(already: LeaveOut, rows: Iterable[Row]) -> str:
-    """The line of a case file that leaves these elements out too."""
-    chosen = dict(already)
-    for row in rows:
-        if not isinstance(indices := chosen.get(row.table, ()), str):
-            chosen[row.table] = sorted({*indices, row.index})
-    entries = ", ".join(f"{table} = {json.dumps(indices)}" for table, indices in chosen.items())
-    return f"leave_out = {{ {entries} }}"
 
 
 def _to_float(cell: object) -> float:

@@ -14,7 +14,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from plmp_gym.case.bounds import MAX_BUSES
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.grids.transformers import UNRATED
 
@@ -31,34 +30,39 @@ _REFERENCE = 3
 _ISOLATED = 4
 
 
-def to_tables(fields: Mapping[str, Any], origin: str) -> dict[str, pd.DataFrame]:
-    bus = _table(fields, "bus", origin)
-    gen = _table(fields, "gen", origin)
-    branch = _table(fields, "branch", origin)
+def to_tables(fields: Mapping[str, Any], origin: str) -> dict[str, Any]:
+    bus, gen, branch = (_table(fields, name, origin) for name in _COLUMNS)
     base_mva = fields.get("baseMVA")
     if not (isinstance(base_mva, int | float | np.number) and 0 < base_mva < math.inf):
         raise PLMPError(f"{origin}: baseMVA is {base_mva!r:.40}. It must be a number above 0.")
     if np.size(fields.get("dcline", ())):
         raise PLMPError(f"{origin}: a dcline cannot be read. Give its ends as loads instead.")
-    _check_buses(bus, {"gen": gen[["bus"]], "branch": branch[["start", "end"]]}, origin)
+    _check_buses(bus, gen, branch, origin)
     bus.index = pd.Index(bus.number.to_numpy(int))
     bus["kv"] = bus.kv.where(bus.kv != 0, 1)  # Per unit, any voltage will do.
     names = np.ravel(np.array(fields.get("bus_name", ()), object))
     bus["label"] = [str(name).strip() for name in (names if len(names) == len(bus) else bus.index)]
 
     net = pp.create_empty_network(f_hz=50)
+    is_live = bus.type != _ISOLATED
     create_buses = partial(pp.create_buses, nr_buses=len(bus))
-    _create(create_buses, net, bus, vn_kv=bus.kv, name=bus.label, in_service=bus.type != _ISOLATED)
-    _add_loads(net, bus[(bus.p_mw != 0) | (bus.q_mvar != 0)])
-    _add_generators(net, bus, gen)
+    _create(create_buses, net, bus, vn_kv=bus.kv, name=bus.label, in_service=is_live)
+    loads = bus[(bus.p_mw != 0) | (bus.q_mvar != 0)]
+    power = {"p_mw": loads.p_mw, "q_mvar": loads.q_mvar}
+    _create(pp.create_loads, net, loads, buses=loads.index, name=loads.label, **power)
+    _add_generators(net, bus, gen.assign(bus=gen.bus.astype(int), on=gen.status > 0))
+
+    branch = branch.astype({"start": int, "end": int})
+    branch["start_kv"] = branch.start.map(bus.kv)
+    branch["end_kv"] = branch.end.map(bus.kv)
+    branch["tap"] = branch.tap.replace(0, 1)
     # MATPOWER drops the branches of an isolated bus, where pandapower would keep them charged.
-    isolated = bus.index[bus.type == _ISOLATED]
-    branch.loc[branch.start.isin(isolated) | branch.end.isin(isolated), "status"] = 0
-    shunts = _add_branches(net, bus.kv, branch, float(base_mva))
-    _add_shunts(net, bus, shunts)
-    return {
-        name: table for name, table in net.items() if isinstance(table, pd.DataFrame) and len(table)
-    }
+    branch["on"] = (branch.status > 0) & branch.start.map(is_live) & branch.end.map(is_live)
+    is_line = (branch.start_kv == branch.end_kv) & (branch.tap == 1) & (branch.shift_degree == 0)
+    _add_lines(net, branch[is_line], float(base_mva))
+    _add_transformers(net, branch[~is_line], float(base_mva))
+    _add_shunts(net, bus, branch[~is_line & branch.on], float(base_mva))
+    return dict(net)
 
 
 def _table(fields: Mapping[str, Any], name: str, origin: str) -> pd.DataFrame:
@@ -81,37 +85,25 @@ def _table(fields: Mapping[str, Any], name: str, origin: str) -> pd.DataFrame:
     return table
 
 
-def _check_buses(bus: pd.DataFrame, references: Mapping[str, pd.DataFrame], origin: str) -> None:
-    if len(bus) > MAX_BUSES:
-        raise PLMPError(f"{origin}: {len(bus):,} buses are above the limit of {MAX_BUSES:,}.")
+def _check_buses(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, origin: str) -> None:
     is_whole = (bus.number % 1 == 0) & bus.number.between(0, 2**31 - 1)
+    has_ends = branch.start.isin(bus.number) & branch.end.isin(bus.number)
     faults = {
-        "needs a whole number of its own in column 1": ~is_whole | bus.number.duplicated(),
-        "needs a type from 1 to 4 in column 2": ~bus.type.isin([_PQ, _PV, _REFERENCE, _ISOLATED]),
-        "has a negative baseKV in column 10": bus.kv < 0,
+        "bus needs a whole number of its own in column 1": ~is_whole | bus.number.duplicated(),
+        "bus needs a type from 1 to 4 in column 2": ~bus.type.isin(range(_PQ, _ISOLATED + 1)),
+        "bus has a negative baseKV in column 10": bus.kv < 0,
+        "gen names a bus that is not in the bus matrix": ~gen.bus.isin(bus.number),
+        "branch names a bus that is not in the bus matrix": ~has_ends,
     }
     for fault, rows in faults.items():
         if rows.any():
-            raise PLMPError(f"{origin}: row {rows.idxmax()} of bus {fault}. Correct it.")
+            raise PLMPError(f"{origin}: row {rows.idxmax()} of {fault}. Correct it.")
     if not (bus.type == _REFERENCE).any():
         raise PLMPError(f"{origin}: there is no reference bus. Give the substation's bus type 3.")
-    for name, numbers in references.items():
-        for row, column in np.argwhere(~np.isin(numbers, bus.number))[:1]:
-            raise PLMPError(
-                f"{origin}: row {row + 1} of {name} names bus {numbers.iat[row, column]:g}, which "
-                "is not in the bus matrix. Correct it."
-            )
-
-
-def _add_loads(net: pp.pandapowerNet, bus: pd.DataFrame) -> None:
-    _create(
-        pp.create_loads, net, bus, buses=bus.index, p_mw=bus.p_mw, q_mvar=bus.q_mvar, name=bus.label
-    )
 
 
 def _add_generators(net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
     """Those at a reference bus are the external grid. At a PQ bus, Q is given too."""
-    gen = gen.assign(bus=gen.bus.astype(int), on=gen.status > 0)
     for number in bus.index[bus.type == _REFERENCE]:
         set_points = gen.vm_pu[gen.on & (gen.bus == number)]
         pp.create_ext_grid(net, number, next(iter(set_points), bus.vm_pu[number]))
@@ -122,26 +114,6 @@ def _add_generators(net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame)
     ):
         given = {"p_mw": own.p_mw, fixed: own[fixed]}
         _create(create, net, own, buses=own.bus, in_service=own.on, **given)
-
-
-def _add_branches(
-    net: pp.pandapowerNet, kv: "pd.Series[float]", branch: pd.DataFrame, base_mva: float
-) -> "pd.Series[float]":
-    """Returns the transformers' charging in Mvar by bus, as their table has no place for it."""
-    branch = branch.astype({"start": int, "end": int})
-    branch = branch.assign(
-        start_kv=kv[branch.start].to_numpy(),
-        end_kv=kv[branch.end].to_numpy(),
-        tap=branch.tap.where(branch.tap != 0, 1),
-        on=branch.status > 0,
-    )
-    is_line = (branch.start_kv == branch.end_kv) & (branch.tap == 1) & (branch.shift_degree == 0)
-    _add_lines(net, branch[is_line], base_mva)
-    _add_transformers(net, branch[~is_line], base_mva)
-    live = branch[~is_line & branch.on]
-    half = live.b * base_mva / 2
-    ends = pd.concat([(half / live.tap**2).set_axis(live.start), half.set_axis(live.end)])
-    return ends.groupby(level=0).sum()
 
 
 def _add_lines(net: pp.pandapowerNet, line: pd.DataFrame, base_mva: float) -> None:
@@ -185,12 +157,17 @@ def _add_transformers(net: pp.pandapowerNet, trafo: pd.DataFrame, base_mva: floa
     net.trafo[UNRATED] = trafo.rating_mva == 0
 
 
-def _add_shunts(net: pp.pandapowerNet, bus: pd.DataFrame, charging: "pd.Series[float]") -> None:
-    bus = bus.assign(b_mvar=bus.b_mvar + charging.reindex(bus.index, fill_value=0))
+def _add_shunts(
+    net: pp.pandapowerNet, bus: pd.DataFrame, trafo: pd.DataFrame, base_mva: float
+) -> None:
+    """They take the transformers' charging too, as that table has no place for it."""
+    half = trafo.b * base_mva / 2
+    ends = pd.concat([(half / trafo.tap**2).set_axis(trafo.start), half.set_axis(trafo.end)])
+    charging = ends.groupby(level=0).sum().reindex(bus.index, fill_value=0)
+    bus = bus.assign(b_mvar=bus.b_mvar + charging)
     own = bus[(bus.g_mw != 0) | (bus.b_mvar != 0)]
-    _create(
-        pp.create_shunts, net, own, buses=own.index, q_mvar=-own.b_mvar, p_mw=own.g_mw, vn_kv=own.kv
-    )
+    power = {"p_mw": own.g_mw, "q_mvar": -own.b_mvar}
+    _create(pp.create_shunts, net, own, buses=own.index, vn_kv=own.kv, **power)
 
 
 def _create(

@@ -1,6 +1,7 @@
 """What is connected to what, given the switches, and the tree that grows from each supply."""
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,16 +12,16 @@ from plmp_gym.readers.grids.branches import Branch
 from plmp_gym.readers.grids.cells import GridTables, Row
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_ENDS = ("from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
 @dataclass(frozen=True)
 class Node:
     parent: int
     """-1 at a root."""
-    branches: tuple[Branch, ...]
-    """The parallel branches from the parent, each starting there."""
-    supplies: tuple[Row, ...]
-    """The external grids and slack generators at the root of the node's tree."""
+    branches: list[Branch]
+    """The parallel ones from the parent, each starting there. A root has one from bus to bus."""
+    slack_voltage_pu: float
 
 
 @dataclass(frozen=True)
@@ -39,23 +40,23 @@ Links = dict[int, dict[int, list[Branch]]]
 """The branches from one busbar to another. A busbar is known by the lowest index of its buses."""
 
 
-def trace(tables: GridTables) -> Topology:
+def trace(tables: GridTables, slack_voltage_pu: float | None) -> Topology:
     """Follow the closed branches from the external grids. Refuse a grid that is not radial."""
     closed, stubs = _connections(tables)
     busbar = _busbars(tables, closed)
-    supplies = _supplies(tables, busbar)
+    roots = _roots(tables, busbar, slack_voltage_pu)
     links = _links(tables, closed, busbar)
-    children = _spanning_trees(tables, links, sorted(supplies))
+    children = _spanning_trees(tables, links, sorted(roots))
 
     nodes: list[Node] = []
     position: dict[int, int] = {}
-    stack = [(root, Node(-1, (), tuple(supplies[root]))) for root in sorted(supplies, reverse=True)]
+    stack = sorted(roots.items(), reverse=True)
     while stack:
         here, node = stack.pop()
         position[here] = len(nodes)
         nodes.append(node)
         for child in sorted(children[here], reverse=True):
-            stack.append((child, Node(position[here], tuple(links[here][child]), node.supplies)))
+            stack.append((child, Node(position[here], links[here][child], node.slack_voltage_pu)))
 
     node_of = {point: position[bar] for point, bar in busbar.items() if bar in position}
     for bus in tables.in_service("bus"):
@@ -93,9 +94,7 @@ def _branches(tables: GridTables) -> Iterator[Branch]:
     for row in tables.in_service("impedance"):
         yield branches.impedance(tables, row)
     for row in tables.rows("switch").values():
-        if (kind := row.choice("et", "b", *SWITCHED_TABLES, required=True)) != row.cells["et"]:
-            tables.note(row, f"its et is read as {kind!r}. pandapower ignores it unless so spelt.")
-        if kind == "b" and row.flag("closed"):
+        if not _switched_table(row) and row.flag("closed"):
             yield branches.bus_switch(tables, row)
     for row in tables.in_service("tcsc"):
         raise row.error("a series compensator cannot be modelled. Replace it with an impedance.")
@@ -107,27 +106,26 @@ def _open_ends(tables: GridTables) -> Iterator[tuple[str, int]]:
         if (table := _switched_table(switch)) and not switch.flag("closed"):
             element = tables.referred(switch, "element", table)
             bus = switch.whole("bus")
-            columns = [f"{end}_bus" for end in ("from", "to", *transformers.SIDES)]
-            if bus not in [element.whole(column) for column in columns if element.has(column)]:
+            if bus not in [element.whole(column) for column in _ENDS if element.has(column)]:
                 raise switch.error(f"bus {bus} is no end of {element}. Correct bus or element.")
             yield str(element), bus
 
 
 def _switched_table(switch: Row) -> str | None:
     """None for a switch between two buses."""
-    return SWITCHED_TABLES.get(str(switch.choice("et", "b", *SWITCHED_TABLES, required=True)))
-
-
-def _is_coupler(branch: Branch) -> bool:
-    return branch.row.table == "switch" and branch.impedance == 0
+    kind = switch.label("et").lower()
+    if kind not in ("b", *SWITCHED_TABLES):
+        raise switch.misfit("et", "b, l, t or t3")
+    return SWITCHED_TABLES.get(kind)
 
 
 def _busbars(tables: GridTables, closed: list[Branch]) -> dict[int, int]:
     """For each bus and star point, the lowest of those that closed switches join it to."""
     coupled = defaultdict(list)
-    for branch in filter(_is_coupler, closed):
-        coupled[branch.start].append(branch.end)
-        coupled[branch.end].append(branch.start)
+    for branch in closed:
+        if branch.row.table == "switch" and branch.impedance == 0:
+            coupled[branch.start].append(branch.end)
+            coupled[branch.end].append(branch.start)
     points = {bus.index for bus in tables.in_service("bus")} | {branch.end for branch in closed}
     busbar: dict[int, int] = {}
     for lowest in sorted(points):
@@ -139,20 +137,25 @@ def _busbars(tables: GridTables, closed: list[Branch]) -> dict[int, int]:
     return busbar
 
 
-def _supplies(tables: GridTables, busbar: dict[int, int]) -> dict[int, list[Row]]:
+def _roots(tables: GridTables, busbar: dict[int, int], stated_pu: float | None) -> dict[int, Node]:
+    """By busbar, the nodes of the external grids and slack generators."""
     slack_generators = [row for row in tables.in_service("gen") if row.flag("slack", default=False)]
-    supplies = defaultdict(list)
+    roots: dict[int, Node] = {}
     for row in [*tables.in_service("ext_grid"), *slack_generators]:
-        if (bus := tables.referred(row, "bus").index) in busbar:
-            supplies[busbar[bus]].append(row)
-        else:
+        if (bus := tables.referred(row, "bus").index) not in busbar:
             tables.note(row, "left out, as the bus is not supplied.")
-    if not supplies:
+            continue
+        voltage_pu = stated_pu or row.number("vm_pu", low=0.5, high=1.5)
+        root = roots.setdefault(busbar[bus], Node(-1, [Branch(row, bus, bus, 0)], voltage_pu))
+        if not math.isclose(voltage_pu, root.slack_voltage_pu):
+            first = root.branches[0].row
+            raise row.error(f"its vm_pu differs from {first}'s on the same busbar. Make it equal.")
+    if not roots:
         raise PLMPError(
             f"{tables.origin}: no external grid is in service on a bus in service. "
             "Add one at the substation with pandapower's `create_ext_grid`."
         )
-    return supplies
+    return roots
 
 
 def _links(tables: GridTables, closed: list[Branch], busbar: dict[int, int]) -> Links:

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from dataclasses import dataclass
 
 from plmp_gym.readers.grids.branches import Branch
 from plmp_gym.readers.grids.cells import SMALLEST, GridTables, Row
@@ -10,13 +9,9 @@ from plmp_gym.readers.grids.cells import SMALLEST, GridTables, Row
 SIDES = ("hv", "mv", "lv")
 UNRATED = "unrated"
 """The column that marks a transformer whose sn_mva is only the base of its impedance."""
-
-
-@dataclass(frozen=True)
-class _Terminal:
-    point: int
-    rated: complex
-    """The winding's voltage at its tap, over the bus's nominal voltage."""
+_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
+_Terminal = tuple[int, complex]
+"""A bus or a star point, and the winding's voltage at its tap over the nominal one there."""
 
 
 def two_winding(tables: GridTables, row: Row) -> Branch:
@@ -44,16 +39,18 @@ def three_winding(tables: GridTables, row: Row) -> list[Branch]:
         / min(sn_mva[side], sn_mva[other])
         for side, other in zip(SIDES, ("mv", "lv", "hv"), strict=True)
     }
-    star = _Terminal(-1 - row.index, _terminal(tables, row, "hv", 1).rated)
-    loss_side = _loss_side(tables, row)
+    _, star_rated = _terminal(tables, row, "hv", 1)
+    loss_side = row.cells.get("loss_side", "hv")
+    if loss_side not in SIDES and _magnetising(row, sn_mva["hv"]):
+        tables.note(row, "pfe_kw and i0_percent are ignored, unless you set loss_side to a side.")
+    is_at_star = row.flag("tap_at_star_point", default=False)
     branches = []
     for side in SIDES:
         tap = _tap(tables, row, side)
-        is_at_star = row.flag("tap_at_star_point", default=False)
         branch = _branch(
             row,
             _terminal(tables, row, side, 1 if is_at_star else tap),
-            _Terminal(star.point, star.rated / tap if is_at_star else star.rated),
+            (-1 - row.index, star_rated / tap if is_at_star else star_rated),
             leakage=sum(z if side in pair else -z for pair, z in pairs.items()) / 2,
             magnetising=_magnetising(row, sn_mva[side]) if side == loss_side else 0,
             rating_mva=sn_mva[side],
@@ -62,31 +59,11 @@ def three_winding(tables: GridTables, row: Row) -> list[Branch]:
     return branches
 
 
-def _loss_side(tables: GridTables, row: Row) -> str | None:
-    """The winding that has the magnetising branch. `runpp` drops it for any other `loss_side`."""
-    if "loss_side" not in row.cells:
-        return "hv"
-    side = row.choice("loss_side", *SIDES, "star")
-    if side in SIDES and row.cells["loss_side"] == side:
-        return side
-    if _magnetising(row, row.positive("sn_hv_mva")):
-        tables.note(
-            row,
-            "pfe_kw and i0_percent are ignored, as in pandapower. To count them, set loss_side to "
-            "'hv', 'mv' or 'lv'.",
-        )
-    return None
-
-
 def _branch(
-    row: Row,
-    start: _Terminal,
-    end: _Terminal,
-    leakage: complex,
-    magnetising: complex,
-    rating_mva: float,
+    row: Row, *ends: _Terminal, leakage: complex, magnetising: complex, rating_mva: float
 ) -> Branch:
     """The T circuit, given per unit on 1 MVA and the windings' voltages, as its equivalent π."""
+    (start, start_rated), (end, end_rated) = ends
     leakage = leakage or SMALLEST
     near = complex(
         leakage.real * row.number("leakage_resistance_ratio_hv", 0.5, low=0, high=1),
@@ -96,12 +73,12 @@ def _branch(
     series = leakage + near * far * magnetising
     return Branch(
         row,
-        start.point,
-        end.point,
-        impedance=series * abs(end.rated) ** 2,
-        ratio=start.rated / end.rated,
-        start_shunt=magnetising * far / series / abs(start.rated) ** 2,
-        end_shunt=magnetising * near / series / abs(end.rated) ** 2,
+        start,
+        end,
+        impedance=series * abs(end_rated) ** 2,
+        ratio=start_rated / end_rated,
+        start_shunt=magnetising * far / series / abs(start_rated) ** 2,
+        end_shunt=magnetising * near / series / abs(end_rated) ** 2,
         rating_mva=rating_mva,
     )
 
@@ -115,7 +92,7 @@ def _terminal(tables: GridTables, row: Row, side: str, tap: complex) -> _Termina
             f"vn_{side}_kv is {winding_kv:g}, but its {side}_bus, {bus}, is at {bus_kv:g} kV. "
             "Correct one of them, or check that the sides are not swapped."
         )
-    return _Terminal(bus.index, tap * winding_kv / bus_kv)
+    return bus.index, tap * winding_kv / bus_kv
 
 
 def _short_circuit_voltage(tables: GridTables, row: Row, side: str) -> complex:
@@ -137,12 +114,10 @@ def _magnetising(row: Row, sn_mva: float) -> complex:
 
 def _tap(tables: GridTables, row: Row, side: str, changer: str = "tap") -> complex:
     """The factor by which a tap changer multiplies the rated voltage of one side."""
-    if not row.has(f"{changer}_pos") or row.choice(f"{changer}_side", *SIDES) not in (side, None):
+    tapped_side = row.cells.get(f"{changer}_side")
+    if not row.has(f"{changer}_pos") or (tapped_side in SIDES and tapped_side != side):
         return 1
-    if (
-        row.flag(f"{changer}_dependency_table", default=False)
-        and row.cells.get(f"{changer}_side") in SIDES
-    ):
+    if row.flag(f"{changer}_dependency_table", default=False) and tapped_side == side:
         entry = tables.characteristic(row, "trafo_characteristic_table", f"{changer}_pos")
         factor = entry.positive("voltage_ratio") * _turn(entry.number("angle_deg", 0))
     else:
@@ -159,25 +134,19 @@ def _stepped_tap(tables: GridTables, row: Row, changer: str) -> complex:
     steps = row.number(f"{changer}_pos") - row.number(f"{changer}_neutral", 0)
     if steps == 0:
         return 1
-    kind = row.choice(f"{changer}_changer_type", "Ratio", "Symmetrical", "Ideal", "Tabular")
-    side = row.choice(f"{changer}_side", *SIDES)
+    kind = row.cells.get(f"{changer}_changer_type")
     change = steps * row.number(f"{changer}_step_percent", 0) / 100
     degrees = row.number(f"{changer}_step_degree", 0)
-    needs = {
-        "side": side,
+    is_at_star = row.flag("tap_at_star_point", default=False)
+    is_usable = {
+        "side": row.cells.get(f"{changer}_side") in SIDES,
         "neutral": row.has(f"{changer}_neutral"),
-        "changer_type": kind,
-        "dependency_table": kind != "Tabular",
+        "changer_type": kind in _CHANGER_TYPES,
         "step_percent": kind == "Ideal" or row.has(f"{changer}_step_percent"),
-        "step_degree": row.has(f"{changer}_step_degree")
-        or not row.flag("tap_at_star_point", default=False),
+        "step_degree": row.has(f"{changer}_step_degree") or not is_at_star,
     }
-    unset = [f"{changer}_{column}" for column, given in needs.items() if not given]
-    for column, word in ((f"{changer}_side", side), (f"{changer}_changer_type", kind)):
-        if word and row.cells[column] != word:  # pandapower knows one spelling alone.
-            unset.append(f"{column} to {word!r}, spelt just so")
-    if unset:
-        tables.note(row, f"{changer}_pos is ignored, as in pandapower. Set {', '.join(unset)}.")
+    if faulty := ", ".join(f"{changer}_{column}" for column in is_usable if not is_usable[column]):
+        tables.note(row, f"{changer}_pos is ignored, as in pandapower. Set or correct {faulty}.")
         return 1
     if kind != "Ideal":
         return 1 + change * _turn(degrees)

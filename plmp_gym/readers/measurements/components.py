@@ -66,14 +66,9 @@ class Component(ErrorSeries):
     """What it carries of the variance of the columns' power and of their sum's, in MW²."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Decomposition:
-    mixing: FloatArray
-    """[column, component] Each column's correlation with each component."""
-    unmixing: FloatArray
-    """[column, component] The components are unmixingᵀ X."""
-    singular_values: FloatArray
-    """[component] Of W X, descending."""
+_Decomposition = tuple[FloatArray, FloatArray, FloatArray]
+"""The mixing [column, component], which is each column's correlation with each component; the
+unmixing, with which the components are unmixingᵀ X; and W X's singular values, descending."""
 
 
 def principal_components(
@@ -101,10 +96,11 @@ def principal_components(
         counted /= norm[:, None]
         found = _randomised(counted, size_mw * std, sum_mw * std, most)
 
+    mixing, unmixing, singular_values = found
     # A component rises with the power of its columns.
-    sign = np.where((size_mw * std) @ found.mixing < 0, -1, 1)
-    mixing = sign * found.mixing
-    values = np.tensordot((sign * found.unmixing).T / std, errors, 1)
+    sign = np.where((size_mw * std) @ mixing < 0, -1, 1)
+    mixing = sign * mixing
+    values = np.tensordot((sign * unmixing).T / std, errors, 1)
     # A step counts for a component if it does for most of the columns that make it up.
     support = np.tensordot(mixing.T**2, counts, 1)
     return [
@@ -115,7 +111,7 @@ def principal_components(
             explained=mixing[:, i] ** 2,
             power_variance=float(singular_value**2),
         )
-        for i, singular_value in enumerate(found.singular_values)
+        for i, singular_value in enumerate(singular_values)
     ]
 
 
@@ -136,7 +132,7 @@ def _exact(
     power = _to_power(axes * root, size_mw, sum_mw)
     _, singular_values, right = np.linalg.svd(power, full_matrices=False)
     rotation = right[:most].T
-    return _Decomposition(axes * root @ rotation, axes / root @ rotation, singular_values[:most])
+    return axes * root @ rotation, axes / root @ rotation, singular_values[:most]
 
 
 def _randomised(
@@ -151,8 +147,5 @@ def _randomised(
         series = weights.T @ errors
     left, singular_values, right = np.linalg.svd(series, full_matrices=False)
     count = min(most, int(np.sum(singular_values**2 > _ROUNDING * singular_values[0] ** 2)))
-    return _Decomposition(
-        mixing=errors @ right[:count].T,
-        unmixing=weights @ left[:, :count] / singular_values[:count],
-        singular_values=singular_values[:count],
-    )
+    unmixing = weights @ left[:, :count] / singular_values[:count]
+    return errors @ right[:count].T, unmixing, singular_values[:count]

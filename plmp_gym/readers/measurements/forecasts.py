@@ -68,7 +68,7 @@ class Forecaster:
         """
         own = measured[HISTORY_DAYS:]
         recent = self.calibrate(own, self._from_few_days(measured, follows_week=follows_week))
-        steady = self._four_weeks @ measured
+        steady = self._last_days[_ERROR_DAYS] @ measured
         recent_error, steady_error = (
             np.mean((own - each)[~self.held_out] ** 2) for each in (recent.mean, steady)
         )
@@ -78,12 +78,13 @@ class Forecaster:
 
     def _from_few_days(self, measured: FloatArray, *, follows_week: bool) -> FloatArray:
         if not follows_week:
-            return self._recent_days @ measured
-        forecast = self._similar_days @ measured
+            return self._last_days[HISTORY_DAYS] @ measured
+        similar_days, similar_next_days = self._similar_days
+        forecast = similar_days @ measured
         if self.start.hour:  # The steps after midnight belong to the next day of the week.
             steps = measured.shape[1]
             after_midnight = self.start.hour * steps + 24 * np.arange(steps) >= 24 * steps
-            forecast[:, after_midnight] = self._similar_next_days @ measured[:, after_midnight]
+            forecast[:, after_midnight] = similar_next_days @ measured[:, after_midnight]
         return forecast
 
     def calibrate(
@@ -117,30 +118,23 @@ class Forecaster:
         return Forecast(mean, scale, (measured - mean) * per_scale, counts)
 
     @cached_property
-    def _recent_days(self) -> csr_array:
-        windows = [past[-HISTORY_DAYS:] for past in self._pasts.values()]
-        return self._rolling_mean(windows, earlier_days=HISTORY_DAYS)
+    def _last_days(self) -> dict[int, csr_array]:
+        """By their number."""
+        pasts = self._pasts.values()
+        lengths = (HISTORY_DAYS, _ERROR_DAYS)
+        return {n: self._rolling_mean([past[-n:] for past in pasts], HISTORY_DAYS) for n in lengths}
 
     @cached_property
-    def _four_weeks(self) -> csr_array:
-        windows = [past[-_ERROR_DAYS:] for past in self._pasts.values()]
-        return self._rolling_mean(windows, earlier_days=HISTORY_DAYS)
-
-    @cached_property
-    def _similar_days(self) -> csr_array:
-        return self._days_of_same_kind(self.start.weekday())
-
-    @cached_property
-    def _similar_next_days(self) -> csr_array:
-        return self._days_of_same_kind(self.start.weekday() + 1)
-
-    def _days_of_same_kind(self, first_weekday: int) -> csr_array:
-        """The kinds of day are weekdays, Saturdays and Sundays. Monday is 0."""
-        weekday = (first_weekday + np.arange(-HISTORY_DAYS, len(self.held_out))) % 7
-        kind = np.maximum(weekday, _FRIDAY)
-        similar = [past[kind[past] == kind[day]] for day, past in self._pasts.items()]
-        windows = [days[-_SIMILAR_DAYS:] for days in similar]
-        return self._rolling_mean(windows, earlier_days=HISTORY_DAYS)
+    def _similar_days(self) -> list[csr_array]:
+        """Those of a day's kind, and of the next day's: weekdays, Saturdays or Sundays."""
+        means = []
+        for first_weekday in (self.start.weekday(), self.start.weekday() + 1):
+            weekday = (first_weekday + np.arange(-HISTORY_DAYS, len(self.held_out))) % 7
+            kind = np.maximum(weekday, _FRIDAY)
+            similar = [past[kind[past] == kind[day]] for day, past in self._pasts.items()]
+            windows = [days[-_SIMILAR_DAYS:] for days in similar]
+            means.append(self._rolling_mean(windows, earlier_days=HISTORY_DAYS))
+        return means
 
     @cached_property
     def _pasts(self) -> dict[int, IntArray]:
@@ -160,7 +154,7 @@ class Forecaster:
             windows.append(np.append(past, later)[:_ERROR_DAYS])
         return self._rolling_mean(windows, earlier_days=0)
 
-    def _rolling_mean(self, windows: list[IntArray], *, earlier_days: int) -> csr_array:
+    def _rolling_mean(self, windows: list[IntArray], earlier_days: int) -> csr_array:
         sizes = np.array([len(window) for window in windows])
         weights = np.repeat(1 / sizes, sizes)
         row_starts = np.append(0, sizes.cumsum())

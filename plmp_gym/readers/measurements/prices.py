@@ -7,14 +7,11 @@ tails, so the scale is their mean absolute value, not a standard deviation, and 
 all training days and the neighbouring times of day.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from plmp_gym.arrays import BoolArray, FloatArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.measurements.components import ErrorSeries
-from plmp_gym.readers.tables.sheet import toml_value
 
 _POOLED_HOURS = 1
 """Before and after each time of day."""
@@ -25,18 +22,10 @@ _IMPOSSIBLE_RATIO = 50
 """Between the two prices' typical sizes. In real markets the ratio is near 1."""
 
 
-@dataclass(frozen=True, eq=False)
-class PriceFit:
-    scale: FloatArray
-    """[step] Per MWh."""
-    errors: ErrorSeries
-    notes: list[str]
-
-
 def fit_real_time_price(
-    column: str, real_time: FloatArray, day_ahead: FloatArray, held_out: BoolArray
-) -> PriceFit:
-    """Fit prices [day, step] per MWh to the days that are not `held_out`."""
+    column: str, real_time: FloatArray, day_ahead: FloatArray, held_out: BoolArray, notes: list[str]
+) -> tuple[FloatArray, ErrorSeries]:
+    """The scale [step] and the errors of prices [day, step], fitted to days not `held_out`."""
     difference = real_time - day_ahead
     training = difference[~held_out]
     if np.ptp(training) <= 1e-9 * np.abs(real_time).max():
@@ -45,14 +34,14 @@ def fit_real_time_price(
             f"{column!r} {relation} the day-ahead price on all training days, so nothing is "
             "uncertain. Name the column of real-time or imbalance prices, or remove `real_time`."
         )
-    notes = _check_unit(column, real_time, day_ahead)
+    notes += _check_unit(column, real_time, day_ahead)
 
     by_time_of_day = np.abs(training).mean(axis=0)
     reach = len(by_time_of_day) * _POOLED_HOURS // 24
     scale = np.mean([np.roll(by_time_of_day, lag) for lag in range(-reach, reach + 1)], axis=0)
     scale = np.maximum(scale, _FLOOR_OF_MEAN * scale.mean())
     counts = np.broadcast_to(~held_out[:, None], difference.shape)
-    return PriceFit(scale, ErrorSeries(difference / scale, counts), notes)
+    return scale, ErrorSeries(difference / scale, counts)
 
 
 def _check_unit(column: str, real_time: FloatArray, day_ahead: FloatArray) -> list[str]:
@@ -62,16 +51,13 @@ def _check_unit(column: str, real_time: FloatArray, day_ahead: FloatArray) -> li
         return []
     real_time_size = np.median(np.abs(real_time[are_priced]))
     day_ahead_size = np.median(np.abs(day_ahead[are_priced]))
-    ratio = day_ahead_size / real_time_size
-    mismatch = max(ratio, 1 / ratio)
+    mismatch = max(day_ahead_size / real_time_size, real_time_size / day_ahead_size)
     if mismatch < _DOUBTFUL_RATIO:
         return []
-    factor = 10.0 ** round(np.log10(ratio))
     message = (
         f"{column!r} is typically {real_time_size:.3g}, and the day-ahead price "
-        f"{day_ahead_size:.3g}. Both must be whole prices per MWh, in one currency. Convert the "
-        "one that is not in its entry of `profiles`, and name the new column. If that is "
-        f"{column!r}, set `derive = {toml_value({'per_mwh': {column: factor}})}`."
+        f"{day_ahead_size:.3g}. Both must be whole prices per MWh, in one currency. `derive` "
+        "converts a column."
     )
     if mismatch >= _IMPOSSIBLE_RATIO:
         raise PLMPError(message)

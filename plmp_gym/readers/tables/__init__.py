@@ -6,7 +6,8 @@
 | The header and the time column are found. | `table`, `reshape`, `names` |
 | Each name in the case is given its column. | `catalog` |
 | The data rows become numbers and time stamps. | `body`, `numerals`, `timestamps` |
-| The stamps become intervals, which are averaged to the steps. | `timeline`, `zones`, `resample` |
+| The stamps become intervals, which the columns are laid on. | `timeline`, `zones`, `series` |
+| Gaps are filled, and the columns averaged to the steps. | `resample` |
 
 An `entry` holds the keys that steer them. `samples` reads a column that has no times.
 """

@@ -77,8 +77,9 @@ def data_rows(table: Table, entry: Entry, notes: list[str]) -> tuple[pd.DataFram
     splits = split_stamps(rows[table.time], entry.time_format)
     is_kept = splits["date"].notna().to_numpy()
     # Rows may all end before the last names, unless a name that was split could be the cause.
-    may_be_short = table.sheet.is_quoted or len(table.numeric_columns) == 1
     widest = table.sheet.widths[table.row + 1 :][is_kept].max()
+    is_short = any(table.names[widest:])
+    may_be_short = is_short and (table.sheet.is_quoted or len(table.numeric_columns) == 1)
     table.check_widths(is_kept, least=widest if may_be_short else None)
     _check_unstamped(table, is_kept, notes)
     for name, values in entry.where.items():
@@ -148,10 +149,8 @@ def _unlabelled_totals(table: Table, is_stamped: BoolArray, others: list[int]) -
     totals: set[int] = set()
     for row, since_last in zip(rows, np.diff(sums[rows], axis=0, prepend=0), strict=True):
         # The tolerance allows for readings that were rounded after they were added up.
-        is_sum = np.isclose([since_last, sums[-1]], readings[row], rtol=0.005) & (
-            readings[row] != 0
-        )
-        if is_sum.any() or row - 1 in totals:
+        is_sum = np.isclose([since_last, sums[-1]], readings[row], rtol=0.005)
+        if (is_sum & (readings[row] != 0)).any() or row - 1 in totals:
             totals.add(row)
     return totals
 
@@ -213,9 +212,8 @@ def _into_year(stamps: Stamps, year: int | None, notes: list[str]) -> tuple[Stam
     months = 12 * (year - EPOCH.year) + dates.month.to_numpy() - 1
     if dates.month[-2:].tolist() == [12, 1] and dates.day[-1] == 1 and stamps.seconds[-1] == 0:
         months[-1] += 12  # The midnight that ends the year.
-    midnights = (
-        months.astype("M8[M]").astype("M8[s]").astype(int) + (dates.day.to_numpy() - 1) * DAY
-    )
+    month_starts = months.astype("M8[M]").astype("M8[s]").astype(int)
+    midnights = month_starts + (dates.day.to_numpy() - 1) * DAY
 
     on_28th = (dates.month == 2) & (dates.day == 28)
     on_29th = (dates.month == 2) & (dates.day == 29)

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
-from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables.entry import Entry, ProfileSettings
 from plmp_gym.readers.tables.formats import read_frame, read_sheets
+from plmp_gym.readers.tables.numerals import is_number
 from plmp_gym.readers.tables.reshape import join_time_parts, unfold_days
 from plmp_gym.readers.tables.sheet import Cell, name_key
-from plmp_gym.readers.tables.table import NoTableError, Table, find_table
+from plmp_gym.readers.tables.table import HEADER_ROWS, NoTableError, Table, find_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class TableGroup:
         first, *rest = self.tables
         return first.sheet.name + (f" and {len(rest)} more" if rest else "")
 
-    @cached_property
+    @property  # A cached one would keep the tables in a reference cycle.
     def offers(self) -> list["Offer"]:
         """The derived columns whose terms are all here, and the own ones that they don't hide."""
         table = self.tables[0]
@@ -57,6 +57,16 @@ class Offer:
     index: int | None
     """None for one of `derive`."""
 
+    def __str__(self) -> str:
+        return f"{self.group.name}, column {self.name!r}"
+
+    @property
+    def heading(self) -> str:
+        """Its name, and what stands under that in the rows of units."""
+        under = self.group.tables[0].below[:HEADER_ROWS].get(self.index, ())
+        name = self.name.removeprefix(self.group.entry.prefix)
+        return " ".join([name, *(str(cell) for cell in under if not is_number(cell))])
+
     @property
     def first_cells(self) -> list[Cell]:
         """Those of `Table.numeric_columns`, and none if it holds no numbers."""
@@ -73,9 +83,8 @@ def find_groups(settings: ProfileSettings, wanted: Sequence[str] = ()) -> list[T
         names += [term for terms in entry.derive.values() for term in terms]
         by_file = [list(find_tables(file, entry, names, number)) for file in entry.file]
         if len(set(map(len, by_file))) > 1:
-            raise PLMPError(
-                f"{by_file[0][0].sheet.name}: give all files of `file` the same sheets."
-            )
+            name = by_file[0][0].sheet.name
+            raise PLMPError(f"{name}: give all files of `file` the same sheets.")
         own = [TableGroup(entry, number, tables) for tables in zip(*by_file, strict=True)]
         _check_derived(entry, own)
         groups += own
@@ -105,47 +114,35 @@ def _check_derived(entry: Entry, groups: list[TableGroup]) -> None:
     known = [name for group in groups for name in group.tables[0].profiles.values()]
     for name, terms in entry.derive.items():
         if len(made.get(entry.prefix + name, ())) < len(terms):
-            absent = [term for term in terms if name_key(term) not in map(name_key, known)]
-            need = (
-                f"{absent[0]!r}. {suggest(absent[0], known)}"
-                if absent
-                else "one sheet's columns, each once."
+            raise PLMPError(
+                f"{groups[0].name}: {name!r} in `derive` needs {shortlist(map(repr, terms))} in "
+                f"one table, each once. Choose from {shortlist(known)}."
             )
-            raise PLMPError(f"{groups[0].name}: {name!r} in `derive` needs {need}")
 
 
-def locate(names: Sequence[str], groups: list[TableGroup]) -> dict[str, Offer]:
+def locate(names: Sequence[str], groups: list[TableGroup], purpose: str = "") -> dict[str, Offer]:
     """The column of each name. An exact spelling goes first."""
     by_key: dict[str, list[Offer]] = {}
     for group in groups:
         for offer in group.offers:
             by_key.setdefault(name_key(offer.name), []).append(offer)
-    if unknown := [name for name in names if name_key(name) not in by_key]:
-        known = [offer.name for offers in by_key.values() for offer in offers]
-        places = "; ".join(group.tables[0].place for group in groups)
-        faults = [f"no column {name!r}. {suggest(name, known)}" for name in unknown[:5]]
-        if not known:
-            raise PLMPError(f"{places}: no column has a name. Add a header, or set `separator`.")
-        hint = "" if "".join(known).isascii() else " If the names look garbled, set `encoding`."
-        raise PLMPError(f"{places}: there is {' There is '.join(faults)}{hint}")
+    known = [offer.name for offers in by_key.values() for offer in offers]
     located = {}
     for name in names:
-        similar = by_key[name_key(name)]
+        if not (similar := by_key.get(name_key(name))):
+            places = "; ".join(group.tables[0].place for group in groups)
+            cure = suggest(name, known) if known else "Add a header, or set `separator`."
+            cure += "" if "".join(known).isascii() else " If names look garbled, set `encoding`."
+            raise PLMPError(f"{places}: there is no column {name!r}{purpose}. {cure}")
         located[name], *rivals = [offer for offer in similar if offer.name == name] or similar
         if rivals:
-            raise _used_twice(located[name], rivals[0])
+            first, second = (
+                f"{'`derive`' if x.index is None else f'column {x.index + 1}'} of {x.group.name}"
+                for x in (located[name], rivals[0])
+            )
+            raise PLMPError(
+                f"The name {name!r} is used twice: for {first} and {second}. Rename one. Of two "
+                "tables, list both in one entry's `file` if they follow each other in time, and "
+                "else give one a `prefix`."
+            )
     return located
-
-
-def _used_twice(first: Offer, second: Offer) -> PLMPError:
-    both = " and ".join(
-        f"{'`derive`' if each.index is None else f'column {each.index + 1}'} of {each.group.name}"
-        for each in (first, second)
-    )
-    cure = "Rename one."
-    if first.group.entry is not second.group.entry:
-        cure = (
-            "If the tables follow each other in time, list both in the `file` of one entry of "
-            '`profiles`, as in `{ file = ["a.csv", "b.csv"] }`. If not, give one a `prefix`.'
-        )
-    return PLMPError(f"The name {first.name!r} is used twice: for {both}. {cure}")

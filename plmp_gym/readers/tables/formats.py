@@ -9,6 +9,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
@@ -19,26 +20,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plmp_gym.arrays import Array, IntArray
+from plmp_gym.arrays import IntArray
 from plmp_gym.case.bounds import MAX_FILE_BYTES
 from plmp_gym.errors import PLMPError, require, shortlist
 from plmp_gym.readers.source import Source, check_bytes
 from plmp_gym.readers.tables.entry import Reading
-from plmp_gym.readers.tables.sheet import (
-    HEAD_ROWS,
-    OTHER_FORMATS,
-    UNNAMED,
-    Cell,
-    Sheet,
-    check_size,
-)
+from plmp_gym.readers.tables.sheet import HEAD_ROWS, OTHER_FORMATS, UNNAMED, Cell, Sheet, check_size
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKUP = re.compile(r'\s*(\[\s*)*\{\s*"|\s*\[\s*\[|\s*<(\?xml|!doctype|html|table)', re.IGNORECASE)
 _SAMPLE_LENGTH = 100_000
 _ROWS_AT_ONCE = 256
 _WIDE = 8
-"""From so many columns on, equal cells share their memory."""
+"""From so many columns on, equal cells share their memory. That is slow if few are equal."""
 _DAY_1 = (datetime(1900, 1, 1), datetime(1904, 1, 2))
 """How the two calendars of spreadsheets store a time of 24:00."""
 
@@ -95,7 +89,9 @@ def _read_delimited(source: Source, reading: Reading) -> Sheet:
     # An open quote swallows the rest of the file, and the added empty line with it.
     lines = chain(io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8"), "\n")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    strip = cache(str.strip) if separators > _WIDE * length else str.strip
+    words = sample.split(separator)
+    are_repeated = separators > _WIDE * length and 2 * len(set(words)) < len(words)
+    strip = cache(str.strip) if are_repeated else str.strip
     cells: list[Cell] = []
     lengths: list[int] = []
     try:
@@ -103,9 +99,8 @@ def _read_delimited(source: Source, reading: Reading) -> Sheet:
             cells += map(strip, chain.from_iterable(rows))
             lengths += map(len, rows)
     except csv.Error as error:
-        raise PLMPError(
-            f"{name}: a quote before line {reader.line_num} is never closed."
-        ) from error
+        message = f"{name}: a quote before line {reader.line_num} is never closed."
+        raise PLMPError(message) from error
     widths = np.array(lengths)
     numbers = np.arange(len(widths)) + 1
     if reader.line_num > len(widths):  # A quoted cell runs over several lines.
@@ -113,9 +108,8 @@ def _read_delimited(source: Source, reading: Reading) -> Sheet:
         numbers += breaks[widths.cumsum() - widths]
     if widths[-1]:
         raise PLMPError(f"{name}, line {numbers[-1]}: a quote is never closed. Close or drop it.")
-    widths = widths[:-1]
-    grid = _padded(name, cells, widths)
-    return Sheet.of(name, grid, numbers, widths, separator, is_quoted=f'"{separator}"' in sample)
+    sheet = _sheet(name, cells, widths[:-1], numbers, "line")
+    return replace(sheet, separator=separator, is_quoted=f'"{separator}"' in sample)
 
 
 def _detect_separator(sample: str) -> str:
@@ -128,16 +122,22 @@ def _detect_separator(sample: str) -> str:
     return (dialect and dialect.delimiter) or " "
 
 
-def _padded(name: str, cells: Iterable[Cell], widths: IntArray) -> Array:
-    """[row, column] From the cells of all rows, one after the other."""
+def _sheet(name: str, cells: Iterable[Cell], widths: IntArray, lines: IntArray, unit: str) -> Sheet:
+    """From the cells of all rows, one after the other, and what messages call each row."""
     width = int(widths.max(initial=1))
     check_size(name, 0, len(widths) * width)
     flat = np.fromiter(cells, object, widths.sum())
     if len(flat) == len(widths) * width:
-        return flat.reshape(-1, width)
-    grid = np.full((len(widths), width), "", object)
-    grid[np.arange(width) < widths[:, None]] = flat
-    return grid
+        grid = flat.reshape(-1, width)
+    else:
+        grid = np.full((len(widths), width), "", object)
+        grid[np.arange(width) < widths[:, None]] = flat
+    is_filled = grid[:, 0] != ""
+    is_filled[~is_filled] = (grid[~is_filled] != "").any(axis=1)
+    kept = np.flatnonzero(is_filled)
+    index = pd.MultiIndex([[f"{name}, {unit}"], lines], [0 * kept, kept], verify_integrity=False)
+    frame = pd.DataFrame(grid if is_filled.all() else grid[kept], index, dtype=object)
+    return Sheet(name, frame, widths[kept])
 
 
 def open_workbook(source: Source, *, data_only: bool = True) -> Any:
@@ -178,8 +178,7 @@ def _read_workbook(source: Source) -> list[Sheet]:
             size += len(values)
             check_size(name, len(rows), size)
         widths = np.array([len(row) for row in rows], int)
-        grid = _padded(name, chain(*rows), widths)
-        sheets.append(Sheet.of(name, grid, np.arange(len(rows)) + 1, widths))
+        sheets.append(_sheet(name, chain(*rows), widths, np.arange(len(rows)) + 1, "row"))
     if not sheets:
         raise PLMPError(f"{source.path}: the workbook has no visible worksheet. Unhide the table.")
     return sheets
@@ -212,7 +211,7 @@ def read_frame(frame: pd.DataFrame | pd.Series, name: str) -> Sheet:
     for index, values in enumerate(columns):
         is_plain = values.dtype in (float, int)
         grid[1:, index] = values if is_plain else [to_cell(value) for value in values]
-    return Sheet.of(name, grid, np.arange(len(grid)), np.full(len(grid), len(columns)))
+    return _sheet(name, grid.flat, np.full(len(grid), len(columns)), np.arange(len(grid)), "row")
 
 
 def to_cell(value: object) -> Cell:

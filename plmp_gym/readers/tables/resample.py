@@ -1,6 +1,5 @@
 """From a table's intervals to the market's steps: gaps are filled, then values averaged."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -9,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from plmp_gym.arrays import BoolArray, FloatArray, IntArray
-from plmp_gym.case.clock import DAY, HOUR
+from plmp_gym.case.clock import HOUR
 from plmp_gym.errors import PLMPError
-from plmp_gym.readers.tables.entry import IN_ENTRY, Entry
-from plmp_gym.readers.tables.sheet import cite, place, toml_value
+from plmp_gym.readers.tables.body import data_rows
+from plmp_gym.readers.tables.catalog import Offer
+from plmp_gym.readers.tables.entry import IN_ENTRY
+from plmp_gym.readers.tables.numerals import is_number
+from plmp_gym.readers.tables.sheet import cite, toml_value
 from plmp_gym.readers.tables.timeline import CLOCK_CHANGE, Timeline, duration
-from plmp_gym.readers.tables.timestamps import to_datetime
 
 Kind = Literal["level", "energy", "register"]
 """What a column has: values that hold, sums over their intervals, or counts at their stamps."""
@@ -26,25 +27,17 @@ LONG_GAP = 12 * HOUR
 class Signal:
     """One column on its table's timeline."""
 
-    name: str
-    numbers: FloatArray
-    """[n] Those of the timeline's rows, NaN where one is missing. Energy is per hour already."""
-    timeline: Timeline
+    offer: Offer
     kind: Kind
-    gap_advice: Callable[[], str] = str
-    """Says what to do about its gaps, if the table shows that they are not to be filled."""
-
-    @cached_property
-    def known(self) -> IntArray:
-        """The timeline's rows that have a value."""
-        rows = np.flatnonzero(~np.isnan(self.numbers))
-        if not rows.size:
-            raise self.fault(0, "the column is empty throughout. Choose another one.")
-        return rows
+    timeline: Timeline
+    rows: IntArray
+    """[value] The timeline's rows that have one."""
+    values: FloatArray
+    """[value] Energy is per hour already."""
 
     @cached_property
     def slots(self) -> IntArray:
-        return self.timeline.slots[self.known]
+        return self.timeline.slots[self.rows]
 
     @property
     def edges(self) -> IntArray:
@@ -61,12 +54,13 @@ class Signal:
         """[value - 1] The time that is missing after each value."""
         return self.timeline.edges[self.slots[1:]] - self.timeline.edges[self.slots[:-1] + 1]
 
-    def fault(self, row: int, message: str) -> PLMPError:
-        return PLMPError(f"{place(self.timeline.column, row)}, column {self.name!r}: {message}")
 
-
-def resample(signal: Signal, steps: IntArray, entry: Entry) -> tuple[FloatArray, list[str]]:
-    """The mean between each two of these times, and notes on what was filled or looks wrong."""
+def resample(signal: Signal, steps: IntArray, notes: list[str]) -> FloatArray:
+    """The mean between each two of these times."""
+    offer = signal.offer
+    entry = offer.group.entry
+    if (longest := int(np.diff(signal.timeline.edges).max())) > steps[1] - steps[0]:
+        notes.append(f"{offer.group.name}: each value is held for up to {duration(longest)}.")
     is_register = signal.kind == "register"
     first_slot = np.searchsorted(signal.edges, steps[0], "right") - 1
     # A register also needs its count at the last step's end.
@@ -75,101 +69,90 @@ def resample(signal: Signal, steps: IntArray, entry: Entry) -> tuple[FloatArray,
     reaches_in = (slots[1:] > needed[0]) & (slots[:-1] < needed[-1])
     missing = (np.diff(slots) - 1) * reaches_in
     if missing.max(initial=0) > entry.fill_gaps:
-        raise _gap_error(signal, missing, entry)
+        raise _gap_error(signal, missing)
 
-    readings = signal.numbers[signal.known]
     if entry.fill == "hold":
-        values = readings[np.searchsorted(slots, needed, "right") - 1]
+        values = signal.values[np.searchsorted(slots, needed, "right") - 1]
     else:
-        values = np.interp(needed, slots, readings)
-    notes = []
+        values = np.interp(needed, slots, signal.values)
     if missing.any():
-        filled = f"missing values {'held' if entry.fill == 'hold' else 'interpolated'}"
-        doubt = signal.gap_advice() if 10 * missing.sum() > len(needed) else ""
+        filled = "held" if entry.fill == "hold" else "interpolated"
+        doubt = tariff_advice(offer) if 10 * missing.sum() > len(needed) else ""
         doubt = CLOCK_CHANGE if _may_be_clock_changes(signal).any() else doubt
-        notes.append(f"{filled}: {missing.sum():,}. {doubt}".strip())
+        notes.append(f"{offer}: missing values {filled}: {missing.sum():,}. {doubt}".strip())
     starts = signal.edges[needed]
     if is_register:
-        values = np.diff(values) * HOUR / np.diff(starts)
-        starts = starts[:-1]
-    elif _is_like_register(np.diff(readings) / np.diff(slots), signal.name):
+        return _average(np.diff(values) * HOUR / np.diff(starts), starts[:-1], steps)
+    if _is_like_register(np.diff(signal.values) / np.diff(slots), offer.name):
         notes.append(
-            "it keeps rising, like a meter's register, but is taken as it stands. To follow its "
-            f"rise per hour, set `cumulative = {toml_value([signal.name])}` {IN_ENTRY}."
+            f"{offer}: it keeps rising, like a meter's register, but is taken as it stands. To "
+            f"follow its rise per hour, set `cumulative = {toml_value([offer.name])}` {IN_ENTRY}."
         )
-    return _average(values, starts, steps), notes
+    return _average(values, starts, steps)
 
 
-def _gap_error(signal: Signal, missing: IntArray, entry: Entry) -> PLMPError:
+def _gap_error(signal: Signal, missing: IntArray) -> PLMPError:
     """About the longest gap, or one that a `timezone` would close. `missing` is [value - 1]."""
-    is_clock_change = _may_be_clock_changes(signal) & (missing > entry.fill_gaps)
-    gap = int(is_clock_change.argmax() if is_clock_change.any() else missing.argmax())
-    before, after = signal.known[gap : gap + 2].tolist()
-    stamps = signal.timeline.column
+    is_change = _may_be_clock_changes(signal) & (missing > signal.offer.group.entry.fill_gaps)
+    gap = int(is_change.argmax() if is_change.any() else missing.argmax())
+    before, after = (cite(signal.timeline.column, row) for row in signal.rows[gap : gap + 2])
     found = (
-        f"{duration(signal.gap_seconds[gap])} of values are missing between {cite(stamps, before)} "
-        f"and {cite(stamps, after)}."
+        f"{duration(signal.gap_seconds[gap])} of values are missing between {before} and {after}"
     )
-    if is_clock_change.any():
-        return signal.fault(before + 1, f"{found} {CLOCK_CHANGE} If not, fill them in.")
-    cure = signal.gap_advice() or _gap_cure(signal, missing, entry)
-    hint = " If `where` drops their rows, give it a list of values." if entry.where else ""
-    return signal.fault(before + 1, f"{found}{hint} {cure}")
+    if is_change.any():
+        return PLMPError(f"{signal.offer}: {found}. {CLOCK_CHANGE} If not, fill them in.")
+    cure = tariff_advice(signal.offer) or _gap_cure(signal, missing)
+    return PLMPError(f"{signal.offer}: {found}. {cure}")
 
 
-def _gap_cure(signal: Signal, missing: IntArray, entry: Entry) -> str:
-    """Keys are named only where following them gives the right data."""
-    fill_gaps = f"`fill_gaps = {missing.max()}`"
-    is_long = (signal.gap_seconds >= LONG_GAP) & (missing > 3)
-    if signal.kind == "register":
-        rises = np.diff(signal.numbers[signal.known])
-        across = rises[(signal.gap_seconds >= LONG_GAP / 2) & (missing > 0)]
-        if across.size and across.max() <= rises[missing == 0].max(initial=0):
-            return (
-                f'The count hardly moves there, so set `fill = "hold"` and {fill_gaps} {IN_ENTRY}.'
-            )
-    if entry.fill == "hold":
-        return f"To hold the value before each gap, set {fill_gaps}."
-    if is_long.any():
-        cure = "That is too long to interpolate. Correct the time, or add the values."
-        return cure + _longest_run(signal, is_long)
+def _gap_cure(signal: Signal, missing: IntArray) -> str:
+    """Keys get a value only where that gives the right data."""
+    fill_gaps = f"`fill_gaps = {missing.max()}` {IN_ENTRY}"
+    rises = np.diff(signal.values)
+    across = rises[(signal.gap_seconds >= LONG_GAP / 2) & (missing > 0)]
+    is_idle = across.size and across.max() <= rises[missing == 0].max(initial=0)
+    if signal.offer.group.entry.fill == "hold" or (signal.kind == "register" and is_idle):
+        return f'To keep the value before each gap, set `fill = "hold"` and {fill_gaps}.'
+    if ((signal.gap_seconds >= LONG_GAP) & (missing > 3)).any():
+        return (
+            "That is too long to interpolate. Correct the time, or add the values. `start` or "
+            "`end` keeps one side of an outage, and `year` joins the months of a typical year."
+        )
     if np.median(missing) > 0 or missing.sum() > 10 * len(missing):
         return "Most of the table is gaps. Resample it to one step."
-    if entry.fill or signal.kind != "level":
-        return f"To interpolate them, set {fill_gaps}."
     return (
-        f'Fill them in, or set {fill_gaps} {IN_ENTRY}: with `fill = "hold"` if a value stands '
-        'until the next one, as prices do, or with `fill = "linear"` if readings were lost.'
+        f'Fill them in, or set {fill_gaps}: with `fill = "hold"` if a value stands until the next '
+        'one, as prices do, or with `fill = "linear"` if readings were lost.'
     )
 
 
-def _longest_run(signal: Signal, is_long: BoolArray) -> str:
-    """Advice to keep the longest time between the long gaps, if that is a good part of the rows."""
-    firsts = np.flatnonzero(np.append(True, is_long))
-    lasts = np.flatnonzero(np.append(is_long, True))
-    run = (lasts - firsts).argmax()
-    start = int(signal.edges[signal.slots[firsts[run]]])
-    end = int(signal.edges[signal.slots[lasts[run]] + (signal.kind != "register")])
-    if end - start < DAY or 4 * (lasts - firsts)[run] < len(is_long):
+def tariff_advice(offer: Offer) -> str:
+    """Empty, unless other columns have values only where this one has none.
+
+    That is how meters export the energy of day and night tariffs.
+    """
+    table = offer.group.tables[0]
+    if offer.index is None:
         return ""
-    keys = [
-        f'`{key} = "{to_datetime(time, signal.timeline.offset)}"`'
-        for key, time in (("start", start), ("end", end))
-        if time not in signal.span
-    ]
-    return f" Or keep the longest unbroken run, with {' and '.join(keys)} {IN_ENTRY}."
+    rows, _ = data_rows(table, offer.group.entry, [])
+    filled = rows[rows[offer.index].map(is_number)]
+    others = [table.names[i] for i in table.numeric_columns if not any(map(is_number, filled[i]))]
+    derive = toml_value({"total": dict.fromkeys([table.names[offer.index], *others], 1)})
+    advice = (
+        "Another column has values only where this one has none. If they are parts of one "
+        f'quantity, set `derive = {derive}` {IN_ENTRY}, and use the column "total".'
+    )
+    return advice if others else ""
 
 
 def _may_be_clock_changes(signal: Signal) -> BoolArray:
     """[value - 1] Whether the gap after it is an hour in a night when some clocks go on."""
     is_hour = (signal.gap_seconds == HOUR) & (signal.timeline.offset is None)
     # Two hours later, so that the time from 22:00 counts to the next day.
-    times = pd.to_datetime(
-        signal.timeline.instants[signal.slots[:-1][is_hour]] + 2 * HOUR, unit="s"
-    )
-    is_hour[is_hour] = (
-        times.month.isin([3, 4, 9, 10]) & times.weekday.isin([4, 5, 6, 0]) & (times.hour < 6)
-    )
+    before = signal.timeline.instants[signal.slots[:-1][is_hour]]
+    times = pd.to_datetime(before + 2 * HOUR, unit="s")
+    is_weekend_night = times.weekday.isin([4, 5, 6, 0]) & (times.hour < 6)
+    is_hour[is_hour] = times.month.isin([3, 4, 9, 10]) & is_weekend_night
     return is_hour
 
 

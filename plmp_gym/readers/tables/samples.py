@@ -18,8 +18,8 @@ _LIKE_A_VALUE = re.compile(r"[-+−.,]*(\d|inf$)|.*\d[.,]\d|nan?$|n/a$|=|#", re.
 """A number, or what was meant to be one: not a unit or a footer."""
 
 
-def read_samples(file: Source, name: str, reading: Reading) -> tuple[FloatArray, list[str]]:
-    """The numbers under a name, in the table's order, and a note of what is left out."""
+def read_samples(file: Source, name: str, reading: Reading, notes: list[str]) -> FloatArray:
+    """The numbers under a name, in the table's order."""
     header = _find_header(file, name, reading)
     rows = header.below.to_numpy()
     is_data = np.array([not is_remark(cells) for cells in rows], bool)
@@ -33,12 +33,12 @@ def read_samples(file: Source, name: str, reading: Reading) -> tuple[FloatArray,
     if (missing := np.isnan(samples)).any():
         raise fault(kept, int(missing.argmax()), "is a missing value. Add it, or delete the row.")
     # Text around the values is a unit or a footer. With a digit, it may be a mistyped value.
-    notes = [
+    notes += [
         f"{place(column, row)}, column {name!r}: {quote(cell)} is no number, and is left out."
         for row, cell in enumerate(column)
         if not values[0] <= row <= values[-1] and (is_missing(cell) or re.search(r"\d", cell))
-    ]
-    return samples, notes[:1]
+    ][:1]
+    return samples
 
 
 def _find_header(file: Source, name: str, reading: Reading) -> Header:

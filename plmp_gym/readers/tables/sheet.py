@@ -7,11 +7,10 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import tomlkit
 
-from plmp_gym.arrays import Array, IntArray
+from plmp_gym.arrays import IntArray
 from plmp_gym.case.bounds import MAX_STEPS
 from plmp_gym.errors import PLMPError
 
@@ -42,25 +41,6 @@ class Sheet:
     separator: str | None = None
     """Only text files have one."""
     is_quoted: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        cells: Array,
-        lines: IntArray,
-        widths: IntArray,
-        separator: str | None = None,
-        *,
-        is_quoted: bool = False,
-    ) -> "Sheet":
-        is_filled = cells[:, 0] != ""
-        is_filled[~is_filled] = (cells[~is_filled] != "").any(axis=1)
-        kept = np.flatnonzero(is_filled)
-        levels = [[f"{name}, {'line' if separator else 'row'}"], lines]
-        index = pd.MultiIndex(levels, [np.zeros_like(kept), kept], verify_integrity=False)
-        frame = pd.DataFrame(cells if is_filled.all() else cells[kept], index, dtype=object)
-        return cls(name, frame, widths[is_filled], separator, is_quoted)
 
     def head(self) -> list[list[Cell]]:
         return self.cells.head(HEAD_ROWS).to_numpy().tolist()

@@ -109,11 +109,6 @@ class Table(Header):
     def column(self, index: int, rows: pd.DataFrame) -> pd.Series:
         return pd.Series(rows[index], name=self.names[index], copy=False)
 
-    def heading(self, index: int) -> str:
-        """A column's name, and what stands under it in the rows of units."""
-        under = self.below.iloc[:HEADER_ROWS, index]
-        return " ".join([self.names[index], *(str(cell) for cell in under if not is_number(cell))])
-
     @cached_property
     def numeric_columns(self) -> dict[int, list[Cell]]:
         """Each with its cells in the first rows or, if it begins later, with its first value."""

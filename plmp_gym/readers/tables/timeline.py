@@ -86,7 +86,7 @@ def _rough_steps(stamps: Stamps) -> tuple[int, int]:
     spacing = spacing[spacing > 0]
     if not spacing.size:
         raise fault(stamps.column, 0, "is the only time. Give a row for each time of a whole day.")
-    if (usual := usual_step(spacing)) > DAY:
+    if (usual := _usual_step(spacing)) > DAY:
         raise fault(
             stamps.column,
             0,
@@ -140,7 +140,7 @@ def duration(seconds: int) -> str:
     return next(f"{seconds // size} {unit}" for unit, size in units if seconds % size == 0)
 
 
-def usual_step(spacing: IntArray) -> int:
+def _usual_step(spacing: IntArray) -> int:
     steps, counts = np.unique(spacing[spacing > 0], return_counts=True)
     return int(steps[counts.argmax()])
 
@@ -151,7 +151,7 @@ def local_steps(spacing: IntArray) -> IntArray:
     A run of equal spacings sets a step if it is steady. Any other run takes the step of the steady
     run before or after it: the longer one that divides its spacing.
     """
-    usual = usual_step(spacing)
+    usual = _usual_step(spacing)
     run_starts = np.flatnonzero(np.diff(spacing, prepend=-1))
     run_spacing = spacing[run_starts]
     run_rows = np.diff(run_starts, append=len(spacing))
@@ -174,14 +174,12 @@ def _check_spacing(
     """Refuse duplicates, uneven steps, and gaps that no table could fill."""
     if not spacing.all():
         at = int(spacing.argmin())
-        cure = "Keep one row for each time, or set `time_column` to all columns that make the time."
-        if column.index[at][0] != column.index[at + 1][0]:
-            cure = (
-                "If the files measure different things, give each an entry with its own `prefix`."
-            )
-        elif is_naive:
-            cure += f" {CLOCK_CHANGE}"
-        raise fault(column, at + 1, f"is a duplicate of {cite(column, at)}. {cure}")
+        cure = (
+            "Keep one row for each time. If more columns make the time, set `time_column`. If the "
+            "rows are of several things, choose one with `where`, or give each file a `prefix`."
+        )
+        hint = f" {CLOCK_CHANGE}" if is_naive else ""
+        raise fault(column, at + 1, f"is a duplicate of {cite(column, at)}. {cure}{hint}")
     is_uneven = spacing % steps != 0
     if is_uneven.any() or (spacing // steps).sum() > MAX_ROWS:
         at = int(is_uneven.argmax() if is_uneven.any() else spacing.argmax())

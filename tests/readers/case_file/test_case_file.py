@@ -142,7 +142,8 @@ def test_finding_a_cases_key_imports_nothing_heavy():
     code = (
         "import sys; from plmp_gym.readers.case_file.load import CaseFile; "
         "CaseFile.read('balancing').key; "
-        "print(*{'pydantic', 'pandas', 'pandapower', 'scipy'} & set(sys.modules))"
+        "heavy = {'pydantic', 'pandas', 'pandapower', 'scipy', 'charset_normalizer', 'fractions'}; "
+        "print(*heavy & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
@@ -256,7 +257,7 @@ MANY_VARIABLES = {name: {"distribution": "normal"} for name in ["weather", "dema
             {"germ": MANY_VARIABLES | {"a": {"distribution": "normal", "mean": 1e12}}},
             "germ.a: its values are too large or too close together",
         ),
-        ({"example_day": 1}, "example_day: 1 is outside the profiles"),
+        ({"example_day": 1}, "example_day: 1 is no day of the case"),
         ({"default_bus": 99}, "default_bus: the case has no supplied bus 99"),
         ({"grid": "missing.json"}, "grid: missing.json: there is no such file"),
         ({"profiles": {"file": "missing.csv"}}, "file in profiles 1: missing.csv: there is no"),
@@ -272,6 +273,10 @@ MANY_VARIABLES = {name: {"distribution": "normal"} for name in ["weather", "dema
         ({"load": [GROUP | {"germ": "sun"}]}, "load 1: `germ` needs a `spread`"),
         ({"load": [GROUP | {"p_mw": 1, "scaling": 1}]}, "Keep one of the two keys"),
         ({"branch": [{"between": [1, 2]}]}, "branch 1: changes nothing"),
+        ({"branch": [{"between": [1, 2], "rating_mva": 1, "max_i_ka": 1}]}, "branch 1: give"),
+        ({"branch": [{"between": [1, 2], "rating_mva": 0}]}, "in branch 1: should be above 0"),
+        ({"slack": {"cost": {}, "voltage_pu": 110}}, "slack.voltage_pu: should be less"),
+        ({"back_off": 0.2}, "back_off: 0.2 p.u. at each end leaves nothing"),
         ({"branch": [{"between": [1, 6], "rating_mva": 1}]}, "between buses 1 and 6: no closed"),
     ],
 )
@@ -308,7 +313,7 @@ def result_or_plmp_error(build):
 @pytest.fixture
 def grid_opened_once(monkeypatch):
     net = pp.from_json(CONGESTED / "grid.json")
-    monkeypatch.setattr("plmp_gym.readers.grids.grid.open_grid", lambda source: net)
+    monkeypatch.setattr("plmp_gym.readers.grids.opening.open_grid", lambda source: net)
 
 
 def test_fuzzed_values_end_in_a_case_or_a_plmp_error(grid_opened_once):
@@ -335,10 +340,3 @@ def test_fuzzed_text_ends_in_a_case_or_a_plmp_error(write, grid_opened_once):
         inserted = rng.choice(['"', "[", "]", "\\", "\n", "=", ".", "9", "-", "\0", "é", "#", ""])
         path = write(TEXT[:at] + inserted + TEXT[at + rng.choice([0, 1, 20]) :])
         result_or_plmp_error(lambda path=path: load_case(path))
-
-
-def test_the_typed_overrides_are_the_files_keys():
-    from plmp_gym.readers.case_file.load import Overrides
-    from plmp_gym.readers.case_file.schema import Settings
-
-    assert Overrides.__annotations__.keys() == Settings.model_fields.keys()

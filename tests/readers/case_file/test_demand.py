@@ -83,9 +83,9 @@ def test_normalize_divides_by_the_peak(load):
 @pytest.mark.parametrize(
     ("group", "note"),
     [
-        ({"buses": [30]}, "pv 1 has no power: the grid's `scaling` is 0. Set `scaling = 1`"),
-        ({"buses": [40]}, "pv 1 has no power: it takes no static generator"),
-        ({"buses": [20, 40]}, "pv 1: the grid has no static generator at bus 40"),
+        ({"buses": [30]}, "pv 1 has no power, as the grid's nameplates or `scaling` are 0"),
+        ({"buses": [40]}, "pv 1: the grid has no such element at bus 40"),
+        ({"buses": [20, 40]}, "pv 1: the grid has no such element at bus 40"),
         ({"profile": "zero"}, "pv 1 has no power: 'zero' is 0 throughout"),
         ({"profile": "kw", "response": "clipped"}, "reaches 460, but is clipped at 1"),
     ],

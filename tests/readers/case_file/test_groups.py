@@ -1,6 +1,5 @@
 """Which elements a group takes, which columns they follow, and what else follows a column."""
 
-import tomllib
 import tracemalloc
 
 import numpy as np
@@ -129,8 +128,8 @@ def test_a_generator_at_the_bus_of_a_gen_is_told_how_to_count_once():
     generator = [{"bus": 30, "p_mw": [0, 1], "cost": {}}]
     with pytest.warns(PLMPWarning, match="gen"):
         twice = load(net, generator=generator)
-        cure = tomllib.loads(twice.notes[-1].partition(" set ")[2])
-        once = load(net, generator=generator, **cure)
+        once = load(net, generator=generator, leave_out={"gen": [1]})
+    assert "gen 1 and a [[generator]] at its bus both count" in twice.notes[-1]
     assert_allclose(at_buses(once, 20, 30) - at_buses(twice, 20, 30), [0, 0.25], atol=1e-12)
     assert not any("both count" in note for note in once.notes)
 

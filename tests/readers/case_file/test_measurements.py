@@ -13,8 +13,6 @@ from plmp_gym.readers.case_file.document import DATA_FOLDER
 from tests import DATA
 from tests.readers.grids.nets import small_net
 
-pytestmark = pytest.mark.filterwarnings("ignore:The first 14 days")
-
 HOUR = np.arange(24)
 DAYLIGHT = np.maximum(np.sin((HOUR - 6) / 12 * np.pi), 0).round(6)
 LOAD_STD = 3 + 2 * np.sin(HOUR / 24 * 2 * np.pi)
@@ -276,8 +274,8 @@ def test_too_many_terms_name_drivers():
 def test_the_built_in_case_clears_replays_and_holds_its_bands_on_test_days():
     with warnings.catch_warnings(action="error", category=PLMPWarning):
         case = load_case("measured")
-    with pytest.warns(PLMPWarning, match="The first 14 days.*Day 0 is 2016-01-15"):
         assert load_case("measured", risk=0.1).notes == case.notes
+    assert case.notes[0].startswith("The first 14 days") and "Day 0 is 2016-01-15" in case.notes[0]
     assert (case.days, case.time(24 * case.example_day).day, len(case.notes)) == (352, 12, 1)
     columns = pd.read_csv(DATA_FOLDER / "profiles.csv")[["commercial", "urban", "solar"]]
     assert_allclose(replayed(case)[..., :3].reshape(-1, 3), columns[14 * 24 :], atol=1e-12)
@@ -307,12 +305,20 @@ def test_a_plant_that_starts_late_is_warned_of_with_a_cure_that_works(own):
 def test_rare_jumps_that_are_drawn_far_too_large_are_warned_of():
     frame = meters(90)
     frame.iloc[[24 * 40 + 3, 24 * 50 + 19], 0] += [300, 300]
-    with pytest.warns(PLMPWarning, match="far beyond the measured ones for 'a'. At (03|19):00"):
+    with pytest.warns(PLMPWarning, match="over 10 times as far as the measured ones.* 'a'"):
         case = load(frame, load=[group("a", "base")], pv=[])
     z = coefficients(case)[:, :, 0]
     drawn = z[..., 1].max() * case.germ.basis(case.germ.variables[0].parameters[-1:])[1]
     assert drawn > 10 * 300
-    assert f"up to {drawn:.3g} off" in case.notes[0]
+
+
+def test_a_test_day_that_no_germ_reaches_is_warned_of():
+    frame = meters(40)
+    frame["b"] = frame.a
+    frame.iloc[30 * 24, 1] += 20
+    with pytest.warns(PLMPWarning, match="A replay misses errors of 'a', 'b'"):
+        case = load(frame, pv=[])
+    assert np.abs(replayed(case) - case.measurements.weight).max() > 5
 
 
 def test_nights_that_are_not_quite_0_are_drawn_with_little_pv():

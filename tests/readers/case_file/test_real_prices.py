@@ -57,10 +57,8 @@ def test_the_price_is_the_last_variable_whatever_drivers_is(load):
     table = prices(40)
     table["load"] = 5 + np.random.default_rng(1).standard_normal(len(table))
     groups = [{"profile": "load", "p_mw": 0.1, "forecast": "history"}]
-    with pytest.warns(PLMPWarning, match="The first 14 days"):
-        case = load(
-            profiles=table, grid=small_net(), base_mva=1, germ={"x": NORMAL}, load=groups, drivers=1
-        )
+    keys = {"grid": small_net(), "base_mva": 1, "germ": {"x": NORMAL}, "drivers": 1}
+    case = load(profiles=table, load=groups, **keys)
     assert [each.name for each in case.germ.variables] == ["x", "load error 1", "real-time price"]
     assert case.measurements.fitted.tolist() == [False, True, True]
     replayed = replay(clear(case, cache=False))
@@ -115,7 +113,7 @@ def test_a_split_may_be_a_list_of_days(load):
 
 def test_cents_per_kwh_are_warned_of(load):
     table = prices(10)
-    with pytest.warns(PLMPWarning, match="real-time price 'real_time' is typically .* `derive = "):
+    with pytest.warns(PLMPWarning, match="real-time price 'real_time' is typically .* `derive`"):
         load(profiles=table.assign(real_time=table.real_time / 10))
 
 
@@ -124,8 +122,8 @@ def test_cents_per_kwh_are_warned_of(load):
     [
         (lambda table: table.day_ahead, "'real_time' equals the day-ahead price"),
         (lambda table: table.day_ahead + 7.1, "differs by a constant"),
-        (lambda table: table.real_time / 1000, "per MWh, in one currency.*`derive = "),
-        (lambda table: table.real_time * 1000, "per MWh, in one currency.*`derive = "),
+        (lambda table: table.real_time / 1000, "per MWh, in one currency.*`derive`"),
+        (lambda table: table.real_time * 1000, "per MWh, in one currency.*`derive`"),
     ],
 )
 def test_a_column_that_is_no_real_time_price_is_refused(load, change, message):
@@ -140,8 +138,8 @@ def test_a_column_that_is_no_real_time_price_is_refused(load, change, message):
         ({"slack": SLACK | {"real_time": 40}}, "slack.real_time: should be a table"),
         ({"slack": SLACK | {"real_time": {"germ": "x", "std": 4}}}, "has no variable 'x'"),
         ({"slack": SLACK | {"real_time": {"sdt": 4}}}, "real_time.sdt: unknown key.*'std'"),
-        ({"test_from": "2025-01-06"}, "test_from: .* leaves 0 training days.*2025-01-07 or later"),
-        ({"test_from": "2026-01-01"}, "test_from: 2026-01-01 is outside the profiles"),
+        ({"test_from": "2025-01-06"}, "test_from: .* leaves too few training days.*are 2025-01-07"),
+        ({"test_from": "2026-01-01"}, "test_from: 2026-01-01 is no day of the case"),
         ({"network": "ac"}, "network: needs a `grid`"),
         ({"leave_out": {"line": [1]}}, "leave_out: needs a `grid`"),
         ({"default_bus": 3}, "default_bus: the case has no supplied bus 3. Choose from 0"),

@@ -52,8 +52,8 @@ def net_demand(grid):
     """[node] P + jQ."""
     demand = np.zeros(len(grid.feeder), complex)
     for elements, sign in [(grid.loads, 1), (grid.fixed, 1), (grid.static_generators, -1)]:
-        power = sign * (elements.p_mw + 1j * elements.q_mvar) * elements.scaling
-        np.add.at(demand, [grid.feeder.node(bus) for bus in elements.bus], power)
+        for each in elements:
+            demand[grid.feeder.node(each.bus)] += sign * each.nameplate * each.scaling
     return demand
 
 
@@ -74,12 +74,15 @@ def assert_matches_runpp(net, tolerance=1e-7):
 
 
 def assert_same_grid(grid, expected):
-    for part in ("feeder", "loads", "static_generators", "fixed"):
-        for field in dataclasses.fields(getattr(expected, part)):
-            ours, theirs = (getattr(getattr(one, part), field.name) for one in (grid, expected))
-            if field.name == "row":
-                assert list(map(str, ours)) == list(map(str, theirs))
-            elif theirs.dtype.kind == "U":
-                assert ours.tolist() == theirs.tolist()
-            else:
-                np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-14, err_msg=field.name)
+    for field in dataclasses.fields(expected.feeder):
+        ours, theirs = (getattr(one.feeder, field.name) for one in (grid, expected))
+        if theirs.dtype.kind == "U":
+            assert ours.tolist() == theirs.tolist()
+        else:
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-14, err_msg=field.name)
+    for part in ("loads", "static_generators", "fixed"):
+        for ours, theirs in zip(getattr(grid, part), getattr(expected, part), strict=True):
+            assert (str(ours.row), ours.bus) == (str(theirs.row), theirs.bus)
+            np.testing.assert_allclose(
+                [ours.nameplate, ours.scaling], [theirs.nameplate, theirs.scaling], rtol=1e-9
+            )

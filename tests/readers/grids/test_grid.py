@@ -11,7 +11,7 @@ import pytest
 
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.grids import cells
-from plmp_gym.readers.grids.grid import BranchChange, read_grid
+from plmp_gym.readers.grids.grid import read_grid
 from plmp_gym.readers.grids.opening import open_grid
 from tests.readers.grids.nets import (
     add_line,
@@ -59,8 +59,8 @@ def test_feeder_speaks_in_the_users_buses():
     assert feeder.rating_mva == pytest.approx([math.inf, 25, LINE_MVA, LINE_MVA, LINE_MVA])
     assert feeder.coordinates[0].tolist() == [3, 4]
     assert np.isnan(feeder.coordinates[1:]).all()
-    generators = grid.static_generators
-    assert (generators.bus, generators.p_mw, generators.scaling) == ([40], [0.8], [0.5])
+    [plant] = grid.static_generators
+    assert (plant.bus, plant.nameplate, plant.scaling) == (40, 0.8 + 0.1j, 0.5)
 
 
 def test_switches_and_elements_out_of_service():
@@ -95,8 +95,6 @@ def test_each_supply_has_its_own_tree_and_voltage():
     feeder = assert_matches_runpp(net).feeder
     assert feeder.slack_voltage_pu.tolist() == [1.02] * 4 + [0.98]
     assert read_grid(net, slack_voltage_pu=1.01).feeder.slack_voltage_pu.tolist() == [1.01] * 5
-    with pytest.raises(PLMPError, match="per unit"):
-        read_grid(net, slack_voltage_pu=110)
 
 
 def test_external_grids_on_one_bus_must_agree():
@@ -138,9 +136,9 @@ def test_leave_out_is_as_if_out_of_service_and_leaves_the_net_alone():
     grid = read_grid(net, leave_out={"storage": "all", "switch": [0], "load": [1]})
     assert_same_grid(grid, read_grid(expected))
     assert grid.notes == () and net.load.in_service.all() and net.switch.closed.all()
-    with pytest.raises(PLMPError, match=r"`leave_out` names 'lines'.*Did you mean 'line'"):
+    with pytest.raises(PLMPError, match=r"`leave_out` names lines.*Did you mean 'line'"):
         read_grid(net, leave_out={"lines": [0]})
-    with pytest.raises(PLMPError, match=r"`leave_out` names line 7, .*Choose from 0, 1, 2"):
+    with pytest.raises(PLMPError, match=r"`leave_out` names line 7, .*has 0, 1, 2"):
         read_grid(net, leave_out={"line": [7]})
 
 
@@ -151,7 +149,7 @@ def test_what_runpp_solves_is_accepted():
     net["customers"] = pd.DataFrame({"bus": [20, 30], "in_service": "yes"}, index=["a", "a"])
     grid = assert_matches_runpp(net)
     assert grid.feeder.rating_mva[grid.feeder.node(30)] == math.inf
-    assert "line 1: no rating" in grid.notes[0] and "table customers" in grid.notes[1]
+    assert "line 1: no rating" in grid.notes[0] and "customers a" in grid.notes[1]
 
 
 def test_where_runpp_may_differ_there_is_a_note():
@@ -242,13 +240,17 @@ def test_renumbering_buses_only_renames_them():
     )
 
 
+def change(between, **keys):
+    return {"between": between, **keys}
+
+
 def test_changes_equal_editing_the_grid_and_leave_the_net_alone():
     net, edited = small_net(), small_net()
     edited.line.loc[2, ["length_km", "max_i_ka"]] = 6.0, 0.05
     edited.trafo.df = 0.4
     changes = [
-        BranchChange((20, 40), max_i_ka=0.05, length_km=6),
-        BranchChange((10, 0), rating_mva=10),
+        change((20, 40), max_i_ka=0.05, length_km=6),
+        change((10, 0), rating_mva=10),
     ]
     assert_same_grid(read_grid(net, changes=changes), read_grid(edited))
     assert pp.toolbox.nets_equal(net, small_net())
@@ -257,12 +259,10 @@ def test_changes_equal_editing_the_grid_and_leave_the_net_alone():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ([BranchChange((30, 40), rating_mva=1)], "no closed branch.*line 20-30, line 20-40"),
-        ([BranchChange((7, 0), rating_mva=1)], "buses 7 and 0: no closed branch"),
-        ([BranchChange((0, 10), length_km=1)], "for lines. Give trafo 0 a rating_mva"),
-        ([BranchChange((10, 20), rating_mva=1, max_i_ka=1)], "not both"),
-        ([BranchChange((10, 20), rating_mva=0)], "above 0"),
-        ([BranchChange((10, 20), length_km=1), BranchChange((20, 10), length_km=2)], "twice"),
+        ([change((30, 40), rating_mva=1)], "buses 30 and 40: no closed branch"),
+        ([change((7, 0), rating_mva=1)], "buses 7 and 0: no closed branch"),
+        ([change((0, 10), length_km=1)], "trafo 0: .* for lines. Give it a rating_mva"),
+        ([change((10, 20), length_km=1), change((20, 10), length_km=2)], "twice"),
     ],
 )
 def test_unfit_changes_are_refused(changes, message):

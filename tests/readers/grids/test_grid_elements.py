@@ -47,8 +47,8 @@ def test_voltage_controlling_elements_keep_their_active_power(sent_mw):
     pp.create_dcline(net, 30, 40, sent_mw, loss_percent=2, loss_mw=0.01, vm_from_pu=1, vm_to_pu=1)
     grid, solved = read_grid(net), runpp(net)
     expected = [-solved.res_gen.p_mw[0], *solved.res_dcline.loc[0, ["p_from_mw", "p_to_mw"]]]
-    assert grid.fixed.bus.tolist() == [20, 30, 40]
-    assert grid.fixed.p_mw * grid.fixed.scaling == pytest.approx(expected)
+    assert [each.bus for each in grid.fixed] == [20, 30, 40]
+    assert [each.nameplate * each.scaling for each in grid.fixed] == pytest.approx(expected)
     assert named(grid) == ["gen 0", "dcline 0"]
 
 
@@ -74,6 +74,5 @@ def test_a_series_compensator_is_refused():
 
 def test_a_scaling_of_zero_is_kept_apart_from_the_nameplate():
     generators = read_grid("oberrhein").static_generators
-    assert len(generators.bus) == 153
-    assert (generators.scaling == 0).all()
-    assert (generators.p_mw > 0).all()
+    assert len(generators) == 153
+    assert all(each.scaling == 0 < each.nameplate.real for each in generators)

@@ -19,7 +19,7 @@ from pandapower.io_utils import to_dict_of_dfs
 from plmp_gym.errors import PLMPError
 from plmp_gym.readers.grids import opening
 from plmp_gym.readers.grids.grid import read_grid
-from plmp_gym.readers.grids.opening import grid_json, open_grid
+from plmp_gym.readers.grids.opening import open_grid
 from plmp_gym.readers.source import Source
 from tests import DATA
 from tests.readers.grids.nets import assert_matches_runpp, assert_same_grid, small_net
@@ -61,7 +61,7 @@ def edited(text, **entries):
 @pytest.mark.parametrize("case", ["plain", "congested", "overvoltage"])
 def test_reference_grids(case):
     file = Source.read(REFERENCE / case / "grid.json")
-    assert_matches_runpp(open_grid(file))
+    assert_same_grid(read_grid(file), assert_matches_runpp(pp.from_json(file.path)))
     assert read_grid(file).notes == ()
 
 
@@ -70,12 +70,9 @@ def test_json_in_any_encoding(text, encoding):
     assert_same_grid(read_grid(source(text.encode(encoding))), read_grid(small_net()))
 
 
-def test_excel_and_saving_it_as_json(excel):
+def test_excel(excel):
     net = open_grid(source(excel, "grid.xlsx"))
     assert_same_grid(read_grid(net), read_grid(small_net()))
-    saved = grid_json(net)
-    assert_same_grid(read_grid(source(saved)), read_grid(net))
-    assert_same_grid(assert_matches_runpp(pp.from_json_string(saved)), read_grid(net))
 
 
 def test_excel_as_people_edit_it(excel):
@@ -99,10 +96,9 @@ def test_a_grid_with_controllers_opens(save):
     net.trafo[["tap_side", "tap_neutral", "tap_pos", "tap_step_percent"]] = "hv", 0.0, 0.0, 1.0
     ContinuousTapControl(net, 0, vm_set_pu=1.0)
     opened = open_grid(source(save(net)))
-    assert opened.controller.object.tolist() == [None]
+    assert not isinstance(opened.controller.object[0], ContinuousTapControl)
     assert_same_grid(grid := read_grid(opened), read_grid(net))
     assert "controller 0: not run" in grid.notes[0]
-    assert pp.from_json_string(grid_json(opened)).controller.empty
 
 
 @pytest.mark.parametrize("version", ["2.14.0", pp.__version__])
@@ -131,16 +127,16 @@ def test_a_table_is_never_taken_for_a_path(text, tmp_path):
     [
         ("grid.p", b"(dp0", "pickle.*to_json"),
         ("grid.json", pickle.dumps({}), "pickle.*to_json"),
-        ("grid.xls", b"\xd0\xcf\x11\xe0", "as .xlsx"),
+        ("grid.xls", b"\xd0\xcf\x11\xe0", "`to_excel`"),
         ("grid.xlsx", b"PK\x03\x04", "as an Excel workbook"),
-        ("grid.json", b"", "as JSON"),
+        ("grid.json", b"", "`to_json`"),
         ("grid.json", b"[" * 100_000, "as JSON"),
         ("grid.json", b'{"bus": 1, "bus": 2}', "'bus' is there twice"),
-        ("grid.json", b"[1]", "no bus table"),
-        ("Master.DSS", b"! IEEE 13", "Convert OpenDSS with `from_opendss`"),
-        ("master.txt", b"Clear\nNew Circuit.ieee13 basekv=115", "Convert OpenDSS"),
-        ("model.zip", b"PK\x03\x04", "Convert CIM"),
-        ("grid.csv", b"from,to", "one of the converters in pandapower.converter"),
+        ("grid.json", b"[1]", "needs the tables bus and ext_grid"),
+        ("Master.DSS", b"! IEEE 13", "pandapower.converter"),
+        ("master.txt", b"Clear\nNew Circuit.ieee13 basekv=115", "pandapower.converter"),
+        ("model.zip", b"PK\x03\x04", "pandapower.converter"),
+        ("grid.csv", b"from,to", "pandapower.converter"),
     ],
     ids=range(12),
 )
@@ -155,7 +151,7 @@ def test_a_workbook_without_the_needed_sheets_says_which_it_has(excel, kept):
     for name in set(book.sheetnames) - set(kept):
         del book[name]
     book.save(file := io.BytesIO())
-    with pytest.raises(PLMPError, match=f"no (bus|ext_grid) sheet, only {kept[0]}"):
+    with pytest.raises(PLMPError, match=f"bus and ext_grid, and this has {kept[0]}"):
         open_grid(source(file.getvalue(), "grid.xlsx"))
 
 
@@ -167,12 +163,10 @@ def test_a_workbook_is_measured_unpacked(excel, monkeypatch):
 
 def test_a_newer_version_is_named(text):
     newer = {"version": "9.1.0", "format_version": "9.0.0"}
-    grid = read_grid(edited(text, **newer))
-    assert_same_grid(grid, read_grid(small_net()))
-    assert "pandapower 9.1.0" in grid.notes[0]
-    with pytest.raises(PLMPError, match=r"pandapower 9\.1\.0.*no column 'length_km'"):
+    assert_same_grid(read_grid(edited(text, **newer)), read_grid(small_net()))
+    with pytest.raises(PLMPError, match="line table has no column 'length_km'"):
         read_grid(edited(text.replace("length_km", "length_m"), **newer))
-    with pytest.raises(PLMPError, match=r"line\. The grid is from version 9\.1\.0"):
+    with pytest.raises(PLMPError, match=r"line has another form.*upgrade pandapower"):
         read_grid(edited(text, line={"_module": "polars", "_class": "Table"}, **newer))
 
 

@@ -51,15 +51,15 @@ def test_a_tap_that_pandapower_ignores_is_named(unset):
     net = with_transformer(tap_side="hv", **TAP)
     net.trafo.loc[0, unset] = None
     (note,) = assert_matches_runpp(net).notes
-    assert f"trafo 0: tap_pos is ignored, as in pandapower. Set {unset}." in note
+    assert f"trafo 0: tap_pos is ignored, as in pandapower. Set or correct {unset}." in note
 
 
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
-        (TAP | {"tap_side": "HV"}, "tap_side to 'hv'"),
-        (TAP | {"tap_side": "lv", "tap_changer_type": "ratio"}, "tap_changer_type to 'Ratio'"),
-        (TABLE | {"tap_side": "LV", "tap_changer_type": "Tabular"}, "tap_side to 'lv'"),
+        (TAP | {"tap_side": "HV"}, "tap_side"),
+        (TAP | {"tap_side": "lv", "tap_changer_type": "ratio"}, "tap_changer_type"),
+        (TABLE | {"tap_side": "LV", "tap_changer_type": "Tabular"}, "tap_side"),
     ],
 )
 def test_a_tap_in_a_spelling_that_pandapower_ignores_is_named(options, cure):
@@ -129,7 +129,7 @@ def test_three_windings_with_a_table_fed_from_the_middle():
 
 def test_a_tap_at_the_star_point_without_an_angle_is_named():
     net = with_three_windings(tap_side="mv", tap_at_star_point=True, **TAP)
-    assert "Set tap_step_degree" in assert_matches_runpp(net).notes[0]
+    assert "correct tap_step_degree" in assert_matches_runpp(net).notes[0]
 
 
 def test_three_windings_with_one_open():

@@ -86,7 +86,7 @@ def test_voltages_solve_matpowers_own_equations():
     assert_allclose(voltages(grid), np.abs(v)[BUS[:, 0].argsort()], atol=1e-8)
     ratings = grid.feeder.rating_mva[[*map(grid.feeder.node, (2, 30, 4, 5))]]
     assert_allclose(ratings, [np.inf, 6, 5, np.inf])
-    assert [row.index for row in grid.loads.row] == [2, 4, 5, 30]
+    assert [each.row.index for each in grid.loads] == [2, 4, 5, 30]
 
 
 def test_a_feeder_in_kw_and_ohms_has_its_published_lowest_voltage():
@@ -164,7 +164,7 @@ def test_any_other_statement_is_refused_with_its_line(line):
     ("old", "new", "message"),
     [
         ("\n30.0\t1.0", "\n2.0\t1.0", "row 3 of bus needs a whole number of its own"),
-        ("\n30.0\t4.0", "\n31.0\t4.0", "row 3 of branch names bus 31"),
+        ("\n30.0\t4.0", "\n31.0\t4.0", "row 3 of branch names a bus that is not"),
         ("\t0.97", "\tNaN", "row 3 of branch has nan in column 9"),
         ("\t0.97", "", "has 10 values in row 3, but 11"),
         ("\t0.97", "\t0,97", "has 12 values in row 3"),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import openpyxl
 
-from plmp_gym.readers.case_file.mistakes import Mistakes
+from plmp_gym.readers.case_file.findings import Findings
 from plmp_gym.readers.source import Source
 from plmp_gym.readers.tables import profiles, samples
 from plmp_gym.readers.tables.catalog import find_groups
@@ -47,7 +47,7 @@ def xlsx(hidden=(), **sheets):
 
 def settings(tables, **keys):
     """Validated as a case file's are."""
-    return Mistakes("case").validated(ProfileSettings, {"profiles": tables, **keys})
+    return Findings("case").validated(ProfileSettings, {"profiles": tables, **keys})
 
 
 def read_profiles(tables, columns, **keys):
@@ -61,7 +61,8 @@ def profile_columns(tables, **keys):
 
 
 def read_samples(table, column):
-    return samples.read_samples(table, column, Reading())
+    notes = []
+    return samples.read_samples(table, column, Reading(), notes), notes
 
 
 def read(table, **options):

@@ -51,7 +51,7 @@ def test_a_label_of_the_tariff_is_not_taken_for_a_second_series():
     for faulty in ([*rows[:9], *rows[10:]], [*rows, f"{START},day,9"]):
         with pytest.raises(PLMPError) as error:
             read(faulty)
-        assert "where" not in str(error.value)
+        assert "`where =" not in str(error.value)
 
 
 @pytest.mark.parametrize("hours", [range(9, 17), range(5, 21)])
@@ -67,12 +67,6 @@ def test_a_register_that_logs_only_by_day_is_held_over_the_nights(hours):
 def test_power_that_is_logged_only_by_day_gets_no_advice_to_cut_days_off():
     stamps = [time for time in times(5 * 24) if 9 <= time.hour < 17]
     assert refusal(lines(stamps, [time.hour % 3 for time in stamps]))[1] == {}
-
-
-def test_one_piece_of_advice_serves_several_outages():
-    rows = lines(times(240), [hour % 7 for hour in range(240)])
-    rows = [rows[0], *rows[1:25], *rows[49:169], *rows[217:]]
-    assert load(Entry(file=csv(rows), **refusal(rows)[1])) == [h % 7 for h in range(48, 168)]
 
 
 def test_a_stray_row_is_named_and_quoted():

@@ -43,7 +43,7 @@ def test_one_of_two_tariffs_leads_to_their_sum_and_not_to_filled_gaps(name):
 def test_a_row_with_no_term_is_a_gap():
     rows = [*TARIFFS[:3], f"{times()[2]},,", *TARIFFS[4:]]
     keys = {"derive": {"usage": {"Peak": 1, "off peak": 1}}, "prefix": "a "}
-    with pytest.raises(PLMPError, match=r"line 4, column 'a usage'.*`fill_gaps = 1`"):
+    with pytest.raises(PLMPError, match=r"column 'a usage'.*line 3.*line 5.*`fill_gaps = 1`"):
         column(rows, "a usage", **keys)
     assert column(rows, "a usage", fill_gaps=1, **keys)[0] == USAGE
     assert profile_columns([Entry(file=csv(rows), **keys)]) == ["a usage", "a peak", "a off peak"]
@@ -60,7 +60,7 @@ def test_registers_are_combined_before_their_rise_is_taken(cumulative):
 
 
 def test_an_unknown_term_is_named():
-    with pytest.raises(PLMPError, match=r"p\.csv: 'x' in `derive` needs 'peek'.*mean 'peak'"):
+    with pytest.raises(PLMPError, match=r"p\.csv: 'x' in `derive` needs 'peek'.*from peak"):
         column(TARIFFS, "x", derive={"x": {"peek": 1}})
 
 

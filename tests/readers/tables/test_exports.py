@@ -59,7 +59,7 @@ def advised(message, export):
     for setting in reversed(re.findall(r"`(\w+ = [^`]+)`", message)):
         keys |= tomllib.loads(setting)
     keys |= dict(re.findall(r'set `(time_format)` to "([^"]+)"', message))
-    if "no year" in message:
+    if "no year" in message or ("`year` joins" in message and "year" in export.keys):
         keys["year"] = export.keys["year"]
     for key in re.findall(r"[Ss]et `(timezone|time_column)`", message):
         keys |= {key: export.keys[key]} if key in export.keys else {}
@@ -212,13 +212,13 @@ NODES = hours("2025-06-13", 24, "time,node,x", lambda i: "north,1")
             ],
             "no one time",
         ),
-        ([entry(DAY, cumulative=["y"])], "`cumulative`.*no column 'y'"),
+        ([entry(DAY, cumulative=["y"])], "no column 'y' for `cumulative`"),
         (
             [entry(hours("2025-06-13", 25), cumulative=["x"])],
             "line 9.*below the count before it, 6",
         ),
         ([entry(hours("2025-06-13", 24, value=lambda i: ""))], "empty throughout"),
-        ([entry(TYPICAL, fill_gaps=10_000)], "line 26.*`year = 2019`"),
+        ([entry(TYPICAL)], "line 25.*line 26.*`year`"),
         ([entry(HOUR_25, timezone="Europe/Berlin")], "line 5.*in order"),
         (
             [entry([*DAY[:-1], "2025-06-13 23:00 EDT,1"], timezone="Europe/Berlin")],
@@ -233,7 +233,7 @@ def test_faults(tables, message):
 
 def test_an_empty_row_for_the_skipped_hour_is_cured_by_the_zone():
     rows = hours("2025-03-29", 72, value=lambda i: "" if i == 26 else i % 7)
-    with pytest.raises(PLMPError, match=r"line 28.*set `timezone`") as error:
+    with pytest.raises(PLMPError, match=r"line 27.*line 29.*set `timezone`") as error:
         read_profiles([entry(rows)], ["x"])
     assert "fill_gaps" not in str(error.value)
     assert "set `timezone`" in read_profiles([entry(rows, fill_gaps=1)], ["x"]).notes[-1]

@@ -42,16 +42,16 @@ def test_parts_of_days_are_dropped_with_their_gaps():
 
 
 def test_less_than_a_day_is_refused():
-    with pytest.raises(PLMPError, match=r"00:00 to 2025-06-13 23:00 .* That leaves no"):
+    with pytest.raises(PLMPError, match=r"00:00 to 2025-06-13 23:00\. That leaves no"):
         read(lines(times(23)))
 
 
 @pytest.mark.parametrize(
     ("gap", "message"),
     [
-        ([], "line 7, column 'load': 2 h of values are missing"),
-        ([f"{time}," for time in times()[5:7]], "line 7, column 'load'.*line 6.*line 9"),
-        ([f"{time},NaN" for time in times()[5:7]], "line 7, column 'load'.*line 6.*line 9"),
+        ([], "column 'load': 2 h of values are missing.*line 6.*line 7"),
+        ([f"{time}," for time in times()[5:7]], "column 'load'.*line 6.*line 9"),
+        ([f"{time},NaN" for time in times()[5:7]], "column 'load'.*line 6.*line 9"),
     ],
 )
 def test_gaps_are_filled_only_up_to_the_stated_length(gap, message):
@@ -72,7 +72,7 @@ def test_an_absent_row_and_an_empty_cell_are_one_gap():
 
 
 def test_a_gap_at_the_edge_is_not_extrapolated():
-    with pytest.raises(PLMPError, match=r"23:00 in column 'load'"):
+    with pytest.raises(PLMPError, match=r"column 'load' covers .* to 2025-06-13 23:00"):
         read(lines(values=[*range(23), ""]), fill_gaps=5)
 
 
@@ -98,7 +98,8 @@ def test_tables_are_joined_on_time_and_cut_at_the_first_offset():
     assert profiles.start.isoformat() == "2025-06-13T00:00:00+02:00"
     assert profiles.values["load"].tolist() == [HOURS]
     assert profiles.values["PV"].tolist() == [[4 * (hour + 1) + 1.5 for hour in HOURS]]
-    assert len(profiles.notes) == 2
+    [note] = profiles.notes
+    assert "local.csv" in note and "utc.csv" in note and "the rest is dropped" in note
 
 
 def test_a_name_in_two_tables_is_refused():
@@ -161,7 +162,7 @@ def test_parquet(index, monkeypatch):
 
 
 def test_faults_in_data_frames_are_named_by_row():
-    with pytest.raises(PLMPError, match="DataFrame 1, row 3, column 'load'"):
+    with pytest.raises(PLMPError, match=r"DataFrame 1, column 'load'.*row 2.*row 4"):
         read(pd.DataFrame({"load": [0, 1, np.nan, *range(21)]}, INDEX))
     with pytest.raises(PLMPError, match=r"DataFrame 1, row 24.*'NaT'"):
         read(pd.DataFrame({"load": HOURS, "time": [*INDEX[:-1], pd.NaT]}))

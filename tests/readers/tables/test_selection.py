@@ -1,7 +1,5 @@
 """Rows that are left out or moved: a period, second downloads, totals and closing midnights."""
 
-import re
-import tomllib
 from datetime import date, datetime, timedelta
 
 import pandas as pd
@@ -61,14 +59,14 @@ def test_a_period_that_is_empty_or_unclear_is_refused():
 @pytest.mark.parametrize("lag", [0, 1], ids=["starts", "ends"])
 @pytest.mark.parametrize("is_absent", [True, False], ids=["absent rows", "empty cells"])
 @pytest.mark.parametrize(("outage", "kept"), [(24, slice(72, None)), (72, slice(72))])
-def test_the_advice_on_an_outage_keeps_its_longer_side(outage, kept, is_absent, lag, timezone):
+def test_start_or_end_keeps_one_side_of_an_outage(outage, kept, is_absent, lag, timezone):
     cells = ["" if outage <= hour < outage + 48 else v for hour, v in enumerate(values(144))]
     rows = lines(times(144, start=START + lag * HOUR), cells)
     rows = [row for row in rows if not (is_absent and row.endswith(","))]
-    with pytest.raises(PLMPError, match="too long to interpolate") as error:
+    with pytest.raises(PLMPError, match=r"too long to interpolate.*`start` or `end`"):
         read(rows, timezone=timezone)
-    [advice] = re.findall(r"`(\w+ = [^`]+)`", str(error.value))
-    assert load(entry(rows, **tomllib.loads(advice)), timezone=timezone) == values(144)[kept]
+    side = {"start" if kept.start else "end": "2025-06-16"}
+    assert load(entry(rows, **side), timezone=timezone) == values(144)[kept]
 
 
 def test_rows_that_were_downloaded_twice_count_once():

@@ -1,4 +1,4 @@
-"""Gathering all of a case file's mistakes into one message, each with its key."""
+"""What reading a case finds: its notes, and its mistakes, which make one message."""
 
 import difflib
 import reprlib
@@ -26,24 +26,25 @@ class CaseError(PLMPError):
 
 
 @dataclass
-class Mistakes:
-    """The mistakes found so far in one case."""
+class Findings:
+    """What has been found so far in one case."""
 
     origin: str
-    lines: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    mistakes: dict[str, str] = field(default_factory=dict)
     """Each line of the message, and the key that it is about."""
 
     def add(self, key: str, message: str) -> None:
-        line = message if message.startswith(key) else f"{key}: {message}"
-        self.lines[line] = key
+        self.mistakes[message if message.startswith(key) else f"{key}: {message}"] = key
 
     def validated(self, model: type[_Model], table: Mapping[str, Any]) -> _Model:
         try:
-            return model.model_validate(table)
+            settings = model.model_validate(table)
         except ValidationError as error:
             for detail in error.errors():
                 self.add(_key(detail["loc"]), _explain(detail))
-            raise self._error() from None
+        self.raise_any()
+        return settings
 
     @contextmanager
     def under(self, key: str) -> Iterator[None]:
@@ -53,17 +54,20 @@ class Mistakes:
         except PLMPError as error:
             self.add(key, str(error))
 
-    def raise_any(self) -> None:
-        if self.lines:
-            raise self._error()
+    @contextmanager
+    def fatal(self, key: str) -> Iterator[None]:
+        """The same for a block whose result is needed next: raise all mistakes so far."""
+        with self.under(key):
+            yield
+        self.raise_any()
 
-    def _error(self) -> CaseError:
-        lines = list(self.lines)
-        shown = "".join(f"\n  - {line}" for line in lines[:MOST_SHOWN])
-        listed = f" has {len(lines)} mistakes:{shown}" if lines[1:] else f": {lines[0]}"
-        error = CaseError(self.origin + listed)
-        error.keys = set(self.lines.values())
-        return error
+    def raise_any(self) -> None:
+        if lines := list(self.mistakes):
+            shown = "".join(f"\n  - {line}" for line in lines[:MOST_SHOWN])
+            listed = f" has {len(lines)} mistakes:{shown}" if lines[1:] else f": {lines[0]}"
+            error = CaseError(self.origin + listed)
+            error.keys = set(self.mistakes.values())
+            raise error
 
 
 def _key(location: tuple[int | str, ...]) -> str:
