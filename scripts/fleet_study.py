@@ -13,7 +13,7 @@ import pandas as pd
 import plmp_gym
 from baselines.evaluation.adapter import PolicyAdapter
 from baselines.evaluation.fleets import roll_out_built_in
-from baselines.evaluation.rollout import Rollout
+from baselines.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.market.network.limits import ACTIVE_FLOW
@@ -64,8 +64,8 @@ def on_the_grid(
     """[step, episode] The import less its day-ahead mean, and whether a grid limit is broken."""
     if spec.redispatch is not None:
         outcomes = [
-            spec.redispatch.solve(steps, episodes.germ[:, i], power_mw[i] @ spec.at_site)
-            for i, steps in enumerate(episodes.steps)
+            spec.redispatch.solve(steps, episodes.germ[:, i], power_mw[i] @ spec.at_bus)
+            for i, steps in enumerate(episodes.times)
         ]
         return np.array([x.import_mw for x in outcomes]), np.array([x.violation for x in outcomes])
     market, imported, violated = spec.market, [], []

@@ -1,6 +1,6 @@
 """What real-time local prices are worth to a household, and to the grid. `make study` runs it.
 
-Each device runs `markov-dp` under three tariffs, on the same drawn test days of `overnight`. For
+Each device runs `markov-dp` under three tariffs, on the same drawn test weeks of `overnight`. For
 the grid, twenty such households stand behind the congested line, each with its own car or draws.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import plmp_gym
-from baselines.evaluation.rollout import replay
 from baselines.evaluation.rows import built_in_adapter
+from baselines.rollout import replay
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS
@@ -22,6 +22,7 @@ from plmp_gym.progress import progress
 from plmp_gym.spreadsheet import write_csv
 
 BUS = 10
+DAYS = 7
 HOUSEHOLDS = 20
 DISTINCT_HOUSEHOLDS = 5
 """Each has its own sessions or draws. The others repeat them, to save time."""
@@ -36,7 +37,7 @@ PANELS = {
 
 def household(device: str, price: float | str, seed: int) -> dict[str, Any]:
     """One household's options. All pay the import fee of the task PLMP-Home-v0."""
-    options = {"tariff": HOME["tariff"] | {"price": price}, "forecast": "updated"}
+    options = {"tariff": HOME["tariff"] | {"price": price}, "correlation": "ar1", "days": DAYS}
     if device == "home battery":
         return HOME | options
     if device == "water heater":
@@ -44,38 +45,45 @@ def household(device: str, price: float | str, seed: int) -> dict[str, Any]:
     return options | {"device": plmp_gym.ElectricVehicle(v2g="V2G" in device, seed=seed)}
 
 
-def best_actions(spec: EnvironmentSpec, episodes: Episodes) -> tuple[np.ndarray, float]:
-    """[step, episode] The actions of a household that saves all it can, and its saving a day."""
+def uncontrolled_mw(spec: EnvironmentSpec, episodes: Episodes) -> np.ndarray:
+    """[step, episode, household]"""
+    outlook, rows = spec.outlook(episodes)
+    shape = (episodes.length, rows.max() + 1, len(spec))
+    return np.broadcast_to(outlook.store.uncontrolled, shape)[:, rows]
+
+
+def best_powers(spec: EnvironmentSpec, episodes: Episodes) -> tuple[np.ndarray, float]:
+    """[step, episode] The powers of a household that saves all it can, and its saving a day."""
     rollout = built_in_adapter("markov-dp", spec).roll_out(episodes)
-    saving = rollout.profit.sum(axis=0).mean()
+    saving = rollout.profit.sum(axis=0).mean() / DAYS
     if saving < 1e-6 * spec.prosumers[0].reward_unit:
         # With nothing to gain, any timing is optimal, and a household would not bother.
-        return spec.uncontrolled_actions(episodes)[..., 0], 0.0
-    return rollout.power_mw[..., 0] / spec.power_mw[0], saving
+        return uncontrolled_mw(spec, episodes)[..., 0], 0.0
+    return rollout.power_mw[..., 0], saving
 
 
-def measure(market: plmp_gym.Market, device: str, price: float | str, days: int) -> dict:
+def measure(market: plmp_gym.Market, device: str, price: float | str, weeks: int) -> dict:
     """The mean household's saving, and the share of steps in which the street breaks a limit."""
     kinds = 1 if device == "home battery" else DISTINCT_HOUSEHOLDS
     households = [household(device, price, seed) for seed in range(kinds)]
     specs = [EnvironmentSpec.of_one(market, BUS, False, **options) for options in households]
-    episodes = specs[0].sampler("test").draw(np.random.default_rng(0), days)
-    actions, savings = zip(*(best_actions(spec, episodes) for spec in specs), strict=True)
+    episodes = specs[0].sampler("test").draw(np.random.default_rng(0), weeks)
+    powers, savings = zip(*(best_powers(spec, episodes) for spec in specs), strict=True)
 
     repeats = HOUSEHOLDS // kinds
     options = households[0] | {"device": [each["device"] for each in households] * repeats}
     street = EnvironmentSpec.create(market, [BUS] * HOUSEHOLDS, limits="observe", **options)
-    plan = np.tile(np.stack(actions, axis=-1), repeats)
-    left_alone = replay(street, episodes, street.uncontrolled_actions(episodes))
+    plan = np.tile(np.stack(powers, axis=-1), repeats)
+    left_alone = replay(street, episodes, uncontrolled_mw(street, episodes))
     return {
         "saving": 365 * np.mean(savings),
         "violations": 100 * replay(street, episodes, plan).violation.mean(),
-        "uncontrolled bill": 365 * left_alone.bill.sum(axis=0).mean(),
+        "uncontrolled bill": 365 * left_alone.bill.sum(axis=0).mean() / DAYS,
         "uncontrolled violations": 100 * left_alone.violation.mean(),
     }
 
 
-def study(days: int) -> pd.DataFrame:
+def study(weeks: int) -> pd.DataFrame:
     market = plmp_gym.clear("overnight")
     training_days = market.case.split_days("train")
     flat = float(market.day_ahead[training_days, :, list(market.buses).index(BUS)].mean())
@@ -84,7 +92,7 @@ def study(days: int) -> pd.DataFrame:
     with progress("Studying households", len(DEVICES) * len(prices)) as advance:
         for device in DEVICES:
             for tariff, price in prices.items():
-                rows[device, tariff] = measure(market, device, price, days)
+                rows[device, tariff] = measure(market, device, price, weeks)
                 advance(1)
     print(f"The flat price is the training days' mean, {flat:.1f} per MWh.")
     return pd.DataFrame(rows).T.rename_axis(["device", "tariff"])
@@ -114,7 +122,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=2000)
+    parser.add_argument("--episodes", type=int, default=200)
     parser.add_argument("--out", type=Path, default=Path("runs/study"))
     parser.add_argument("--figure", type=Path, default=Path("docs/images/households.png"))
     arguments = parser.parse_args()
