@@ -9,6 +9,7 @@ as for the others. So it is worked out only a few times.
 """
 
 import zlib
+from itertools import product
 
 import numpy as np
 
@@ -52,16 +53,23 @@ class Alternatives:
         by_step = np.moveaxis(germ.reshape(*germ.shape[:2], -1), 0, 2)
         self._outcomes = features.problem.at_germs(horizon, by_step, slice(len(steps))).outcomes
 
-        def windows(innovation: FloatArray) -> FloatArray:
-            latest = mean + deviation * innovation[:, None, None]
-            terms = list(forecast.terms(history, own, len(forecast.lags), latest))
+        def terms_at(innovation: float) -> list[FloatArray]:
+            latest = mean + deviation * innovation
+            return list(forecast.terms(history, own, len(forecast.lags), latest))
+
+        def windows(terms: list[FloatArray]) -> FloatArray:
             expected = features.expected(horizon, terms, (len(steps), len(episodes)))
             return features.in_windows(horizon, expected)
 
-        probes = _PROBE * np.vstack([np.eye(len(mean)), -np.eye(len(mean))])
-        self._middle = windows(np.zeros(len(mean)))
+        # A term depends on one variable, so all variables can be moved at once.
+        unmoved = terms_at(0)
+        probed = []
+        for moved, variable in product([terms_at(_PROBE), terms_at(-_PROBE)], range(len(mean))):
+            by_term = zip(moved, unmoved, forecast.variables, strict=True)
+            probed.append(windows([new if of == variable else old for new, old, of in by_term]))
+        self._middle = windows(unmoved)
         """[series, step, episode, window]"""
-        self._slopes = np.stack([windows(each) - self._middle for each in probes], axis=3) / _PROBE
+        self._slopes = np.stack([each - self._middle for each in probed], axis=3) / _PROBE
         """[series, step, episode, probe, window]"""
         self._innovations = innovations.astype(np.float32)
 

@@ -64,7 +64,8 @@ class Forecast(ABC):
         germ = market.case.germ
         used = np.flatnonzero(series.any(axis=(0, 1))).tolist()
         terms = [k for k in used if len(germ.terms[k]) == 1]
-        self._variables = [next(iter(germ.terms[k])) for k in terms]
+        self.variables = [next(iter(germ.terms[k])) for k in terms]
+        """[term] The one on which each depends."""
         raw = germ_at(market, _SCORES[:, None].repeat(len(germ.variables), axis=1))
         self._polynomials = list(germ.evaluate(raw, terms))
 
@@ -130,7 +131,7 @@ class MarkovForecast(Forecast):
         self._correlation = correlation
         self._tables = []
         """[term][score, lag]"""
-        for polynomial, rho in zip(self._polynomials, correlation[self._variables], strict=True):
+        for polynomial, rho in zip(self._polynomials, correlation[self.variables], strict=True):
             by_horizon = [
                 np.interp(kept * _SCORES, _SCORES, _expectation(polynomial, np.sqrt(1 - kept**2)))
                 for kept in rho**self._horizons
@@ -152,7 +153,7 @@ class MarkovForecast(Forecast):
         position = (latest.clip(-_WIDEST, _WIDEST - 1e-9) + _WIDEST) / _SPACING
         node = position.astype(np.intp)
         beyond = (position - node).astype(np.float32)
-        for table, rises, variable in zip(self._tables, self._rises, self._variables, strict=True):
+        for table, rises, variable in zip(self._tables, self._rises, self.variables, strict=True):
             expected = rises[:, :count].take(node[variable], axis=0)
             expected *= beyond[variable, ..., None]
             expected += table[:, :count].take(node[variable], axis=0)
@@ -178,7 +179,7 @@ class AutoregressiveForecast(Forecast):
 
         self._tables = []
         """[term][lag · score]"""
-        for polynomial, variable in zip(self._polynomials, self._variables, strict=True):
+        for polynomial, variable in zip(self._polynomials, self.variables, strict=True):
             by_horizon = [
                 _expectation(polynomial, s) for s in deviations[variable, self._horizons - 1]
             ]
@@ -214,7 +215,7 @@ class AutoregressiveForecast(Forecast):
         windows = sliding_window_view(history.distances, self._lags_back, axis=1)
         known = windows[:, steps.start + 1 : steps.stop + 1].swapaxes(2, 3)
         later = np.arange(steps.start, steps.stop)[:, None] + self.lags[:count]
-        for table, rises, variable in zip(self._tables, self._rises, self._variables, strict=True):
+        for table, rises, variable in zip(self._tables, self._rises, self.variables, strict=True):
             prediction = self._prediction[variable, :count]
             position = prediction @ known[variable]
             position += history.prior[variable].take(later, axis=0)
