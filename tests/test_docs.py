@@ -65,6 +65,7 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     assert rows["my ppo"].score < rows["bolder"].score < 100
     assert names["diagnosis"].table(by="mistake")["loss"].idxmax() == "too little"
     assert 0 < names["savings"].saving["mine"].mean() < names["savings"].saving["markov-dp"].mean()
+    assert names["bills"].profit["mine"].mean() < names["bills"].profit["lsmc"].mean()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
