@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from plmp_gym.errors import PLMPError, shortlist, suggest
 from plmp_gym.readers.case_file.schema import HISTORY
 from plmp_gym.readers.tables.catalog import Offer, TableGroup
 from plmp_gym.readers.tables.names import as_words
-from plmp_gym.readers.tables.resample import Signal
+from plmp_gym.readers.tables.resample import Signal, tariff_advice
 from plmp_gym.readers.tables.series import read_signals
 from plmp_gym.scaffold.draft import Draft, DraftGroup
 
@@ -54,7 +55,10 @@ def options_text(*, has_prices: bool) -> str:
 
 def complete_for_bus(draft: Draft, tables: list[TableGroup], unit: str | None) -> None:
     signals = read_signals(tables, list(draft.chosen.values()), [])
-    _keep_own_step(draft, list(signals.values()))
+    if "step_minutes" not in draft.keys:
+        _keep_own_step(draft, signals.values())
+    if "fill_gaps" not in draft.keys:
+        _fill_short_gaps(draft, signals)
     meter = {role: signals[name] for role, name in draft.chosen.items() if role in METER_SIGNS}
     units = _units([signal.offer for signal in meter.values()], unit)
     to_kw = {}
@@ -124,17 +128,29 @@ def _units(offers: list[Offer], stated: str | None) -> dict[Offer, str]:
     return units
 
 
-def _keep_own_step(draft: Draft, signals: list[Signal]) -> None:
-    """Averaging would hide the spikes that storage lives on. Short gaps are filled."""
-    if "step_minutes" not in draft.keys:
-        seconds = np.gcd.reduce(np.concatenate([np.diff(x.timeline.edges) for x in signals]))
-        minutes = next(n for n in range(1, 1441) if 1440 % n == 0 and 60 * n >= seconds)
-        own = "the finest in the table" if 60 * minutes == seconds else "which averages the table's"
-        draft.keys["step_minutes"] = minutes
-        draft.remarks.append(f"The step is {minutes} minutes, {own}.")
-    gap_seconds = max(signal.gap_seconds.max(initial=0) for signal in signals)
-    is_dense = all(2 * len(signal.slots) > np.ptp(signal.slots) for signal in signals)
-    if "fill_gaps" not in draft.keys and is_dense and 0 < gap_seconds <= _MOST_FILLED_HOURS * HOUR:
-        draft.keys["fill_gaps"] = max(int(np.diff(signal.slots).max()) - 1 for signal in signals)
-        for entry in draft.entries:
-            entry.setdefault("fill", "hold" if "price" in draft.chosen else "linear")
+def _keep_own_step(draft: Draft, signals: Iterable[Signal]) -> None:
+    """Averaging would hide the spikes that storage lives on."""
+    seconds = np.gcd.reduce(np.concatenate([np.diff(x.timeline.edges) for x in signals]))
+    minutes = next(n for n in range(1, 1441) if 1440 % n == 0 and 60 * n >= seconds)
+    own = "the finest in the table" if 60 * minutes == seconds else "which averages the table's"
+    draft.keys["step_minutes"] = minutes
+    draft.remarks.append(f"The step is {minutes} minutes, {own}.")
+
+
+def _fill_short_gaps(draft: Draft, signals: dict[str, Signal]) -> None:
+    """Prices are held, but not beside a register, whose whole rise would then come in one step."""
+    gapped = [signal for signal in signals.values() if signal.gap_seconds.any()]
+    if not gapped or not all(map(_has_only_short_gaps, gapped)):
+        return
+    draft.keys["fill_gaps"] = max(int(np.diff(signal.slots).max()) - 1 for signal in gapped)
+    for role in draft.chosen.keys() - METER_SIGNS.keys():
+        group = signals[draft.chosen[role]].offer.group
+        if not group.entry.cumulative:
+            draft.entries[group.number].setdefault("fill", "hold")
+
+
+def _has_only_short_gaps(signal: Signal) -> bool:
+    """The hours of another tariff, whose values are in another column, are no such gaps."""
+    is_dense = 2 * len(signal.slots) > np.ptp(signal.slots)
+    is_short = signal.gap_seconds.max() <= _MOST_FILLED_HOURS * HOUR
+    return bool(is_dense and is_short and not tariff_advice(signal.offer))

@@ -163,3 +163,30 @@ def test_a_refusal_writes_nothing(new, tmp_path, options, message):
     with pytest.raises(PLMPError, match=message):
         new({"kW": home(1).load}, **options)
     assert not (tmp_path / "home").exists()
+
+
+def test_a_lost_count_beside_a_price_makes_no_spike(new):
+    counts = pd.Series(np.arange(3 * 48 + 1) / 2, home(4).index[: 3 * 48 + 1])
+    counts.iloc[50:54] = np.nan
+    columns = {"kWh": counts, "spot": 50 + counts.ffill() % 7}
+    made = new(columns, load_column="kWh", cumulative=["kWh"], price_column="spot")
+    case = load_case(made.path)
+    assert_allclose(1000 * case.demand.weights.mean(slice(None)) @ case.demand.p_mw[:, 0], 1)
+
+
+def test_a_meters_own_table_is_not_filled_as_its_prices_are(tmp_path):
+    load = pd.Series(np.arange(96.0) % 48, home(2).index, name="kW")
+    load.drop(load.index[10:13]).to_csv(tmp_path / "meter.csv")
+    load.rename("spot").drop(load.index[20]).to_csv(tmp_path / "prices.csv")
+    tables = [tmp_path / "meter.csv", tmp_path / "prices.csv"]
+    made = new_case(tmp_path / "home", profiles=tables, load_column="kW", price_column="spot")
+    case = load_case(made.path)
+    assert_allclose(1000 * case.demand.weights.mean(slice(None)) @ case.demand.p_mw[:, 0], load)
+    assert case.slack.linear[0, 19:22].tolist() == [19, 19, 21]
+
+
+def test_the_hours_of_a_short_peak_tariff_are_not_filled_in(new):
+    load = home(3).load
+    is_peak = load.index.hour.isin(range(16, 19))
+    with pytest.raises(PLMPError, match="`derive = "):
+        new({"off kW": load[~is_peak], "peak kW": load[is_peak]}, load_column="off kW")
