@@ -25,7 +25,15 @@ from plmp_gym.case.bounds import MAX_FILE_BYTES
 from plmp_gym.errors import PLMPError, require, shortlist
 from plmp_gym.readers.source import Source, check_bytes
 from plmp_gym.readers.tables.entry import Reading
-from plmp_gym.readers.tables.sheet import HEAD_ROWS, OTHER_FORMATS, UNNAMED, Cell, Sheet, check_size
+from plmp_gym.readers.tables.sheet import (
+    HEAD_ROWS,
+    OTHER_FORMATS,
+    UNNAMED,
+    Cell,
+    Sheet,
+    check_size,
+    name_key,
+)
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKUP = re.compile(r'\s*(\[\s*)*\{\s*"|\s*\[\s*\[|\s*<(\?xml|!doctype|html|table)', re.IGNORECASE)
@@ -37,8 +45,8 @@ _DAY_1 = (datetime(1900, 1, 1), datetime(1904, 1, 2))
 """How the two calendars of spreadsheets store a time of 24:00."""
 
 
-def read_sheets(source: Source, reading: Reading) -> list[Sheet]:
-    """The contents, not the suffix, tell a file's kind."""
+def read_sheets(source: Source, reading: Reading, column: str | None = None) -> list[Sheet]:
+    """The contents, not the suffix, tell a file's kind. `column` may be the file's only one."""
     try:
         source = Source(source.path, _unpacked(source))
         if source.data.startswith(b"PK\x03\x04"):
@@ -52,7 +60,7 @@ def read_sheets(source: Source, reading: Reading) -> list[Sheet]:
             f"{source.path}: cannot be read ({error}). Save it again, as CSV or as .xlsx. "
             + OTHER_FORMATS
         ) from error
-    return [_read_delimited(source, reading)]
+    return [_read_delimited(source, reading, column)]
 
 
 def _unpacked(source: Source) -> bytes:
@@ -74,14 +82,16 @@ def _unpacked(source: Source) -> bytes:
     return archive.read(names[0])
 
 
-def _read_delimited(source: Source, reading: Reading) -> Sheet:
+def _read_delimited(source: Source, reading: Reading, column: str | None) -> Sheet:
     name = str(source.path)
     text = source.text(reading.encoding)
     if "\0" in text[:20] or _MARKUP.match(text):
         raise PLMPError(f"{name}: this is no table in CSV, .xlsx or Parquet. {OTHER_FORMATS}")
     text = text.replace("\0", "\N{REPLACEMENT CHARACTER}")  # pandas would end a cell there.
     sample = "\n".join(text[:_SAMPLE_LENGTH].splitlines()[:HEAD_ROWS])
-    separator = reading.separator or _detect_separator(sample)
+    # A line with the name alone heads a single column, in which a comma is a decimal mark.
+    is_alone = column and name_key(column) in (name_key(x.strip('"')) for x in sample.split("\n"))
+    separator = "\t" if is_alone else reading.separator or _detect_separator(sample)
     length = text.count("\n") or text.count("\r")
     separators = text.count(separator)
     check_size(name, length, separators + length)

@@ -44,11 +44,7 @@ def read_samples(file: Source, name: str, reading: Reading, notes: list[str]) ->
 def _find_header(file: Source, name: str, reading: Reading) -> Header:
     """The first row of a sheet that has the name."""
     key = name_key(name)
-    # A line with the name alone heads a single column, in which a comma is a decimal mark.
-    lines = Source(file.path, file.data[:10_000]).text().splitlines()
-    if key in (name_key(line.strip('"')) for line in lines):
-        reading = reading.model_copy(update={"separator": "\t"})
-    sheets = read_sheets(file, reading)
+    sheets = read_sheets(file, reading, name)
     named = [each for each in sheets if any(key in map(name_key, row) for row in each.head())]
     headers = [named_header(sheet, [name]) for sheet in named or sheets[:1]]
     found = [(header, each) for header in headers for each in header.names if name_key(each) == key]

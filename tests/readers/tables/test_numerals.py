@@ -1,3 +1,6 @@
+import gzip
+from dataclasses import replace
+
 import pytest
 
 from plmp_gym.errors import PLMPError
@@ -76,6 +79,7 @@ def test_nines_among_their_like_are_values(values):
     [
         csv(["error", "0.5", "-1.25", "2"]),
         csv(["Error", "0,5", "-1,25", "2"]),
+        replace(csv([]), data=gzip.compress(b"error\n0,5\n-1,25\n2")),
         csv(["Errors of 2024", "error", "MW", "0.5", "# checked", "-1.25", "2", "Source: us"]),
         csv(["id;error", "a;0,5", "b;-1,25", "c;2", "d;", "Total;1,25"]),
         csv(["time,error", "2025-06-13,0.5", "2025-06-13,-1.25", "2024-01-01,2"]),
