@@ -2,7 +2,6 @@
 
 import codecs
 import math
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -57,16 +56,3 @@ def check_bytes(path: Path, size: int) -> None:
             f"{path}: it is above the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB for one file, "
             "unpacked. Split it, or drop what is not used."
         )
-
-
-def check_readable(value: object, types: Collection[str] = ()) -> object:
-    """For pydantic: accept a file that has been read, or an object of one of these types.
-
-    They are given by name, so that neither pandas nor pandapower has to be imported.
-    """
-    if isinstance(value, PLMPError):
-        raise ValueError(str(value))
-    names = {each.__name__ for each in type(value).__mro__}
-    if not isinstance(value, Source) and names.isdisjoint(types):
-        raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
-    return value

@@ -83,7 +83,7 @@ class Draft:
     """The columns that the user named, by their role, such as "pv"."""
     groups: list[DraftGroup] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
-    examples: str = ""
+    example: str = ""
 
     @property
     def settings(self) -> ProfileSettings:
@@ -156,7 +156,7 @@ class Draft:
         for group in self.groups:
             source = "" if group.subject in ("load", "PV") else f"  # {group.subject}"
             yield from _table(f"\n[[{group.kind}]]{source}", **group.keys)
-        yield self.examples
+        yield self.example
 
 
 def _table(heading: str, /, **keys: Any) -> Iterator[str]:

@@ -6,7 +6,6 @@ from plmp_gym.case.model import Case
 from plmp_gym.errors import PLMPError, shortlist
 from plmp_gym.progress import progress
 from plmp_gym.readers.grids.grid import Grid, read_grid
-from plmp_gym.readers.tables.sheet import toml_value
 from plmp_gym.scaffold.columns import Columns
 from plmp_gym.scaffold.draft import Draft
 from plmp_gym.scaffold.inputs import SHIPPED_PROFILES
@@ -17,14 +16,6 @@ SUSPICIOUS_SCALE = 0.1
 """A grid that carries less of its own load than this probably has a wrong unit."""
 
 _RULES = {"network": "ac", "infeasible": "relax", "risk": 0.05, "margin": "gaussian"}
-_PV_EXAMPLE = """
-# The grid has no PV. This would add a plant.
-# [[pv]]
-# buses = [{bus}]
-# p_mw = {p_mw:.2g}
-# profile = {column}
-# normalize = true
-"""
 _GENERATOR_EXAMPLE = """
 # A generator can relieve a limit, so that prices differ from bus to bus.
 # [[generator]]
@@ -53,11 +44,8 @@ def complete_for_grid(draft: Draft, columns: Columns, name: str) -> None:
         case = draft.settle_forecasts(name)
     _scale(draft, case)
 
-    has_pv = any(group.subject == "PV" for group in draft.groups)
-    examples = _GENERATOR_EXAMPLE if has_pv else _PV_EXAMPLE + _GENERATOR_EXAMPLE
-    solar = toml_value(draft.chosen.get("pv") or columns.for_source("PV") or "solar")
     p_mw = draft.keys["base_mva"] / 10
-    draft.examples = examples.format(bus=case.default_bus, p_mw=p_mw, column=solar)
+    draft.example = _GENERATOR_EXAMPLE.format(bus=case.default_bus, p_mw=p_mw)
     used = {draft.chosen.get("price"), draft.chosen.get("real_time"), *columns_of(draft.groups)}
     used.update(*(group.forecast_columns for group in draft.groups if group.keys["forecast"]))
     if unused := shortlist(map(repr, columns.without(used).cells)):

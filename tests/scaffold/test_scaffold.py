@@ -174,12 +174,11 @@ def test_how_to_read_the_profiles_is_asked_for_and_written_down(tmp_path):
     assert load_case(new.path).days == 3
 
 
-def test_the_commented_examples_work(new_for_line):
+def test_the_commented_generator_works(new_for_line):
     path = new_for_line().path
-    start, examples = path.read_text(encoding="utf-8").split("# [[pv]]")
-    path.write_text(start + re.sub(r"# (\[\[|\w+ = )", r"\1", f"# [[pv]]{examples}"), "utf-8")
-    case = clear(path).case
-    assert (case.demand.names, len(case.generators)) == (("load 1", "pv 1", "constant"), 1)
+    start, heading, example = path.read_text("utf-8").partition("# [[generator]]")
+    path.write_text(start + (heading + example).replace("# ", ""), "utf-8")
+    assert len(clear(path).case.generators) == 1
 
 
 def test_a_built_in_case_is_copied_with_its_notice(tmp_path):

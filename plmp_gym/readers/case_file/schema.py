@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator, model_validator
 
 from plmp_gym.case.bounds import MAX_DEGREE
-from plmp_gym.readers.source import check_readable
-from plmp_gym.readers.tables.entry import ProfileSettings, StrictModel
+from plmp_gym.readers.tables.entry import ProfileSettings, StrictModel, readable
 
 FORMAT = 1
 HISTORY = "history"
@@ -42,10 +41,6 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     if not any(isinstance(end, str) for end in pair) and pair[0] > pair[1]:
         raise ValueError(f"{pair[0]:g} is above {pair[1]:g}. Write the lower limit first.")
     return pair
-
-
-def _readable(*types: str) -> AfterValidator:
-    return AfterValidator(lambda value: check_readable(value, types))
 
 
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
@@ -94,7 +89,7 @@ class Gamma(StrictModel):
 
 class Samples(StrictModel):
     distribution: Literal["samples"]
-    file: Annotated[Any, _readable()]
+    file: Annotated[Any, readable()]
     column: str
 
 
@@ -202,7 +197,7 @@ class Settings(ProfileSettings):
 
     format: Annotated[int, Field(ge=1)] = FORMAT
     name: Annotated[str, Field(min_length=1)] | None = None
-    grid: Annotated[Any, _readable("str", "pandapowerNet")] = None
+    grid: Annotated[Any, readable("str", "pandapowerNet")] = None
     base_mva: Positive
     margin: Literal["gaussian", "robust"] = "gaussian"
     risk: Annotated[float, Field(ge=SMALLEST, lt=1)] = 0.05

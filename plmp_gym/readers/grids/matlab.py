@@ -12,7 +12,9 @@ import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -52,18 +54,18 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 
 def read_m(text: str, origin: str) -> dict[str, Any]:
     script = _Script()
-    for number, (line, statement) in enumerate(_statements(re.sub(r"\r\n?", "\n", text))):
+    text = re.sub(r"\r\n?", "\n", text)
+    for number, (position, statement) in enumerate(_statements(text)):
         if statement == "return" or (number and re.match(r"function\b", statement)):
             break
         try:
             script.read(statement)
         except (ValueError, LookupError, ArithmeticError, TypeError) as error:
             reason = error.args[0] if isinstance(error, _Refusal) else "cannot be worked out"
-            shown = " ".join(statement.split())
-            shown = shown if len(shown) <= 80 else f"{shown[:30]}…"
+            line = text.count("\n", 0, position) + 1
             raise PLMPError(
-                f"{origin}, line {line}: `{shown}` {reason}. No code in a grid file is run. "
-                f"{SAVE_AS_MAT}"
+                f"{origin}, line {line}: `{shorten(statement, 80)}` {reason}. No code in a grid "
+                f"file is run. {SAVE_AS_MAT}"
             ) from error
     return script.fields
 
@@ -91,21 +93,17 @@ def _check_unpacked_size(data: bytes) -> None:
     unpacked_bytes = 0
     while position + 8 <= len(data):
         kind, size = struct.unpack_from(f"{byte_order}II", data, position)
-        packed = data[position + 8 : position + 8 + size]
-        unpacker = zlib.decompressobj()
-        while kind == 15 and packed and not unpacker.eof:
-            unpacked_bytes += len(unpacker.decompress(packed, 2**20))
-            if unpacked_bytes > MAX_FILE_BYTES:
-                raise ValueError(f"unpacked, it is above {MAX_FILE_BYTES / 1e6:.0f} MB")
-            packed = unpacker.unconsumed_tail
+        packed = data[position + 8 : position + 8 + size] if kind == 15 else b""
+        unpacked_bytes += len(zlib.decompressobj().decompress(packed, MAX_FILE_BYTES + 1))
+        if unpacked_bytes > MAX_FILE_BYTES:
+            raise ValueError(f"unpacked, it is above {MAX_FILE_BYTES / 1e6:.0f} MB")
         position += 8 + size
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement without its comments, and the line on which it starts."""
+    """Each statement without its comments, and where in the text it starts."""
     parts: list[str] = []
-    line = 1
-    first = 1
+    first = 0
     depth = 0
     for token in _TOKEN.finditer(f"{text}\n"):
         word = " " if token["skip"] else token[0]
@@ -115,9 +113,8 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
                 yield first, "".join(parts).strip()
             parts = []
         elif parts or word.strip():
-            first = first if parts else line
+            first = first if parts else token.start()
             parts.append(word)
-        line += token[0].count("\n")
     if parts:
         yield first, "".join(parts).strip()
 
@@ -208,10 +205,8 @@ class _Script:
 
     def _number(self, text: str) -> float:
         """A number, or arithmetic such as 12/sqrt(3)."""
-        try:
+        with suppress(ValueError):
             return float(text)
-        except ValueError:
-            pass
         try:
             return self._evaluate(ast.parse(text, mode="eval").body)
         except (SyntaxError, LookupError, RecursionError, MemoryError):

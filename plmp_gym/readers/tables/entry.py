@@ -1,30 +1,35 @@
 """An entry of a case's `profiles`: its files, and the keys that say how to read them."""
 
 import re
-from datetime import UTC, date, datetime
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from plmp_gym.case.bounds import MAX_STEPS
-from plmp_gym.errors import suggest
-from plmp_gym.readers.source import check_readable
+from plmp_gym.errors import PLMPError, suggest
 
 YEARS = range(1900, 2200)
 IN_ENTRY = "in the table's entry of `profiles`"
 """For messages: where the keys go that the case has no default for."""
 
 
-def _readable(value: object) -> object:
-    return check_readable(value, ("DataFrame", "Series"))
+def readable(*types: str) -> AfterValidator:
+    """Accept a file that has been read, or an object of one of these types.
 
+    They are given by name, so that pandapower need not be imported.
+    """
 
-def _cell_values(value: object) -> object:
-    values = value if isinstance(value, list) and value else [value]
-    if not all(isinstance(each, str | int | float | date) for each in values):
-        raise ValueError(f"should be a number, text in quotes or a list of them, not {value!r}.")
-    return values
+    def check(value: object) -> object:
+        if isinstance(value, PLMPError):
+            raise ValueError(str(value))
+        if not any(kind.__name__ in ("Source", *types) for kind in type(value).__mro__):
+            raise ValueError(f"should be a file's path in quotes, not {type(value).__name__}.")
+        return value
+
+    return AfterValidator(check)
 
 
 def _as_datetime(value: object) -> datetime:
@@ -49,16 +54,15 @@ def _divides_a_day(minutes: int) -> int:
 
 def _has_a_date(time_format: str) -> str:
     probe = datetime(2025, 6, 13, tzinfo=UTC)
-    try:
+    with suppress(ValueError, re.error):
         if datetime.strptime(probe.strftime(time_format), time_format).date() == probe.date():
             return time_format
-    except (ValueError, re.error):
-        pass
     raise ValueError('should be a strptime format with a whole date, like "%d/%m/%Y %H:%M".')
 
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _Names = Annotated[list[str], _OneOrMore]
+_File = Annotated[Any, readable("DataFrame", "Series")]
 _Moment = Annotated[datetime, BeforeValidator(_as_datetime)]
 _Weight = Annotated[float, Field(ge=-1e12, le=1e12)]
 
@@ -83,13 +87,11 @@ class Reading(StrictModel):
 class Entry(Reading):
     """docs/file-formats.md explains the keys."""
 
-    file: Annotated[
-        list[Annotated[Any, AfterValidator(_readable)]], Field(min_length=1), _OneOrMore
-    ]
+    file: Annotated[list[_File], Field(min_length=1), _OneOrMore]
     """Each is a `Source`, a DataFrame or a Series. They follow each other in time."""
     time_column: Annotated[_Names, Field(max_length=6)] = []
     stamps: Literal["start", "end"] | None = None
-    where: dict[str, Annotated[Any, AfterValidator(_cell_values)]] = {}
+    where: dict[str, Annotated[list[Any], Field(min_length=1), _OneOrMore]] = {}
     cumulative: _Names = []
     energy: _Names = []
     fill: Literal["linear", "hold"] | None = None
@@ -103,7 +105,7 @@ class Entry(Reading):
     @model_validator(mode="before")
     @classmethod
     def _may_be_a_bare_file(cls, value: object) -> object:
-        return value if isinstance(value, dict | Entry) else {"file": _readable(value)}
+        return value if isinstance(value, dict | Entry) else {"file": value}
 
     def with_defaults(self, case: Reading) -> Self:
         """With the case's keys for those that it doesn't set."""

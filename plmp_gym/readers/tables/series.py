@@ -63,9 +63,11 @@ def _read_group(
         is_known = ~np.isnan(terms).all(axis=1) | (not offer.terms)
         if "register" in term_kinds:
             is_known = ~np.isnan(terms).any(axis=1)
+            if "level" in term_kinds or "energy" in term_kinds:
+                cure = "Name all of its columns in `cumulative`, or none."
+                raise PLMPError(f"{offer}: it adds a register to another kind of column. {cure}")
             for term in offer.terms:
-                counts = table.column(term, numbers).iloc[timeline.rows].dropna()
-                _check_register(counts, is_declared=kinds.get(term) == "register")
+                _check_register(table.column(term, numbers).iloc[timeline.rows].dropna())
         if not is_known.any():
             raise PLMPError(f"{offer}: it is empty throughout. Choose another column.")
         sums = np.nan_to_num(terms) @ np.array(list(offer.terms.values()), float)
@@ -91,10 +93,7 @@ def _kinds(group: TableGroup, groups: list[TableGroup]) -> dict[int, Kind]:
     return kinds
 
 
-def _check_register(counts: pd.Series, *, is_declared: bool) -> None:
-    if not is_declared:
-        cure = "Name all of its columns in `cumulative`, or none."
-        raise PLMPError(f"A sum in `derive` adds {counts.name!r} to a register. {cure}")
+def _check_register(counts: pd.Series) -> None:
     if (falls := counts.diff() < 0).any():
         raise fault(
             counts,
