@@ -9,7 +9,8 @@ from baselines.evaluation.diagnose import diagnose
 from baselines.evaluation.diagnosis import Diagnosis
 from baselines.evaluation.fleets import FleetComparison, compare_fleet
 from baselines.evaluation.scores import Benchmark
-from baselines.evaluation.violations import Validation, validate
+from baselines.evaluation.validate import validate
+from baselines.evaluation.validation import Validation
 from baselines.evaluation.wrapped import Wrapped
 from baselines.hindsight import hindsight_plan
 from baselines.lsmc import LeastSquaresMonteCarlo

@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, VectorRewardWrapper
 
@@ -27,6 +28,11 @@ _TRANSFORMS = (
     VectorObservationWrapper,
     VectorActionWrapper,
 )
+_HARMLESS: dict[type, tuple[type, ...]] = {
+    gym.ObservationWrapper: (gym.wrappers.FlattenObservation, gym.wrappers.DtypeObservation),
+    gym.ActionWrapper: (gym.wrappers.ClipAction, gym.wrappers.RescaleAction),
+}
+"""Those of Gymnasium's transforms that change nothing, unless they change the space."""
 _WITH_MEMORY = ("VecFrameStack", "MaxAndSkipObservation", "RepeatAction")
 _KNOWN_MODULES = (
     *("gymnasium.", "stable_baselines3.", "sb3_contrib.", "pettingzoo.", "supersuit.vector."),
@@ -60,15 +66,24 @@ def days_of(env: Any) -> list[int] | None:
     return sorted({int(day) for sampler in samplers for day in sampler.split_days}) or None
 
 
+def registration_of(env: Any) -> EnvSpec | None:
+    """The id and the arguments that Gymnasium made it from, behind any wrappers."""
+    return next(iter(_innermost(env, "spec")), None)
+
+
 def _innermost(env: Any, attribute: str) -> list[Any]:
     """That attribute of the innermost environment, or of each of SB3's worker processes."""
     inner: Any = [None, *layers(env)][-1]
-    if hasattr(inner, "remotes"):
+    if _has_workers(inner):
         # Asking a worker for what it lacks would end it.
-        can_ask = not (inner.closed or inner.waiting) and inner.has_attr(attribute)
-        return inner.get_attr(attribute) if can_ask else []
+        return inner.get_attr(attribute) if inner.has_attr(attribute) else []
     attributes = getattr(inner, "__dict__", {})
     return [attributes[attribute]] if attribute in attributes else []
+
+
+def _has_workers(env: Any) -> bool:
+    """Whether it is SB3's `SubprocVecEnv`, and its processes can be asked."""
+    return "remotes" in getattr(env, "__dict__", {}) and not (env.closed or env.waiting)
 
 
 def is_environment(given: object) -> bool:
@@ -87,11 +102,19 @@ def reward_wrappers(env: Any) -> list[str]:
     return names
 
 
+def input_wrappers(env: Any, but: object = None) -> list[str]:
+    """The names of those that are known to change observations or actions."""
+    return [type(each).__name__ for each in layers(env) if each is not but and changes_inputs(each)]
+
+
 def changes_inputs(layer: Any) -> bool:
     """Whether one wrapper is known to change observations or actions."""
     attributes = getattr(layer, "__dict__", {})
     if "norm_obs" in attributes:
         return bool(layer.norm_obs)
+    if _has_workers(layer):  # Their wrappers can only be asked for by class.
+        has = layer.env_is_wrapped
+        return any(any(has(kind)) and not any(has(usual)) for kind, usual in _HARMLESS.items())
     if isinstance(layer, _TRANSFORMS):
         return not _is_identity(attributes.get("wrapper", layer))
     if isinstance(layer, gym.Wrapper) and misfit(spaces_of(layer), spaces_of(layer.env)):
@@ -109,7 +132,7 @@ def check_unwrapped(env: Any, who: str) -> None:
     if isinstance(env, EnvironmentSpec):
         return
     spec = own_spec(env)
-    names = [type(layer).__name__ for layer in layers(env) if changes_inputs(layer)]
+    names = input_wrappers(env)
     if not names and spec is not None and misfit(spaces_of(env), bare_spaces(spec)):
         names = [type(env).__name__]
     if names:
@@ -123,8 +146,7 @@ def check_unwrapped(env: Any, who: str) -> None:
 
 def check_inputs(model: Any, spec: EnvironmentSpec, cure: str) -> None:
     """Refuse a model that did not learn on the bare environment's observations and actions."""
-    names = [type(each).__name__ for each in layers(attached_env(model)) if changes_inputs(each)]
-    if names:
+    if names := input_wrappers(attached_env(model)):
         raise PLMPError(f"The model was trained under {' and '.join(names)}. {cure}")
     if fault := misfit(spaces_of(model), bare_spaces(spec)):
         raise PLMPError(f"The model's spaces are not this environment's: {fault}. {cure}")

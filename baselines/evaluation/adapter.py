@@ -2,30 +2,28 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from baselines import wrappers
-from baselines.evaluation.calling import Answered, PolicyCall
+from baselines.evaluation.calling import PolicyCall
 from baselines.evaluation.wrapped import Pipeline, Wrapped, WrappedCopies, check_learned
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
-from baselines.rollout import Rollout, replay, roll_out
+from baselines.rollout import Rollout, roll_out
 from baselines.weights.policy_file import Network
-from plmp_gym.arrays import Array, BoolArray, FloatArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.envs.actions import to_shares
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.simulator import Simulator
-from plmp_gym.envs.single import DiscreteStorageEnv, StorageEnv
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
-TAILORED_PPO = "tailored PPO"
 _COPIES_AT_ONCE = 256
+_CHOSE_TWO = "It chose the integer 2. For discrete actions, pass discrete=True."
 _ELSEWHERE = (
     "If it was trained on a task or with other options, pass the task's id or its environment as "
     "`case`."
@@ -52,12 +50,13 @@ Advance = Callable[[int], None]
 class PolicyAdapter:
     """One policy that all of an environment's agents follow.
 
-    `calling` says how it is called.
-
     Attributes:
+        call: How it is called.
         owner: The object behind the policy, which has its spaces and its memory.
-        wrapped: The policy as it was given, if that was with its wrappers.
-        is_discrete: Whether its actions are discharge, hold and charge.
+        is_wrapped: Whether it was given as `Wrapped`.
+        training_env: The environment that it was trained in, if it or its `Wrapped` holds that.
+        is_discrete: Whether it plays the environment whose actions are discharge, hold and charge.
+        changes_reward: Whether its wrappers have been seen to change a day's reward.
     """
 
     may_play_in_parts = True
@@ -67,54 +66,52 @@ class PolicyAdapter:
     ) -> None:
         """`parallel` says whether its wrappers take a parallel environment or a single one."""
         self.name = name
-        self.wrapped = policy if isinstance(policy, Wrapped) else None
+        self.is_wrapped = isinstance(policy, Wrapped)
+        self.changes_reward = False
         self._spec = spec
+        wrapped = policy if isinstance(policy, Wrapped) else Wrapped(policy)
         try:
-            bare = self.wrapped.policy if self.wrapped else policy
-            self._call = PolicyCall(_opened(bare, spec))
-            self.owner = self._call.owner
-            _, action_space = wrappers.spaces_of(self.owner)
-            self.is_discrete = spec.discrete
-            if action_space is not None:
-                self.is_discrete = action_space == Discrete(3)
-            self._pipeline = Pipeline.of(self.wrapped) if self.wrapped else Pipeline()
-            self._copies = self._wrapped_copies(parallel) if self._pipeline.wrappers else None
-            self._check_fit()
+            self.call = PolicyCall(_opened(wrapped.policy, spec))
+            self.owner = self.call.owner
+            given_env = wrapped.wrappers if wrappers.is_environment(wrapped.wrappers) else None
+            self.training_env = given_env or wrappers.attached_env(self.owner)
+            self.is_discrete = _is_discrete(self.owner, given_env, spec)
+            self._pipeline = Pipeline(wrapped)
+            self._copies = None
+            if self._pipeline.wrappers:
+                played = spec.changed(self.is_discrete)
+                self._copies = WrappedCopies(played, self._pipeline, parallel=parallel)
+            if isinstance(self.owner, Policy):
+                self.owner._check_fit(spec)
+            if not (self.is_wrapped and wrapped.is_bare):
+                self._check_inputs()
+            if len(spec) > 1 and not self.call.batched:
+                raise PLMPError("It must take batches to serve a fleet.")
         except Exception as error:
             raise PLMPError(f"Policy {name!r} does not fit: {_describe(error)}") from error
 
     def roll_out(self, episodes: Episodes, advance: Advance = lambda _: None) -> Rollout:
         """`advance` gets the steps as they are played."""
-        call = self._call
-        if not call.is_in_doubt or len(self._spec) > 1:
-            return self._roll_out(call, episodes, advance)
-        # In a batch of one, an answer for one observation would pass for a batch's.
-        several = episodes if len(episodes) > 1 else episodes[np.zeros(2, int)]
+        call = self.call
+        tried = ""
         try:
-            if trial := call.on_a_copy():
-                with suppress(Answered):
-                    self._roll_out(trial, several[:2], lambda _: None)
-                call.accept()
-                several = episodes
-            return select(self._roll_out(call, several, advance), slice(len(episodes)))
-        except PLMPError as error:
-            if not call.is_in_doubt:
-                raise
-            on_batch = _describe(error.__cause__)
-        call.batched = call.is_in_doubt = False
-        try:
-            return self._roll_out(call, episodes, advance)
-        except PLMPError as error:
-            raise PLMPError(
-                f"Policy {self.name!r} failed. Given a batch: {on_batch} Given one observation: "
-                f"{_describe(error.__cause__)}"
-            ) from error.__cause__
+            if call.is_in_doubt and len(self._spec) == 1:
+                try:
+                    return self._try_on_batches(episodes, advance)
+                except Exception as error:
+                    if not call.is_in_doubt:
+                        raise
+                    tried = f"Given a batch: {_describe(error)} Given one observation: "
+                    call.batched = call.is_in_doubt = False
+            return self._play(episodes, advance)
+        except Exception as error:
+            raise PLMPError(f"Policy {self.name!r} failed: {tried}{_describe(error)}") from error
 
     @property
     def label(self) -> str | None:
         """What people read in place of its name: the row `ppo` is seldom the textbook method."""
         is_tailored = isinstance(self.owner, Pretrained) and self.owner.method == "tailored"
-        return TAILORED_PPO if is_tailored and self.name == "ppo" else None
+        return "tailored PPO" if is_tailored and self.name == "ppo" else None
 
     @property
     def training_steps(self) -> int | None:
@@ -125,50 +122,12 @@ class PolicyAdapter:
                 return int(steps)
         return None
 
-    @property
-    def training_env(self) -> object | None:
-        """The environment that it was trained in, if the model or its `Wrapped` still holds it."""
-        attached = wrappers.attached_env(self.owner)
-        if self.wrapped and wrappers.is_environment(self.wrapped.wrappers):
-            return self.wrapped.wrappers
-        return attached
-
-    @property
-    def drops_state(self) -> bool:
-        """Whether it has returned a state that it does not take back."""
-        return self._call.drops_state
-
-    @property
-    def changes_reward(self) -> bool:
-        """Whether its wrappers have been seen to change a day's reward."""
-        return self._copies is not None and self._copies.changes_reward
-
-    def _wrapped_copies(self, parallel: bool) -> WrappedCopies:
-        spec = self._spec.changed(self.is_discrete)
-        if parallel:
-            from plmp_gym.envs.parallel import FleetEnv
-
-            return WrappedCopies(FleetEnv(spec, "all"), self._pipeline.wrap)
-        kind = DiscreteStorageEnv if spec.discrete else StorageEnv
-        return WrappedCopies(kind._of(spec), self._pipeline.wrap)
-
-    def _check_fit(self) -> None:
+    def _check_inputs(self) -> None:
         """Apply an attached `VecNormalize`, and refuse inputs that it was not trained on."""
-        model = self.owner
-        pipeline = self._pipeline
-        if isinstance(model, Policy):
-            model._check_fit(self._spec)
-        if self.wrapped and self.wrapped.is_bare:
-            return
-        attached = getattr(model, "get_vec_normalize_env", lambda: None)()
-        if attached is not None and not pipeline.has_normaliser:
-            pipeline.normalise_with(attached)
-        names = [
-            type(layer).__name__
-            for layer in wrappers.layers(wrappers.attached_env(model))
-            if layer is not attached and wrappers.changes_inputs(layer)
-        ]
-        if names and self.wrapped is None:
+        attached = getattr(self.owner, "get_vec_normalize_env", lambda: None)()
+        if attached is not None and not self._pipeline.has_normaliser:
+            self._pipeline.normalise_with(attached)
+        if not self.is_wrapped and (names := wrappers.input_wrappers(self.training_env, attached)):
             raise PLMPError(f"It was trained under {' and '.join(names)}. {_CURE}")
         self._check_spaces()
         self._check_statistics()
@@ -198,53 +157,60 @@ class PolicyAdapter:
         if statistics and self.training_steps != 0:
             check_learned(statistics.mean)
 
-    def _roll_out(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
-        size = len(episodes)
-        if not call.batched:
-            if len(self._spec) > 1:
-                raise PLMPError(f"Policy {self.name!r} must take batches to serve a fleet.")
-            size = 1
-        elif self._copies:
-            size = min(size, _COPIES_AT_ONCE)
-        if call.is_in_doubt and size == self._spec.layout.features * self._pipeline.frames:
-            size -= 2  # In a square batch, one row would pass for one answer per row.
-        run = self._run_in_copies if self._copies else self._run_in_simulator
-        try:
-            return Rollout.join([run(call, part, advance) for part in episodes.parts(size)])
-        except Exception as error:
-            raise PLMPError(f"Policy {self.name!r} failed: {_describe(error)}") from error
+    def _try_on_batches(self, episodes: Episodes, advance: Advance) -> Rollout:
+        # In a batch of one, an answer for one observation would pass for a batch's.
+        several = episodes if len(episodes) > 1 else episodes[np.zeros(2, int)]
+        if trial := self.call.on_a_copy():
+            self._chooser(trial, several[:2], lambda _: None)(Simulator(self._spec, several[:2]))
+            self.call.is_in_doubt = False
+            several = episodes
+        return select(self._play(several, advance), np.arange(len(episodes)))
 
-    def _run_in_simulator(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
+    def _play(self, episodes: Episodes, advance: Advance) -> Rollout:
+        spec = self._spec
+        copies = self._copies
+        size = len(episodes) if self.call.batched else 1
+        if copies:
+            size = min(size, _COPIES_AT_ONCE)
+            spec = EnvironmentSpec(spec.prosumers)  # The copies have applied any ramp limit.
+        is_square = size * len(spec) == spec.layout.features * self._pipeline.frames
+        if is_square and self.call.is_in_doubt:
+            size = max(size - 2, 1)  # One row would pass for an answer to each row.
+        rollouts = []
+        for part in episodes.parts(size):
+            rollouts.append(roll_out(spec, part, self._chooser(self.call, part, advance)))
+            if copies and not copies.scales_reward:
+                bare = rollouts[-1].profit / spec.by_agent(lambda each: each.reward_unit)
+                self.changes_reward |= abs(copies.rewards - bare.sum(axis=(0, 2))).max() > 1e-4
+        return Rollout.join(rollouts)
+
+    def _chooser(
+        self, call: PolicyCall, episodes: Episodes, advance: Advance
+    ) -> Callable[[Simulator], FloatArray]:
+        """Begin the episodes. What it returns gives each step's shares [episode, device]."""
         spec = self._spec
         frames: list[Array] = []
         call.begin(episodes.day.repeat(len(spec)), episodes.days)
+        if self._copies:
+            self._copies.begin(episodes)
+
+        def act(observations: Any, masks: Callable[[], BoolArray | None]) -> Any:
+            return call.actions(self._pipeline.show(observations, frames), masks)
 
         def choose(simulator: Simulator) -> FloatArray:
-            observations = simulator.observe().reshape(-1, spec.layout.features)
-            batch = self._pipeline.show(observations, frames)
-            answer = call.actions(batch, lambda: self._masks(simulator))
-            shares = to_shares(answer, len(batch), self.is_discrete, spec.layout.devices)
-            if np.asarray(answer).dtype.kind != "f" and (shares == 2).any():
-                raise PLMPError("It chose the integer 2. For discrete actions, pass discrete=True.")
-            call.accept()
+            if self._copies:
+                shares = self._copies.power_mw(simulator.step, act) / spec.power_mw
+            else:
+                batch = simulator.observe().reshape(-1, spec.layout.features)
+                answer = act(batch, lambda: self._masks(simulator))
+                shares = to_shares(answer, len(batch), self.is_discrete, spec.layout.devices)
+                if np.asarray(answer).dtype.kind != "f" and (shares == 2).any():
+                    raise PLMPError(_CHOSE_TWO)
+            call.is_in_doubt = False
             advance(len(episodes))
             return shares.reshape(len(episodes), -1)
 
-        return roll_out(spec, episodes, choose)
-
-    def _run_in_copies(self, call: PolicyCall, episodes: Episodes, advance: Advance) -> Rollout:
-        copies = self._copies
-        assert copies is not None
-        frames: list[Array] = []
-        call.begin(episodes.day.repeat(len(self._spec)), episodes.days)
-
-        def choose(observations: Any) -> Any:
-            return call.actions(self._pipeline.show(observations, frames), copies.masks)
-
-        power_mw = copies.power_mw(episodes, choose)
-        call.accept()
-        advance(len(episodes) * episodes.length)
-        return replay(self._spec, episodes, power_mw)
+        return choose
 
     def _masks(self, simulator: Simulator) -> BoolArray | None:
         return simulator.action_masks().reshape(-1, 3) if self.is_discrete else None
@@ -280,8 +246,16 @@ def check_name(name: object, reserved: Sequence[str]) -> None:
         )
 
 
-def select(rollout: Rollout, episodes: slice | Array) -> Rollout:
-    return Rollout._make(None if values is None else values[:, episodes] for values in rollout)
+def select(rollout: Rollout, episodes: IntArray) -> Rollout:
+    return Rollout._make(None if x is None else x.take(episodes, axis=1) for x in rollout)
+
+
+def _is_discrete(model: object, given_env: object, spec: EnvironmentSpec) -> bool:
+    """A wrapper may turn one kind of action into the other, so its environment knows best."""
+    if given_spec := wrappers.own_spec(given_env):
+        return given_spec.discrete
+    _, actions = wrappers.spaces_of(model)
+    return spec.discrete if actions is None else bool(actions == Discrete(3))
 
 
 def _opened(policy: PolicyLike, spec: EnvironmentSpec) -> PolicyLike:

@@ -12,7 +12,7 @@ import numpy as np
 from baselines.evaluation.adapter import PolicyAdapter, check_name
 from baselines.evaluation.intervals import Estimate, in_percent, over_groups, over_seeds_and
 from baselines.evaluation.notes import notes_on
-from baselines.evaluation.playing import Played
+from baselines.evaluation.playing import play
 from baselines.evaluation.references import CANDIDATES, Outcome, References, references_of
 from baselines.evaluation.rows import check_row_names, replacement_note
 from baselines.evaluation.scores import Benchmark, Score, TaskScores, short_name
@@ -22,7 +22,7 @@ from plmp_gym.checks import check_choice
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import SUITE, TASKS
-from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.errors import PLMPError, errors_about, suggest
 from plmp_gym.progress import progress
 
 _SEED = 2024
@@ -30,9 +30,6 @@ _SEED = 2024
 _MAX_EPISODES = 200_000
 _UNNAMED = "yours"
 _RESERVED = (*CANDIDATES, "safe-dp", "bound", "hindsight")
-
-Seeds = dict[str, list[PolicyAdapter]]
-"""By row, a policy for each training seed."""
 
 
 def benchmark(
@@ -83,7 +80,12 @@ def benchmark(
 
     # All that can be refused is, before the first task takes its time.
     specs = {task: task_spec(task) for task in chosen}
-    own = {task: _adapted(task, specs[task], entries.get(task, {})) for task in chosen}
+    own: dict[str, dict[str, list[PolicyAdapter]]] = {task: {} for task in chosen}
+    for task, spec in specs.items():
+        with errors_about(task):
+            for name, given in entries.get(task, {}).items():
+                own[task][name] = [PolicyAdapter(name, policy, spec) for policy in given]
+
     results = {}
     tasks_by_note = defaultdict(list)
     labels = defaultdict(set)
@@ -97,7 +99,12 @@ def benchmark(
             rows[name] = _own_row(spec, seeds, batches, references, f"{title}: {name}")
             notes += notes_on(seeds, spec, split, is_for_a_paper=True)
         results[task] = _score_task(task, rows, references.days, sum(map(len, batches)))
-        for note in dict.fromkeys(notes + _cost_notes(task, results[task])):
+        if not all(score.counts for score in results[task].rows.values()):
+            notes.append(
+                "A score in brackets does not count, and is 0 in the mean. Its cost, or that of "
+                f"one of its seeds, is above {TASKS[task].max_cost:g} a day."
+            )
+        for note in dict.fromkeys(notes):
             tasks_by_note[note].append(short_name(task))
         for name, row in rows.items():
             labels[name].add(row.label)
@@ -166,16 +173,6 @@ def _by_task(
     return entries
 
 
-def _adapted(task: str, spec: EnvironmentSpec, own: Mapping[str, list[Any]]) -> Seeds:
-    try:
-        return {
-            name: [PolicyAdapter(name, policy, spec) for policy in seeds]
-            for name, seeds in own.items()
-        }
-    except PLMPError as error:
-        raise PLMPError(f"{task}: {error}") from error
-
-
 def _fixed_episodes(spec: EnvironmentSpec, split: str, count: int) -> list[Episodes]:
     """Every day of the split equally often, and a measured one once."""
     sampler = spec.sampler(split)
@@ -192,11 +189,9 @@ def _own_row(
     title: str,
 ) -> Outcome:
     by_seed = {str(seed): adapter for seed, adapter in enumerate(seeds)}
-    tally = Tally(spec)
     with progress(title, len(seeds) * sum(len(each) * each.length for each in batches)) as advance:
-        for batch, penalties in zip(batches, references.penalties, strict=True):
-            rollouts = {seed: each.roll_out(batch, advance) for seed, each in by_seed.items()}
-            tally.add(Played(batch, rollouts, penalties))
+        parts = zip(play(spec, batches, by_seed, advance), references.penalties, strict=True)
+        tally = Tally(spec, (played._replace(penalties=paid) for played, paid in parts))
     return Outcome.of(tally, by_seed)
 
 
@@ -237,12 +232,3 @@ def _score_task(
 
 def _if_known(value: float) -> float | None:
     return None if math.isnan(value) else value
-
-
-def _cost_notes(task: str, scores: TaskScores) -> list[str]:
-    if all(score.counts for score in scores.rows.values()):
-        return []
-    return [
-        "A score in brackets does not count, and is 0 in the mean. Its cost, or that of one of its "
-        f"seeds, is above {TASKS[task].max_cost:g} a day."
-    ]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from baselines.evaluation.intervals import NO_ESTIMATE, Estimate, Estimates, Estimator, over_groups
+from baselines.evaluation.intervals import Estimate, Estimates, Estimator, over_groups
 from plmp_gym.arrays import FloatArray, IntArray
 
 _DAYS_PER_YEAR = 365
@@ -13,9 +13,11 @@ _LEAST_SHARE_OF_A_SEASON = 1 / 8
 
 
 def daily_bills(
-    bills: Mapping[str, FloatArray], uncontrolled: FloatArray, estimate: Estimator
+    bills: Mapping[str, FloatArray] | None, uncontrolled: FloatArray | None, estimate: Estimator
 ) -> Estimates:
     """Each policy's bill and saving a day, after those of the uncontrolled devices."""
+    if not bills or uncontrolled is None:
+        return {}
     first_row = "uncontrolled" if "uncontrolled" not in bills else "the uncontrolled device"
     return {
         name: {"bill": estimate(bill), "saving": estimate(uncontrolled - bill)}
@@ -45,14 +47,3 @@ def yearly_bills(
         name: {f"{column}_per_year": figure for column, figure in columns.items()}
         for name, columns in daily_bills(bills, uncontrolled, estimate).items()
     }
-
-
-def side_by_side(*tables: Estimates) -> Estimates:
-    """All rows and all columns. What a table does not have for a row is left blank."""
-    names = dict.fromkeys(name for table in tables for name in table)
-    joined: Estimates = {name: {} for name in names}
-    for table in filter(None, tables):
-        blank = dict.fromkeys(next(iter(table.values())), NO_ESTIMATE)
-        for name in names:
-            joined[name] |= table.get(name, blank)
-    return joined

@@ -20,10 +20,6 @@ from plmp_gym.errors import PLMPError
 _KEYWORDS = ("deterministic", "state", "episode_start", "action_masks")
 
 
-class Answered(BaseException):
-    """Ends a trial, past any handler of errors."""
-
-
 class PolicyCall:
     """Calls a model, a bound `predict` or a function, with those of SB3's keywords that it takes.
 
@@ -49,25 +45,17 @@ class PolicyCall:
         self.is_in_doubt = self.batched and not is_known
         self.drops_state = False
         self._keywords = _taken(self._function, _KEYWORDS)
-        self._is_trial = False
 
     def on_a_copy(self) -> "PolicyCall | None":
         """The same call on a copy of the policy, if one can be made. It shares the keywords."""
         if inspect.isfunction(self._function):
             return None
         trial = copy(self)
-        trial._is_trial = True
         try:
             trial.owner, trial._function = deepcopy((self.owner, self._function))
         except Exception:  # It may hold a lock, a file or a connection.
             return None
         return trial
-
-    def accept(self) -> None:
-        """Note that it has given a sound answer. That is all that a trial is for."""
-        self.is_in_doubt = False
-        if self._is_trial:
-            raise Answered
 
     def begin(self, first_days: IntArray, days: int) -> None:
         self._state: object = None

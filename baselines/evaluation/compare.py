@@ -1,15 +1,15 @@
 """`compare`: every policy on the same episodes, measured against perfect foresight."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
 
-from baselines.evaluation.adapter import Advance, PolicyAdapter, PolicyLike, adapt_all
+from baselines.evaluation.adapter import PolicyAdapter, PolicyLike, adapt_all
 from baselines.evaluation.comparison import BY_POLICY_IF_ANY, SHARED_IF_ANY, Comparison
 from baselines.evaluation.legends import counted
 from baselines.evaluation.notes import notes_on, on_rewards
@@ -19,7 +19,7 @@ from baselines.evaluation.setting import Setting, recorded
 from baselines.evaluation.tally import SHARED, Tally, check_episodes
 from plmp_gym.checks import seeded
 from plmp_gym.envs.assembly import CaseLike, as_market
-from plmp_gym.envs.options import EnvironmentOptions
+from plmp_gym.envs.options import EnvironmentOptions, Options
 from plmp_gym.envs.scenarios import Episodes, Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.progress import progress
@@ -34,17 +34,6 @@ _STEPS_AT_ONCE = 500_000
 _YARDSTICKS = ("hindsight", "bound", "dp", "full-dp", "safe-dp")
 """The rows that others are measured against."""
 _NO_EXCESS_MWH = 1e-9
-
-
-class _Part(NamedTuple):
-    """What one table is made from: the drawn episodes, or the replay."""
-
-    spec: EnvironmentSpec
-    adapters: Mapping[str, PolicyAdapter]
-    batches: Iterable[Episodes]
-    days: int
-    """Of all its episodes."""
-    has_bound: bool = False
 
 
 def compare(
@@ -108,20 +97,19 @@ def compare(
     names = default_row_names(spec, setting.task) if baselines is None else baselines
     built_in = BuiltInRows(spec, names, taken=own, must_apply=baselines is not None)
 
-    parts = []
+    results = []
     if spec.options.errors == "drawn":
         drawn, days = _drawn(spec, split, rng, episodes, is_whole_runs=is_whole_runs)
-        parts.append(_Part(spec, built_in.adapters | own, drawn, days, built_in.has_bound))
+        rows = built_in.adapters | own
+        settings = recorded(spec, split, seed)
+        results.append(_compare(spec, rows, drawn, days, settings, has_bound=built_in.has_bound))
     if spec.case.measurements is not None:
         measured = spec.changed(spec.discrete, errors="measured")
         is_by_month = spec.options.has_peak_charge and given_days is None
         replayed = measured.sampler(split).each_day(cut="months" if is_by_month else "days")
         days = sum(len(each) * each.days for each in replayed)
-        parts.append(_Part(measured, built_in.for_replay(measured) | own, replayed, days))
-
-    played_days = sum(part.days * (len(part.adapters) + 1 + part.has_bound) for part in parts)
-    with progress("Comparing", played_days * spec.case.steps) as advance:
-        results = [_compare(part, recorded(part.spec, split, seed), advance) for part in parts]
+        rows = built_in.for_replay(measured) | own
+        results.append(_compare(measured, rows, replayed, days, recorded(measured, split, seed)))
 
     notes = built_in.notes + on_rewards(case) + notes_on(own.values(), spec, split)
     notes += dict.fromkeys(note for result in results for note in result.notes)
@@ -131,20 +119,19 @@ def compare(
     return replace(results[0], notes=tuple(notes), replay=replay, per_year=results[-1].per_year)
 
 
-def _reference(part: _Part) -> str | None:
+def _reference(options: Options, rows: Collection[str], *, has_bound: bool) -> str | None:
     """The row that no policy can be expected to beat, if one runs. It is a score of 100."""
-    options = part.spec.options
     if options.has_peak_charge:
         return "hindsight"
     if options.errors == "measured":
         return None
     is_markov = options.days == 1 and options.correlation == 0 and not options.price_delay
-    if is_markov and "safe-dp" in part.adapters:
+    if is_markov and "safe-dp" in rows:
         return "safe-dp"
-    if part.has_bound:
+    if has_bound:
         return "bound"
     is_optimal = is_markov and options.limits != "observe"
-    return "full-dp" if is_optimal and "full-dp" in part.adapters else None
+    return "full-dp" if is_optimal and "full-dp" in rows else None
 
 
 def _drawn(
@@ -177,13 +164,20 @@ def _drawn(
     return (draw(spec, split, rng, size) for size in sizes(count, days)), count * days
 
 
-def _compare(part: _Part, settings: dict[str, Any], advance: Advance) -> Comparison:
-    spec, adapters, batches, _, has_bound = part
-    tally = Tally(spec)
-    for played in play(
-        spec, batches, adapters, advance, hindsight=True, penalties=has_bound, bound=has_bound
-    ):
-        tally.add(played)
+def _compare(
+    spec: EnvironmentSpec,
+    adapters: Mapping[str, PolicyAdapter],
+    batches: Iterable[Episodes],
+    days: int,
+    settings: dict[str, Any],
+    *,
+    has_bound: bool = False,
+) -> Comparison:
+    """One table: of the drawn episodes, or of the replay. `days` are those of all the batches."""
+    title = "Comparing" if spec.options.errors == "drawn" else "Replaying"
+    with progress(title, days * spec.case.steps * (len(adapters) + 1 + has_bound)) as advance:
+        extras = {"hindsight": True, "penalties": has_bound, "bound": has_bound}
+        tally = Tally(spec, play(spec, batches, adapters, advance, **extras))
 
     fields: dict[str, Any] = {}
     for key in ("profit", *BY_POLICY_IF_ANY, *SHARED_IF_ANY):
@@ -205,7 +199,7 @@ def _compare(part: _Part, settings: dict[str, Any], advance: Advance) -> Compari
         state_of_charge={name: x / spec.capacity_mwh.sum() for name, x in energy.items()},
         day=tally.first_days,
         days=tally.days,
-        settings=settings | {"reference": _reference(part)},
+        settings=settings | {"reference": _reference(spec.options, adapters, has_bound=has_bound)},
         notes=tuple(notes),
         labels={name: each.label for name, each in adapters.items() if each.label},
         per_year=tally.per_year(),

@@ -8,21 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.evaluation import legends
-from baselines.evaluation.bills import daily_bills, side_by_side, yearly_bills
-from baselines.evaluation.intervals import (
-    NO_ESTIMATE,
-    Estimate,
-    Estimates,
-    Estimator,
-    estimate_all,
-    estimator,
-    format_bills,
-    format_table,
-    in_percent,
-    to_frame,
-    usual_draws,
-)
+from baselines.evaluation import intervals, legends
+from baselines.evaluation.bills import daily_bills, yearly_bills
+from baselines.evaluation.intervals import NO_ESTIMATE, Estimate, Estimates, Estimator
 from baselines.weights.policy_file import migrated
 from plmp_gym.archive import damaged, read_archive, write_archive
 from plmp_gym.arrays import Array, FloatArray, IntArray
@@ -134,31 +122,27 @@ class Comparison:
             >>> float(table.loc["hindsight", "regret"])
             0.0
         """
-        estimate = self._estimator(over)
-        rows = self._estimates(estimate)
-        joined = side_by_side(rows, self._bills(estimate), self.per_year, self._at_meter(estimate))
-        return to_frame({name: joined[name] for name in rows})
+        return intervals.to_frame(self._estimates(over))
 
     def __str__(self) -> str:
         settings = self.settings
-        lines = [f"{legends.setting(settings)}: currency per day, over {self._played()}"]
-        lines += self._tables(with_year=self.replay is None)
-        if self.replay is not None:
-            lines += ["", f"Replayed on {self.replay._played()}:"]
-            lines += self.replay._tables(with_year=True)
-        is_replayed = settings["errors"] == "measured" or self.replay is not None
+        replay = self.replay
+        rows = self._estimates()
+        played = legends.episodes(settings, self.day, self.days)
+        lines = [f"{legends.setting(settings)}: currency per day, over {played}", self._text(rows)]
+        if replay:
+            played = legends.episodes(replay.settings, replay.day, replay.days)
+            lines += ["", f"Replayed on {played}:", replay._text(replay._estimates())]
         if len(self.day) > 1:
-            lines.append(legends.scope(settings["errors"], has_replay=self.replay is not None))
+            lines.append(legends.scope(settings["errors"], has_replay=replay is not None))
         if settings.get("reference"):
             lines.append(legends.reference(settings))
+        lines += legends.of_columns(intervals.columns_of(rows))
         if self.bill is not None:
-            year = legends.year(settings, is_known=bool(self.per_year), is_replayed=is_replayed)
-            lines += [legends.BILL, year]
-        if self.peak_mw is not None:
-            lines.append(legends.METER)
-        lines += legends.limits(
-            has_cost=self.cost is not None, has_violation=self.violation is not None
-        )
+            is_replayed = settings["errors"] == "measured" or replay is not None
+            lines.append(
+                legends.year(settings, is_known=bool(self.per_year), is_replayed=is_replayed)
+            )
         return "\n".join([*lines, *legends.labels(self.labels), *self.notes])
 
     __repr__ = __str__
@@ -173,11 +157,7 @@ class Comparison:
             >>> from baselines import compare
             >>> compare(episodes=5, baselines=[]).save("results.npz")
         """
-        header, arrays = self._stored()
-        if self.replay is not None:
-            header["replay"], replayed = self.replay._stored()
-            arrays |= {_REPLAY + key: values for key, values in replayed.items()}
-        write_archive(path, "comparison", FORMAT, header, arrays)
+        write_archive(path, "comparison", FORMAT, *self._stored())
 
     @classmethod
     def load(cls, path: PathLike) -> Comparison:
@@ -197,13 +177,7 @@ class Comparison:
         """
         header, arrays = read_archive(path, "comparison", FORMAT)
         try:
-            replay = None
-            if "replay" in header:
-                own = {
-                    k.removeprefix(_REPLAY): x for k, x in arrays.items() if k.startswith(_REPLAY)
-                }
-                replay = cls(**_fields(header["replay"], own))
-            return cls(**_fields(header, arrays), replay=replay)
+            return _read(header, arrays)
         except (LookupError, TypeError, ValueError) as error:
             raise damaged(path, "comparison") from error
 
@@ -217,28 +191,36 @@ class Comparison:
             if (values := getattr(self, key)) is not None:
                 arrays[key] = values
         keys = ("settings", "notes", "command", "labels", "per_year")
-        return {"policies": names} | {key: getattr(self, key) for key in keys}, arrays
+        header = {"policies": names} | {key: getattr(self, key) for key in keys}
+        if self.replay:
+            header["replay"], replayed = self.replay._stored()
+            arrays |= {_REPLAY + key: values for key, values in replayed.items()}
+        return header, arrays
 
-    def _estimator(self, over: str | None = None) -> Estimator:
-        return estimator(over or usual_draws(self.settings["errors"]), self.day, self.days)
+    def _text(self, rows: Estimates) -> str:
+        hidden = ["minus_bound"]
+        if "gap" in intervals.columns_of(rows):
+            hidden.append("minus_dp")
+        if self.replay:  # A year's figures come from there, so they stand in its table.
+            hidden += ["bill_per_year", "saving_per_year"]
+        return intervals.format_table(rows, self.labels, hidden)
 
-    def _played(self) -> str:
-        return legends.episodes(self.settings, self.day, self.days)
+    def _estimates(self, over: str | None = None) -> Estimates:
+        over = over or intervals.usual_draws(self.settings["errors"])
+        estimate = intervals.estimator(over, self.day, self.days)
+        at_meter = {
+            column: {name: 1000 * values for name, values in (getattr(self, key) or {}).items()}
+            for key, column in _IN_KILO.items()
+        }
+        return intervals.side_by_side(
+            self._of_profits(estimate),
+            intervals.estimates(estimate, cost=self.cost, violation=self.violation),
+            daily_bills(self.bill, self.uncontrolled_bill, estimate),
+            self.per_year,
+            intervals.estimates(estimate, **at_meter),
+        )
 
-    def _tables(self, *, with_year: bool) -> list[str]:
-        estimate = self._estimator()
-        rows = self._estimates(estimate)
-        for columns in rows.values():
-            columns.pop("minus_bound", None)
-            if "gap" in columns:
-                columns.pop("minus_dp", None)
-        tables = [format_table(rows, self.labels)]
-        bills = side_by_side(self._bills(estimate), self.per_year if with_year else {})
-        for table in filter(None, [bills, self._at_meter(estimate)]):
-            tables += ["", format_bills(table, self.labels)]
-        return tables
-
-    def _estimates(self, estimate: Estimator) -> Estimates:
+    def _of_profits(self, estimate: Estimator) -> Estimates:
         profit = dict(self.profit)
         bound_row = "the bound" if "bound" in profit else "bound"  # A stored policy may have it.
         if self.bound is not None:
@@ -246,20 +228,16 @@ class Comparison:
         steady = {name: values - (self.luck or {}).get(name, 0) for name, values in profit.items()}
         reference = self.settings.get("reference")
 
-        rows = estimate_all(profit, estimate)
+        rows = intervals.estimate_all(profit, estimate)
         for name, columns in rows.items():
             if reference is not None:
                 best = steady[bound_row if reference == "bound" else reference]
-                if reference != "hindsight":
-                    columns["gap"] = estimate(best - steady[name])
-                columns["score"] = in_percent(steady[name], best, estimate)
-                if name != reference and self._may_pass_reference(name):
-                    columns |= dict.fromkeys(("gap", "score"), NO_ESTIMATE)
+                against = {"gap": estimate(best - steady[name])} if reference != "hindsight" else {}
+                against["score"] = intervals.in_percent(steady[name], best, estimate)
+                is_blank = name != reference and self._may_pass_reference(name)
+                columns |= dict.fromkeys(against, NO_ESTIMATE) if is_blank else against
             if self.bound is not None:
                 columns["minus_bound"] = estimate(steady[name] - self.bound)
-            for key, values in ("cost", self.cost), ("violation", self.violation):
-                if values is not None:
-                    columns[key] = estimate(values[name]) if name in values else NO_ESTIMATE
         return rows
 
     def _may_pass_reference(self, name: str) -> bool:
@@ -268,21 +246,9 @@ class Comparison:
         is_too_costly = cost is not None and np.average(cost, weights=self.days) > ALLOWED_COST
         return name == "hindsight" or bool(is_too_costly)
 
-    def _bills(self, estimate: Estimator) -> Estimates:
-        if self.bill is None or self.uncontrolled_bill is None:
-            return {}
-        return daily_bills(self.bill, self.uncontrolled_bill, estimate)
 
-    def _at_meter(self, estimate: Estimator) -> Estimates:
-        rows: Estimates = {}
-        for key, column in _IN_KILO.items():
-            for name, values in (getattr(self, key) or {}).items():
-                rows.setdefault(name, {})[column] = estimate(1000 * values)
-        return rows
-
-
-def _fields(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
-    """A comparison's, from a file of any format."""
+def _read(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Comparison:
+    """From a file of any format."""
     day = arrays["day"]
     fields: dict[str, Any] = {key: arrays.get(key) for key in SHARED_IF_ANY}
     for key in (*_BY_POLICY, *arrays.keys() & BY_POLICY_IF_ANY):
@@ -296,12 +262,16 @@ def _fields(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str,
         settings["reference"] = "bound" if "bound" in arrays else None
         if "bill" in arrays:
             per_year = yearly_bills(fields["bill"], fields["uncontrolled_bill"], day, day // 7)
-    return fields | {
-        "day": day,
-        "days": arrays.get("days", np.ones(len(day), int)),
-        "settings": settings,
-        "notes": tuple(header["notes"]),
-        "command": header.get("command", ""),
-        "labels": header.get("labels", {}),
-        "per_year": per_year,
-    }
+    if "replay" in header:
+        own = {key.removeprefix(_REPLAY): x for key, x in arrays.items() if key.startswith(_REPLAY)}
+        fields["replay"] = _read(header["replay"], own)
+    return Comparison(
+        day=day,
+        days=arrays.get("days", np.ones(len(day), int)),
+        settings=settings,
+        notes=tuple(header["notes"]),
+        command=header.get("command", ""),
+        labels=header.get("labels", {}),
+        per_year=per_year,
+        **fields,
+    )

@@ -98,8 +98,7 @@ def diagnose(
     if episodes is None:
         episodes = math.ceil(_USUAL_DAYS / spec.options.days)
     check_episodes(episodes, _MAX_STEPS // spec.length)
-    if reason := unsupported_reason(spec):
-        raise PLMPError(reason)
+    _check_known(spec)
     batch = draw(spec, split, seeded(seed), episodes)
     adapter, shown = _adapted(policy, spec, usual)
     rollout = adapter.roll_out(batch)
@@ -107,7 +106,7 @@ def diagnose(
 
     # Three actions have no value for the continuous ones between them.
     spec = spec.changed(spec.discrete and adapter.is_discrete)
-    optimum = _optimum(spec)
+    optimum = MarkovDynamicProgramming(spec) if _persists(spec) else FullDynamicProgramming(spec)
     value, loss, optimal_action, state_of_charge = np.empty((4, *action.shape))
     with progress("Diagnosing", episodes) as advance:
         for part in parts_by_day(spec, batch):
@@ -145,8 +144,8 @@ def _adapted(
     return PolicyAdapter("the policy", policy, spec), spec
 
 
-def unsupported_reason(spec: EnvironmentSpec) -> str | None:
-    """Why the optimal action values are not known in an environment, if they are not."""
+def _check_known(spec: EnvironmentSpec) -> None:
+    """Refuse an environment whose optimal action values are not known."""
     options = spec.options
     if spec.devices > 1 or options.has_peak_charge:
         why = "several devices, or a peak charge, make the state too large. Diagnose one alone."
@@ -163,16 +162,14 @@ def unsupported_reason(spec: EnvironmentSpec) -> str | None:
     elif _persists(spec) and (too_large := markov_unsupported_reason(spec.prosumers[0])):
         why = too_large
     else:
-        return None
-    return f"A diagnosis needs the optimal action values Q*, which are not known here: {why}"
+        return
+    raise PLMPError(
+        f"A diagnosis needs the optimal action values Q*, which are not known here: {why}"
+    )
 
 
 def _persists(spec: EnvironmentSpec) -> bool:
     return bool(np.any(spec.prosumers[0].correlation))
-
-
-def _optimum(spec: EnvironmentSpec) -> Optimum:
-    return MarkovDynamicProgramming(spec) if _persists(spec) else FullDynamicProgramming(spec)
 
 
 def _retrace(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,19 +12,16 @@ import numpy as np
 from baselines.evaluation import legends
 from baselines.evaluation.intervals import Estimate, align, decimals_for, over_episodes
 from plmp_gym.arrays import FloatArray, IntArray
-from plmp_gym.errors import PLMPError, suggest
+from plmp_gym.checks import check_choice
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MISTAKES = ("wrong direction", "too little", "too much", "none")
+_MISTAKES = ("wrong direction", "too little", "too much", "none")
 _SAME_POWER = 1e-3
 """As a share of the rated power."""
 _CHARGE_BINS = 5
 _PRINTED_PERIODS = 8
-
-Groups = tuple[list[Any], IntArray]
-"""The labels, and each step's place among them [episode, step]."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,14 +87,8 @@ class Diagnosis:
         """
         import pandas as pd
 
-        groupings = {
-            "step": self._by_step,
-            "state_of_charge": self._by_state_of_charge,
-            "mistake": self._by_mistake,
-        }
-        if by not in groupings:
-            raise PLMPError(f"The loss cannot be grouped by {by!r}. {suggest(by, groupings)}")
-        rows = self._summary(groupings[by]())
+        check_choice("grouping", by, ("step", "state_of_charge", "mistake"))
+        rows = self._summary(by)
         values = [(*loss, of_loss, of_steps) for loss, of_loss, of_steps in rows.values()]
         columns = ["loss", "loss_ci95", "share_of_loss", "share_of_steps"]
         return pd.DataFrame(values, pd.Index(rows, name=by), columns)
@@ -112,14 +104,9 @@ class Diagnosis:
             + legends.episodes(settings, self.day, np.full(len(self.day), self._days)),
             f"The optimum expects {optimum:{style}}. The policy loses {total.text(style)}{share}.",
         ]
-        groupings = {
-            "mistake": self._by_mistake(),
-            "state of charge": self._by_state_of_charge(),
-            "time of day": self._by_period(),
-        }
-        for title, groups in groupings.items():
-            cells = [[title, "loss", "of the loss", "of the steps"]]
-            for label, (loss, of_loss, of_steps) in self._summary(groups).items():
+        for by in "mistake", "state_of_charge", "time_of_day":
+            cells = [[by.replace("_", " "), "loss", "of the loss", "of the steps"]]
+            for label, (loss, of_loss, of_steps) in self._summary(by).items():
                 cells.append([label, loss.text(style), f"{of_loss:.0%}", f"{of_steps:.0%}"])
             lines += ["", align(cells)]
         legend = "A step's loss is the largest Q* less that of the action. ± is a 95% interval."
@@ -131,9 +118,9 @@ class Diagnosis:
     def _days(self) -> int:
         return int(self.settings["days"])
 
-    def _summary(self, groups: Groups) -> dict[Any, tuple[Estimate, float, float]]:
+    def _summary(self, by: str) -> dict[Any, tuple[Estimate, float, float]]:
         """By label: the loss a day, and the shares of all loss and of all steps."""
-        labels, place = groups
+        labels, place = self._groups(by)
         total = self.loss.sum(axis=1).mean() / self._days or 1.0
         rows = {}
         for index, label in enumerate(labels):
@@ -142,23 +129,20 @@ class Diagnosis:
             rows[label] = (loss, loss.mean / total, float(is_member.mean()))
         return rows
 
-    def _by_mistake(self) -> Groups:
-        return list(MISTAKES), self.mistake
-
-    def _by_state_of_charge(self) -> Groups:
-        width = 100 // _CHARGE_BINS
-        labels = [f"{low} to {low + width}%" for low in range(0, 100, width)]
-        place = (self.state_of_charge * _CHARGE_BINS + 1e-9).astype(int)
-        return labels, np.minimum(place, _CHARGE_BINS - 1)
-
-    def _by_step(self) -> Groups:
-        steps = np.arange(self.loss.shape[1] // self._days)
-        return steps.tolist(), np.broadcast_to(np.tile(steps, self._days), self.loss.shape)
-
-    def _by_period(self) -> Groups:
-        """By the time at which a step begins."""
-        steps, step_of_day = self._by_step()
+    def _groups(self, by: str) -> tuple[Sequence[Any], IntArray]:
+        """The labels, and each step's place among them [episode, step]."""
+        if by == "mistake":
+            return _MISTAKES, self.mistake
+        if by == "state_of_charge":
+            width = 100 // _CHARGE_BINS
+            labels = [f"{low} to {low + width}%" for low in range(0, 100, width)]
+            place = (self.state_of_charge * _CHARGE_BINS + 1e-9).astype(int)
+            return labels, np.minimum(place, _CHARGE_BINS - 1)
+        steps = self.loss.shape[1] // self._days
+        step_of_day = np.broadcast_to(np.arange(self.loss.shape[1]) % steps, self.loss.shape)
+        if by == "step":
+            return range(steps), step_of_day
         hours = 24 // _PRINTED_PERIODS
         starts = (np.arange(0, 24, hours) + self.settings["day_starts"]) % 24
         labels = [f"{start:02}:00 to {(start + hours) % 24:02}:00" for start in starts]
-        return labels, step_of_day * _PRINTED_PERIODS // len(steps)
+        return labels, step_of_day * _PRINTED_PERIODS // steps

@@ -10,27 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.evaluation import legends
+from baselines.evaluation import intervals, legends, rows
 from baselines.evaluation.adapter import PolicyLike, adapt_all
-from baselines.evaluation.bills import daily_bills, side_by_side
-from baselines.evaluation.intervals import (
-    Estimates,
-    Estimator,
-    estimator,
-    format_bills,
-    format_table,
-    to_frame,
-    usual_draws,
-)
+from baselines.evaluation.bills import daily_bills
+from baselines.evaluation.intervals import Estimates
 from baselines.evaluation.notes import notes_on, on_rewards
 from baselines.evaluation.playing import Played, draw
-from baselines.evaluation.rows import (
-    ROWS,
-    ZERO_COST_NOTE,
-    at_zero_cost,
-    replacement_note,
-    with_summary,
-)
 from baselines.evaluation.tally import SHARED, Tally, check_episodes
 from baselines.hindsight import best_responses, equilibrium, joint_optimum
 from baselines.planner import Planner
@@ -107,45 +92,33 @@ class FleetComparison:
             >>> list(compare_fleet(plmp_gym.parallel_env(), episodes=3).table().index)
             ['rule', 'dp', 'equilibrium', 'joint']
         """
-        bills = self._bills()
-        rows = self._estimates()
-        return to_frame({name: columns | bills.get(name, {}) for name, columns in rows.items()})
+        return intervals.to_frame(self._estimates())
 
     def __str__(self) -> str:
         played = legends.counted(len(self.day), "episode")
         if self.errors == "measured":
             played = legends.counted(self.days.sum(), "measured day")
+        estimates = self._estimates()
         lines = [f"The fleet's total, in currency per day, over {played}"]
-        lines.append(format_table(self._estimates()))
-        if bills := self._bills():
-            lines += ["", format_bills(bills), legends.BILL]
+        lines.append(intervals.format_table(estimates))
         if len(self.day) > 1:
             lines.append(legends.scope(self.errors))
-        lines += legends.limits(
-            has_cost=self.cost is not None, has_violation=self.violation is not None
-        )
+        lines += legends.of_columns(intervals.columns_of(estimates))
         return "\n".join([*lines, *self.notes])
 
     __repr__ = __str__
 
-    @property
-    def _estimate(self) -> Estimator:
-        return estimator(usual_draws(self.errors), self.day, self.days)
-
     def _estimates(self) -> Estimates:
-        rows: Estimates = {name: {} for name in self.profit}
-        for key in "profit", "regret", "cost", "violation":
-            for name, values in (getattr(self, key) or {}).items():
-                total = values.reshape(len(self.day), -1).sum(axis=1)
-                rows[name][key] = self._estimate(total)
-        return rows
+        estimate = intervals.estimator(intervals.usual_draws(self.errors), self.day, self.days)
 
-    def _bills(self) -> Estimates:
-        if self.bill is None or self.uncontrolled_bill is None:
-            return {}
-        totals = {name: bill.sum(axis=1) for name, bill in self.bill.items()}
-        daily = daily_bills(totals, self.uncontrolled_bill.sum(axis=1), self._estimate)
-        return side_by_side(daily, self.per_year)
+        def of_total(values: FloatArray) -> intervals.Estimate:
+            return estimate(values.reshape(len(self.day), -1).sum(axis=1))
+
+        columns = {key: getattr(self, key) for key in ("profit", "regret", "cost", "violation")}
+        bills = daily_bills(self.bill, self.uncontrolled_bill, of_total)
+        return intervals.side_by_side(
+            intervals.estimates(of_total, **columns), bills, self.per_year
+        )
 
 
 def compare_fleet(
@@ -188,30 +161,31 @@ def compare_fleet(
     is_measured = spec.options.errors == "measured"
     batches = spec.sampler(split).each_day() if is_measured else [draw(spec, split, rng, episodes)]
     own = adapt_all(policies, spec, reserved=list(_REFERENCES), parallel=True)
-    built_in = [name for name in _BUILT_IN if ROWS[name].is_default(spec)]
-    reference_spec = with_summary(at_zero_cost(spec))
+    built_in = [name for name in _BUILT_IN if name in rows.default_row_names(spec)]
+    reference_spec = rows.with_summary(rows.at_zero_cost(spec))
 
-    tally = Tally(spec)
+    played: list[Played] = []
     best = defaultdict(list)
-    power_mw = defaultdict(list)
     for batch in batches:
         rollouts = {
             name: roll_out_built_in(spec, batch, name) for name in built_in if name not in own
         }
         rollouts |= {name: adapter.roll_out(batch) for name, adapter in own.items()}
         rollouts |= _references(reference_spec, batch)
-        tally.add(Played(batch, rollouts))
+        earlier = sum(len(each.episodes) for each in played)
+        played.append(Played(batch, earlier + np.arange(len(batch)), rollouts))
         with progress("Finding best responses", len(rollouts)) as advance:
             for name, rollout in rollouts.items():
                 # Price takers have the same best response to anything.
                 against = rollout if spec.options.price_impact else rollouts["equilibrium"]
                 best[name].append(best_profits(reference_spec, batch, against) / batch.days)
-                power_mw[name].append(rollout.power_mw.swapaxes(0, 1))
                 advance(1)
+    tally = Tally(spec, played)
     profit = tally.by_episode("profit")
+    power_mw = {name: [x.rollouts[name].power_mw.swapaxes(0, 1) for x in played] for name in profit}
 
-    notes = [ZERO_COST_NOTE] if spec.options.limits == "observe" else []
-    notes += [replacement_note(name) for name in built_in if name in own]
+    notes = [rows.ZERO_COST_NOTE] if spec.options.limits == "observe" else []
+    notes += [rows.replacement_note(name) for name in built_in if name in own]
     notes += on_rewards(env) + notes_on(own.values(), spec, split)
     return FleetComparison(
         profit=profit,
@@ -245,11 +219,11 @@ def best_profits(spec: EnvironmentSpec, episodes: Episodes, rollout: Rollout) ->
 
 def roll_out_built_in(spec: EnvironmentSpec, episodes: Episodes, name: str) -> Rollout:
     """Each agent follows the built-in policy for its own bus and device."""
-    spec = with_summary(spec)
+    spec = rows.with_summary(spec)
     groups = []
     for kind, prosumer in enumerate(spec.kinds):
         agents = np.flatnonzero(spec.kind == kind)
-        policy = ROWS[name].policy(EnvironmentSpec([prosumer]))
+        policy = rows.ROWS[name](EnvironmentSpec([prosumer]))
         if isinstance(policy, Planner):
             policy.begin_episodes(episodes.day.repeat(len(agents)), episodes.days)
         groups.append((policy, agents))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -31,11 +32,12 @@ NO_ESTIMATE = Estimate(math.nan, math.nan)
 _LINE_WIDTH = 80
 _COLUMN_GAP = 3
 _ROUNDING = 1e-11
-_STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"}
-_STYLES |= dict.fromkeys(("peak_kw", "excess_kwh", "curtailed_kwh"), ".2f")
+_OF_BILLS = ("bill", "saving", "bill_per_year", "saving_per_year")
+_AT_METER = ("peak_kw", "excess_kwh", "curtailed_kwh")
+_STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"} | dict.fromkeys(_AT_METER, ".2f")
 """Of the columns that are not money."""
 Estimates = dict[str, dict[str, Estimate]]
-"""By policy and column."""
+"""By policy and column. What a row does not have is left blank."""
 Estimator = Callable[[FloatArray], Estimate]
 """From values [episode]."""
 
@@ -95,48 +97,71 @@ def in_percent(values: FloatArray, reference: FloatArray, estimate: Estimator) -
     return Estimate(100 * share, 100 * estimate(values - share * reference).half_width / whole)
 
 
+def estimates(estimate: Estimator, **columns: Mapping[str, FloatArray] | None) -> Estimates:
+    """From each column's values by policy, where it has any."""
+    rows: Estimates = defaultdict(dict)
+    for column, by_policy in columns.items():
+        for name, values in (by_policy or {}).items():
+            rows[name][column] = estimate(values)
+    return dict(rows)
+
+
 def estimate_all(profit: Mapping[str, FloatArray], estimate: Estimator) -> Estimates:
     """Each policy's profit, its regret, and its paired difference from `dp` where that runs."""
-    rows = {}
-    for name, own in profit.items():
-        rows[name] = {"profit": estimate(own), "regret": estimate(profit["hindsight"] - own)}
-        if "dp" in profit:
-            rows[name]["minus_dp"] = estimate(own - profit["dp"])
-    return rows
+    regret = {name: profit["hindsight"] - own for name, own in profit.items()}
+    minus_dp = {name: own - profit["dp"] for name, own in profit.items() if "dp" in profit}
+    return estimates(estimate, profit=profit, regret=regret, minus_dp=minus_dp)
+
+
+def side_by_side(*tables: Estimates) -> Estimates:
+    rows: Estimates = defaultdict(dict)
+    for table in tables:
+        for name, columns in table.items():
+            rows[name] |= columns
+    return dict(rows)
+
+
+def columns_of(rows: Estimates) -> list[str]:
+    return list(dict.fromkeys(column for row in rows.values() for column in row))
 
 
 def to_frame(rows: Estimates) -> pd.DataFrame:
+    """Of the policies, so without the uncontrolled bill."""
     import pandas as pd
 
-    labels = [column + part for column in next(iter(rows.values())) for part in ("", "_ci95")]
-    values = [np.ravel(list(row.values())) for row in rows.values()]
-    return pd.DataFrame(values, pd.Index(rows, name="policy"), labels)
+    columns = columns_of(rows)
+    names = [name for name in rows if "profit" in rows[name]]
+    values = [np.ravel([rows[name].get(each, NO_ESTIMATE) for each in columns]) for name in names]
+    labels = [column + part for column in columns for part in ("", "_ci95")]
+    return pd.DataFrame(values, pd.Index(names, name="policy"), labels)
 
 
-def format_table(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
-    """Plain text, with a row for each policy and about five digits for the highest profit."""
-    highest = max(row["profit"].mean for row in rows.values())
-    decimals = decimals_for(highest, digits=5 if abs(highest) >= 1 else 4)
-    styles = {column: _STYLES.get(column, f".{decimals}f") for column in next(iter(rows.values()))}
-    return _format(rows, styles, labels or {})
+def format_table(
+    rows: Estimates, labels: Mapping[str, str] | None = None, hidden: Collection[str] = ()
+) -> str:
+    """Plain text: the profits, and below them any bills and any figures of the meter."""
+    columns = [column for column in columns_of(rows) if column not in hidden]
+    tables = []
+    for group in set(columns) - {*_OF_BILLS, *_AT_METER}, _OF_BILLS, _AT_METER:
+        styles = {column: _style(column, rows) for column in columns if column in group}
+        cells = [["policy", *(each.replace("_", " ").replace(" kw", " kW") for each in styles)]]
+        for name in sorted(rows, key=lambda name: "profit" in rows[name]):
+            texts = [rows[name].get(each, NO_ESTIMATE).text(styles[each]) for each in styles]
+            if any(texts):
+                cells.append([(labels or {}).get(name, name), *texts])
+        if styles:
+            tables.append(align(cells))
+    return "\n\n".join(tables)
 
 
-def format_bills(rows: Estimates, labels: Mapping[str, str] | None = None) -> str:
-    """Plain text, with about three digits for the largest saving, a day and a year."""
-    styles = {}
-    for column in next(iter(rows.values())):
-        saving = column.replace("bill", "saving")
-        largest = max(row[saving].mean for row in rows.values())
-        styles[column] = _STYLES.get(column, f".{decimals_for(largest, digits=3)}f")
-    return _format(rows, styles, labels or {})
-
-
-def _format(rows: Estimates, styles: Mapping[str, str], labels: Mapping[str, str]) -> str:
-    cells = [["policy", *(column.replace("_", " ").replace(" kw", " kW") for column in styles)]]
-    for name, row in rows.items():
-        texts = [row[column].text(style) for column, style in styles.items()]
-        cells.append([labels.get(name, name), *texts])
-    return align(cells)
+def _style(column: str, rows: Estimates) -> str:
+    """Money gets about five digits for the highest profit, or three for the highest saving."""
+    if column in _STYLES:
+        return _STYLES[column]
+    leading = column.replace("bill", "saving") if column in _OF_BILLS else "profit"
+    highest = max(row[leading].mean for row in rows.values() if leading in row)
+    digits = 5 if abs(highest) >= 1 else 4
+    return f".{decimals_for(highest, 3 if column in _OF_BILLS else digits)}f"
 
 
 def decimals_for(amount: float, digits: int = 5) -> int:

@@ -1,6 +1,6 @@
 """The titles and legends around the printed results."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,13 @@ from plmp_gym.arrays import IntArray
 from plmp_gym.envs.options import BATTERY_OPTIONS, BY_AGENT, Options
 from plmp_gym.envs.tasks import ALLOWED_COST
 
-BILL = "A saving is on the uncontrolled bill, before wear and excess."
-METER = (
-    "Peak is the mean of each episode's highest import. Excess and curtailed energy are a day's."
-)
+_BY_COLUMN = {
+    "saving": "A saving is on the uncontrolled bill, before wear and excess.",
+    "peak_kw": "Peak is the mean of each episode's highest import. Excess and curtailed energy "
+    "are a day's.",
+    "cost": "Cost is a day's power beyond the envelope, in steps at rated power.",
+    "violation": "Violation is the share of steps at which a grid limit is broken.",
+}
 _GAP = "Gap is the distance from it, and score the percentage of it"
 _LONGEST_LIST = 8
 
@@ -65,13 +68,8 @@ def year(settings: Mapping[str, Any], *, is_known: bool, is_replayed: bool) -> s
     return f"A year is 365 of the {source} days, with its interval over whole {period}."
 
 
-def limits(*, has_cost: bool, has_violation: bool) -> list[str]:
-    lines = []
-    if has_cost:
-        lines.append("Cost is a day's power beyond the envelope, in steps at rated power.")
-    if has_violation:
-        lines.append("Violation is the share of steps at which a grid limit is broken.")
-    return lines
+def of_columns(columns: Collection[str]) -> list[str]:
+    return [text for column, text in _BY_COLUMN.items() if column in columns]
 
 
 def reference(settings: Mapping[str, Any]) -> str:

@@ -33,10 +33,14 @@ def notes_on(
     """
     notes: list[str] = []
     for adapter in adapters:
-        notes += _on_environment(adapter, spec)
+        own = wrappers.own_spec(adapter.training_env)
+        if own and (other := _differences(own, spec)):
+            notes.append(
+                f"The environment of {adapter.name} is not the one played: it has {other}."
+            )
         notes += _on_wrappers(adapter)
         notes += _on_training_days(adapter, spec, split, is_for_a_paper=is_for_a_paper)
-        if adapter.drops_state:
+        if adapter.call.drops_state:
             notes.append(
                 f"{adapter.name} returns a state but takes no `state`, so it plays without that "
                 "memory. Pass the model itself, or take **kwargs and hand them on."
@@ -50,18 +54,12 @@ def on_rewards(env: object) -> list[str]:
     return [f"The reward is changed by {' and '.join(names)}. {REWARD_ADVICE}"] if names else []
 
 
-def _on_environment(adapter: PolicyAdapter, spec: EnvironmentSpec) -> Iterator[str]:
-    own = wrappers.own_spec(adapter.training_env)
-    if own and (other := _differences(own, spec)):
-        yield f"The environment of {adapter.name} is not the one played: it has {other}."
-
-
 def _on_wrappers(adapter: PolicyAdapter) -> Iterator[str]:
     on_reward = wrappers.reward_wrappers(adapter.training_env)
     if on_reward or adapter.changes_reward:
         which = " and ".join(on_reward) or "a wrapper"
         yield f"The reward of {adapter.name} is changed by {which}. {REWARD_ADVICE}"
-    if adapter.wrapped:
+    if adapter.is_wrapped:
         return
     layers = wrappers.layers(adapter.training_env)
     unknown = [type(layer).__name__ for layer in layers if wrappers.is_foreign(layer)]
@@ -100,13 +98,11 @@ def _on_training_days(
 def _learned_on_another_case(adapter: PolicyAdapter, spec: EnvironmentSpec) -> bool:
     """Then its day numbers mean other days. A loaded SB3 model does not say."""
     own = wrappers.own_spec(adapter.training_env)
-    if own is not None:
-        return own.market.case.name != spec.market.case.name
-    if isinstance(adapter.owner, Pretrained):
-        theirs = adapter.owner.environment
-        here = describe(spec)
-        return not any(is_same(theirs.get(key), here[key]) for key in ("case", "mean_day_ahead"))
-    return False
+    if own is None and not isinstance(adapter.owner, Pretrained):
+        return False
+    theirs = describe(own) if own else adapter.owner.environment
+    here = describe(spec)
+    return not any(is_same(theirs.get(key), here[key]) for key in ("case", "mean_day_ahead"))
 
 
 def _differences(own: EnvironmentSpec, scored_in: EnvironmentSpec) -> str:

@@ -1,6 +1,5 @@
 """Which episodes an evaluation plays, and playing several rows on the same ones."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,9 +21,11 @@ _PLANNED_STEPS_AT_ONCE = 10_000
 
 
 class Played(NamedTuple):
-    """One batch of episodes."""
+    """Some episodes of one length."""
 
     episodes: Episodes
+    numbers: IntArray
+    """[episode] Their places among all that are played."""
     rollouts: dict[str, Rollout]
     penalties: Sequence[Penalties] = ()
     bound: FloatArray | None = None
@@ -53,9 +54,9 @@ def play(
     adapters: Mapping[str, PolicyAdapter],
     advance: Callable[[int], None],
     *,
-    hindsight: bool,
-    penalties: bool,
-    bound: bool,
+    hindsight: bool = False,
+    penalties: bool = False,
+    bound: bool = False,
 ) -> Iterator[Played]:
     """Roll out the policies and, as asked, hindsight, the penalties and the bound from those.
 
@@ -65,43 +66,37 @@ def play(
     within = at_zero_cost(spec)
     dual = Bound(within, [each.owner for each in adapters.values()]) if penalties else None
     plain = with_summary(within)
-    planners = [
-        name
-        for name, each in adapters.items()
-        if isinstance(each.owner, Planner) and each.may_play_in_parts
-    ]
-    for episodes in batches:
-        parts = parts_by_day(spec, episodes)
-        by_part: dict[str, list[Rollout]] = defaultdict(list)
-        paid = []
-        optimum = np.empty(len(episodes))
-        cut_short = 0
-        rollouts = {
-            name: adapter.roll_out(episodes, advance)
+    earlier = 0
+    for batch in batches:
+        at_once = {
+            name: adapter.roll_out(batch, advance)
             for name, adapter in adapters.items()
-            if name not in planners
+            if not (isinstance(adapter.owner, Planner) and adapter.may_play_in_parts)
         }
-        for part in parts:
-            own = episodes if len(parts) == 1 else episodes[part]
-            for name in planners:
-                by_part[name].append(adapters[name].roll_out(own, advance))
+        for part in parts_by_day(spec, batch):
+            episodes = batch[part]
+            rollouts = {}
+            for name, adapter in adapters.items():
+                if name in at_once:
+                    rollouts[name] = select(at_once[name], part)
+                else:
+                    rollouts[name] = adapter.roll_out(episodes, advance)
+            cut_short = 0
             if hindsight:
-                plans = equilibrium(plain, own)
-                by_part["hindsight"].append(follow(plain, own, plans))
-                cut_short += 0 if plans.shortfall is None else int((plans.shortfall > 0).sum())
-                advance(len(own) * own.length)
-            for found in dual.penalties(own) if dual else ():
+                plans = equilibrium(plain, episodes)
+                rollouts["hindsight"] = follow(plain, episodes, plans)
+                cut_short = 0 if plans.shortfall is None else int((plans.shortfall > 0).sum())
+                advance(len(episodes) * episodes.length)
+            paid = []
+            optimum = np.empty(len(episodes))
+            for found in dual.penalties(episodes) if dual else ():
                 if dual and bound:
-                    optimum[part[found.members]] = dual.optimum(own, found)
-                paid.append(found._replace(members=part[found.members]))
-                advance(len(found.members) * own.length)
-
-        order = np.argsort(np.concatenate(parts)) if len(parts) > 1 else slice(None)
-        while by_part:
-            name, own_parts = by_part.popitem()
-            rollouts[name] = select(Rollout.join(own_parts), order)
-        in_order = {name: rollouts[name] for name in [*adapters, "hindsight"] if name in rollouts}
-        yield Played(episodes, in_order, paid, optimum if bound else None, cut_short)
+                    optimum[found.members] = dual.optimum(episodes, found)
+                paid.append(found)
+                advance(len(found.members) * episodes.length)
+            numbers = earlier + part
+            yield Played(episodes, numbers, rollouts, paid, optimum if bound else None, cut_short)
+        earlier += len(batch)
 
 
 def parts_by_day(spec: EnvironmentSpec, episodes: Episodes) -> list[IntArray]:

@@ -65,7 +65,7 @@ class References(NamedTuple):
     days: IntArray
     rows: dict[str, Outcome]
     penalties: list[Sequence[Penalties]]
-    """For each batch of episodes."""
+    """For each part that `play` gives."""
 
 
 def references_of(
@@ -102,16 +102,13 @@ def _play(
         "penalties": penalty_unsupported_reason(spec) is None,
     }
     steps = sum(len(batch) * batch.length for batch in batches)
-    tally = Tally(spec)
-    penalties = []
     with progress(title, steps * (len(adapters) + sum(extras.values()))) as advance:
-        for played in play(spec, batches, adapters, advance, bound=built_in.has_bound, **extras):
-            tally.add(played)
-            penalties.append(played.penalties)
-    rows = {name: Outcome.of(tally, {name: adapters.get(name)}) for name in played.rollouts}
+        played = list(play(spec, batches, adapters, advance, bound=built_in.has_bound, **extras))
+    tally = Tally(spec, played)
+    rows = {name: Outcome.of(tally, {name: adapters.get(name)}) for name in played[0].rollouts}
     if built_in.has_bound:
         rows["bound"] = Outcome(tally.by_day("bound")[SHARED][None])
-    return References(tally.played_days, rows, penalties)
+    return References(tally.played_days, rows, [each.penalties for each in played])
 
 
 def _save(references: References, path: Path) -> None:
@@ -119,9 +116,7 @@ def _save(references: References, path: Path) -> None:
     arrays |= {f"profit {name}": row.profit for name, row in references.rows.items()}
     for batch, parts in enumerate(references.penalties):
         for place, part in enumerate(parts):
-            arrays |= {
-                f"{field} {batch} {place}": values for field, values in part._asdict().items()
-            }
+            arrays |= {f"{key} {batch} {place}": x for key, x in part._asdict().items()}
     header: dict[str, Any] = {"rows": {name: row[1:] for name, row in references.rows.items()}}
     header["parts"] = [len(parts) for parts in references.penalties]
     write_archive(path, _KIND, 1, header, arrays)

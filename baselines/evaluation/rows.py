@@ -1,7 +1,6 @@
 """The built-in rows of a comparison: which of them run, and in which environment."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 
 from baselines import bound
 from baselines.day_ahead import DayAheadPlan
@@ -20,79 +19,27 @@ from plmp_gym.errors import PLMPError, suggest
 ZERO_COST_NOTE = (
     "The references are played with the envelope enforced. A policy that leaves it can beat them."
 )
+_NO_SHIPPED_POLICY = "no shipped policy was trained on this environment."
 _MOST_REGRESSED_UNASKED = 50
 """Devices. For more, `lsmc` takes a minute to fit each week."""
-
-
-def _always(spec: EnvironmentSpec) -> bool:
-    return True
-
-
-def _on_request(spec: EnvironmentSpec) -> bool:
-    return False
-
-
-def _studies_persistence(spec: EnvironmentSpec) -> bool:
-    """Rows that take long come unasked only where persistent errors are the subject."""
-    return spec.options.forecast == "updated" or spec.case.measurements is not None
-
-
-def _is_one_store(spec: EnvironmentSpec) -> bool:
-    """Whether the state is one store's energy, as the dynamic programs need."""
-    return spec.devices == 1 and not spec.options.has_peak_charge
-
-
-def _needs_regression(spec: EnvironmentSpec) -> bool:
-    is_needed = spec.options.is_autoregressive or spec.devices > 1
-    is_quick = spec.devices <= _MOST_REGRESSED_UNASKED
-    return is_needed and is_quick and not spec.options.has_peak_charge
-
-
-@dataclass(frozen=True)
-class Row:
-    """A built-in policy's place in a comparison.
-
-    Attributes:
-        policy: Makes the policy for an environment, or raises a `PLMPError` that says why not.
-        is_default: Whether it comes unasked in an environment.
-        keeps_envelope: Whether it runs with the envelope enforced, where that is only observed.
-        reads_updates: Whether it gets the updated forecast, where the environment has one.
-        is_fitted: Whether it is fitted to the errors, so that a replay needs its own.
-        adapter: What runs it, from its name, the policy and the environment.
-    """
-
-    policy: Callable[[EnvironmentSpec], Policy]
-    is_default: Callable[[EnvironmentSpec], bool] = _always
-    keeps_envelope: bool = False
-    reads_updates: bool = False
-    is_fitted: bool = False
-    adapter: Callable[..., PolicyAdapter] = PolicyAdapter
-
-
-ROWS = {
-    "rule": Row(RuleBased),
-    "day-ahead": Row(
-        DayAheadPlan, lambda spec: spec.options.tariff is not None, keeps_envelope=True
-    ),
-    "dp": Row(DynamicProgramming, _is_one_store),
-    "full-dp": Row(FullDynamicProgramming, _is_one_store, keeps_envelope=True),
-    "markov-dp": Row(
-        MarkovDynamicProgramming,
-        lambda spec: _is_one_store(spec) and _studies_persistence(spec),
-        keeps_envelope=True,
-        reads_updates=True,
-    ),
-    "lsmc": Row(
-        LeastSquaresMonteCarlo,
-        _needs_regression,
-        keeps_envelope=True,
-        reads_updates=True,
-        is_fitted=True,
-    ),
-    "mpc": Row(ModelPredictive, keeps_envelope=True, reads_updates=True),
-    "safe-dp": Row(FullDynamicProgramming, _on_request, is_fitted=True, adapter=SafeOptimum),
-    "ppo": Row(Pretrained),
+ROWS: dict[str, Callable[[EnvironmentSpec], Policy]] = {
+    "rule": RuleBased,
+    "day-ahead": DayAheadPlan,
+    "dp": DynamicProgramming,
+    "full-dp": FullDynamicProgramming,
+    "markov-dp": MarkovDynamicProgramming,
+    "lsmc": LeastSquaresMonteCarlo,
+    "mpc": ModelPredictive,
+    "safe-dp": FullDynamicProgramming,
+    "ppo": Pretrained,
 }
+"""Each makes its policy for an environment, or raises a `PLMPError` that says why not."""
+_KEEP_ENVELOPE = ("day-ahead", "full-dp", "markov-dp", "lsmc", "mpc")
+"""These run with the envelope enforced, where it is only observed."""
+_READ_UPDATES = ("markov-dp", "lsmc", "mpc")
+"""These get the updated forecast, where the environment has one."""
+_FITTED = ("lsmc", "safe-dp")
+"""These are fitted to the errors, so a replay needs its own."""
 
 
 class BuiltInRows:
@@ -125,9 +72,17 @@ class BuiltInRows:
             is_yardstick = name == "dp" and _is_one_store(spec)
             if name not in names and not is_yardstick:
                 continue
-            if name not in taken:
-                self._add(name, spec, is_required=must_apply or is_yardstick)
-            elif name != "ppo" or _has_shipped_policy(spec):
+            try:
+                self.adapters[name] = built_in_adapter(name, spec)
+            except PLMPError as error:
+                if name in taken:
+                    continue
+                if must_apply or is_yardstick:
+                    raise
+                why = _NO_SHIPPED_POLICY if name == "ppo" else error
+                self.notes.append(f"There is no {name} row: {why}")
+            if name in taken:
+                del self.adapters[name]
                 self.notes.append(replacement_note(name))
 
         self.has_bound = False
@@ -148,37 +103,24 @@ class BuiltInRows:
         """The same rows on measured days. Those that are not fitted anew keep their plans."""
         if measured.devices > 1:  # Several stores are fitted to drawn errors either way.
             return self.adapters
-        fitted = (name for name in self.adapters if ROWS[name].is_fitted)
+        fitted = (name for name in self.adapters if name in _FITTED)
         return self.adapters | {name: built_in_adapter(name, measured) for name in fitted}
-
-    def _add(self, name: str, spec: EnvironmentSpec, *, is_required: bool) -> None:
-        try:
-            self.adapters[name] = built_in_adapter(name, spec)
-        except PLMPError as error:
-            if is_required:
-                raise
-            why = (
-                "no shipped policy was trained on this environment."
-                if name == "ppo"
-                else str(error)
-            )
-            self.notes.append(f"There is no {name} row: {why}")
 
 
 def built_in_adapter(name: str, spec: EnvironmentSpec) -> PolicyAdapter:
     """The policy of a row, in the variant of the environment that it runs in."""
-    row = ROWS[name]
     is_updated = spec.options.forecast == "updated"
-    if row.keeps_envelope:
+    if name in _KEEP_ENVELOPE:
         spec = at_zero_cost(spec)
     if is_updated and name == "ppo":
         try:
             return PolicyAdapter(name, Pretrained(spec), spec)
         except PLMPError:
             pass  # One that was trained on the summary can still run these episodes.
-    if not (is_updated and row.reads_updates):
+    if not (is_updated and name in _READ_UPDATES):
         spec = with_summary(spec)
-    return row.adapter(name, row.policy(spec), spec)
+    adapter = SafeOptimum if name == "safe-dp" else PolicyAdapter
+    return adapter(name, ROWS[name](spec), spec)
 
 
 def replacement_note(name: str) -> str:
@@ -201,13 +143,22 @@ def with_summary(spec: EnvironmentSpec) -> EnvironmentSpec:
     return spec.changed(spec.discrete, forecast="summary")
 
 
-def default_row_names(spec: EnvironmentSpec, task: Task | None) -> list[str]:
-    names = [name for name, row in ROWS.items() if row.is_default(spec)]
-    if task and task.reference == "safe-dp" and spec.options.limits == "observe":
-        names.append("safe-dp")
-    if "lsmc" in names or "markov-dp" in names:  # The bound follows their values.
-        names.append("bound")
-    return names
+def default_row_names(spec: EnvironmentSpec, task: Task | None = None) -> list[str]:
+    """Rows that take long come unasked only where persistent errors are the subject."""
+    options = spec.options
+    studies_persistence = options.forecast == "updated" or spec.case.measurements is not None
+    needs_regression = options.is_autoregressive or spec.devices > 1
+    can_regress = spec.devices <= _MOST_REGRESSED_UNASKED and not options.has_peak_charge
+    suits = {
+        "day-ahead": options.tariff is not None,
+        "dp": _is_one_store(spec),
+        "full-dp": _is_one_store(spec),
+        "markov-dp": _is_one_store(spec) and studies_persistence,
+        "lsmc": needs_regression and can_regress,
+        "safe-dp": task is not None and task.reference == "safe-dp" and options.limits == "observe",
+    }
+    suits["bound"] = suits["lsmc"] or suits["markov-dp"]  # It follows their values.
+    return [name for name in (*ROWS, "bound") if suits.get(name, True)]
 
 
 def check_row_names(chosen: Sequence[str]) -> list[str]:
@@ -219,9 +170,6 @@ def check_row_names(chosen: Sequence[str]) -> list[str]:
     return names
 
 
-def _has_shipped_policy(spec: EnvironmentSpec) -> bool:
-    try:
-        built_in_adapter("ppo", spec)
-    except PLMPError:
-        return False
-    return True
+def _is_one_store(spec: EnvironmentSpec) -> bool:
+    """Whether the state is one store's energy, as the dynamic programs need."""
+    return spec.devices == 1 and not spec.options.has_peak_charge

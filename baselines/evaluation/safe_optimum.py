@@ -9,7 +9,7 @@ import math
 from contextlib import suppress
 
 from baselines.dp import FullDynamicProgramming
-from baselines.evaluation.adapter import Advance, PolicyAdapter
+from baselines.evaluation.adapter import Advance, PolicyAdapter, PolicyLike
 from baselines.rollout import Rollout
 from plmp_gym.envs.scenarios import Episodes
 from plmp_gym.envs.spec import EnvironmentSpec
@@ -27,7 +27,7 @@ class SafeOptimum(PolicyAdapter):
 
     may_play_in_parts = False
 
-    def __init__(self, name: str, policy: FullDynamicProgramming, spec: EnvironmentSpec) -> None:
+    def __init__(self, name: str, policy: PolicyLike, spec: EnvironmentSpec) -> None:
         if spec.options.limits != "observe":
             raise PLMPError(f'{name} pays for leaving the envelope, so it needs limits="observe".')
         super().__init__(name, policy, spec)

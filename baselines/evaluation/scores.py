@@ -5,14 +5,15 @@ from __future__ import annotations
 import json
 import math
 import re
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from baselines.evaluation import legends
-from baselines.evaluation.intervals import Estimate, align, over_episodes, over_groups
+from baselines.evaluation.intervals import NO_ESTIMATE, Estimate, align, over_episodes, over_groups
 from baselines.evaluation.rows import ROWS
 from plmp_gym.archive import damaged
 from plmp_gym.envs.tasks import SUITE
@@ -53,6 +54,8 @@ class Score:
     by_day: list[float] = field(default_factory=list)
     """Its mean profit on each of the task's `days`, for paired tests."""
 
+    __pydantic_config__ = {"allow_inf_nan": False, "extra": "forbid"}  # noqa: RUF012
+
 
 @dataclass(frozen=True)
 class TaskScores:
@@ -64,6 +67,10 @@ class TaskScores:
     rows: dict[str, Score]
     days: list[int] = field(default_factory=list)
     """Those of the case that were played."""
+
+    def __post_init__(self) -> None:
+        if any(len(row.by_day) != len(self.days) for row in self.rows.values()):
+            raise ValueError("Each row needs a profit for each day.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,25 +150,22 @@ class Benchmark:
             >>> benchmark(tasks=["paper"], episodes=70, baselines=[]).cells()[-1]
             ['100% is', 'full-dp']
         """
-        overall = self.overall
-        cells = [["policy", *map(short_name, self.tasks)]]
-        if overall:
+        cells = self._cells(_score_text, self._names())
+        if overall := self.overall:
             cells[0].append("mean" if len(self.tasks) == len(self.suite) else "mean of the suite")
-        for name in self._names():
-            line = [self.labels.get(name, name)]
-            line += [_cell(task.rows.get(name)) for task in self.tasks.values()]
-            if name in overall:
-                line.append(overall[name].text(".2f"))
-            cells.append(line)
-        cells.append(["100% is", *(task.reference for task in self.tasks.values())])
-        return [line + [""] * (len(cells[0]) - len(line)) for line in cells]
+            for line, name in zip(cells[1:], self._names(), strict=True):
+                line.append(overall.get(name, NO_ESTIMATE).text(".2f"))
+        references = [task.reference for task in self.tasks.values()]
+        return [*cells, ["100% is", *references, *[""] * bool(overall)]]
 
     def __str__(self) -> str:
         has_weeks = all(task.days for task in self.tasks.values())  # Formats 1 and 2 have none.
         draws = "weeks and seeds" if has_weeks else "episodes and seeds"
         title = f"Profit in percent of each task's reference. ± is a 95% interval over {draws}."
         lines = [title, align(self.cells())]
-        if len(beyond := self._beyond_mpc()) > 1:
+        rivals = [name for name in self._names() if name not in ("mpc", "bound", "hindsight")]
+        beyond = self._cells(_beyond_mpc_text, rivals)
+        if any(any(line[1:]) for line in beyond[1:]):
             lines += ["", "Beyond mpc: how much of the way from mpc to the reference, in percent."]
             lines.append(align(beyond))
         return "\n".join([*lines, *self._budgets(), *legends.labels(self.labels), *self.notes])
@@ -196,42 +200,25 @@ class Benchmark:
             >>> Benchmark.load("scores.json").release
             '1.0'
         """
+        from pydantic import TypeAdapter
+
         try:
             content = json.loads(Path(path).read_bytes())
             if content["kind"] == "benchmark" and content["version"] > FORMAT:
                 raise PLMPError(f"{path} is in a newer format than {FORMAT}. Upgrade plmp-gym.")
-            tasks = {}
-            for task, stored in content["tasks"].items():
-                days = stored.get("days", [])
-                rows = {name: _read_score(x, len(days)) for name, x in stored["rows"].items()}
-                tasks[task] = TaskScores(stored["reference"], stored["episodes"], rows, days)
-            return cls(
-                tasks,
-                content["release"],
-                tuple(content["notes"]),
-                content["command"],
-                split=content.get("split", "test"),
-                labels=dict(content.get("labels", {})),
-                suite=tuple(content.get("suite", _FIRST_SUITE)),
-            )
+            # A file that was edited must fail here, and not when it is printed.
+            return TypeAdapter(cls).validate_python({"suite": _FIRST_SUITE} | content)
         except FileNotFoundError as error:
             raise PLMPError(f"{path}: there is no such file. Check the path.") from error
-        except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
+        except (OSError, LookupError, TypeError, ValueError) as error:
             raise damaged(path, "benchmark") from error
 
-    def _beyond_mpc(self) -> list[list[str]]:
-        """[line, column]"""
+    def _cells(self, text: Callable[[Score], str], names: Sequence[str]) -> list[list[str]]:
+        """[line, column] The header, and these rows' text for each task."""
         cells = [["policy", *map(short_name, self.tasks)]]
-        for name in self._names():
-            scores = [task.rows.get(name) for task in self.tasks.values()]
-            line = [
-                Estimate(each.beyond_mpc, each.beyond_mpc_ci95 or math.nan).text(".0f")
-                if each and each.counts and each.beyond_mpc is not None
-                else ""
-                for each in scores
-            ]
-            if any(line) and name not in ("mpc", "bound", "hindsight"):
-                cells.append([self.labels.get(name, name), *line])
+        for name in names:
+            texts = [text(x.rows[name]) if name in x.rows else "" for x in self.tasks.values()]
+            cells.append([self.labels.get(name, name), *texts])
         return cells
 
     def _budgets(self) -> list[str]:
@@ -260,7 +247,7 @@ def short_name(task: str) -> str:
 def _mean_score(name: str, suite: list[TaskScores]) -> Estimate:
     counted = [task for task in suite if task.rows[name].counts and task.rows[name].score > 0]
     scores = [task.rows[name] for task in counted]
-    errors = [_estimate(each).half_width for each in scores]
+    errors = [_estimate(each.score, each.score_ci95).half_width for each in scores]
     if counted and counted[0].days:
         # The tasks share their weeks, so their errors over weeks add up before they are squared.
         residuals = []
@@ -275,22 +262,15 @@ def _mean_score(name: str, suite: list[TaskScores]) -> Estimate:
     return Estimate(sum(x.score for x in scores) / len(suite), math.hypot(*errors) / len(suite))
 
 
-def _read_score(stored: dict[str, Any], days: int) -> Score:
-    """A file that was edited must fail here, and not when it is printed."""
-    score = Score(**stored)
-    optional = (score.score_ci95, score.cost, score.steps, score.beyond_mpc, score.beyond_mpc_ci95)
-    numbers = [score.score, score.profit, *score.by_seed, *score.by_day, *filter(None, optional)]
-    if not all(map(math.isfinite, numbers)) or len(score.by_day) != days:
-        raise ValueError("A number is missing, or not finite.")
-    return score if score.steps is None else replace(score, steps=int(score.steps))
+def _estimate(mean: float | None, half_width: float | None) -> Estimate:
+    return Estimate._make(math.nan if each is None else each for each in (mean, half_width))
 
 
-def _estimate(score: Score) -> Estimate:
-    return Estimate(score.score, math.nan if score.score_ci95 is None else score.score_ci95)
-
-
-def _cell(score: Score | None) -> str:
-    if score is None:
-        return ""
-    text = _estimate(score).text(".2f")
+def _score_text(score: Score) -> str:
+    text = _estimate(score.score, score.score_ci95).text(".2f")
     return text if score.counts else f"({text})"
+
+
+def _beyond_mpc_text(score: Score) -> str:
+    estimate = _estimate(score.beyond_mpc, score.beyond_mpc_ci95 or None)
+    return estimate.text(".0f") if score.counts else ""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from baselines.weights.policy_file import describe
-from baselines.wrappers import check_unwrapped, is_environment, own_spec
+from baselines.wrappers import check_unwrapped, is_environment, own_spec, registration_of
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.envs.tasks import TASKS, Task
@@ -23,6 +23,10 @@ class Setting(NamedTuple):
     def of(cls, case: Any, bus: int | None, discrete: bool, options: dict[str, Any]) -> "Setting":
         """The other arguments override those that a task or an environment brings."""
         if isinstance(case, str) and case.startswith("PLMP-") and case.endswith("-v0"):
+            if case == "PLMP-ESS-v0":
+                return cls("balancing", bus, discrete, options)
+            if case == "PLMP-ESS-Discrete-v0":
+                raise PLMPError(f"{case} is no task. Name a case, and ask for `discrete` actions.")
             if case not in TASKS:
                 raise PLMPError(f"There is no task {case!r}. {suggest(case, TASKS)}")
             task = TASKS[case]
@@ -36,19 +40,16 @@ class Setting(NamedTuple):
                 "compare_fleet."
             )
         check_unwrapped(case, "A comparison")
-        registered_as = getattr(getattr(case, "spec", None), "id", "")
-        return cls(
-            spec.market,
-            spec.buses[0] if bus is None else bus,
-            discrete or spec.discrete,
-            spec.options.arguments() | options,
-            TASKS.get(registered_as),
-        )
+        own = spec.options.arguments()
+        if made := registration_of(case):
+            # A default depends on the other options and on the split, so it is worked out anew.
+            own = {name: own[name] for name in own if made.kwargs.get(name) is not None}
+        bus = spec.buses[0] if bus is None else bus
+        known_task = TASKS.get(made.id) if made else None
+        return cls(spec.market, bus, discrete or spec.discrete, own | options, known_task)
 
-    def spec(self, split: Split, **changes: Any) -> EnvironmentSpec:
-        return EnvironmentSpec.of_one(
-            self.case, self.bus, self.discrete, split, **self.options | changes
-        )
+    def spec(self, split: Split) -> EnvironmentSpec:
+        return EnvironmentSpec.of_one(self.case, self.bus, self.discrete, split, **self.options)
 
 
 def recorded(spec: EnvironmentSpec, split: Split, seed: int) -> dict[str, Any]:

@@ -6,10 +6,10 @@ for each episode.
 
 import os
 import pickle
-import weakref
+from collections import deque
 from collections.abc import Callable
 from copy import copy, deepcopy
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,8 @@ from baselines.wrappers import Spaces, changes_inputs, is_environment, is_foreig
 from plmp_gym.arrays import Array, BoolArray, FloatArray
 from plmp_gym.checks import check_count
 from plmp_gym.envs.scenarios import Episodes
+from plmp_gym.envs.single import DiscreteStorageEnv, StorageEnv
+from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError
 
 _KEEP_ENTRIES = (gym.ActionWrapper, gym.wrappers.FrameStackObservation)
@@ -101,34 +103,32 @@ class Statistics:
         return normalised.clip(-self.bound, self.bound).astype(np.float32)
 
 
-@dataclass
 class Pipeline:
-    """What lies between the environment and a policy: wrappers, then statistics and frames."""
+    """What lies between the environment and a policy: wrappers, then statistics and frames.
 
-    wrappers: list[Callable[[Any], Any]] = field(default_factory=list)
-    statistics: Statistics | None = None
-    frames: int = 1
-    has_normaliser: bool = False
-    """Whether one was given, even one of rewards alone."""
+    Attributes:
+        has_normaliser: Whether one was given, even one of rewards alone, which has no `statistics`.
+    """
 
-    @classmethod
-    def of(cls, wrapped: Wrapped) -> "Pipeline":
-        pipeline = cls()
+    def __init__(self, wrapped: Wrapped) -> None:
+        self.wrappers: list[Callable[[Any], Any]] = []
+        self.statistics: Statistics | None = None
+        self.has_normaliser = False
+        self.frames = 1
         given = wrapped.wrappers
         if is_environment(given):
-            for layer in reversed(list(layers(given))[:-1]):
-                pipeline._adopt(layer)
+            for layer in reversed(list(layers(given))):
+                self._adopt(layer)
         elif given is not None:
-            pipeline.wrappers = list(given) if isinstance(given, list | tuple) else [given]
-        if not all(map(callable, pipeline.wrappers)):
+            self.wrappers = list(given) if isinstance(given, list | tuple) else [given]
+        if not all(map(callable, self.wrappers)):
             raise PLMPError(
                 f"wrappers is {given!r}. Give the wrapped environment, or a function to wrap one."
             )
         if wrapped.normalize is not None:
-            pipeline.normalise_with(wrapped.normalize)
+            self.normalise_with(wrapped.normalize)
         if wrapped.frame_stack > 1:
-            pipeline.frames = wrapped.frame_stack
-        return pipeline
+            self.frames = wrapped.frame_stack
 
     def normalise_with(self, source: Any) -> None:
         self.statistics = Statistics.of(source)
@@ -145,8 +145,8 @@ class Pipeline:
             self.frames *= layer.stacked_obs.n_stack
         elif changes_inputs(layer) or is_foreign(layer):
             raise PLMPError(
-                f"{type(layer).__name__} cannot be copied, as it wraps no single environment. "
-                "Give a function that puts its like around a bare one, or `normalize` alone."
+                f"What {type(layer).__name__} does to observations or actions cannot be copied. "
+                "Give a function that wraps a bare environment likewise, or `normalize` alone."
             )
 
     def wrap(self, env: Any) -> Any:
@@ -161,12 +161,11 @@ class Pipeline:
 
     def shown_space(self, space: Any) -> Any:
         """What the policy sees of observations from this space, once the wrappers are passed."""
+        stacked = space
         if self.frames > 1:  # This is how VecFrameStack orders its bounds.
             low = np.repeat(space.low, self.frames, axis=-1)
             high = np.repeat(space.high, self.frames, axis=-1)
             stacked = Box(low, high, dtype=space.dtype)
-        else:
-            stacked = space
         if self.statistics and self.statistics.mean.shape not in (space.shape, stacked.shape):
             raise PLMPError(
                 f"Its statistics are shaped {self.statistics.mean.shape}, and the observations "
@@ -188,43 +187,6 @@ class Pipeline:
         return statistics.apply(batch) if statistics else batch
 
 
-class _Copy:
-    """A wrapped copy of an environment, with a log of what the bare one did in this episode."""
-
-    def __init__(self, bare: Any, wrap: Callable[[Any], Any]) -> None:
-        self.power_mw: list[FloatArray] = []
-        """[step][device]"""
-        self.added_reward = 0.0
-        """What the wrappers have added to the bare environment's rewards."""
-        inner = copy(bare)
-        self._bare_step = inner.step
-        self._is_parallel = hasattr(bare, "possible_agents")
-        # A cycle would keep each copy's episode in memory.
-        inner.step = partial(_Copy._logged_step, weakref.proxy(self))
-        self.env = wrap(inner)
-
-    def reset(self, options: dict[str, Any]) -> Any:
-        self.power_mw = []
-        self.added_reward = 0.0
-        return self.env.reset(options=options)[0]
-
-    def step(self, action: Any) -> Any:
-        observation, reward, *_ = self.env.step(action)
-        self.added_reward += self._total(reward)
-        return observation
-
-    def _logged_step(self, action: Any) -> Any:
-        result = self._bare_step(action)
-        _, reward, _, _, info = result
-        infos = info.values() if self._is_parallel else [info]
-        self.power_mw.append(np.ravel([each["power_mw"] for each in infos]))
-        self.added_reward -= self._total(reward)
-        return result
-
-    def _total(self, reward: Any) -> float:
-        return float(np.sum(list(reward.values()) if self._is_parallel else reward))
-
-
 class WrappedCopies:
     """One wrapped copy of a single or a parallel environment for each episode.
 
@@ -233,62 +195,73 @@ class WrappedCopies:
     Attributes:
         spaces: Those of the wrapped environment.
         alters_observations: Whether the bare observation may no longer be part of the wrapped one.
-        changes_reward: Whether the wrappers have changed a day's reward, beyond normalising it.
+        scales_reward: Whether it normalises the reward.
+        rewards: [episode] The sum of those that the wrappers have given since `begin`.
     """
 
-    def __init__(self, bare: Any, wrap: Callable[[Any], Any]) -> None:
-        self._new_copy = partial(_Copy, bare, wrap)
-        self._agents: list[str] | None = getattr(bare, "possible_agents", None)
-        self._copies = [self._new_copy()]
-        self._running: list[_Copy] = []
-        wrappers = list(layers(self._copies[0].env))
+    def __init__(self, spec: EnvironmentSpec, pipeline: Pipeline, *, parallel: bool) -> None:
+        from plmp_gym.envs.parallel import FleetEnv
+
+        single = DiscreteStorageEnv if spec.discrete else StorageEnv
+        self._bare = FleetEnv(spec, "all") if parallel else single._of(spec)
+        self._pipeline = pipeline
+        self._agents = spec.agents if parallel else None
+        wrappers = list(layers(pipeline.wrap(copy(self._bare))))
         self.spaces: Spaces = spaces_of(wrappers[0])
         self.alters_observations = any(
             is_foreign(each) or (changes_inputs(each) and not isinstance(each, _KEEP_ENTRIES))
             for each in wrappers
         )
-        self.changes_reward = False
-        self._scales_reward = any(isinstance(w, gym.wrappers.NormalizeReward) for w in wrappers)
+        self.scales_reward = any(isinstance(w, gym.wrappers.NormalizeReward) for w in wrappers)
+        self._copies: list[tuple[Any, Any]] = []
+        """Each bare and wrapped."""
 
-    def power_mw(self, episodes: Episodes, choose: Callable[[Any], Any]) -> FloatArray:
-        """[step, episode, device] As applied, when `choose` gives the actions for observations."""
+    def begin(self, episodes: Episodes) -> None:
         while len(self._copies) < len(episodes):
-            self._copies.append(self._new_copy())
-        self._running = running = self._copies[: len(episodes)]
-        steps = episodes.length
-        observations = [each.reset(episodes.reset_options(i)) for i, each in enumerate(running)]
+            bare = copy(self._bare)
+            self._copies.append((bare, self._pipeline.wrap(bare)))
+        bare_envs, self._envs = zip(*self._copies[: len(episodes)], strict=True)
+        self._observations = [
+            env.reset(options=episodes.reset_options(i))[0] for i, env in enumerate(self._envs)
+        ]
+        self._simulators = [bare._simulator for bare in bare_envs]
+        for simulator in self._simulators:
+            simulator.history = deque(simulator.history)  # A fleet's would forget its steps.
+        self.rewards = np.zeros(len(episodes))
 
-        # A wrapper may take several steps for one action, so days need not end together.
-        while ongoing := [i for i, each in enumerate(running) if len(each.power_mw) < steps]:
-            actions = self._by_copy(choose(self._batch(observations)))
-            steps_before = self._steps_taken()
-            for i in ongoing:
-                observations[i] = running[i].step(actions[i])
-            if self._steps_taken() == steps_before:
-                raise PLMPError("Its wrappers took an action and did not step the environment.")
-        if not self._scales_reward:
-            self.changes_reward |= any(abs(each.added_reward) > 1e-4 for each in running)
-        return np.array([each.power_mw[:steps] for each in running]).swapaxes(0, 1)
+    def power_mw(self, step: int, act: Callable[..., Any]) -> FloatArray:
+        """[episode, device] As applied at this step, where `act` takes observations and masks."""
+        # A wrapper may take several steps for one action, so the copies need not be in step.
+        while any(each.step <= step for each in self._simulators):
+            actions = self._by_copy(act(self._batch(), self._masks))
+            for i, simulator in enumerate(self._simulators):
+                if not simulator.over:
+                    self._step(i, actions[i])
+        return np.array([np.ravel(each.history[step][1]) for each in self._simulators])
 
-    def masks(self) -> BoolArray | None:
+    def _step(self, i: int, action: Any) -> None:
+        before = self._simulators[i].step
+        self._observations[i], reward, *_ = self._envs[i].step(action)
+        self.rewards[i] += np.sum(list(reward.values()) if self._agents else reward)
+        if self._simulators[i].step == before:
+            raise PLMPError("Its wrappers took an action and did not step the environment.")
+
+    def _masks(self) -> BoolArray | None:
         """[batch, action]"""
-        if self._agents or not self._running[0].env.has_wrapper_attr("action_masks"):
+        if self._agents or not self._envs[0].has_wrapper_attr("action_masks"):
             return None
-        return np.array([each.env.get_wrapper_attr("action_masks")() for each in self._running])
+        return np.array([env.get_wrapper_attr("action_masks")() for env in self._envs])
 
-    def _steps_taken(self) -> int:
-        return sum(len(each.power_mw) for each in self._running)
-
-    def _batch(self, by_copy: list[Any]) -> Any:
-        rows = by_copy
+    def _batch(self) -> Any:
+        rows = self._observations
         if self._agents:
-            rows = [by_agent[agent] for by_agent in by_copy for agent in self._agents]
+            rows = [by_agent[agent] for by_agent in rows for agent in self._agents]
         if isinstance(self.spaces[0], gym.spaces.Dict):
             return {key: np.array([row[key] for row in rows]) for key in rows[0]}
         return np.array(rows)
 
     def _by_copy(self, answer: Any) -> list[Any]:
-        copies = len(self._running)
+        copies = len(self._envs)
         agents = len(self._agents) if self._agents else 1
         shape = (copies * agents, *self.spaces[1].shape)
         if np.size(answer) != np.prod(shape):

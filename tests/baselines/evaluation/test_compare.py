@@ -230,6 +230,22 @@ def test_the_case_may_be_a_task_or_an_environment():
     )
 
 
+@pytest.mark.parametrize("make", [gym.make, partial(gym.make_vec, num_envs=2)])
+def test_an_environment_brings_the_options_that_it_was_given_and_not_its_defaults(make):
+    market = measured()
+    own = {"load_share": 0.005, "tariff": plmp_gym.Tariff(import_fee=100, peak_price=4000)}
+    rest = {"device": "battery", "errors": "measured", "split": "all", "baselines": []}
+    expected = compare(case=market, **own, **rest)
+    assert expected.days.tolist() == [25, 17]  # Calendar months, since no `days` are given.
+    assert str(compare(case=make("PLMP-ESS-v0", case=market, **own), **rest)) == str(expected)
+    assert str(compare(case=make("PLMP-ESS-v0", case=market), **own, **rest)) == str(expected)
+    assert compare(case=make("PLMP-ESS-v0", case=market, days=7, **own), **rest).days.max() == 7
+
+
+def test_the_plain_environments_id_stands_for_the_default_case():
+    assert str(compare(episodes=3, case="PLMP-ESS-v0")) == str(compare(episodes=3))
+
+
 @pytest.mark.parametrize("make", [str, gym.make])
 def test_the_safe_task_is_scored_against_safe_dp(make):
     table = compare({"mine": greedy}, 20, case=make("PLMP-Safe-v0"), split=[30]).table()
@@ -242,6 +258,7 @@ def test_a_case_that_cannot_be_played_as_it_is_given_is_refused():
     env = gym.make("PLMP-ESS-v0")
     for case, message in (
         ("PLMP-Papr-v0", "Did you mean 'PLMP-Paper-v0'"),
+        ("PLMP-ESS-Discrete-v0", "`discrete` actions"),
         (gym.make("Pendulum-v1"), "environment of plmp-gym"),
         (plmp_gym.parallel_env(buses=[9, 10]), "compare_fleet"),
         (gym.wrappers.NormalizeObservation(env), "Wrapped"),

@@ -85,6 +85,12 @@ def test_regret_is_not_negative_with_delay_ramps_or_losses():
         assert not result.profit["idle"].any()
 
 
+def test_a_function_of_one_observation_does_not_pass_on_a_square_batch():
+    env = parallel_env(buses=[5] * 7, price_impact=False)  # An observation has 7 × 7 entries.
+    with pytest.raises(PLMPError, match=r"'mine'.*shape"):
+        compare_fleet(env, {"mine": lambda one: -np.sign(one[2])}, 7)
+
+
 @pytest.mark.slow
 def test_small_storage_earns_what_a_price_taker_does():
     taker = compare(episodes=40, case="voltage", baselines=["full-dp"])

@@ -2,6 +2,7 @@
 comes from a plain loop over the real wrappers."""
 
 import pickle
+from contextlib import closing
 from functools import partial
 
 import gymnasium as gym
@@ -202,6 +203,30 @@ def test_normalize_observation_keeps_its_statistics(tmp_path):
         profits(Wrapped(loaded, wrappers.NormalizeObservation))
 
 
+def test_three_actions_of_a_wrappers_own_are_not_taken_for_the_discrete_environments():
+    three = gym.spaces.Discrete(3)
+    env = wrappers.TransformAction(make(), lambda action: np.float32([(action - 1) / 2]), three)
+    model = trained(env)
+    assert_same(profits(Wrapped(model, env)), by_loop(model))
+
+
+def test_a_wrapper_may_take_several_steps_for_one_action():
+    class Twice(gym.Wrapper):
+        def step(self, action):
+            first = self.env.step(action)[1]
+            seen, second, *rest = self.env.step(action)
+            return seen, first + second, *rest
+
+    def held(observations):
+        if round(12 * (observations[0, 1] + 1)) % 2 == 0:
+            held.action = -np.sign(observations[:, 2])
+        return held.action
+
+    result = scored(Wrapped(lambda seen: -np.sign(seen[:, 2]), Twice))
+    assert_same(result.profit["mine"], profits(held))
+    assert not result.notes
+
+
 def test_a_function_of_one_observation_plays_behind_wrappers():
     policy = Wrapped(lambda one: float(one[2] < 0), rescaled)
     assert_same(profits(policy), profits(lambda batch: -np.sign(batch[:, 2])))
@@ -305,6 +330,25 @@ def test_a_model_whose_environments_are_in_other_processes():
     assert "c_rate 0.5, not 0.25" in scored(model).notes[0]
     env.close()
     assert "does not say on which days" in scored(model).notes[0]
+
+
+@pytest.mark.slow
+def test_wrappers_in_other_processes_are_asked_for():
+    def halved(env):
+        return wrappers.TransformAction(env, lambda action: action / 2, env.action_space)
+
+    def remote(wrap):
+        return SubprocVecEnv([lambda: wrap(gym.make("plmp_gym:PLMP-ESS-v0"))], "spawn")
+
+    with closing(remote(halved)) as env:
+        model = trained(env)
+        for policy in model, Wrapped(model, env):
+            with pytest.raises(PLMPError, match="SubprocVecEnv"):
+                profits(policy)
+        assert_same(profits(Wrapped(model, halved)), by_loop(model))
+    with closing(remote(wrappers.FlattenObservation)) as env:
+        model = trained(env)
+        assert_same(profits(model), by_loop(model))
 
 
 def test_only_wrappers_that_change_something_are_refused():

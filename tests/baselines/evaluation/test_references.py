@@ -31,7 +31,7 @@ def test_the_best_baseline_needs_only_the_observation_and_the_published_market(t
     seen = [observations, *(envs.step(each[:, None] / spec.power_mw)[0] for each in power_mw[:-1])]
 
     # Made from an environment that never ran, and asked in reverse, so no history can help it.
-    policy = ROWS[BEST[task]].policy(gym.make(task))
+    policy = ROWS[BEST[task]](gym.make(task))
     policy.begin_episodes(info["day"])
     actions = [policy.predict(each)[0] for each in reversed(seen)][::-1]
     envs.reset(seed=0)

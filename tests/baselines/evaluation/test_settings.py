@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from baselines import Comparison, compare, compare_fleet
-from plmp_gym import PLMPError, parallel_env
+from plmp_gym import PLMPError, Tariff, parallel_env
 from tests import DATA
 from tests.baselines.evaluation.helpers import greedy, measured, play
 
@@ -142,6 +142,16 @@ def test_the_references_under_observe_are_those_of_enforce(congested):
     fleet = compare_fleet(parallel_env(congested, [5, 10], limits="observe"), episodes=4)
     assert fleet.cost["dp"].mean() > 0.1
     assert_allclose([fleet.cost["joint"], fleet.regret["equilibrium"]], 0, atol=1e-3)
+
+
+def test_under_a_peak_charge_a_row_that_leaves_the_envelope_has_no_score(congested):
+    options = {"limits": "observe", "tariff": Tariff(peak_price=40)}
+    result = compare({"greedy": greedy}, 4, case=congested, baselines=["mpc"], **options)
+    table = result.table()
+    assert table["cost"]["greedy"] > 0.1
+    assert table["score"].dropna().index.tolist() == ["mpc", "hindsight"]
+    assert "gap" not in table
+    assert "nan" not in str(result)
 
 
 def test_a_redispatched_fleet_has_best_responses_and_no_equilibrium(congested):

@@ -84,14 +84,8 @@ class Validation:
         return table.rename(columns={"binds": "binding_steps"})
 
     def __str__(self) -> str:
-        paragraphs = [
-            self._limit_lines(),
-            self._overall_lines(),
-            self._back_off_lines(),
-            self._voltage_lines(),
-            self._price_lines(),
-        ]
-        return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+        parts = self._limit_lines(), self._overall_lines(), self._advice(), self._price_lines()
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     __repr__ = __str__
 
@@ -129,6 +123,8 @@ class Validation:
             lines.append(line)
             if row["unsolved"]:
                 lines.append(f"    {row['unsolved']:.2%} of the AC power flows have no solution")
+        error_pu = max(self.voltage_error_pu.values())
+        lines.append(f"The linear voltages are within {error_pu:.4f} p.u. of the AC ones.")
         if settings["buses"]:
             size = f"{settings['capacity_mwh']:g} MWh and C-rate {settings['c_rate']:g}"
             profit = self.overall["profit"]
@@ -139,7 +135,7 @@ class Validation:
             ]
         return lines
 
-    def _back_off_lines(self) -> list[str]:
+    def _advice(self) -> list[str]:
         """The cure, if the AC power flow breaks limits that the market's own model keeps."""
         settings = self.settings
         on_grid = self.rates[~self.rates["element"].astype(str).str.startswith("generator")]
@@ -153,23 +149,6 @@ class Validation:
             "The AC power flow breaks a limit far more often than the market's model does.",
             'To leave room for that error, set network = "ac", and leave out back_off.',
         ]
-
-    def _voltage_lines(self) -> list[str]:
-        lines = []
-        bus = self.watched_bus
-        at_bus = self.rates[self.rates["element"] == f"bus {bus}"]
-        for name, voltage_pu in self.watched_voltage_pu.items():
-            lines += [
-                f"{name.capitalize()} prosumers:",
-                f"  linear voltages are within {self.voltage_error_pu[name]:.4f} p.u. of AC",
-                f"  under AC, bus {bus} breaks a voltage limit in "
-                f"{at_bus['ac' + RUNS[name]].sum() / self.settings['steps']:.2%} of all steps",
-            ]
-            if np.isfinite(voltage_pu).any():
-                low, high = np.nanquantile(voltage_pu, [0.05, 0.95])
-                step = self.watched_step
-                lines.append(f"  at step {step}, 90% of its voltages are {low:.4f} to {high:.4f}")
-        return lines
 
     def _price_lines(self) -> list[str]:
         if self.redispatch is None:
