@@ -1,6 +1,5 @@
 """Where a sweep's jobs run: in local processes, or on a Dask cluster."""
 
-import math
 import multiprocessing
 import os
 import threading
@@ -12,7 +11,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     as_completed,
 )
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -21,22 +20,10 @@ from plmp_gym.errors import PLMPError, require
 from plmp_gym.progress import progress
 
 _Job = TypeVar("_Job")
-_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-"""In a Linux container: its microseconds of processor time or "max", and their period."""
 
 
 class Saveable(Protocol):
     def save(self, folder: Path) -> None: ...
-
-
-def usable_cores() -> int:
-    """The cores that a scheduler or a container leaves this process, not all of the machine's."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    with suppress(OSError, ValueError):
-        quota, period = map(int, _CPU_QUOTA.read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 def run_jobs(
@@ -63,7 +50,9 @@ class LocalProcesses(ThreadPoolExecutor):
     """A new process for each job. In a shared pool, one killed process would fail every job."""
 
     def __init__(self, workers: int | None = None) -> None:
-        super().__init__(workers or usable_cores())
+        from joblib import cpu_count  # The cores that a scheduler or a container leaves us.
+
+        super().__init__(workers or cpu_count())
         self._watched, self._lifeline = multiprocessing.Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines import Benchmark, Comparison
+from baselines import Comparison
 from baselines.weights.policy_file import Network, is_same
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import move_aside
@@ -51,8 +51,7 @@ def make_room_for_policy(folder: Path, new: Origin) -> None:
     writes are never touched.
     """
     training = _training_files(folder)
-    policy = _policy_origin(folder)
-    comparison = _comparison_origin(folder)
+    policy, comparison = _origins(folder)
     if training and not policy.is_repeated_by(new):
         _move(folder, training + _result_files(folder), policy)
     elif comparison.has_other_environment_than(new):
@@ -65,23 +64,13 @@ def make_room_for_results(folder: Path, new: Origin, inputs: Iterable[Path] = ()
     That policy stays if it is among the command's `inputs`.
     """
     training = _training_files(folder)
-    policy = _policy_origin(folder)
-    comparison = _comparison_origin(folder)
+    policy, comparison = _origins(folder)
     results = [] if comparison.is_repeated_by(new) else _result_files(folder)
     is_read = {path.resolve() for path in inputs} & {path.resolve() for path in training}
     if policy.has_other_environment_than(new) and not is_read:
         _move(folder, training + results, policy)
     else:
         _move(folder, results, comparison)
-
-
-def make_room_for_scores(path: Path, new: Benchmark) -> None:
-    """Move the benchmark's file aside, unless it holds these very scores."""
-    with suppress(PLMPError):
-        if Benchmark.load(path) == new:
-            return
-    if path.exists():
-        move_aside(path.parent, [path], "benchmark")
 
 
 def figures_in(folder: Path) -> list[Path]:
@@ -109,20 +98,16 @@ def _present(folder: Path, names: Iterable[str]) -> list[Path]:
     return [folder / name for name in names if (folder / name).exists()]
 
 
-def _policy_origin(folder: Path) -> Origin:
-    try:
+def _origins(folder: Path) -> tuple[Origin, Origin]:
+    """Of the folder's policy, and of its results."""
+    policy = comparison = Origin({}, "")
+    with suppress(PLMPError):
         network = Network.load(folder / POLICY)
-    except PLMPError:
-        return Origin({}, "")
-    return Origin(network.environment, network.command)
-
-
-def _comparison_origin(folder: Path) -> Origin:
-    try:
-        comparison = Comparison.load(folder / RESULTS)
-    except PLMPError:
-        return Origin({}, "")
-    return Origin(comparison.settings, comparison.command)
+        policy = Origin(network.environment, network.command)
+    with suppress(PLMPError):
+        results = Comparison.load(folder / RESULTS)
+        comparison = Origin(results.settings, results.command)
+    return policy, comparison
 
 
 def _move(folder: Path, paths: list[Path], origin: Origin) -> None:

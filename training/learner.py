@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ from plmp_gym.envs.vector import SpecVectorEnv
 from plmp_gym.errors import PLMPError
 from plmp_gym.progress import progress
 from training.adapter import SB3VecEnv, ShapedRewards
-from training.checkpoint import Checkpoint, Evaluator, Row, best_row, set_weights
+from training.checkpoint import Checkpoint, Evaluator, best_row, set_weights
 from training.exporting import layers_of, linear_layers
 from training.settings import Settings
 from training.sites import EachDevice, SharedActor
@@ -66,8 +67,11 @@ class Learner:
             job["split"] = spec.case.split_days(split).tolist()
         self.checkpoint = Checkpoint(job)
 
-    def learn(self, log: Callable[[Row], None], path: Path | None = None) -> None:
-        """Train, and leave the model with the best weights. `path` is the checkpoint's file."""
+    def learn(self, path: Path | None = None, log: Any = None) -> None:
+        """Train, and leave the model with the best weights.
+
+        `path` is the checkpoint's file, and `log` a writer of TensorBoard's.
+        """
         policy = self.model.policy
         evaluator = Evaluator(self._spec, self._split)
         curve = self.checkpoint.curve
@@ -86,7 +90,9 @@ class Learner:
                 self.checkpoint.record(row, policy, is_best=is_best)
                 if path is not None:
                     self.checkpoint.save(path, policy)
-                log(row)
+                if log is not None:
+                    for name in row.keys() - {"steps", "seconds"}:
+                        log.add_scalar(name, row[name], row["steps"])
                 advance((stop - start) * round_steps)
         set_weights(policy, self.checkpoint.best)
 

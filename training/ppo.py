@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +23,7 @@ from training.settings import load_settings
 if TYPE_CHECKING:
     import pandas as pd
     from stable_baselines3 import PPO
-
-    from training.checkpoint import Row
+    from torch.utils.tensorboard import SummaryWriter
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ class Trained:
     model: PPO
     policy: Pretrained
     curve: pd.DataFrame
-    best: dict[str, float] = field(default_factory=dict)
+    best: dict[str, float]
 
 
 def train(
@@ -113,12 +112,13 @@ def train(
         command = f"training.train(env, seed={seed}, settings={chosen.data()}{on_days})"
     origin = Origin(describe(spec), command)
 
-    with _only_training_in(folder), repeatable():
+    refusal = f"Another training is writing to {folder}. Wait for it, or choose another folder."
+    with locked(folder, "training", refusal=refusal) if folder else nullcontext(), repeatable():
         learner = Learner(spec, chosen, seed, split)
         if checkpoint and checkpoint.exists():
             learner.checkpoint.restore(checkpoint, learner.model.policy)
-        with _logging(folder if tensorboard else None, origin) as log:
-            learner.learn(log, checkpoint)
+        with _new_log(folder, origin) if folder and tensorboard else nullcontext() as log:
+            learner.learn(checkpoint, log)
         rows = learner.checkpoint.curve
         model = learner.finished_model()
         model.training_days = days  # type: ignore[attr-defined]
@@ -150,13 +150,6 @@ def _own_days(env: object) -> Split:
     return "train" if isinstance(split, str) else split
 
 
-def _only_training_in(folder: Path | None) -> AbstractContextManager[None]:
-    if folder is None:
-        return nullcontext()
-    refusal = f"Another training is writing to {folder}. Wait for it, or choose another folder."
-    return locked(folder, "training", refusal=refusal)
-
-
 def _save(trained: Trained, folder: Path, origin: Origin) -> None:
     """Earlier files make room only now, so a training that fails leaves them in place."""
     with locked(folder):
@@ -168,19 +161,9 @@ def _save(trained: Trained, folder: Path, origin: Origin) -> None:
         (folder / folders.CHECKPOINT).unlink()
 
 
-@contextmanager
-def _logging(folder: Path | None, origin: Origin) -> Iterator[Callable[[Row], None]]:
-    """Yield a function that logs a row of the curve to TensorBoard, if there is a folder."""
-    if folder is None:
-        yield lambda row: None
-        return
+def _new_log(folder: Path, origin: Origin) -> SummaryWriter:
     from torch.utils.tensorboard import SummaryWriter
-
-    def log(row: Row) -> None:
-        for name in row.keys() - {"steps", "seconds"}:
-            writer.add_scalar(name, row[name], row["steps"])
 
     with locked(folder):
         make_room_for_policy(folder, origin)  # The new log must not join an earlier one.
-    with SummaryWriter(str(folder / folders.LOG)) as writer:
-        yield log
+    return SummaryWriter(str(folder / folders.LOG))

@@ -13,8 +13,8 @@ from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.errors import PLMPError, suggest
 
 _Count = Annotated[int, Field(ge=1)]
-_MAX_WEIGHTS = 10_000_000
-"""Of one network. The default has about 8,000, and this many take hours."""
+_NUMBERS_PER_WEIGHT = 16
+"""For the actor and the critic, with their gradients, optimiser, best copy and checkpoint."""
 _TAILORED = ("twins", "ramp")
 
 
@@ -105,19 +105,15 @@ def _check_size(settings: Settings, spec: EnvironmentSpec) -> None:
     """Refuse what would exhaust the memory, before any of it is taken."""
     widths = [spec.layout.features, *settings.layers]
     weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
-    if weights > _MAX_WEIGHTS:
-        raise PLMPError(
-            f"PPO's settings: layers = {settings.layers} makes {weights:,} weights, and the limit "
-            f"is {_MAX_WEIGHTS:,}. Use narrower or fewer layers."
-        )
     copies = settings.twins or 1
     rollout = spec.case.steps * max(settings.num_envs, copies * len(spec))
     # The tailored critic values a whole rollout at once.
     is_tailored = settings.method == "tailored"
     batch = rollout * spec.devices if is_tailored else min(settings.batch_size, rollout)
     numbers = rollout * (spec.layout.features + copies) + batch * sum(settings.layers)
+    numbers += _NUMBERS_PER_WEIGHT * weights
     if numbers > MAX_COEFFICIENTS:
         raise PLMPError(
-            f"PPO's settings: a rollout of {rollout:,} steps would hold {numbers:,} numbers, and "
-            f"the limit is {MAX_COEFFICIENTS:,}. Lower num_envs, twins or layers."
+            f"PPO's settings: {weights:,} weights and a rollout of {rollout:,} steps would take "
+            "too much memory. Lower num_envs, twins or layers."
         )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import shlex
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -155,8 +154,8 @@ def sweep(
     out = Path(out)
     # A mistake in any job is raised before one starts.
     planned = [
-        Job(*each, dict(settings or {}), episodes, split, train_split)
-        for each in _combinations(cases, buses, options or {}, seeds)
+        Job(setting, seed, dict(settings or {}), episodes, split, train_split)
+        for setting, seed in _combinations(cases, buses, options or {}, seeds)
     ]
     jobs = {out / job.folder_name(): job for job in planned}
     check_writable(out)
@@ -180,8 +179,6 @@ def sweep(
 class Job:
     """One training and its comparison."""
 
-    case: str | None
-    """The name or path that the user gave, if any."""
     setting: Setting
     seed: int
     changes: dict[str, Any]
@@ -193,39 +190,15 @@ class Job:
     @property
     def label(self) -> str:
         """The same for all seeds. A long table is cut short, and told apart by a checksum."""
-        market, bus, discrete, *_ = self.setting
+        market, bus, discrete, options, _ = self.setting
         words = [market.case.name, f"bus {bus}", *["discrete"] * discrete]
-        for word in self._assignments:
+        for name, value in options.items():
+            if name in ("device", "site", "tariff") and not isinstance(value, str | None):
+                value = Options.create(**{name: value}).data()[name]
+            word = f"{name}={value}"
             is_long = len(word) > _LONGEST_LABELLED
             words.append(f"{word[:30]}...{zlib.crc32(word.encode()):08x}" if is_long else word)
         return " ".join(words)
-
-    @property
-    def _assignments(self) -> list[str]:
-        """The options as the command line takes them."""
-        words = []
-        for name, value in self.setting.options.items():
-            if name in ("device", "site", "tariff") and not isinstance(value, str | None):
-                value = Options.create(**{name: value}).data()[name]
-            words.append(f"{name}={_as_toml(value) if isinstance(value, dict) else value}")
-        return words
-
-    @property
-    def command(self) -> str | None:
-        """The command that trains the same policy, if one can."""
-        # A long schedule is described by a digest, from which no command can make it again.
-        if self.case is None or any("array (" in each for each in self._assignments):
-            return None
-        market, bus, discrete, *_ = self.setting
-        words = ["plmp-gym", "train", self.case, "--bus", str(bus), *["--discrete"] * discrete]
-        for assignment in self._assignments:
-            words += ["-o", assignment]
-        days = market.case.split_days(self.train_split).tolist()
-        if days != market.case.split_days("train").tolist():
-            words += ["--split", str(days)]
-        for key, value in self.changes.items():
-            words += ["--set", f"{key}={value}"]
-        return shlex.join([*words, "--seed", str(self.seed)])
 
     def folder_name(self) -> str:
         """It changes with everything that the results depend on."""
@@ -251,9 +224,8 @@ class JobResult:
 
 def run_job(job: Job) -> JobResult:
     """It touches no disk. Every seed is compared on the same test episodes."""
-    days = job.train_split
-    spec = job.setting.spec(days)
-    trained = train(spec, job.seed, settings=job.changes, command=job.command, split=days)
+    spec = job.setting.spec(job.train_split)
+    trained = train(spec, job.seed, settings=job.changes, split=job.train_split)
     market, bus, discrete, options, _ = job.setting
     where = {"case": market, "bus": bus, "split": job.split, "discrete": discrete}
     comparison = compare({"ppo": trained.policy}, job.episodes, **where, **options)
@@ -268,8 +240,8 @@ def _combinations(
     buses: Sequence[int | None],
     options: Mapping[str, Sequence[Any]],
     seeds: Sequence[int],
-) -> Iterator[tuple[str | None, Setting, int]]:
-    """The first fields of each `Job`."""
+) -> Iterator[tuple[Setting, int]]:
+    """Each job's setting and seed."""
     for name, values in {"cases": cases, "buses": buses, "seeds": seeds, **options}.items():
         if not check_list(name, values):
             raise PLMPError(f"A sweep needs one or more values for {name}.")
@@ -281,20 +253,8 @@ def _combinations(
     for (source, market), bus, seed, *values in product(cleared, buses, seeds, *options.values()):
         chosen = source.options | dict(zip(options, values, strict=True))
         discrete = chosen.pop("discrete", False)
-        named = None if isinstance(source.case, Case) else str(source.case)
         at = market.case.default_bus if bus is None else bus
-        yield named, Setting(market, at, discrete, chosen), check_seed(seed)
-
-
-def _as_toml(value: object) -> str:
-    """JSON data as an inline value."""
-    if not isinstance(value, dict):
-        return json.dumps(value)
-    return "{" + ", ".join(f"{_as_key(key)}={_as_toml(item)}" for key, item in value.items()) + "}"
-
-
-def _as_key(name: str) -> str:
-    return name if name.isascii() and name.isidentifier() else json.dumps(name)
+        yield Setting(market, at, discrete, chosen), check_seed(seed)
 
 
 def _is_finished(folder: Path) -> bool:

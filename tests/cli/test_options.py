@@ -125,7 +125,7 @@ def test_a_sweep_keeps_a_files_options_and_tries_those_of_a_pair(cli, monkeypatc
     flags = ["-o", fixed, "-o", sizes, "--episodes", 2, "--workers", 1, "--json"]
     settings = {row["setting"] for row in cli("sweep", PLAIN, *flags, *TINY)["table"]}
     assert len(settings) == 2
-    assert all("export_price=20" in setting for setting in settings)
+    assert all("'export_price': 20" in setting for setting in settings)
 
 
 def test_a_meters_file_leads_to_its_bill_with_the_replay_the_gap_and_the_score(cli):

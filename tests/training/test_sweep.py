@@ -1,10 +1,8 @@
 import os
-import shlex
 import shutil
 import subprocess
 import sys
 import time
-import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
@@ -131,14 +129,10 @@ def test_a_dask_cluster_and_local_processes_give_the_same_results(tmp_path):
     assert remote.table().equals(local.table())
 
 
-def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch):
+def test_workers_are_as_many_as_the_cores_that_may_be_used(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 5, 6, 7}, raising=False)
-    monkeypatch.setattr("training.executors._CPU_QUOTA", tmp_path / "cpu.max")
-    assert LocalProcesses()._max_workers == 4
-    for quota, cores in ("max", 4), ("150000", 2):
-        (tmp_path / "cpu.max").write_text(f"{quota} 100000\n")
-        assert LocalProcesses()._max_workers == cores
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {5}, raising=False)
+    assert LocalProcesses()._max_workers == 1
 
 
 @pytest.mark.slow
@@ -153,7 +147,6 @@ def test_a_sweep_takes_days_and_sites_and_tells_long_tables_apart(tmp_path):
     assert len(result.folders) == 2
     assert max(map(len, result.folders)) < 100
     for folders, limit in zip(result.folders.values(), (22, 44), strict=True):
-        words = shlex.split(Network.load(folders[0] / "policy.npz").command)
-        site = tomllib.loads(words[words.index("-o") + 1])["site"]
+        site = Network.load(folders[0] / "policy.npz").environment["site"]
         assert (list(site["devices"]), site["import_limit_kw"]) == (list(cars), limit)
         assert Comparison.load(folders[0] / "results.npz").days.tolist() == [2]
