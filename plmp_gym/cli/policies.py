@@ -18,7 +18,6 @@ from plmp_gym.cli.setting import Setting, results_data, save_results
 from plmp_gym.envs.tasks import SUITE
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import check_writable, locked, write_one_keeping_earlier
-from training.folders import make_room_for_scores
 
 _REPORT_FOLDER = "The folder to write to. [default: runs/reports/CASE]"
 _ROWS = "A built-in row to play, such as markov-dp or bound. [default: all that apply]"
@@ -164,9 +163,7 @@ def benchmark(
     )
     result = replace(result, command=args.command_line())
     path = out / "scores.json"
-    with locked(out):
-        make_room_for_scores(path, result)
-        result.save(path)
+    write_one_keeping_earlier(path, result.save, "benchmark")
     overall = {name: each._asdict() for name, each in result.overall.items()}
     data = asdict(result) | {"overall": overall, "file": path}
     args.show(as_json, f"{result}\nWrote {path}", data)

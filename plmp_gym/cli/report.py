@@ -3,6 +3,7 @@
 import math
 import platform
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from importlib import metadata
 from itertools import chain
 from pathlib import Path
@@ -20,7 +21,6 @@ from plmp_gym.case.model import Case
 from plmp_gym.checks import seeded
 from plmp_gym.cli.setting import Setting, save_results
 from plmp_gym.envs.options import BATTERY_OPTIONS
-from plmp_gym.envs.scenarios import ErrorModel, Sampler
 from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import locked
@@ -95,7 +95,7 @@ def publish(
         "comparison": comparison,
         "comparisons": [_described(each) for each in comparisons],
         "year": legends.year(settings, is_known=bool(comparison.per_year), is_replayed=is_replayed),
-        "losses": {name: tables.loss_rows(each.table()) for name, each in diagnoses.items()},
+        "diagnoses": diagnoses,
         "diagnosis_notes": dict.fromkeys(diagnosis_notes),
         "missed_variance": {name: x for name, x in market.missed_variance().items() if x > 1e-9},
         "settings": {
@@ -116,7 +116,7 @@ def publish(
             "ac_gap": ac_gap_note(market),
             "binding": tables.binding_rows(market, day),
             "relaxed": tables.relaxed_rows(market),
-            "settlement": tables.settlement_rows(market, day),
+            "payments": tables.payments(market, day),
             "validation": validation,
             "violations": validation.worst().drop(columns="binding_steps").to_dict("index"),
             "highest_by_chance": tables.highest_by_chance(case, validation.settings["samples"]),
@@ -152,10 +152,9 @@ def _described(comparison: Comparison) -> dict[str, Any]:
     table = comparison.table()
     table = table.loc[:, ~table.columns.str.startswith(tuple(unwanted))]
     of_bills = table.columns.str.startswith(("bill", "saving", "peak", "excess", "curtailed"))
-    bills = table.loc[:, of_bills].dropna(how="all")
     return {
-        "profits": tables.policy_table(table.loc[:, ~of_bills], comparison.labels),
-        "bills": tables.policy_table(bills, comparison.labels) if of_bills.any() else None,
+        "profits": table.loc[:, ~of_bills],
+        "bills": table.loc[:, of_bills].dropna(how="all"),
         "episodes": legends.episodes(comparison.settings, comparison.day, comparison.days),
         "reference": comparison.settings["reference"] and legends.reference(comparison.settings),
         "scope": legends.scope(comparison.settings["errors"]),
@@ -185,8 +184,7 @@ def _episode_figures(chosen: Setting, policies: dict[str, Any], comparison: Comp
     """The same episode under each of the user's policies, or else under `mpc`."""
     errors = (comparison.replay or comparison).settings["errors"]
     spec = spec_of(chosen.env())
-    model = ErrorModel(spec.market, spec.options.correlation, errors)
-    sampler = Sampler(model, chosen.split, spec.options.days)
+    sampler = spec.changed(spec.discrete, errors=errors).sampler(chosen.split)
     episode = sampler.draw(seeded(comparison.settings["seed"]), 1)
     usual = "mpc" if "mpc" in comparison.profit else "rule"
     adapters = adapt_all(policies, spec, reserved=[]) or {usual: built_in_adapter(usual, spec)}
@@ -218,8 +216,6 @@ def _voltage_figures(case: Case, validation: Validation) -> Figures:
 def _versions(*, trained: bool) -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in _PACKAGES + _TRAINING_PACKAGES * trained:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            versions[name] = "not installed"
     return versions

@@ -113,7 +113,7 @@ def by_bus(
     entries = bands.draw(axes, edges)
     axes.set(xlim=edges[[0, -1]], ylim=value_range(bands.bounds, limits), ylabel=view.label)
     axes.set_xlabel("Bus, in order along the feeders" if buses is None else "Bus")
-    entries |= draw_limits(axes, limits) | _mark_generators(axes, market, shown)
+    entries |= draw_limits(axes, limits)
     ticks = range(0, len(shown), math.ceil(len(shown) / _MOST_LABELS))
     labels = [str(shown[place]) for place in ticks]
     is_crowded = len(labels) * (max(map(len, labels)) + 1) > _LETTERS_IN_A_COLUMN
@@ -147,16 +147,6 @@ def _draw_envelope(axes: Axes, view: DayView, storage_mw: Mapping[int, float]) -
     band = axes.fill_between(view.hours, low, high, step="post")
     band.set(facecolor=(style.GREEN, 0.25), edgecolor=style.GREEN)
     return {"firm envelope": band}
-
-
-def _mark_generators(axes: Axes, market: Market, buses: list[int]) -> LegendEntries:
-    places = [buses.index(each.bus) for each in market.case.generators if each.bus in buses]
-    if not places:
-        return {}
-    along_axis = axes.get_xaxis_transform()
-    (marks,) = axes.plot(places, [0.03] * len(places), "^", color=style.INK, transform=along_axis)
-    label = f"generator at bus {buses[places[0]]}" if len(places) == 1 else "generators"
-    return {label: marks}
 
 
 def voltage_histogram(

@@ -20,7 +20,9 @@ from plmp_gym.plots.style import COLUMN_IN, encode_figure, policy_colours, save_
 
 _CSS_PIXELS_PER_INCH = 96
 _STYLES = {"cost": ".3f", "violation": ".2%", "score": ".1f"}
-_AT_METER = {"peak_kw": "Peak kW", "excess_kwh": "Excess kWh", "curtailed_kwh": "Curtailed kWh"}
+_STYLES |= dict.fromkeys(("peak_kw", "excess_kwh", "curtailed_kwh"), ",.2f")
+_STYLES |= dict.fromkeys(("share_of_loss", "share_of_steps"), ".0%")
+"""Of the columns that are not money."""
 
 
 def write_page(folder: Path, sections: Mapping[str, Figures], **content: Any) -> None:
@@ -32,6 +34,7 @@ def write_page(folder: Path, sections: Mapping[str, Figures], **content: Any) ->
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters |= {"as_text": _as_text, "colours": policy_colours}
     figures = {
         name: [_save(folder / "figures", *each) for each in sections[name]] for name in sections
     }
@@ -57,39 +60,15 @@ def _image(figure: Figure, svg: bytes) -> dict[str, Any]:
     return {"source": source, "width": width, "height": height}
 
 
-def policy_table(table: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, Any]:
-    """From columns of a comparison's table. A cell is a mean and a half-width, as text or empty."""
-    columns = table.columns[::2]
-    styles = dict.fromkeys(columns, _money_style(table[columns[0]])) | _STYLES
-    styles |= dict.fromkeys(_AT_METER, ",.2f")
-    for column in columns[columns.str.endswith("_per_year")]:
-        styles[column] = _money_style(table["bill_per_year"])
-    rows = []
-    for name, colour in policy_colours(table.index).items():
-        row = table.loc[name]
-        cells = [[_text(row[key + end], styles[key]) for end in ("", "_ci95")] for key in columns]
-        rows.append({"name": labels.get(name, name), "colour": colour, "estimates": cells})
-    headings = [_AT_METER.get(each, each.replace("_", " ").capitalize()) for each in columns]
-    return {"columns": headings, "rows": rows}
-
-
-def loss_rows(table: pd.DataFrame) -> dict[str, list[str]]:
-    """From a diagnosis's table: the loss, its half-width, and the shares of loss and of steps."""
-    styles = [_money_style(table["loss"])] * 2 + [".0%"] * 2
-    return {str(group): list(map(_text, row, styles)) for group, row in table.iterrows()}
-
-
-def settlement_rows(market: Market, day: int) -> dict[str, list[str]]:
+def payments(market: Market, day: int) -> pd.DataFrame:
     """Each party's expected payment on this day and on the mean day, in currency.
 
     A group that has a column for each element is one party, and one that never pays is left out.
     """
     by_party = market.settlement().T.groupby(lambda name: name.split(" (")[0], sort=False).sum()
     on_day = by_party.iloc[:, market.case.step_range(day)]
-    payments = 24 * pd.DataFrame({"day": on_day.mean(axis=1), "all": by_party.mean(axis=1)})
-    style = _money_style(payments["all"])
-    shown = payments[payments.any(axis=1) | (payments.index == "surplus")]
-    return {str(party): [_text(x, style) for x in row] for party, row in shown.iterrows()}
+    paid = 24 * pd.DataFrame({"day": on_day.mean(axis=1), "all": by_party.mean(axis=1)})
+    return paid[paid.any(axis=1) | (paid.index == "surplus")]
 
 
 def relaxed_rows(market: Market) -> list[dict[str, Any]]:
@@ -135,12 +114,13 @@ def highest_by_chance(case: Case, samples: int) -> float:
     return float(binom.ppf(0.95 ** (1 / case.steps), samples, case.risk)) / samples
 
 
-def _money_style(amounts: pd.Series) -> str:
-    """About four digits for the largest."""
-    magnitude = math.floor(math.log10(amounts.abs().max() or 1))
-    decimals = min(max(3 - magnitude, 0), 12)
-    return f",.{decimals}f"
-
-
-def _text(value: float, style: str) -> str:
-    return "" if math.isnan(value) else f"{value:z{style}}".replace("-", "−")
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Money has about four digits for the largest in the first column, or in a year's bill."""
+    texts = {}
+    for column, values in table.items():
+        leading = table["bill_per_year" if "per_year" in column else table.columns[0]]
+        magnitude = math.floor(math.log10(leading.abs().max() or 1))
+        decimals = min(max(3 - magnitude, 0), 12)
+        style = _STYLES.get(column.removesuffix("_ci95"), f",.{decimals}f")
+        texts[column] = ["" if math.isnan(x) else f"{x:z{style}}".replace("-", "−") for x in values]
+    return pd.DataFrame(texts, table.index)

@@ -34,9 +34,6 @@ class MarketFigures:
         if case.has_prices:
             caption = "The real-time price where the storage stands."
             yield "price", draw("active_price", self.bus), caption
-        if (other := self.contrasting_bus()) is not None:
-            caption = "The price at the bus where it differs most from the storage's."
-            yield "price-elsewhere", draw("active_price", other), caption
         if flow := self.branch():
             caption = "The flow on the branch that is closest to its limit."
             storage_mw = {self.bus: self.power_mw} if self.power_mw else None
@@ -78,13 +75,6 @@ class MarketFigures:
         gap = np.ptp(price[..., 0], axis=1)
         std = np.linalg.norm(price[..., 1:], axis=-1).max(axis=1)
         return int(np.argmax(std if is_constant(np.append(gap, 0)) else gap))
-
-    def contrasting_bus(self) -> int | None:
-        """The first bus whose price differs most from the storage's, if any differs."""
-        price = self.market.coefficients("active_price", self.day)
-        own = price[:, [self.market.case.feeder.position(self.bus)]]
-        gap = np.abs(price - own).sum(axis=(0, 2)).round(6)
-        return int(self.market.buses[gap.argmax()]) if gap.any() else None
 
     def branch(self) -> tuple[str, str] | None:
         """The quantity and branch whose limit binds the longest, or else has the least headroom."""

@@ -1,4 +1,3 @@
-import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -229,7 +228,7 @@ def test_cache_lists_and_clears_only_its_own_files(cli, tmp_path, monkeypatch):
         (["train", "--set", "num_envs=2000000"], "Lower num_envs"),
         (["train", "--set", "twins=100000"], "Lower num_envs"),
         (["train", "--set", "layers=[100000]"], "Lower num_envs"),
-        (["train", "--set", "layers=[50000,50000]"], "narrower"),
+        (["train", "--set", "layers=[50000,50000]"], "or layers"),
         (["validate", "--day", 400], "no day 400"),
         (["sweep", "balancing", "-o", "bus=1"], "no option 'bus'"),
         (["new", "mine", "--grid", "case33"], "case33bw"),
@@ -283,9 +282,7 @@ def test_diagnose_prints_what_the_function_finds_and_keeps_an_earlier_figure(cli
     assert (tmp_path / "earlier" / "1-diagnosis" / "loss.svg").read_text() == "another policy's"
 
 
-def test_a_sweep_takes_tables_and_records_a_command_that_remakes_each_policy(
-    cli, tmp_path, monkeypatch
-):
+def test_a_sweep_takes_tables_and_gives_the_policy_that_train_does(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("plmp_gym.cli.learning.LocalProcesses", ThreadPoolExecutor)
     device = "device={capacity_mwh=2, power_mw=0.5, power_min=0, demand_mw=0.1}"
     tariffs = 'tariff=day-ahead,{price="real-time", import_fee=20}'
@@ -294,7 +291,9 @@ def test_a_sweep_takes_tables_and_records_a_command_that_remakes_each_policy(
     assert len({row["setting"] for row in table}) == 2
     assert all(row["saving"] == pytest.approx(row["profit"]) for row in table)
 
-    swept = Network.load(max(tmp_path.glob("runs/sweep/*/policy.npz")))
-    again = Network.load(cli(*shlex.split(swept.command)[1:], "--json")["policy"])
+    policies = map(Network.load, tmp_path.glob("runs/sweep/*/policy.npz"))
+    (swept,) = [each for each in policies if each.environment["tariff"].get("import_fee")]
+    flags = ["-o", device, "-o", 'tariff={price="real-time", import_fee=20}', "--split", "0"]
+    again = Network.load(cli("train", CONGESTED, *flags, *TINY, "--json")["policy"])
     assert again.environment == swept.environment
     assert (again.layers[0][0] == swept.layers[0][0]).all()

@@ -116,9 +116,9 @@ def test_output_survives_a_narrow_encoding(encoding, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), encoding))
     with pytest.raises(SystemExit, match="0"):
         main()
-    text = written.getvalue().decode("utf-8" if encoding == "ascii" else encoding)
-    assert "line 2-3" in text
-    assert "epsilon = 5.00%" in text or encoding == "ascii"
+    text = written.getvalue().decode("utf-8")
+    assert "Север" in text
+    assert "ε = 5.00%" in text
 
 
 def test_one_episode_has_no_interval(cli):

@@ -167,8 +167,8 @@ def test_the_page_holds_every_saved_figure_and_links_to_nothing_else(report):
     assert all(link.startswith(("data:", "#")) for link in links)
     shown = [base64.b64decode(link.split(",")[1]) for link in links if "svg+xml" in link[:20]]
     saved = list(report.path.parent.glob("figures/*.svg"))
-    assert len(saved) == 16 and {path.read_bytes() for path in saved} <= set(shown)
-    assert len(shown) == 18  # The episode and the diagnosis are drawn again for phones.
+    assert len(saved) == 15 and {path.read_bytes() for path in saved} <= set(shown)
+    assert len(shown) == 17  # The episode and the diagnosis are drawn again for phones.
     assert all(path.with_suffix(".png").exists() for path in saved)
 
 
@@ -241,7 +241,7 @@ def test_the_page_in_a_browser_on_a_desktop_and_a_phone(tmp_path, name):
         measured, requested, console = open_in_chromium(folder, width, tmp_path / str(width))
         # The page's security policy turns any outside request into a message on the console.
         assert (requested, console) == (["/probe.html", "/report.html"], [])
-        assert measured.pop("images") == 15
+        assert measured.pop("images") == 14
         assert measured.pop("scale") > 0.78
         assert measured == {"broken": 0, "sideways": False, "clipped": 0, "overlapping": 0}
 

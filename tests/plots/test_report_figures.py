@@ -12,19 +12,14 @@ def figures_of(market):
 def test_without_limits_the_step_is_the_most_volatile_hour():
     figures = figures_of(example_day("balancing"))
     assert figures.step() == 16
-    assert (figures.contrasting_bus(), figures.generator(), figures.voltage_bus()) == (
-        None,
-        None,
-        None,
-    )
+    assert (figures.generator(), figures.voltage_bus()) == (None, None)
 
 
-def test_congestion_picks_the_line_its_generator_and_a_bus_before_it():
+def test_congestion_picks_the_line_and_its_generator():
     figures = figures_of(example_day("oberrhein"))
     assert figures.branch() == ("active_flow", "line 54-169")
     assert figures.generator() == "generator 1 at bus 169"
     assert figures.step() in (18, 19)
-    assert figures_of(example_day("congestion")).contrasting_bus() == 0
 
 
 def test_a_voltage_limit_picks_its_bus_at_midday():
