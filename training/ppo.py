@@ -12,7 +12,7 @@ from baselines.pretrained import Pretrained
 from baselines.weights.policy_file import describe
 from plmp_gym.checks import check_count
 from plmp_gym.envs.scenarios import Split
-from plmp_gym.envs.spec import spec_of
+from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.errors import PLMPError, require
 from plmp_gym.files import PathLike, atomic_write, locked
 from plmp_gym.spreadsheet import write_csv
@@ -142,6 +142,14 @@ def check_seed(seed: int) -> int:
     if seed >= 2**31:
         raise PLMPError(f"seed must be below 2**31, not {seed}.")
     return int(seed)
+
+
+def common_days(learning: EnvironmentSpec, playing: EnvironmentSpec) -> dict[str, int]:
+    """The option, if any, that lets a policy learn in one and play in the other.
+
+    The default `days` follows the split, and a single day's observation lacks `time_left`.
+    """
+    return {"days": 1} if (learning.options.days > 1) != (playing.options.days > 1) else {}
 
 
 def _own_days(env: object) -> Split:

@@ -36,11 +36,11 @@ from plmp_gym.checks import check_list
 from plmp_gym.envs.options import Options
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.errors import PLMPError, require
-from plmp_gym.files import PathLike, check_writable, safe_name
+from plmp_gym.files import PathLike, check_writable, safe_name, write_one_keeping_earlier
 from plmp_gym.spreadsheet import write_csv
 from training.executors import LocalProcesses, run_jobs
 from training.folders import CURVE, POLICY, RESULTS
-from training.ppo import check_seed, train
+from training.ppo import check_seed, common_days, train
 from training.settings import load_settings
 
 if TYPE_CHECKING:
@@ -153,11 +153,11 @@ def sweep(
         require("stable_baselines3", "train")
     out = Path(out)
     # A mistake in any job is raised before one starts.
-    planned = [
-        Job(setting, seed, dict(settings or {}), episodes, split, train_split)
-        for setting, seed in _combinations(cases, buses, options or {}, seeds)
-    ]
-    jobs = {out / job.folder_name(): job for job in planned}
+    jobs = {}
+    for setting, seed in _combinations(cases, buses, options or {}, seeds):
+        setting.options.update(common_days(setting.spec(train_split), setting.spec(split)))
+        job = Job(setting, seed, dict(settings or {}), episodes, split, train_split)
+        jobs[out / job.folder_name()] = job
     check_writable(out)
 
     waiting = {folder: job for folder, job in jobs.items() if not _is_finished(folder)}
@@ -171,7 +171,8 @@ def sweep(
         else:
             result.folders.setdefault(job.label, {})[job.seed] = folder
     if result.folders:
-        write_csv(result.table(), out / "summary.csv")
+        write_summary = partial(write_csv, result.table())
+        write_one_keeping_earlier(out / "summary.csv", write_summary, "summary")
     return result
 
 

@@ -11,8 +11,10 @@ from baselines.evaluation.tally import check_episodes
 from plmp_gym.cli import arguments as args
 from plmp_gym.cli.options import files_and_pairs, read_files
 from plmp_gym.cli.setting import Setting, results_data
+from plmp_gym.envs.spec import spec_of
 from plmp_gym.errors import PLMPError, require
 from training.executors import LocalProcesses, dask_cluster
+from training.ppo import common_days
 
 _RUNS = Path("runs")
 _TRIED = "Values to try for an option, or for discrete; or a file of fixed options."
@@ -41,9 +43,12 @@ def run(
     if episodes is not None:
         check_episodes(episodes)  # A mistake is found before the training.
     chosen = Setting.read(case, flags, split)
+    learning = replace(chosen, split=args.days(train_split))
+    options = chosen.options | common_days(spec_of(learning.env()), spec_of(chosen.env()))
+    chosen = replace(chosen, options=options)
+    learning = replace(learning, options=options)
     validation = chosen.validate(samples=samples, seed=seed)
     folder = out or chosen.folder_in(_RUNS)
-    learning = replace(chosen, split=args.days(train_split))
     trained = _train(learning, folder, seed, ppo)
     policies = {"trained": trained.policy}
     comparison = chosen.compare(policies, episodes, seed)

@@ -85,6 +85,13 @@ def test_a_policy_and_its_results_stay_or_go_together(cli, tmp_path, quick_repor
     assert (out / "earlier" / "3-congested" / "model.zip").exists()
 
 
+def test_a_run_with_a_bill_learns_for_the_single_days_that_it_compares_on(cli, quick_report):
+    flags = ["-o", "device=battery", "--split", "0,7", "--episodes", 2, "--samples", 9, "--json"]
+    data = cli("run", *flags, *TINY)
+    assert data["settings"]["days"] == 1
+    assert "trained" in data["policies"]
+
+
 def test_no_figure_is_left_stale(cli, tmp_path, quick_report):
     quick_report.append("ac-voltage")
     cli("report", CONGESTED, *FEW, "--samples", 9, "--out", "out")

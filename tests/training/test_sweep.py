@@ -11,7 +11,7 @@ import pytest
 
 from baselines import Comparison
 from baselines.weights.policy_file import Network
-from plmp_gym import PLMPError
+from plmp_gym import PLMPError, PLMPWarning
 from tests import DATA
 from training import sweep, sweeping
 from training.executors import LocalProcesses, dask_cluster
@@ -38,7 +38,8 @@ def test_a_failed_job_loses_no_other_and_a_rerun_does_only_what_is_missing(tmp_p
     grid = {"buses": [4], "options": {"discrete": [False, True]}, "seeds": [0, 1]}
     first = in_thread(tmp_path, **grid)
     assert first.failures == {"plain bus 4 discrete seed 0": "MemoryError: out of memory"}
-    second = in_thread(tmp_path, **grid)
+    with pytest.warns(PLMPWarning, match="1-summary"):
+        second = in_thread(tmp_path, **grid)
     assert (started[4:], second.failures) == ([(True, 0)], {})
 
     profits = [
@@ -47,8 +48,11 @@ def test_a_failed_job_loses_no_other_and_a_rerun_does_only_what_is_missing(tmp_p
     ]
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=[0, 1])
     assert summary["profit"]["plain bus 4", "ppo"] == pytest.approx(sum(profits).mean() / 2)
-    in_thread(tmp_path, buses=[4], episodes=31)
+    earlier = (tmp_path / "summary.csv").read_bytes()
+    with pytest.warns(PLMPWarning, match="2-summary"):
+        in_thread(tmp_path, buses=[4], episodes=31)
     assert len(started) == 6
+    assert (tmp_path / "earlier" / "2-summary" / "summary.csv").read_bytes() == earlier
 
 
 def test_a_sweep_gives_the_cost_beside_the_profit(tmp_path):
@@ -70,6 +74,16 @@ def test_mistakes_are_raised_before_any_job_starts(tmp_path):
         with pytest.raises(PLMPError, match=message):
             in_thread(tmp_path, **arguments)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("single_days", ["split", "train_split"])
+def test_with_a_bill_either_split_may_be_of_single_days(tmp_path, single_days):
+    arguments = TINY | {"episodes": 1, "split": [0, 1], single_days: [0, 7]}
+    with ThreadPoolExecutor(1) as executor:
+        result = sweep(tmp_path, options={"device": ["battery"]}, executor=executor, **arguments)
+        assert list(result.folders) == ["balancing bus 10 device=battery days=1"]
+        with pytest.raises(PLMPError, match="days"):
+            sweep(tmp_path, options={"days": [3]}, executor=executor, **arguments)
 
 
 def test_a_killed_process_fails_only_its_own_job():
