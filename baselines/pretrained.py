@@ -1,16 +1,18 @@
 """`ppo`: a trained policy, run in numpy."""
 
-from pathlib import Path
 from typing import Any
 
 from baselines.policy import Policy
-from baselines.weights.policy_file import Network, describe
+from baselines.weights.policy_file import OF_PRICES, SHIPPED, Network, describe
 from plmp_gym.arrays import Array
 from plmp_gym.envs.spec import EnvironmentSpec, spec_of
 from plmp_gym.errors import PLMPError
 from plmp_gym.files import PathLike
 
-SHIPPED = Path(__file__).parent / "weights"
+_OTHER_PRICES = (
+    "These describe the prices. Pass the case as it was, run the policy on this one as "
+    "baselines.Pretrained(env, path, strict=False)"
+)
 
 
 class Pretrained(Policy):
@@ -79,10 +81,13 @@ class Pretrained(Policy):
 
     def _refuse_misfits(self, spec: EnvironmentSpec) -> None:
         if misfits := self._network.misfits(describe(spec), strict=self._strict):
+            cure = "Pass those options"
+            if all(each.startswith(OF_PRICES) for each in misfits):
+                cure = _OTHER_PRICES
             raise PLMPError(
                 f"{self._origin or 'No shipped policy fits. The nearest'} was trained on case "
-                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. Pass those options, "
-                "or train one for this environment with `plmp-gym train`."
+                f"{self.environment.get('case')!r} with {'; '.join(misfits)}. {cure}, or train one "
+                "for this environment with `plmp-gym train`."
             )
 
     def _actions(self, observations: Array) -> Array:

@@ -8,7 +8,7 @@ from baselines import wrappers
 from baselines.evaluation.adapter import PolicyAdapter
 from baselines.policy import Policy
 from baselines.pretrained import Pretrained
-from baselines.weights.policy_file import describe, differences, is_same
+from baselines.weights.policy_file import OF_PRICES, describe, differences, is_same
 from plmp_gym.envs.scenarios import Split
 from plmp_gym.envs.spec import EnvironmentSpec
 
@@ -16,7 +16,7 @@ REWARD_ADVICE = (
     "The profits here, and the optimum, are those of the unwrapped environment. To change how the "
     "prosumer is paid and get the optimum for that, pass tariff=plmp_gym.Tariff(...)."
 )
-_DERIVED = ("steps", "features", "spread", "mean_day_ahead", "mean_chance_up")
+_DERIVED = ("steps", "features", *OF_PRICES)
 """The entries of an environment's description that follow from its arguments."""
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,11 @@ from plmp_gym.envs.spec import EnvironmentSpec
 from plmp_gym.files import PathLike
 
 FORMAT = 3
+SHIPPED = Path(__file__).parent
+OF_PRICES = ("spread", "mean_day_ahead", "mean_chance_up")
+"""The entries of a description that tell its case's prices from others."""
+_CORRECTED_BY = 0.05
+"""Corrections to clocks and to the AC market have moved those of formats 1 and 2 by far less."""
 _LONGEST_SHOWN = 120
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
@@ -86,7 +93,10 @@ class Network:
             layers = tuple(
                 (arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays) // 2)
             )
-            header["environment"] = migrated(header["environment"])
+            stored = header["environment"]
+            header["environment"] = migrated(stored)
+            if "days" not in stored and Path(path).parent != SHIPPED:
+                header["environment"]["prices_within"] = _CORRECTED_BY
             if header.get("sharing"):
                 header["sharing"] = Sharing(**header["sharing"])
             network = cls(layers, **header)
@@ -171,6 +181,8 @@ def differences(trained: Mapping[str, Any], here: Mapping[str, Any]) -> list[str
         ignored.add("capacity_mwh")  # Neither the observations nor the rewards have a size.
     if here["price_impact"] != "redispatch":
         ignored.add("overload_price")
+    if trained.get("case") == here["case"] and (within := trained.get("prices_within")):
+        ignored |= {key for key in OF_PRICES if is_same(trained[key], here[key], within)}
     saved = _as_it_acts(trained)
     offered = _as_it_acts(here)
     names = [
@@ -221,12 +233,12 @@ def _with_export_price(tariff: dict[str, Any] | None) -> dict[str, Any] | None:
     return tariff | {"export_price": tariff["price"]}
 
 
-def is_same(saved: Any, here: Any) -> bool:
+def is_same(saved: Any, here: Any, within: float = 1e-4) -> bool:
     """Equal but for rounding, which differs between machines."""
     if isinstance(saved, list) and isinstance(here, list):
-        return len(saved) == len(here) and all(map(is_same, saved, here))
+        return len(saved) == len(here) and all(map(partial(is_same, within=within), saved, here))
     if isinstance(saved, dict) and isinstance(here, dict):
         return saved.keys() == here.keys() and all(is_same(saved[k], here[k]) for k in saved)
     if isinstance(saved, float) and isinstance(here, float):
-        return math.isclose(saved, here, rel_tol=1e-4, abs_tol=1e-9)
+        return math.isclose(saved, here, rel_tol=within, abs_tol=1e-9)
     return bool(saved == here)

@@ -85,6 +85,23 @@ def test_a_released_policys_exports_earned_its_tariffs_price(tmp_path):
         Pretrained(make(tariff={"price": NIGHT_RATE, "export_price": 5}, days=1), path)
 
 
+def test_a_released_policy_fits_its_case_though_corrections_have_moved_the_prices(tmp_path):
+    env = make()
+    spread = describe(spec_of(env))["spread"]
+    Pretrained(env, stored(tmp_path, env, YOUNGER, spread=1.01 * spread)).save(tmp_path / "new.npz")
+    Pretrained(env, tmp_path / "new.npz")
+    for without, changes in (
+        (YOUNGER, {"spread": 1.1 * spread}),
+        (YOUNGER, {"spread": 1.01 * spread, "case": "another"}),
+        ((), {"spread": 1.01 * spread}),
+    ):
+        path = stored(tmp_path, env, without, **changes)
+        with pytest.raises(PLMPError, match=r"describe the prices.*strict=False"):
+            Pretrained(env, path)
+        Pretrained(env, path, strict=False)
+    assert "prices_within" not in Pretrained(gym.make("PLMP-Paper-v0")).environment
+
+
 def test_the_overload_price_counts_under_redispatch_alone(tmp_path):
     Pretrained(make(), stored(tmp_path, make(), overload_price=5.0))
     env = make(case="congestion", price_impact="redispatch")
