@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from baselines import Benchmark, FullDynamicProgramming, RuleBased, benchmark
-from baselines.evaluation import references
+from baselines.evaluation import playing, references
 from baselines.evaluation.benchmark import task_ids
 from plmp_gym import PLMPError
 from plmp_gym.envs.tasks import SUITE, TASKS
@@ -119,6 +119,16 @@ def plays(tmp_path, monkeypatch):
 
 def test_hindsight_is_a_row_only_where_it_is_the_reference(plays):
     assert list(quick(baselines=["hindsight"]).rows) == ["dp", "full-dp", "mpc", "mine"]
+
+
+def test_playing_few_days_at_a_time_changes_no_score(monkeypatch):
+    def scores():
+        return benchmark({"mine": greedy}, ["paper"], episodes=140, baselines=[]).table()
+
+    whole = scores()
+    monkeypatch.setattr(playing, "_PLANNED_STEPS_AT_ONCE", 24 * 30)
+    monkeypatch.setattr(references, "_code_digest", lambda: None)
+    assert_allclose(scores()[["score", "score_ci95"]], whole[["score", "score_ci95"]], atol=1e-9)
 
 
 def write_before_import(path, text):
