@@ -30,6 +30,7 @@ def on_files(files: Files, config: Any) -> Files:
         "index.md": _readme(),
         "tutorial.md": _tutorial(),
         "api.md": _reference(),
+        "changelog.md": _read("CHANGELOG.md"),
         "licence.md": _read("LICENSE"),
         "notice.md": _read("plmp_gym/data/NOTICE.md"),
     }
@@ -50,6 +51,7 @@ def _readme() -> str:
     moved = {
         "docs/tutorial.ipynb": "tutorial.md",
         "docs/": "",
+        "CHANGELOG.md": "changelog.md",
         "LICENSE": "licence.md",
         "plmp_gym/data/NOTICE.md": "notice.md",
     }
