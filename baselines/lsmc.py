@@ -17,8 +17,8 @@ class LeastSquaresMonteCarlo(Planner[Fit]):
     It regresses the value of each store's energy on a few features of the expected prices and own
     load (Longstaff and Schwartz, 2001). Several stores then share the meter in the order of those
     values. The days are drawn from the environment's `correlation`. Where one store replays
-    measurements, the measured training days come first. Without `forecast="updated"` it has only the latest price
-    and own load to go by.
+    measurements, the measured training days come first. Without `forecast="updated"` it has
+    only the latest price and own load to go by.
 
     Args:
         env: The environment that it plays, without wrappers that change its spaces.

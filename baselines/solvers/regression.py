@@ -66,7 +66,6 @@ class Paths:
         self.controls = padded[1 - self.delay :]
 
 
-
 class Fit(ABC):
     """The regressions of one horizon.
 
@@ -182,7 +181,11 @@ class OneStore(Fit):
 
 
 class SeveralStores(Fit):
-    """C_t is each store's slopes [batch, device, cell], as its `merit_order` takes them."""
+    """C_t is each store's slopes [batch, device, cell], as its `merit_order` takes them.
+
+    Where a few paths pay for excess, a linear fit gives others a slope far below any that occurred,
+    and the store would wait too long. So each slope stays within the range of its targets.
+    """
 
     def after(self, step: int, known: Knowledge, energy: FloatArray) -> FloatArray:
         return self._slopes(step, self._with_energy(step, known, energy))
@@ -197,8 +200,8 @@ class SeveralStores(Fit):
 
     def _slopes(self, step: int, features: FloatArray) -> FloatArray:
         """Sorting makes each store's value concave."""
-        slopes = (features @ self.weights[step]).reshape(len(features), -1, CELLS)
-        return np.negative(np.sort(-slopes), dtype=float)
+        slopes = (features @ self.weights[step]).clip(*self._ranges[step])
+        return np.negative(np.sort(-slopes.reshape(len(features), -1, CELLS)), dtype=float)
 
     def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None:
         self.merit_order = merit_order = MeritOrder(self.horizon)
@@ -208,6 +211,7 @@ class SeveralStores(Fit):
         share = np.random.default_rng(_SEED).random((count, least.shape[2]))
         energy = least + share * (most - least)
         self.weights = [np.zeros(1, np.float32)] * steps
+        self._ranges = np.zeros((steps, 2, least.shape[2] * CELLS), np.float32)
         for done in range(_ROUNDS):
             for step in range(steps - 1 if done else 0):
                 slopes = self.after(step, known.at(step), energy[step])
@@ -220,6 +224,8 @@ class SeveralStores(Fit):
                 weights = self._least_squares(features, controls[step], targets)
                 moved = pace * weights + (1 - pace) * self.weights[step]
                 self.weights[step] = moved.astype(np.float32)
+                seen = np.array([targets.min(axis=0), targets.max(axis=0)])
+                self._ranges[step] += pace * (seen - self._ranges[step])
                 slopes = self._slopes(step, features)
                 before = merit_order.slopes_before(step, outcomes[step], energy[step], slopes)
                 targets = before.reshape(count, -1)
