@@ -19,7 +19,9 @@ from plmp_gym.arrays import Array, FloatArray, IntArray, clip
 from plmp_gym.store import change, idle, power_for, power_range, transition
 
 CELLS = 20
-_TIE = 1e-9
+_RELUCTANCE = 1e-5
+"""A wear, as a share of the slope, by which stores of equal value don't trade with each other."""
+_TIE = 2 * _RELUCTANCE
 _METER = -1
 """The owner of the meter's own segments."""
 
@@ -53,10 +55,7 @@ class MeritOrder:
     def slopes_before(
         self, step: int, outcomes: Array, energy: FloatArray, slopes: FloatArray
     ) -> FloatArray:
-        """[batch, device, cell] Each store's before the step, if the others begin at `energy`.
-
-        Where export pays more than import, the two prices are taken the other way round.
-        """
+        """[batch, device, cell] Each store's before the step, if the others begin at `energy`."""
         return _slopes_before(*self._arguments(step, outcomes, energy), slopes, self._ranges[step])
 
     def marginal_values(
@@ -117,22 +116,11 @@ def _clear(
     powers = np.empty(energy.shape)
     reached = np.empty(energy.shape)
     book, work = _open(len(stages))
-    menu = no_menu()
     for row in range(len(outcomes)):
         count = _bids(stages, energy[row], ranges, slopes[row], book)
-        _sort(book, count)
-        # The value of the total power is the bids, one after another.
-        line = work.line[: count + 1]
-        line[0, 0] = book.powers.sum()
-        line[0, 1] = 0.0
-        for place in range(count):
-            segment = book.order[place]
-            line[place + 1, 0] = line[place, 0] + book.width[segment]
-            line[place + 1, 1] = line[place, 1] + book.width[segment] * book.worth[segment]
-        meter[0].energy_min = line[0, 0]
-        meter[0].energy_max = line[-1, 0]
-        total = best_power(meter[0], outcomes[row], 0.0, line, menu, _TIE, work)
-        _accept(book, count, total - line[0, 0])
+        lowest = book.powers.sum()
+        total = _best_total(meter[0], outcomes[row], book, count, work)
+        _accept(book, count, total - lowest)
         for device in range(len(stages)):
             moved = transition(stages[device], energy[row, device], book.powers[device])
             reached[row, device], powers[row, device] = moved
@@ -241,7 +229,7 @@ def _bids(
             else:
                 index += 1
             if stop > power + same:
-                wear = stage.wear_cost * stage.hours
+                wear = (stage.wear_cost + _RELUCTANCE * abs(slope)) * stage.hours
                 own = slope * stage.gain - wear if stop > 0 else slope * stage.loss + wear
                 worth = min(worth, own)
                 book.worth[count] = worth
@@ -252,19 +240,44 @@ def _bids(
     return count
 
 
-@jitable
+@allocating
+def _best_total(meter: Record, outcome: Record, book: _Book, count: int, work: Workspace) -> float:
+    """Sort the stores' bids. Return the total power that is best by those and the meter's cost."""
+    _sort(book, count)
+    line = work.line[: count + 1]
+    line[0, 0] = book.powers.sum()
+    line[0, 1] = 0.0
+    for place in range(count):
+        segment = book.order[place]
+        line[place + 1, 0] = line[place, 0] + book.width[segment]
+        line[place + 1, 1] = line[place, 1] + book.width[segment] * book.worth[segment]
+    meter["energy_min"] = line[0, 0]
+    meter["energy_max"] = line[-1, 0]
+    return best_power(meter, outcome, 0.0, line, no_menu(), _TIE, work)
+
+
+@allocating
 def _meters_bids(
     meter: Record, outcome: Record, book: _Book, count: int, work: Workspace
 ) -> tuple[int, float]:
     """Let the meter bid for what it could spare of the highest total power.
 
+    Where export pays more than import, it bids at the price of the side that is best to be on.
+
     Returns:
         The number of segments, and the power that there is to share out.
     """
+    buy = (meter.buy + outcome.price) * meter.hours
+    sell = (meter.sell + meter.sell_follows * outcome.price) * meter.hours
+    imports = sell > buy and _best_total(meter, outcome, book, count, work) > -outcome.own_load
     costs = work.costs
     for node in range(cost_over_moves(meter, outcome, work) - 1):
         book.width[count] = costs[node + 1, 0] - costs[node, 0]
-        book.worth[count] = (costs[node + 1, 1] - costs[node, 1]) / book.width[count]
+        worth = (costs[node + 1, 1] - costs[node, 1]) / book.width[count]
+        is_import = (costs[node, 0] + costs[node + 1, 0]) / 2 > -outcome.own_load
+        if sell > buy and is_import != imports:
+            worth = min(worth, buy) if imports else max(worth, sell)
+        book.worth[count] = worth
         book.owner[count] = _METER
         count += 1
     supply = meter.power_max

@@ -8,8 +8,9 @@ month has its peak:
     import + its excess − export − its excess = own load + Σ (charging − discharging)
     import + its excess ≤ peak
 
-Doing two opposite things at once can pay, as with losses at a negative price. Only where a plan
-does that, a binary variable bars it, and HiGHS solves the program again.
+Doing two opposite things at once can pay: with losses at a negative price, or where an export earns
+more than an import costs. There the two must share the step's time. Only where a plan still does
+both, a binary variable bars it, and HiGHS solves the program again.
 """
 
 import time
@@ -18,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.solvers.stage import store_of
-from plmp_gym.arrays import Array, FloatArray, IntArray
+from plmp_gym.arrays import Array, BoolArray, FloatArray, IntArray
 from plmp_gym.errors import PLMPError
 from plmp_gym.store import energy_before, within_envelope
 
@@ -87,6 +88,7 @@ class Program:
         self._store = store_of(stages)
         self._first_store = store_of(stages[0])
         self._salvage = salvage
+        self._has_losses = stages["gain"] != stages["loss"]
         rated_mw = np.maximum(stages["power_max"], -stages["power_min"]).max(axis=0)
         self._unit_mw = float(rated_mw.max()) or 1e-3
         self._rated_mw = np.where(rated_mw > 0, rated_mw, self._unit_mw)
@@ -97,6 +99,7 @@ class Program:
         self._peak_price = rates["peak_price"][np.searchsorted(month, np.arange(months))]
         self._columns = _Columns(len(stages), len(rated_mw), months)
         self._highs = self._new_model(month)
+        self._lasting_rows = self._highs.getNumRow()
 
     def solve(
         self,
@@ -125,6 +128,7 @@ class Program:
         every = np.arange(len(cost), dtype=np.int32)
         self._highs.changeColsCost(len(every), every, cost)
         self._highs.changeColsBounds(len(every), every, lower, upper)
+        self._share_steps(cost, upper)
         self._highs.run()
         status = self._highs.getModelStatus().name
         if status != "kOptimal":
@@ -248,6 +252,34 @@ class Program:
         within = np.minimum(flow_mw, self._rates[limit])
         return np.array([within, flow_mw - within]).T / self._unit_mw
 
+    def _share_steps(self, cost: FloatArray, upper: FloatArray) -> None:
+        """Where two opposite things pay at once, let them gain no more than by taking turns.
+
+        That leaves little for the binaries to settle. Without it, `mpc`'s later steps would seem to
+        earn most while the stores rest, so it would put their work off for ever.
+        """
+        highs = self._highs
+        columns = self._columns
+        if highs.getNumRow() > self._lasting_rows:
+            earlier = np.arange(self._lasting_rows, highs.getNumRow(), dtype=np.int32)
+            highs.deleteRows(len(earlier), earlier)
+        resells = self._reselling_pays(cost)
+        is_negative = (cost[columns.imports[:, 0]] < 0) | (cost[columns.exports[:, 0]] > 0)
+        tempted = resells[:, None] | (is_negative[:, None] & self._has_losses)
+        if not tempted.any():
+            return
+        imports = columns.imports[resells]
+        _take_turns(highs, imports, columns.exports[resells], upper)
+        _take_turns(highs, columns.charge[tempted, None], columns.discharge[tempted, None], upper)
+        # No more is imported than the devices and the own load take.
+        weights = np.append([1, 1], -self._rated_mw / self._unit_mw)
+        most_load = upper[columns.own_load[resells]].clip(0)
+        _add_rows(highs, np.hstack([imports, columns.charge[resells]]), weights, most_load)
+
+    def _reselling_pays(self, cost: FloatArray) -> BoolArray:
+        """[step]"""
+        return cost[self._columns.imports[:, 0]] + cost[self._columns.exports[:, 0]] < -1e-12
+
     def _unopposed(
         self, values: FloatArray, cost: FloatArray, upper: FloatArray, steps: int
     ) -> tuple[FloatArray, float]:
@@ -277,13 +309,13 @@ class Program:
         columns = self._columns
         charge = columns.charge[:steps]
         discharge = columns.discharge[:steps]
-        has_losses = self._stages["gain"][:steps] != self._stages["loss"][:steps]
+        has_losses = self._has_losses[:steps]
         wastes = has_losses & (np.minimum(values[charge], values[discharge]) > _ROUNDING)
         imports = columns.imports[:steps]
         exports = columns.exports[:steps]
-        pays = cost[imports[:, 0]] + cost[exports[:, 0]] < -1e-12
         both = np.minimum(values[imports].sum(axis=1), values[exports].sum(axis=1))
-        resells = pays & (both > _ROUNDING)
+        resells = self._reselling_pays(cost)[:steps] & (both > _ROUNDING)
+        wastes[resells] = False  # The meter's binary takes their reason away.
         of_stores = zip(charge[wastes, None], discharge[wastes, None], strict=True)
         return [*of_stores, *zip(imports[resells], exports[resells], strict=True)]
 
@@ -308,6 +340,22 @@ def _solver(**options: Any) -> Any:
     }.items():
         highs.setOptionValue(name, value)
     return highs
+
+
+def _add_rows(highs: Any, columns: IntArray, weights: FloatArray, most: FloatArray) -> None:
+    """Keep each weighted sum of columns [row, entry] to its `most` [row]."""
+    starts = np.arange(len(columns), dtype=np.int32) * columns.shape[1]
+    values = np.broadcast_to(weights, columns.shape).ravel()
+    least = np.full(len(most), -np.inf)
+    highs.addRows(len(most), least, most, columns.size, starts, columns.ravel(), values)
+
+
+def _take_turns(highs: Any, first: IntArray, second: IntArray, upper: FloatArray) -> None:
+    """For columns [pair, entry]: the two sums, as shares of their most, add up to 1 or less."""
+    most = np.column_stack([upper[first].sum(axis=1), upper[second].sum(axis=1)])
+    can_do_both = most.min(axis=1) > _ROUNDING
+    weights = 1 / most[can_do_both].repeat(first.shape[1], axis=1)
+    _add_rows(highs, np.hstack([first, second])[can_do_both], weights, np.ones(len(weights)))
 
 
 def _bar(highs: Any, pair: _Pair, upper: FloatArray) -> None:
