@@ -55,7 +55,13 @@ class Follower:
         time_of_day = step_of_day(observations, layout)
         advance = (time_of_day - self.steps) % layout.ahead
         self.steps = (self.steps + advance) % (self.days * layout.ahead)
-        under_way = steps_left(observations, layout) > 0
+        left = steps_left(observations, layout)
+        if self._must_be_told and (self.steps + left > self.days * layout.ahead).any():
+            raise PLMPError(
+                f"{self._who} plans for {self.days} days, and the episode is longer. Pass its "
+                "number of days to begin_episodes as `length`."
+            )
+        under_way = left > 0
         goes_on = (advance == 1) & (time_of_day > 0) & (self._is_told and not self._is_new)
         self._is_new = False
         for step in np.unique(self.steps[under_way & ~goes_on]).tolist():

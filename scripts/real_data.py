@@ -60,8 +60,8 @@ def carrying(table: Path) -> None:
     """New York's table."""
     market = cleared(table, **PRICES, test_from="2019-01-01")
     for hours in 2, 4, 12, 48:
-        for days, rows in (1, ["lsmc"]), (7, ["lsmc"]), ("all", []):
-            options = trader(hours) | {"days": days, "baselines": rows, "price_delay": 0}
+        for days in 1, 7, "all":
+            options = trader(hours) | {"days": days, "baselines": [], "price_delay": 0}
             replay(market, f"{hours} hours, days={days}", **options)
 
 

@@ -22,6 +22,8 @@ class OwnLoad:
     """[part] 0, or −∞ for a part that goes below on training days. Forecasts and plans use it."""
     floor_at: FloatArray
     """[time or 1, part] The same, but also open wherever a test day was measured below 0."""
+    measured: FloatArray
+    """[part, time] Without measurements, the profile itself."""
 
     @classmethod
     def at(cls, case: Case, bus: int, load_share: float, pv_share: float) -> Self:
@@ -43,14 +45,24 @@ class OwnLoad:
             slopes[part] = share * power_mw[:, node]
         coefficients = case.demand.weights.combine(slopes, slice(None)).swapaxes(0, 1)
 
-        # Without measurements, the profile itself is what was given.
         given = coefficients[..., 0].T.reshape(case.days, case.steps, 2)
         if case.measurements is not None:
             given = case.measurements.weight @ slopes.T
         is_below = given < -1e-12
         floor = np.where(is_below[case.split_days("train")].any(axis=(0, 1)), -np.inf, 0.0)
         floor_at = np.where(is_below.reshape(-1, 2), -np.inf, floor)
-        return cls(coefficients, floor, compact(floor_at))
+        return cls(coefficients, floor, compact(floor_at), given.reshape(-1, 2).T)
+
+    def replayed(self, case: Case) -> FloatArray:
+        """Coefficients that give the very measurements at the measured germ.
+
+        The market's own miss what no variable carries, such as the first PV at some time of day.
+        """
+        assert case.measurements is not None
+        basis = case.germ.basis(case.measurements.germ).reshape(self.coefficients.shape[1:])
+        exact = self.coefficients.copy()
+        exact[..., 0] += self.measured - np.vecdot(exact, basis)
+        return exact
 
     def net(self, parts: FloatArray) -> FloatArray:
         """[part, ...] -> the load less the PV."""

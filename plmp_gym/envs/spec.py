@@ -187,7 +187,9 @@ class EnvironmentSpec:
     def _own_parts(self) -> tuple[Polynomials, FloatArray]:
         """The load and the PV of each kind in turn, and their floors [time or 1, series]."""
         loads = [each.own_load for each in self.kinds if each.own_load is not None]
-        series = [part for own in loads for part in own.coefficients]
+        is_replay = self.options.errors == "measured"
+        by_kind = [own.replayed(self.case) if is_replay else own.coefficients for own in loads]
+        series = [part for parts in by_kind for part in parts]
         floors = np.broadcast_arrays(*(own.floor_at for own in loads), np.empty((1, 2)))[:-1]
         return Polynomials(self.case.germ, series, first_term=0), np.hstack(floors)
 

@@ -17,7 +17,7 @@ from plmp_gym.arrays import Array
 from plmp_gym.errors import PLMPError, PLMPWarning
 from plmp_gym.files import safe_name
 
-MODEL_VERSION = 6
+MODEL_VERSION = 7
 """Raise this whenever the same inputs would give another market, forecast or price response."""
 
 _OUR_FILE = re.compile(r"[\w-]+\.[0-9a-f]{32}\.npz")

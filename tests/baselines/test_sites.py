@@ -18,8 +18,9 @@ from baselines import (
     compare,
     hindsight_plan,
 )
+from baselines.bound import Bound
 from baselines.solvers import program
-from plmp_gym import Battery, Device, ElectricVehicle, Site, Tariff
+from plmp_gym import Battery, Device, ElectricVehicle, PLMPError, Site, Tariff
 from plmp_gym.envs.spec import spec_of
 from tests.baselines.helpers import in_hindsight, market_of, profit
 from tests.baselines.literal_optimum import best_profit
@@ -172,8 +173,9 @@ def test_on_a_tiny_site_the_bound_and_lsmc_enclose_the_brute_force_optimum():
 
 @pytest.mark.slow
 def test_on_the_households_task_lsmc_beats_mpc_and_nears_the_bound():
-    table = compare(case="PLMP-Household-v0", episodes=12, split=range(70, 77)).table()
+    table = compare(case="PLMP-Household-v0", episodes=12, split=range(14, 21)).table()
     assert table["score"]["lsmc"] > max(table["score"]["mpc"], 90)
+    assert table["excess_kwh"]["lsmc"] < 1e-3
 
 
 NIGHT_AND_DAY = Tariff([100] * 6 + [200] * 18, export_price=0)
@@ -239,3 +241,43 @@ def test_with_certain_prices_rolling_loses_nothing_against_knowing_the_week(seed
     )
     for row in {"day-ahead", "mpc", "full-dp", "lsmc"} & set(found.profit):
         assert_allclose(found.profit[row], found.profit["hindsight"], rtol=0.02, err_msg=row)
+
+
+@pytest.mark.parametrize("peak_price", [0, 1e-3])
+def test_two_halves_of_a_battery_earn_as_much_where_exports_pay_more(peak_price):
+    """It buys 5 kWh at night for 80, and sells them for 150. Nothing is uncertain."""
+    tariff = Tariff([80] * 2 + [200] * 22, export_price=150, peak_price=peak_price)
+    half = Battery(5, 1.25, efficiency=1)
+    market = market_of({"demand": {"distribution": "normal"}})
+    found = compare(case=market, episodes=1, site=Site({"a": half, "b": half}), tariff=tariff)
+    for row in {"hindsight", "day-ahead", "mpc", "lsmc"} & set(found.profit):
+        assert found.profit[row] == pytest.approx(0.005 * (150 - 80), rel=0.01), row
+
+
+@pytest.mark.parametrize("kind", [DayAheadPlan, ModelPredictive, LeastSquaresMonteCarlo])
+def test_at_one_price_two_stores_do_not_trade_with_each_other(kind):
+    site = Site({"a": Battery(efficiency=1), "b": Battery(4, 2, efficiency=1)})
+    market = market_of({"demand": {"distribution": "normal"}})
+    env = gym.make(ESS, case=market, site=site, tariff=Tariff(100, export_price=100))
+    assert_allclose(powers_of(kind, env), 0, atol=1e-9)
+
+
+def test_a_planner_asks_for_the_length_of_a_longer_episode():
+    options = {"case": around_a_months_end(), "device": "battery", "split": "all"}
+    policy = ModelPredictive(gym.make(ESS, days=2, **options))
+    env = gym.make(ESS, days=4, **options)
+    observation, info = env.reset(seed=0)
+    policy.begin_episodes(info["day"])
+    with pytest.raises(PLMPError, match=r"the episode is longer.*`length`"):
+        for _ in range(4 * env.unwrapped.market.case.steps):
+            observation, *_ = env.step(policy.predict(observation)[0])
+
+
+def test_hindsight_stands_in_for_a_bound_that_is_clearly_higher(monkeypatch):
+    exact = Bound.optimum
+    monkeypatch.setattr(Bound, "optimum", lambda *arguments: exact(*arguments) + 1000)
+    market = market_of({"demand": {"distribution": "normal"}})
+    found = compare(case=market, episodes=20, baselines=["full-dp", "bound"])
+    assert_allclose(found.bound, found.profit["hindsight"])
+    assert found.table()["gap"]["full-dp"] == pytest.approx(found.regret["full-dp"].mean())
+    assert any("The bound is hindsight's" in note for note in found.notes)

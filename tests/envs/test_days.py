@@ -52,8 +52,18 @@ def home_market(folder, table, **keys):
 def with_another_future(measured_until, published_until):
     table = measurements().copy()
     table.loc[table.index >= measured_until, ["real_time", "load", "pv"]] *= 0.7
+    table.loc[table.index >= measured_until, "pv"] += 0.01  # At night too.
     table.loc[table.index >= published_until, ["day_ahead", "pv_forecast"]] += [25, 0.1]
     return table
+
+
+def test_the_meter_replays_pv_at_an_hour_at_which_the_market_expects_none(tmp_path):
+    table = with_another_future("2025-03-03", "2026")
+    market = home_market(tmp_path, table)
+    env = gym.make("PLMP-ESS-v0", case=market, site=Site({"b": "battery"}), errors="measured")
+    env.reset(options={"day": market.case.days - 7})
+    meter_mw = [env.step([0])[4]["meter_mw"] for _ in range(7 * 24)]
+    assert_allclose(meter_mw, (0.003 * table.load - 0.005 * table.pv)[-7 * 24 :], atol=1e-12)
 
 
 @pytest.mark.parametrize("day_starts", [0, 12, 13, 18, 23])

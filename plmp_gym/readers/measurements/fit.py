@@ -124,7 +124,7 @@ def fit_notes(
         lack = f"up to {missed:.0%} of the variance of the errors of {shortlist(names)}"
         yield f"`drivers = {len(components)}` leaves out {lack}. More `drivers` keep more."
     if names := [repr(each.name) for each in used if _is_missed_in_replay(each, errors)]:
-        yield f"A replay misses errors of {shortlist(names)} that no training day has."
+        yield f"Replayed prices miss errors of {shortlist(names)} that no training day has."
     if names := [repr(each.name) for each in first_days]:
         yield (
             f"Idle at first, and running only from {date}: {shortlist(names)}. The start's large "
@@ -152,7 +152,8 @@ def _is_missed_in_replay(column: FittedColumn, errors: FloatArray) -> bool:
         return False
     forecast = column.forecast
     replayed = forecast.mean + forecast.scale * np.tensordot(column.loadings, errors, 1)
-    return bool(np.abs(replayed - column.measured).max() > 1e-4 * np.abs(column.measured).max())
+    missed = np.abs(replayed - column.measured).max()
+    return bool(missed > _NEGLIGIBLE_SHARE * np.abs(column.measured).max())
 
 
 def _overreaches(column: FittedColumn, largest: FloatArray, is_training: BoolArray) -> bool:

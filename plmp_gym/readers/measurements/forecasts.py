@@ -38,7 +38,7 @@ class Forecast:
 
     mean: FloatArray
     scale: FloatArray
-    """0 where the column is 0, and has never been anything else at that time of day."""
+    """0 where the forecast is 0, as the column is at that time of every training day."""
     error: FloatArray
     counts: BoolArray
     """The steps of training days whose scale comes from errors, and not from its floor."""
@@ -103,11 +103,10 @@ class Forecaster:
         lowered = largest_error.clip(usual_floor / 10, usual_floor)
         floor = np.where(largest_error > 0, lowered, usual_floor)
         is_live = training.any(axis=0) | (forecast != 0)
-        # A measurement at any other time has the floor too, so that a replay reproduces it.
-        is_uncertain = (is_live | (measured != 0)) & (floor > 0)
-        is_above_floor = is_uncertain & is_live & (std > floor)
+        is_uncertain = is_live & (floor > 0)
+        is_above_floor = is_uncertain & (std > floor)
         counts = is_above_floor & is_training[:, None]
-        scale = np.maximum(std * is_live, floor) * is_uncertain
+        scale = np.maximum(std, floor) * is_uncertain
         per_scale = np.divide(1, scale, out=np.zeros(scale.shape), where=scale > 0)
 
         lowest = 0 if training.min() >= 0 else -np.inf

@@ -220,12 +220,15 @@ def test_a_column_that_adds_nothing_makes_no_variable():
     assert len(case.germ.variables) == 1 and case.notes == ()
 
 
-def test_dawn_has_a_floor_and_a_measurement_at_night_is_replayed():
+def test_dawn_has_a_floor_and_a_test_days_night_is_not_foreseen():
     frame = meters(70)
     sun = frame.sun.to_numpy().reshape(70, 24).copy()
     sun[50:, 6], sun[30, 2] = 1, 5
-    case = load(frame.assign(sun=sun.ravel()))
-    assert np.argwhere(np.abs(case.measurements.germ) > 6)[:, :2].tolist() == [[30, 2]]
+    with pytest.warns(PLMPWarning, match="Replayed prices miss errors of 'sun'"):
+        case = load(frame.assign(sun=sun.ravel()))
+    assert np.abs(case.measurements.germ).max() < 6
+    assert not coefficients(case)[:, 2, 2].any()
+    sun[30, 2] = 0
     np.testing.assert_allclose(replayed(case)[..., 2], sun, atol=1e-9)
     assert coefficients(case)[:, :, 2, 0].min() == 0
 
@@ -316,7 +319,7 @@ def test_a_test_day_that_no_germ_reaches_is_warned_of():
     frame = meters(40)
     frame["b"] = frame.a
     frame.iloc[30 * 24, 1] += 20
-    with pytest.warns(PLMPWarning, match="A replay misses errors of 'a', 'b'"):
+    with pytest.warns(PLMPWarning, match="Replayed prices miss errors of 'a', 'b'"):
         case = load(frame, pv=[])
     assert np.abs(replayed(case) - case.measurements.weight).max() > 5
 
