@@ -64,9 +64,9 @@ def hindsight_plan(env: object, day: int, germ: ArrayLike) -> FloatArray:
     """
     spec = spec_of(env)
     days = spec.options.days
-    episode = Episodes(
-        check_first_days(spec.market, [day], days), spec.case.check_germ(germ, days)[None], days
-    )
+    first_day = check_first_days(spec.market, [day], days)
+    is_replay = spec.options.errors == "measured"
+    episode = Episodes(first_day, spec.case.check_germ(germ, days)[None], days, is_replay=is_replay)
     if episode.germ.ndim != 3 or episode.day.ndim != 1:
         raise PLMPError("hindsight_plan takes one day and one germ [step, variable].")
     return (equilibrium(spec, episode).power[0] / spec.power_mw).clip(-1, 1)

@@ -53,16 +53,11 @@ class OwnLoad:
         floor_at = np.where(is_below.reshape(-1, 2), -np.inf, floor)
         return cls(coefficients, floor, compact(floor_at), given.reshape(-1, 2).T)
 
-    def replayed(self, case: Case) -> FloatArray:
-        """Coefficients that give the very measurements at the measured germ.
-
-        The market's own miss what no variable carries, such as the first PV at some time of day.
-        """
+    def missed(self, case: Case) -> FloatArray:
+        """[part, time] What no variable carries, such as the first PV at some time of day."""
         assert case.measurements is not None
         basis = case.germ.basis(case.measurements.germ).reshape(self.coefficients.shape[1:])
-        exact = self.coefficients.copy()
-        exact[..., 0] += self.measured - np.vecdot(exact, basis)
-        return exact
+        return self.measured - np.vecdot(self.coefficients, basis)
 
     def net(self, parts: FloatArray) -> FloatArray:
         """[part, ...] -> the load less the PV."""

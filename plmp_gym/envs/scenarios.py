@@ -39,6 +39,7 @@ Split = str | Sequence[int]
 """The name of some days, or a list of them."""
 _PRIOR = "_prior"
 _DAYS = "_days"
+_IS_REPLAY = "_is_replay"
 """The options of `reset` by which a comparison passes an episode through wrappers."""
 _STEPS_AT_ONCE = 24
 
@@ -57,6 +58,8 @@ class Episodes:
     prior: FloatArray | None = None
     """[episode, step, variable] Under the autoregression, the scores that the days before predict.
     None stands for a past at the median, which predicts 0."""
+    is_replay: bool = False
+    """Whether the own load and PV are the measured ones, also where the germ misses some."""
 
     def __len__(self) -> int:
         return len(self.day)
@@ -87,6 +90,7 @@ class Episodes:
     def reset_options(self, index: int) -> dict[str, Any]:
         """Those with which an environment replays one episode, after the same past."""
         options = {"day": self.day[index], "germ": self.germ[index], _DAYS: self.days}
+        options[_IS_REPLAY] = self.is_replay
         return options if self.prior is None else options | {_PRIOR: self.prior[index]}
 
 
@@ -157,10 +161,11 @@ class ErrorModel:
     def _measured(self, day: IntArray, days: int, shape: tuple[int, ...]) -> Episodes:
         case = self.market.case
         germ = self.market.measured_germ[day[:, None] + np.arange(days)].reshape(shape[::-1])
-        if self.correlation != AUTOREGRESSIVE:
-            return Episodes(day, germ, days)
-        past = case.autoregression.measured_past(case.measured_scores, day)
-        return Episodes(day, germ, days, prior=case.autoregression.run(past, np.zeros(shape)).T)
+        prior = None
+        if self.correlation == AUTOREGRESSIVE:
+            past = case.autoregression.measured_past(case.measured_scores, day)
+            prior = case.autoregression.run(past, np.zeros(shape)).T
+        return Episodes(day, germ, days, prior=prior, is_replay=True)
 
 
 class Sampler:
@@ -201,7 +206,7 @@ class Sampler:
         """Draw episodes. `reset`'s options may fix their "day" and "germ", for all or for each."""
         options = options or {}
         for name in options:
-            if name not in ("day", "germ", _PRIOR, _DAYS):
+            if name not in ("day", "germ", _PRIOR, _DAYS, _IS_REPLAY):
                 raise PLMPError(f"reset has no option {name!r}. It takes 'day' and 'germ'.")
         days = options.get(_DAYS, self._days)
         if options.get("day") is not None:
@@ -217,7 +222,8 @@ class Sampler:
         germ = self.case.check_germ(options["germ"], days).copy()
         shape = (count, *germ.shape[-2:])
         prior = np.broadcast_to(options[_PRIOR], shape) if _PRIOR in options else None
-        return Episodes(day, _for_each("germ", germ, shape), days, prior=prior)
+        is_replay = options.get(_IS_REPLAY, self.model.errors == "measured")
+        return Episodes(day, _for_each("germ", germ, shape), days, prior=prior, is_replay=is_replay)
 
     def each_day(
         self, rng: np.random.Generator | None = None, *, rounds: int = 1, cut: str = "days"

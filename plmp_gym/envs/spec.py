@@ -179,6 +179,8 @@ class EnvironmentSpec:
             return None
         polynomials, floor = self._own_parts
         parts = polynomials.at(episodes)
+        if episodes.is_replay:
+            parts += self._missed_parts[episodes.times]
         np.maximum(parts, floor if len(floor) == 1 else floor[episodes.times], out=parts)
         pv = parts[..., 1::2]
         return self.kind_to_agent(parts[..., ::2] - pv), self.kind_to_agent(pv)
@@ -187,11 +189,16 @@ class EnvironmentSpec:
     def _own_parts(self) -> tuple[Polynomials, FloatArray]:
         """The load and the PV of each kind in turn, and their floors [time or 1, series]."""
         loads = [each.own_load for each in self.kinds if each.own_load is not None]
-        is_replay = self.options.errors == "measured"
-        by_kind = [own.replayed(self.case) if is_replay else own.coefficients for own in loads]
-        series = [part for parts in by_kind for part in parts]
+        series = [part for own in loads for part in own.coefficients]
         floors = np.broadcast_arrays(*(own.floor_at for own in loads), np.empty((1, 2)))[:-1]
         return Polynomials(self.case.germ, series, first_term=0), np.hstack(floors)
+
+    @cached_property
+    def _missed_parts(self) -> FloatArray:
+        """[time, series] What a replay adds to those, so that they are the very measurements."""
+        return np.vstack(
+            [each.own_load.missed(self.case) for each in self.kinds if each.own_load]
+        ).T
 
     def envelope(self, episodes: Episodes) -> FloatArray:
         """[(charge, discharge), step, episode, agent] In force."""

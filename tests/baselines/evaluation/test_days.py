@@ -12,6 +12,7 @@ from baselines.evaluation import playing
 from baselines.evaluation.bills import yearly_bills
 from plmp_gym import Battery, PLMPError, Site, Tariff
 from tests.baselines.evaluation.helpers import greedy, measured, play
+from tests.envs.test_days import home_market, with_another_future
 
 RUNS = [*range(3, 13), *range(20, 24)]
 HOME = {"device": "battery", "load_share": 0.0052, "tariff": Tariff(import_fee=100)}
@@ -223,3 +224,19 @@ def test_a_fleet_replays_runs_of_any_length():
     assert fleet.table()["bill"]["mine"] == pytest.approx(2 * alone.table()["bill"]["mine"])
     assert "over 14 measured days" in str(fleet)
     assert np.isfinite(fleet.power_mw["mine"][..., 0]).sum(axis=1).tolist() == [42, 24, 18]
+
+
+@pytest.mark.filterwarnings("ignore:Replayed prices miss")
+def test_every_row_of_a_replay_pays_for_the_measured_load(tmp_path):
+    """PV at night is missing from the market, but not from the meter."""
+    table = with_another_future("2025-02-24", "2026")
+    at_rest = {"batch": lambda seen: 0 * seen[:, 0]}
+    at_rest["wrapped"] = Wrapped(at_rest["batch"], gym.wrappers.ClipAction)
+    tariff = Tariff(200, export_price=50)
+    options = {"case": home_market(tmp_path, table), "device": "battery", "tariff": tariff}
+    replay = compare(at_rest, 2, baselines=[], price_delay=0, **options).replay
+    net = (0.003 * table.load - 0.005 * table.pv)["2025-02-24":]
+    bill = np.where(net > 0, 200 * net, 50 * net).sum() / 21
+    for name in at_rest:
+        assert replay.bill[name].mean() == pytest.approx(bill, rel=1e-9)
+    assert replay.uncontrolled_bill.mean() == pytest.approx(bill, rel=1e-9)
