@@ -196,9 +196,8 @@ class EnvironmentSpec:
     @cached_property
     def _missed_parts(self) -> FloatArray:
         """[time, series] What a replay adds to those, so that they are the very measurements."""
-        return np.vstack(
-            [each.own_load.missed(self.case) for each in self.kinds if each.own_load]
-        ).T
+        by_kind = [each.own_load.missed(self.case) for each in self.kinds if each.own_load]
+        return np.vstack(by_kind).T
 
     def envelope(self, episodes: Episodes) -> FloatArray:
         """[(charge, discharge), step, episode, agent] In force."""
