@@ -48,7 +48,7 @@ def household(device: str, price: float | str, seed: int) -> dict[str, Any]:
 def uncontrolled_mw(spec: EnvironmentSpec, episodes: Episodes) -> np.ndarray:
     """[step, episode, household]"""
     outlook, rows = spec.outlook(episodes)
-    shape = (episodes.length, rows.max() + 1, len(spec))
+    shape = (episodes.length, len(outlook.span.first_days), len(spec))
     return np.broadcast_to(outlook.store.uncontrolled, shape)[:, rows]
 
 
