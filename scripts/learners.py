@@ -51,7 +51,7 @@ _SITE_STEPS = {
     "PLMP-Garage-v0": {"plain-ppo": 24_000_000, "sac": 2_200_000},
     "PLMP-Peak-v0": {"plain-ppo": 36_000_000, "sac": 3_200_000},
 }
-"""About four minutes of one core each."""
+"""Three or four minutes of one core each."""
 _SECONDS = "seconds.txt"
 """Written last, so it marks a finished job."""
 
