@@ -11,13 +11,13 @@ import numpy as np
 
 from baselines.evaluation.adapter import PolicyAdapter, PolicyLike, adapt_all
 from baselines.evaluation.comparison import BY_POLICY_IF_ANY, SHARED_IF_ANY, Comparison
+from baselines.evaluation.intervals import is_clearly_above
 from baselines.evaluation.legends import counted
 from baselines.evaluation.notes import notes_on, on_rewards
 from baselines.evaluation.playing import draw, play
 from baselines.evaluation.rows import BuiltInRows, default_row_names
 from baselines.evaluation.setting import Setting, recorded
 from baselines.evaluation.tally import SHARED, Tally, check_episodes
-from plmp_gym.arrays import FloatArray
 from plmp_gym.checks import seeded
 from plmp_gym.envs.assembly import CaseLike, as_market
 from plmp_gym.envs.options import EnvironmentOptions, Options
@@ -185,7 +185,7 @@ def _compare(
         by_row = {name: values[:, 0] for name, values in tally.by_episode(key).items()}
         fields[key] = by_row.get(SHARED, by_row or None)
     notes = []
-    if has_bound and _is_clearly_above(fields["bound"], fields["profit"]["hindsight"]):
+    if has_bound and is_clearly_above(fields["bound"], fields["profit"]["hindsight"]):
         # No penalty at all gives a bound too. Where excess is common, that can be the lower one.
         fields["bound"] = fields["profit"]["hindsight"]
         fields["luck"] = {name: 0 * values for name, values in fields["luck"].items()}
@@ -211,13 +211,3 @@ def _compare(
         per_year=tally.per_year(),
         **fields,
     )
-
-
-def _is_clearly_above(higher: FloatArray, lower: FloatArray) -> bool:
-    """Whether one of two profits [episode] has the higher mean, by more than luck or rounding."""
-    from scipy.stats import t
-
-    gain = higher - lower
-    if len(gain) < 2 or np.allclose(higher, lower):
-        return False
-    return bool(gain.mean() > t.ppf(0.99, len(gain) - 1) * gain.std(ddof=1) / math.sqrt(len(gain)))

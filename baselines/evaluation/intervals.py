@@ -47,7 +47,9 @@ def over_episodes(values: FloatArray) -> Estimate:
     return over_groups(values, np.arange(len(values)))
 
 
-def over_groups(values: FloatArray, group: IntArray, days: Array | None = None) -> Estimate:
+def over_groups(
+    values: FloatArray, group: IntArray, days: Array | None = None, *, quantile: float = 0.975
+) -> Estimate:
     """For the mean over other groups like these, such as weeks, each counting as one draw.
 
     A value that is the mean of several `days` weighs as many.
@@ -62,7 +64,15 @@ def over_groups(values: FloatArray, group: IntArray, days: Array | None = None) 
     if count < 2:
         return Estimate(mean, float("nan"))
     error = np.sqrt(count / (count - 1) * (totals**2).sum()) / weight.sum()
-    return Estimate(mean, float(stdtrit(count - 1, 0.975) * error))
+    return Estimate(mean, float(stdtrit(count - 1, quantile) * error))
+
+
+def is_clearly_above(higher: FloatArray, lower: FloatArray) -> bool:
+    """Whether the first of two profits [episode] has the higher mean, with 99% confidence."""
+    if np.allclose(higher, lower):
+        return False
+    gain = over_groups(higher - lower, np.arange(len(higher)), quantile=0.99)
+    return gain.mean > gain.half_width
 
 
 def estimator(over: str, day: IntArray, days: IntArray) -> Estimator:

@@ -265,12 +265,13 @@ class Program:
             highs.deleteRows(len(earlier), earlier)
         resells = self._reselling_pays(cost)
         is_negative = (cost[columns.imports[:, 0]] < 0) | (cost[columns.exports[:, 0]] > 0)
-        tempted = resells[:, None] | (is_negative[:, None] & self._has_losses)
-        if not tempted.any():
+        both_may_pay = resells[:, None] | (is_negative[:, None] & self._has_losses)
+        if not both_may_pay.any():
             return
         imports = columns.imports[resells]
         _take_turns(highs, imports, columns.exports[resells], upper)
-        _take_turns(highs, columns.charge[tempted, None], columns.discharge[tempted, None], upper)
+        charge = columns.charge[both_may_pay, None]
+        _take_turns(highs, charge, columns.discharge[both_may_pay, None], upper)
         # No more is imported than the devices and the own load take.
         weights = np.append([1, 1], -self._rated_mw / self._unit_mw)
         most_load = upper[columns.own_load[resells]].clip(0)

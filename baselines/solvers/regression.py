@@ -200,7 +200,7 @@ class SeveralStores(Fit):
 
     def _slopes(self, step: int, features: FloatArray) -> FloatArray:
         """Sorting makes each store's value concave."""
-        slopes = (features @ self.weights[step]).clip(*self._ranges[step])
+        slopes = (features @ self.weights[step]).clip(*self._slope_limits[step])
         return np.negative(np.sort(-slopes.reshape(len(features), -1, CELLS)), dtype=float)
 
     def _regress(self, outcomes: Array, known: Knowledge, controls: FloatArray) -> None:
@@ -211,7 +211,8 @@ class SeveralStores(Fit):
         share = np.random.default_rng(_SEED).random((count, least.shape[2]))
         energy = least + share * (most - least)
         self.weights = [np.zeros(1, np.float32)] * steps
-        self._ranges = np.zeros((steps, 2, least.shape[2] * CELLS), np.float32)
+        self._slope_limits = np.zeros((steps, 2, least.shape[2] * CELLS), np.float32)
+        """[step, (lowest, highest), device · cell]"""
         for done in range(_ROUNDS):
             for step in range(steps - 1 if done else 0):
                 slopes = self.after(step, known.at(step), energy[step])
@@ -224,8 +225,8 @@ class SeveralStores(Fit):
                 weights = self._least_squares(features, controls[step], targets)
                 moved = pace * weights + (1 - pace) * self.weights[step]
                 self.weights[step] = moved.astype(np.float32)
-                seen = np.array([targets.min(axis=0), targets.max(axis=0)])
-                self._ranges[step] += pace * (seen - self._ranges[step])
+                extremes = np.array([targets.min(axis=0), targets.max(axis=0)])
+                self._slope_limits[step] += pace * (extremes - self._slope_limits[step])
                 slopes = self._slopes(step, features)
                 before = merit_order.slopes_before(step, outcomes[step], energy[step], slopes)
                 targets = before.reshape(count, -1)
