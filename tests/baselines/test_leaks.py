@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import baselines
 from plmp_gym import Site, Tariff
-from tests.envs.test_days import home_market, measurements, with_another_future
+from tests.envs.test_days import home_market, measurements, replay_options, with_another_future
 
 pytestmark = pytest.mark.filterwarnings("ignore::plmp_gym.PLMPWarning")
 FOR_SITES = [
@@ -43,15 +43,8 @@ def test_another_future_changes_no_action(tmp_path, seed):
     rng = np.random.default_rng(seed)
     keys = {"day_starts": [0, 12, 18][seed % 3], "step_minutes": 120}
     delay = int(rng.integers(2))
-    options = {
-        "days": 5,
-        "split": "test",
-        "errors": "measured",
-        "price_delay": delay,
-        "correlation": rng.choice(["ar1", "autoregressive"]).item(),
-        "forecast": rng.choice(["summary", "updated"]).item(),
-        "tariff": Tariff(import_fee=50),
-    }
+    options = replay_options(rng, delay, forecasts=["summary", "updated"])
+    options["tariff"] = Tariff(import_fee=50)
     # Stores of more than a day make today's action depend on the days after tomorrow.
     battery = {"name": "battery", "capacity_kwh": 100, "power_kw": 4}
     site = Site({"battery": battery, "car": "ev"}, import_limit_kw=9, export_limit_kw=3)

@@ -49,6 +49,18 @@ def home_market(folder, table, **keys):
     return plmp_gym.clear(case, cache=False)
 
 
+def replay_options(rng, delay, forecasts):
+    """Five test days, with a random model of the errors and one of the forecasts."""
+    return {
+        "days": 5,
+        "split": "test",
+        "errors": "measured",
+        "price_delay": delay,
+        "correlation": rng.choice(["ar1", "autoregressive"]).item(),
+        "forecast": rng.choice(forecasts).item(),
+    }
+
+
 def with_another_future(measured_until, published_until):
     table = measurements().copy()
     table.loc[table.index >= measured_until, ["real_time", "load", "pv"]] *= 0.7
@@ -85,15 +97,8 @@ def test_what_is_not_yet_published_or_measured_changes_no_observation(tmp_path, 
     rng = np.random.default_rng(seed)
     keys = {"day_starts": [0, 12, 18][seed % 3], "step_minutes": int(rng.choice([60, 120]))}
     delay = int(rng.integers(3))
-    options = {
-        "days": 5,
-        "split": "test",
-        "errors": "measured",
-        "price_delay": delay,
-        "correlation": rng.choice(["ar1", "autoregressive"]).item(),
-        "forecast": rng.choice(["coefficients", "updated", "updated"]).item(),
-        "tariff": Tariff(import_fee=50, peak_price=rng.choice([0, 4000])),
-    }
+    options = replay_options(rng, delay, forecasts=["coefficients", "updated", "updated"])
+    options["tariff"] = Tariff(import_fee=50, peak_price=rng.choice([0, 4000]))
     site = Site({"battery": "battery", "car": "ev"}, import_limit_kw=5, export_limit_kw=2)
     options |= {"site": site} if seed % 2 else {"device": "battery"}
     market = home_market(tmp_path, measurements(), **keys)
