@@ -152,8 +152,10 @@ def _is_missed_in_replay(column: FittedColumn, errors: FloatArray) -> bool:
         return False
     forecast = column.forecast
     replayed = forecast.mean + forecast.scale * np.tensordot(column.loadings, errors, 1)
-    missed = np.abs(replayed - column.measured).max()
-    return bool(missed > _NEGLIGIBLE_SHARE * np.abs(column.measured).max())
+    # Where the scale is 0, a little PV at dusk is missed by design.
+    tolerance = np.where(forecast.scale > 0, 1e-4, _NEGLIGIBLE_SHARE)
+    missed = np.abs(replayed - column.measured)
+    return bool((missed > tolerance * np.abs(column.measured).max()).any())
 
 
 def _overreaches(column: FittedColumn, largest: FloatArray, is_training: BoolArray) -> bool:

@@ -324,6 +324,14 @@ def test_a_test_day_that_no_germ_reaches_is_warned_of():
     assert np.abs(replayed(case) - case.measurements.weight).max() > 5
 
 
+def test_a_small_error_that_no_germ_reaches_is_warned_of_too():
+    frame = meters(40)
+    frame["b"] = frame.a
+    frame.iloc[30 * 24, 1] += 0.01 * frame.a.max()
+    with pytest.warns(PLMPWarning, match="Replayed prices miss errors of 'a', 'b'"):
+        load(frame, pv=[])
+
+
 def test_nights_that_are_not_quite_0_are_drawn_with_little_pv():
     frame = meters(40)
     case = load(frame.assign(sun=frame.sun + 0.001), load=[])
